@@ -1,0 +1,63 @@
+"""The errors that ftcopt raises on purpose, each with its exit status."""
+
+from __future__ import annotations
+
+import difflib
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+
+
+class FtcoptError(Exception):
+    """An error with a cause that the user can mend; ``key`` and ``file`` say where."""
+
+    exit_status = 2
+
+    def __init__(self, message: str, key: str = "", file: str = "") -> None:
+        super().__init__(message)
+        self.message = message
+        self.key = key
+        self.file = file
+
+    def __str__(self) -> str:
+        return ": ".join(part for part in (self.file, self.key, self.message) if part)
+
+
+class InputError(FtcoptError, ValueError):
+    """The study, an argument or a data file is wrong."""
+
+
+class DesignError(FtcoptError, RuntimeError):
+    """The input is well formed, but what it asks for has no solution."""
+
+    exit_status = 3
+
+
+class ConvergenceError(DesignError):
+    """An iteration ran out of steps, so nothing is known about its result."""
+
+
+@contextmanager
+def located(key: str = "", file: str = "") -> Iterator[None]:
+    """Prefix ``key`` to errors raised inside. An error that names its file is left alone."""
+    try:
+        yield
+    except FtcoptError as error:
+        if not error.file:
+            joint = "" if error.key.startswith("[") or not (key and error.key) else "."
+            error.key = key + joint + error.key
+            error.file = file
+        raise
+
+
+def unknown(what: str, name: str, choices: Iterable[str], key: str = "") -> InputError:
+    """Build the error for a name that is not among ``choices``, with the closest match."""
+    names = list(choices)
+    folded = {choice.casefold(): choice for choice in names}
+    close = difflib.get_close_matches(name.casefold(), folded, n=1)
+    if close:
+        hint = f"did you mean {folded[close[0]]!r}?"
+    elif names:
+        hint = "choose from " + ", ".join(names[:20]) + (", ..." if len(names) > 20 else "")
+    else:
+        hint = "none is declared"
+    return InputError(f"unknown {what} {name[:80]!r}; {hint}", key)

@@ -1,0 +1,158 @@
+"""A Farkas certificate that a polyhedron is invariant.
+
+If y >= 0 and y'H = h'A, then h'A x <= y'b wherever H x <= b. Such multipliers for each face h and
+each mode show that one step cannot cross that face.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from ftcopt.arrays import Array
+from ftcopt.errors import InputError
+from ftcopt.sets.frame import unit_rows
+from ftcopt.sets.halfspaces import Halfspaces
+from ftcopt.sets.mode import Mode, checked_modes
+from ftcopt.solvers.lp import LinearProgram, merge_records, solve_standard_form
+from ftcopt.solvers.record import SolverRecord
+
+# One step may cross a face by this share of how far it moves that face, and by ABSOLUTE of the
+# set's size. A bound that ignored the movement would pass anything with a short enough step.
+RELATIVE = 1e-7
+ABSOLUTE = 1e-10
+
+
+@dataclass(frozen=True, eq=False)
+class Certificate:
+    """``residual`` bounds how far one step can cross a face, relative to the size of the set.
+
+    If the certificate fails, ``counterexample`` is a point of the set from which one step can
+    leave it, where one was found. ``records`` holds every LP, and ends with ``record``.
+    """
+
+    holds: bool
+    residual: float
+    record: SolverRecord
+    records: tuple[SolverRecord, ...]
+    counterexample: Array | None = None
+
+
+def certify_invariance(halfspaces: Halfspaces, modes: Mode | Sequence[Mode]) -> Certificate:
+    """Check that no step of any mode, under any disturbance, leaves the set."""
+    modes = checked_modes(modes, halfspaces.dimension)
+    if halfspaces.status == "empty":
+        raise InputError("is empty, so there is nothing to certify", "halfspaces")
+    frame = halfspaces.frame
+    H, b = halfspaces.scaled_rows()
+    records: list[SolverRecord] = []
+    images, reaches = [], []
+    for mode in (mode.in_frame(frame) for mode in modes):
+        reach = H @ mode.offset + np.abs(H @ mode.generators).sum(axis=1)
+        if (spread := mode.disturbance) is not None:
+            reach += H @ spread.frame.origin + _bounds(spread, H * spread.frame.scale, records)
+        images.append(H @ mode.A)
+        reaches.append(reach)
+    image, reach = np.vstack(images), np.concatenate(reaches)
+    room = np.tile(b, len(modes)) - reach
+    movement = np.abs(image - np.tile(H, (len(modes), 1))).sum(axis=1) + np.abs(reach)
+    gain = np.maximum(1.0, np.abs(image).sum(axis=1))
+    allowed = RELATIVE * np.minimum(1.0, movement) + ABSOLUTE + 10 * frame.noise * gain
+    allowed += 1e-13 * np.abs(room)
+    excess = _bounds(halfspaces, image, records, room + allowed / 10) - room
+    holds = bool((excess <= allowed).all())
+    residual = float(excess.max(initial=0.0))
+
+    counterexample = None
+    if not holds:
+        worst = int(np.argmax(excess - allowed))
+        # The extra row keeps the search bounded.
+        rows, bounds = unit_rows(image[[worst]], room[[worst]] + max(1.0, abs(room[worst])))
+        program = LinearProgram(H, b)
+        if bounds[0] > 0 and rows.any():
+            program.add(rows, bounds)
+        result = program.solve(rows[0]) if room[worst] >= -allowed[worst] else None
+        point = np.zeros(len(frame.scale)) if result is None else result.point
+        records += program.take_records("invariance counterexample")
+        if point.size and image[worst] @ point > room[worst] + allowed[worst]:
+            counterexample = frame.points(point)
+    merged = merge_records(records)
+    posed = [record for record in merged if record.purpose == _PURPOSE]
+    record = replace(
+        posed[0] if posed else SolverRecord(_PURPOSE, "LP", "none", "", 0, 0, 0, 0.0, None, 0),
+        status="proved" if holds else "undecided" if counterexample is None else "refuted",
+        residual=residual if np.isfinite(residual) else None,
+    )
+    others = [record for record in merged if record.purpose != _PURPOSE]
+    return Certificate(holds, residual, record, (*others, record), counterexample)
+
+
+_PURPOSE = "invariance certificate"
+
+
+def _bounds(
+    region: Halfspaces, directions: Array, records: list[SolverRecord], enough: Array | None = None
+) -> Array:
+    """Upper bounds on directions @ y over the region in its frame; inf where none was shown.
+
+    The bounds follow from the multipliers by arithmetic alone, whatever the solver claims.
+    """
+    from scipy import sparse
+
+    H, b = region.scaled_rows()
+    size, count = region.dimension, len(directions)
+    length = np.linalg.norm(directions, axis=1)
+    length[length == 0] = 1.0
+    # The axes are bounded too, to price whatever y'H misses of its target.
+    targets = np.vstack([directions / length[:, None], np.eye(size), -np.eye(size)])
+    wanted = np.full(len(targets), -np.inf)
+    if enough is not None:
+        wanted[:count] = enough / length
+    target_of, face_of, bounded = _useful_faces(H, b, targets, wanted, records)
+
+    weights = np.zeros(len(face_of))
+    if len(face_of):
+        equations = (target_of[:, None] * size + np.arange(size)).ravel()
+        columns = np.repeat(np.arange(len(face_of)), size)
+        shape = (targets.size, len(face_of))
+        matrix = sparse.csc_array((H[face_of].ravel(), (equations, columns)), shape=shape)
+        right = (targets * bounded[:, None]).ravel()
+        found, record = solve_standard_form(b[face_of], matrix, right, _PURPOSE)
+        records.append(record)
+        if found is not None:
+            weights = np.maximum(found, 0.0)
+
+    multipliers = sparse.csr_array((weights, (target_of, face_of)), shape=(len(targets), len(b)))
+    values = multipliers @ b
+    miss = np.abs(multipliers @ H - targets).sum(axis=1)
+    shown = miss <= RELATIVE
+    # Each |y_j| <= value + miss * max |y|. An unbounded set is checked to its finite extent.
+    extent = values[count:].max(where=shown[count:], initial=1.0) / (1 - RELATIVE)
+    return np.where(shown, values + miss * extent, np.inf)[:count] * length
+
+
+def _useful_faces(
+    H: Array, b: Array, targets: Array, wanted: Array, records: list[SolverRecord]
+) -> tuple[Array, Array, Array]:
+    """Pairs (target, face) that may have a multiplier, and which targets are bounded.
+
+    A target needs no more faces than there are variables, and often it is a face itself. Leaving
+    out the other pairs makes the certificate linear in the number of faces, not quadratic.
+    """
+    program = LinearProgram(H, b)
+    pairs = []
+    bounded = np.ones(len(targets), dtype=bool)
+    for index, target in enumerate(targets):
+        if len(b):
+            twin = int((H @ target).argmax())
+            if b[twin] <= wanted[index] and np.abs(H[twin] - target).max() <= 1e-13:
+                pairs.append((index, twin))
+                continue
+        result = program.solve(target)
+        bounded[index] = result.point.size > 0
+        pairs += [(index, int(face)) for face in np.flatnonzero(result.multipliers > 0)]
+    records += program.take_records("faces for the invariance certificate")
+    target_of, face_of = np.array(pairs, dtype=int).reshape(-1, 2).T
+    return target_of, face_of, bounded

@@ -1,0 +1,61 @@
+"""Removal of the faces that the other faces imply."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterable
+
+import numpy as np
+
+from ftcopt.arrays import Array
+from ftcopt.solvers.lp import LinearProgram
+
+# A face that cuts less than this off a set of unit size is redundant.
+REDUNDANT = 1e-11
+
+
+def drop_redundant(
+    program: LinearProgram,
+    order: Iterable[int],
+    noise: float,
+    inside: Array | None = None,
+    related: Callable[[int, Array], Array] | None = None,
+) -> None:
+    """Drop from ``program``, whose rows have unit length, each row in ``order`` that is implied.
+
+    A ray from the interior point ``inside`` that leaves through one face well before any other
+    shows that this face is needed, and saves its LP. Given a point on a face, ``related`` may
+    suggest points on other faces to aim at.
+    """
+    tolerance = REDUNDANT + noise
+    needed = np.zeros(len(program.b), dtype=bool)
+    for row in order:
+        if needed[row] or not program.enabled[row]:
+            continue
+        bound = float(program.b[row])
+        program.set_bound(row, bound + max(1.0, abs(bound)))
+        result = program.maximise(program.A[row])
+        program.set_bound(row, bound)
+        if result.status != "optimal":
+            continue
+        if result.value <= bound + tolerance + 1e-14 * np.abs(result.point).max():
+            program.drop(row)
+        elif inside is not None and related is not None:
+            start = program.A[row] @ inside
+            on_face = inside + (result.point - inside) * (bound - start) / (result.value - start)
+            needed[_first_faces(program, inside, related(row, on_face) - inside, tolerance)] = True
+
+
+def _first_faces(program: LinearProgram, inside: Array, rays: Array, tolerance: float) -> Array:
+    """The rows that some ray passes by more than ``tolerance`` before it meets a second one."""
+    slack = program.b - program.A @ inside
+    weighted = (program.A * (program.enabled / np.maximum(slack, 1e-300))[:, None]).T
+    found = [np.empty(0, dtype=int)]
+    for start in range(0, len(rays), 256):  # Bounds the memory.
+        rates = rays[start : start + 256] @ weighted
+        first = rates.argmax(axis=1)
+        each = np.arange(len(rates))
+        best = rates[each, first]
+        rates[each, first] = 0.0
+        second = rates.max(axis=1)
+        found.append(first[(best - second) * slack[first] > 2 * tolerance * second])
+    return np.concatenate(found)

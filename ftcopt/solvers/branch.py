@@ -28,7 +28,8 @@ class Proof:
     """``status`` is ``proved``, ``refuted`` or ``undecided``.
 
     If refuted, output number ``output`` is at least ``value`` at ``point``, rounding included.
-    If undecided, ``point`` is where the search was stuck, and ``reason`` says why.
+    If undecided, ``point`` is where the search was stuck, and ``reason`` says why;
+    ``undefined`` is set if the function has no value there.
     """
 
     status: str
@@ -37,6 +38,7 @@ class Proof:
     output: int | None = None
     value: float | None = None
     reason: str = ""
+    undefined: bool = False
 
 
 @dataclass(frozen=True)
@@ -129,7 +131,7 @@ def prove_nonpositive(
     else:
         reason = f"its sign was still open after {found.boxes} boxes"
     record = problem.record(purpose, "undecided", found.bound)
-    return Proof("undecided", record, found.obstacle, index, reason=reason)
+    return Proof("undecided", record, found.obstacle, index, None, reason, found.undefined)
 
 
 def bound_maximum(

@@ -1,0 +1,198 @@
+"""Proofs that a polytope keeps the limits and that no run leaves it.
+
+By Nagumo's theorem it is enough that a'f(x, p) <= 0 on each face a'x = b, for all unknowns p.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+
+import casadi as ca
+import numpy as np
+
+from ftcopt.arrays import Array
+from ftcopt.sets.faces import Face, Faces
+from ftcopt.sets.halfspaces import Halfspaces
+from ftcopt.sets.uncertain import UncertainFlow
+from ftcopt.solvers.branch import Proof, bound_maximum, enclose_range, prove_nonpositive
+from ftcopt.solvers.branch_search import Goal
+from ftcopt.solvers.record import SolverRecord
+
+DEFAULT_BUDGET = 500_000
+# A face that lies on a limit matches it only to rounding. This is a share of the limit's scale.
+LIMIT_TOLERANCE = 1e-9
+# The steepest rise of the outward speed beyond a face that passes for smooth, per time constant.
+_LIPSCHITZ = 1e6
+
+
+@dataclass(frozen=True)
+class Invariance:
+    """``status`` is ``proved``, ``refuted`` or ``undecided``.
+
+    Unless proved, the trouble is at ``state`` and ``unknowns``, on face number ``face`` or with
+    limit number ``limit``. ``drift`` is set if a proof covers the hold of sampled controllers: it
+    is the least and the most that each sampled state can change within a sample.
+    """
+
+    status: str
+    records: tuple[SolverRecord, ...] = ()
+    reason: str = ""
+    face: int | None = None
+    limit: int | None = None
+    state: Array | None = None
+    unknowns: Array | None = None
+    drift: tuple[Array, Array] | None = None
+
+
+def prove_invariance(
+    flow: UncertainFlow, polytope: Halfspaces, budget: int = DEFAULT_BUDGET, hold: bool = True
+) -> Invariance:
+    """Prove or refute a bounded polytope, within ``budget`` boxes.
+
+    The continuous loop decides the status: it is exact at each sample, so its counterexamples are
+    real. With ``hold``, a second proof then tries to cover the time between samples.
+    """
+    faces = Faces(polytope)
+    if not np.isfinite(faces.box).all():
+        return Invariance("undecided", reason="the polytope could not be shown to be bounded")
+    every = [faces.face(row) for row in range(len(faces.b))]
+    records = faces.program.take_records("boxes around the faces")
+    result = _prove(flow.continuous(), faces, every, budget, records, "")
+    if result.status == "proved" and hold and flow.sampled:
+        drift = bound_drift(flow, faces, records)
+        left = budget - sum(one.iterations for one in records if one.problem == "interval")
+        held = _prove(flow.drifting(*drift, faces.box), faces, every, left, records, ", input held")
+        # A failure here only shows that the bound on the drift is too coarse.
+        result = replace(held, status="proved", drift=drift if held.status == "proved" else None)
+        records = [
+            replace(one, status="undecided") if one.status == "refuted" else one for one in records
+        ]
+    return replace(result, records=tuple(records))
+
+
+def bound_drift(
+    flow: UncertainFlow, faces: Faces, records: list[SolverRecord]
+) -> tuple[Array, Array]:
+    """Bound the change of each sampled state within a sample, for a run that is in the polytope.
+
+    The width of the polytope is one bound. Any bound limits the speed, which gives a better one.
+    """
+    read = flow.sampled
+    most = np.nextafter((faces.box[1] - faces.box[0])[read], np.inf)
+    least = -most
+    for _ in range(4):
+        loop = flow.drifting(least, most, faces.box)
+        change = enclose_range(
+            loop.function(loop.velocity[read] * flow.sample_time),
+            np.append(faces.box[0], loop.lower),
+            np.append(faces.box[1], loop.upper),
+            conditions=loop.function(faces.slanted(loop.x)),
+            tolerance=0.03,
+            budget=1500,
+            purpose="drift within a sample",
+        )
+        records.append(change.record)
+        before = most - least
+        least, most = change.lower.clip(least, 0), change.upper.clip(0, most)
+        if (most - least > 0.7 * before).all():
+            break
+    # With room to spare, the bound still holds for a moment after a run has touched a face.
+    return least * (1 + 1e-6), most * (1 + 1e-6)
+
+
+def _prove(
+    flow: UncertainFlow,
+    faces: Faces,
+    every: list[Face | None],
+    budget: int,
+    records: list[SolverRecord],
+    label: str,
+) -> Invariance:
+    first, doubt = len(records), None
+    rows = [row for row, face in enumerate(every) if face is not None]
+
+    def share() -> int:
+        # A third of what is left, so that one hard face cannot hide a refutation on another.
+        return (budget - sum(one.iterations for one in records[first:])) // 3
+
+    for row in rows:
+        face = every[row]
+        assert face is not None
+        found = _prove_face(flow, face, share(), records, f"inward flow on face {row + 1}{label}")
+        if found.status == "refuted":
+            return replace(found, face=row)
+        if found.status == "undecided" and doubt is None:
+            doubt = replace(found, face=row)
+    if flow.limits.numel():
+        proof = prove_nonpositive(
+            flow.function(flow.limits - LIMIT_TOLERANCE),
+            np.append(faces.box[0], flow.lower),
+            np.append(faces.box[1], flow.upper),
+            conditions=flow.function(faces.slanted(flow.x)),
+            budget=share(),
+            purpose=f"limits kept{label}",
+        )
+        records.append(proof.record)
+        if proof.status == "refuted" or (proof.status == "undecided" and doubt is None):
+            found = _located(proof, flow.function(ca.vertcat(flow.x, flow.p)), flow.size)
+            return replace(found, limit=proof.output)
+    return doubt or Invariance("proved")
+
+
+def _prove_face(
+    flow: UncertainFlow, face: Face, budget: int, records: list[SolverRecord], purpose: str
+) -> Invariance:
+    def of(expression: ca.SX) -> ca.Function:
+        return ca.Function("face", [ca.vertcat(face.variables, flow.p)], [expression])
+
+    speed = ca.substitute(ca.dot(ca.DM(face.normal), flow.velocity), flow.x, face.state)
+    lower, upper = np.append(face.lower, flow.lower), np.append(face.upper, flow.upper)
+    conditions, where = of(face.conditions), of(ca.vertcat(face.state, flow.p))
+
+    # A run can cross a face on which the flow is zero if the flow jumps there, or rises like a
+    # square root. Gronwall's inequality on a thin slab outside the face rules that out.
+    thick = upper.copy()
+    thick[face.pivot] += face.thickness
+    claim = of(speed - _LIPSCHITZ / flow.time * face.beyond)
+    slab = prove_nonpositive(
+        claim, lower, thick, conditions=conditions, budget=budget, purpose=purpose
+    )
+    if slab.status == "proved" or not (slab.status == "refuted" or slab.undefined):
+        records.append(slab.record)
+        return _located(slab, where, flow.size)
+
+    # The fastest way out makes the clearest counterexample.
+    worst, record = bound_maximum(
+        of(speed),
+        lower,
+        upper,
+        Goal(floor=0.0, relative=0.2),
+        conditions=conditions,
+        budget=min(budget, 5000) if slab.status == "refuted" else budget,
+        purpose=purpose,
+    )
+    if worst.attained > 0:
+        proof = replace(slab, status="refuted", point=worst.point, reason="")
+    elif slab.undefined and worst.bound <= 0:
+        # The plant ends at this face, as a level does at zero.
+        proof = replace(slab, status="proved", point=None, reason="")
+    else:
+        reason = slab.reason or "the flow turns outward abruptly at the face"
+        proof = replace(slab, status="undecided", reason=reason)
+    boxes, seconds = (
+        record.iterations + slab.record.iterations,
+        record.seconds + slab.record.seconds,
+    )
+    residual = max(worst.attained, 0.0) if proof.status != "undecided" else None
+    records.append(
+        replace(record, status=proof.status, iterations=boxes, seconds=seconds, residual=residual)
+    )
+    return _located(proof, where, flow.size)
+
+
+def _located(proof: Proof, where: ca.Function, size: int) -> Invariance:
+    if proof.point is None:
+        return Invariance(proof.status, reason=proof.reason)
+    arguments = np.split(proof.point, [where.nnz_in(0)])[: where.n_in()]
+    state, unknowns = np.split(where(*arguments).full().ravel(), [size])
+    return Invariance(proof.status, reason=proof.reason, state=state, unknowns=unknowns)

@@ -1,0 +1,215 @@
+"""Grow a polytope with fixed normals for as long as samples say that the flow stays inside.
+
+Invariant polytopes with the same normals are closed under intersection, so each set has a least
+invariant polytope around it. Pushing out every face that the flow crosses approaches that
+closure. Growth proposes a larger set, closes it, and keeps it if it is still within the limits.
+Nothing here is evidence: the result is only a candidate for a proof.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Any
+
+import casadi as ca
+import numpy as np
+
+from ftcopt.arrays import Array
+from ftcopt.sets.geometry import hull_volume, solid_vertices
+from ftcopt.sets.uncertain import UncertainFlow
+
+_ON_FACE = 1e-8
+# The proof bounds the drift within a sample more loosely than samples measure it.
+_DRIFT_ALLOWANCE = 1.3
+
+
+class Probe:
+    """The worst outward speed and the worst limit at many points y = (x - origin) / scale.
+
+    The unknowns are tried one after another at their two ends, which finds the worst case when
+    the speed is monotone in each. ``left`` counts down the polytopes that may still be looked at.
+    """
+
+    def __init__(self, flow: UncertainFlow, origin: Array, box: tuple[Array, Array], looks: int):
+        self.flow, self.origin, self.box, self.left = flow, origin, box, looks
+        self.witnesses = np.empty((0, flow.size))
+        read = flow.sampled
+        drift = ca.SX.sym("drift", 2 * len(read))
+        loop = flow.drifting(*np.zeros((2, len(read))), box) if read else flow.continuous()
+        ends = (
+            ca.vertcat(flow.lower, drift[: len(read), 0]),
+            ca.vertcat(flow.upper, drift[len(read) :, 0]),
+        )
+        normal = ca.SX.sym("normal", flow.size)
+        at = loop.function(ca.vertcat(loop.velocity, loop.limits))
+
+        unknowns = ca.SX(ca.vertcat(flow.nominal, ca.DM.zeros(len(read))))
+        tried = [at(flow.x, unknowns)]
+        for k in range(unknowns.numel()):
+            for end in ends:
+                unknowns[k] = end[k]
+                tried.append(at(flow.x, unknowns))
+            low, high = (ca.dot(normal, one[: flow.size]) for one in tried[-2:])
+            unknowns[k] = ca.if_else(low > high, ends[0][k], ends[1][k])
+        values = ca.horzcat(*tried)
+        velocity = values[: flow.size, :]
+        outputs = [
+            # Unlike CasADi's maximum, a sum does not hide NaN.
+            ca.sum1(ca.sum2(values)),
+            ca.mmax(ca.mtimes(normal.T, velocity)) * flow.time,
+            ca.mmax(ca.vertcat(-1, ca.vec(values[flow.size :, :]))),
+            *(ca.mmin(velocity[k, :]) for k in read),
+            *(ca.mmax(velocity[k, :]) for k in read),
+        ]
+        inputs = ca.vertcat(flow.x, normal, drift)
+        one = ca.Function("probe", [inputs], [ca.cse(ca.densify(ca.vertcat(*outputs)))])
+        self._many, self._run = one.map(256).buffer()
+        self._read, self._outputs = len(read), len(outputs)
+
+    def __call__(self, points: Array, normals: Array, drift: Array) -> tuple[Array, bool, Array]:
+        """Return each point's outward speed, whether the limits hold, and the drift to allow."""
+        self.left -= 1
+        count, scale = len(points), self.flow.scale
+        states = np.clip(self.origin + points * scale, *self.box)
+        rows = np.hstack([states, normals / scale, np.tile(drift, (count, 1))])
+        inputs = np.resize(rows, (-(-count // 256), 256, rows.shape[1]))
+        outputs = np.empty((len(inputs), 256, self._outputs))
+        for given, found in zip(inputs, outputs, strict=True):
+            self._many.set_arg(0, memoryview(given))
+            self._many.set_res(0, memoryview(found))
+            self._run()
+        total, speed, limit, *rates = outputs.reshape(-1, self._outputs)[:count].T
+        safe = bool(np.isfinite(total).all() and limit.max() <= 1e-10)
+        extremes = [row.min(initial=0) for row in rates[: self._read]]
+        extremes += [row.max(initial=0) for row in rates[self._read :]]
+        return speed, safe, _DRIFT_ALLOWANCE * self.flow.sample_time * np.array(extremes)
+
+    @property
+    def still(self) -> Array:
+        """No drift."""
+        return np.zeros(2 * self._read)
+
+
+@dataclass(frozen=True, eq=False)
+class Shape:
+    """A polytope ``normals`` y <= ``offsets`` that no sample left; ``caps`` limit the offsets."""
+
+    normals: Array
+    offsets: Array
+    caps: Array
+    vertices: Array
+    drift: Array
+
+    @property
+    def volume(self) -> float:
+        return hull_volume(self.vertices) or 0.0
+
+    @property
+    def support(self) -> Array:
+        return (self.normals @ self.vertices.T).max(axis=1)
+
+    @property
+    def widths(self) -> Array:
+        return np.ptp(self.normals @ self.vertices.T, axis=1)
+
+
+def _samples(
+    normals: Array, offsets: Array, vertices: Array, witnesses: Array
+) -> tuple[Array, Any]:
+    """Points on the faces, and the face of each: vertices, mixtures of them, and past failures."""
+    size = normals.shape[1]
+    face, corner = np.nonzero(normals @ vertices.T >= offsets[:, None] * (1 - _ON_FACE))
+    touched, first, count = np.unique(face, return_index=True, return_counts=True)
+    rng, each = np.random.default_rng(0), 16 * (size - 1) ** 2
+    picks = first[:, None, None] + (rng.random((each, size)) * count[:, None, None]).astype(int)
+    # Small concentration parameters favour edges, where the worst flow tends to be.
+    weights = rng.dirichlet(np.full(size, 0.6), each)
+    mixtures = np.einsum("sv,fsvn->fsn", weights, vertices[corner[picks]]).reshape(-1, size)
+    reach = witnesses @ normals.T / offsets
+    points = [vertices[corner], mixtures, witnesses / reach.max(axis=1, keepdims=True)]
+    faces = [face, np.repeat(touched, each), reach.argmax(axis=1)]
+    return np.vstack(points), np.concatenate(faces)
+
+
+def close(
+    probe: Probe, normals: Array, offsets: Array, caps: Array, drift: Array, step: float, looks: int
+) -> Shape | None:
+    """Push faces out until the flow crosses none. None if a cap or a limit is in the way.
+
+    A face moves by ``step`` times the polytope's width at first, and faster while it is crossed.
+    """
+    offsets, steps = np.minimum(offsets, caps), np.full(len(offsets), step)
+    for _ in range(min(looks, probe.left)):
+        vertices = solid_vertices(normals, offsets)
+        if vertices is None:
+            return None
+        points, faces = _samples(normals, offsets, vertices, probe.witnesses)
+        speed, safe, needed = probe(points, normals[faces], drift)
+        if not safe:
+            return None
+        if (np.abs(needed) > 1.1 * np.abs(drift)).any():
+            drift = needed
+            speed, safe, needed = probe(points, normals[faces], drift)
+        # A face on a limit may have a flow of zero, which rounding must not turn outward.
+        capped = offsets >= caps
+        crossed = np.unique(faces[speed > 1e-12 * capped[faces]])
+        if not safe or capped[crossed].any():
+            return None
+        if not crossed.size and (np.abs(needed) <= 1.1 * np.abs(drift)).all():
+            return Shape(normals, offsets, caps, vertices, needed)
+        widths = np.ptp(normals[crossed] @ vertices.T, axis=1)
+        offsets[crossed] = np.minimum(offsets[crossed] + steps[crossed] * widths, caps[crossed])
+        faster = np.minimum(1.5 * steps[crossed], 4 * step)
+        steps = np.maximum(0.7 * steps, step / 4)
+        steps[crossed] = faster
+    return None
+
+
+def grow(probe: Probe, start: Shape, looks: int, finest: float = 0.01) -> list[Shape]:
+    """Enlarge ``start`` in turn as a whole, face by face, and by stretching it along each axis.
+
+    Each kind of move has its own stride, which grows on success and shrinks on failure. Returns
+    every shape that was accepted, the largest last.
+    """
+    count, size = start.normals.shape
+    axes = np.vstack([np.eye(size), -np.eye(size)])
+    strides = np.full(1 + len(axes) + count, 0.15)
+    shapes, stop = [start], max(probe.left - looks, 0)
+    while probe.left > stop and strides.max() >= finest:
+        # The whole set is inflated for as long as that works, since it is the cheapest gain.
+        for move in [0] if strides[0] >= 0.1 else np.flatnonzero(strides >= finest):
+            shape, stride = shapes[-1], strides[move]
+            support = shape.support
+            if move == 0:
+                wanted = shape.offsets + stride * shape.widths / 2
+            elif move <= len(axes):
+                stretch = axes[move - 1] * np.ptp(shape.vertices, axis=0) * stride
+                wanted = support + shape.normals @ stretch
+            else:
+                wanted = support + stride * shape.widths * (
+                    np.arange(count) == move - 1 - len(axes)
+                )
+            wanted = np.minimum(np.maximum(wanted, shape.offsets), shape.caps)
+            touching = shape.offsets <= support * (1 + _ON_FACE)
+            if not (wanted > shape.offsets)[touching].any():
+                # A face that is clear of the set may matter again, so long as others still move.
+                strides[move] *= 0.6
+                continue
+            step = min(stride / 6, 0.03)
+            found = close(probe, shape.normals, wanted, shape.caps, shape.drift, step, 25)
+            strides[move] = stride / 3 if found is None else min(1.5 * stride, 0.5)
+            if found is not None:
+                shapes.append(found)
+            if probe.left <= stop:
+                break
+    return shapes
+
+
+def prune(probe: Probe, shape: Shape) -> Shape:
+    """Move each face out to its cap if nothing then needs to change. Fewer faces prove faster."""
+    for row in reversed(range(len(shape.offsets))):
+        if shape.offsets[row] < shape.caps[row]:
+            offsets = shape.offsets.copy()
+            offsets[row] = shape.caps[row]
+            shape = close(probe, shape.normals, offsets, shape.caps, shape.drift, 0.0, 1) or shape
+    return shape

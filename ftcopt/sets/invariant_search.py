@@ -136,7 +136,7 @@ class _Search:
         physical, modes = cancelling(self.smooth), modal(jacobian(self.smooth))
         others = [modal(matrix) for matrix in matrices]
         everything = self._template(physical, modes, *others)
-        runs = []
+        runs: list[list[Shape]] = []
         for normals, caps in (self._template(physical), self._template(modes), everything):
             if runs and normals is everything[0]:
                 break

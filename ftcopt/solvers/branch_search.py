@@ -87,7 +87,7 @@ def maximise(graph: IntervalGraph, lower: Array, upper: Array, goal: Goal, budge
                 bound[~open_].max(initial=closed), bounds[later][~waiting].max(initial=closed)
             )
             box, moved = _follow_slopes(found, box)
-            scores = _scores(found, box, span)
+            scores = _scores(found, box, span, cutoff)
             exhausted = open_ & ~moved & (scores.max(axis=0, initial=0) == 0)
             if bound[exhausted].max(initial=-np.inf) > stuck_bound:
                 worst = np.where(exhausted, bound, -np.inf).argmax()
@@ -173,7 +173,7 @@ def _follow_slopes(found: Enclosure, box: Interval) -> tuple[Interval, Any]:
     return Interval(np.where(up, box.hi, box.lo), np.where(down, box.lo, box.hi)), moved
 
 
-def _scores(found: Enclosure, box: Interval, span: Array) -> Array:
+def _scores(found: Enclosure, box: Interval, span: Array, cutoff: float) -> Array:
     """Rate each side by its share in the spread of the objective and of the open conditions."""
     width, middle = box.hi - box.lo, box.middle
     width = width * ((box.lo < middle) & (middle < box.hi) & (width > _FINEST * span))
@@ -183,8 +183,9 @@ def _scores(found: Enclosure, box: Interval, span: Array) -> Array:
     blind = ~np.isfinite(spread).all(axis=1, keepdims=True)
     spread = np.where(blind, (steepness != 0) * width / span, spread)
     shares = np.nan_to_num(spread / spread.sum(axis=1, keepdims=True))
-    matters = ~(found.value.hi <= 0)
-    matters[0] = True
+    matters = 1.0 * ~(found.value.hi <= 0)
+    # Where the objective is surely above the cutoff, only a condition can dismiss the box.
+    matters[0] = np.where(found.value.lo[0] > cutoff, 0.05, 1.0)
     return (shares * matters[:, None]).sum(axis=0)
 
 

@@ -16,6 +16,7 @@ from ftcopt.errors import InputError
 from ftcopt.sets.frame import unit_rows
 from ftcopt.sets.halfspaces import Halfspaces
 from ftcopt.sets.mode import Mode, checked_modes
+from ftcopt.sets.redundancy import mirror_rows
 from ftcopt.solvers.lp import LinearProgram, merge_records, solve_standard_form
 from ftcopt.solvers.record import SolverRecord
 
@@ -23,6 +24,7 @@ from ftcopt.solvers.record import SolverRecord
 # set's size. A bound that ignored the movement would pass anything with a short enough step.
 RELATIVE = 1e-7
 ABSOLUTE = 1e-10
+_PURPOSE = "invariance certificate"
 
 
 @dataclass(frozen=True, eq=False)
@@ -89,9 +91,6 @@ def certify_invariance(halfspaces: Halfspaces, modes: Mode | Sequence[Mode]) -> 
     return Certificate(holds, residual, record, (*others, record), counterexample)
 
 
-_PURPOSE = "invariance certificate"
-
-
 def _bounds(
     region: Halfspaces, directions: Array, records: list[SolverRecord], enough: Array | None = None
 ) -> Array:
@@ -110,16 +109,16 @@ def _bounds(
     wanted = np.full(len(targets), -np.inf)
     if enough is not None:
         wanted[:count] = enough / length
-    target_of, face_of, bounded = _useful_faces(H, b, targets, wanted, records)
+    target_of, face_of = _useful_faces(H, b, targets, wanted, records)
 
     weights = np.zeros(len(face_of))
     if len(face_of):
-        equations = (target_of[:, None] * size + np.arange(size)).ravel()
+        # Only the equations of targets that have multipliers are posed.
+        posed, block = np.unique(target_of, return_inverse=True)
+        equations = (block[:, None] * size + np.arange(size)).ravel()
         columns = np.repeat(np.arange(len(face_of)), size)
-        shape = (targets.size, len(face_of))
-        matrix = sparse.csc_array((H[face_of].ravel(), (equations, columns)), shape=shape)
-        right = (targets * bounded[:, None]).ravel()
-        found, record = solve_standard_form(b[face_of], matrix, right, _PURPOSE)
+        matrix = sparse.csc_array((H[face_of].ravel(), (equations, columns)))
+        found, record = solve_standard_form(b[face_of], matrix, targets[posed].ravel(), _PURPOSE)
         records.append(record)
         if found is not None:
             weights = np.maximum(found, 0.0)
@@ -135,24 +134,27 @@ def _bounds(
 
 def _useful_faces(
     H: Array, b: Array, targets: Array, wanted: Array, records: list[SolverRecord]
-) -> tuple[Array, Array, Array]:
-    """Pairs (target, face) that may have a multiplier, and which targets are bounded.
+) -> tuple[Array, Array]:
+    """Pairs (target, face) that may have a multiplier. An unbounded target has none.
 
     A target needs no more faces than there are variables, and often it is a face itself. Leaving
     out the other pairs makes the certificate linear in the number of faces, not quadratic.
     """
     program = LinearProgram(H, b)
-    pairs = []
-    bounded = np.ones(len(targets), dtype=bool)
+    faces: list[Array] = []
+    mirrors = mirror_rows(H, b)
+    solved: dict[bytes, int] = {}
     for index, target in enumerate(targets):
-        if len(b):
-            twin = int((H @ target).argmax())
-            if b[twin] <= wanted[index] and np.abs(H[twin] - target).max() <= 1e-13:
-                pairs.append((index, twin))
-                continue
-        result = program.solve(target)
-        bounded[index] = result.point.size > 0
-        pairs += [(index, int(face)) for face in np.flatnonzero(result.multipliers > 0)]
+        twin = (H @ target).argmax() if len(b) else None
+        opposite = solved.get((0.0 - target).tobytes())
+        if twin is not None and b[twin] <= wanted[index] and abs(H[twin] - target).max() <= 1e-13:
+            faces.append(np.array([twin]))
+        elif mirrors is not None and opposite is not None:
+            faces.append(mirrors[faces[opposite]])
+        else:
+            result = program.solve(target)
+            faces.append(np.flatnonzero(result.multipliers > 0))
+            solved[(0.0 + target).tobytes()] = index
     records += program.take_records("faces for the invariance certificate")
-    target_of, face_of = np.array(pairs, dtype=int).reshape(-1, 2).T
-    return target_of, face_of, bounded
+    target_of = np.repeat(np.arange(len(targets)), [len(some) for some in faces])
+    return target_of, np.concatenate(faces)

@@ -2,8 +2,11 @@
 
 from __future__ import annotations
 
+import bisect
 import math
 from collections.abc import Callable
+from functools import partial
+from typing import Any
 
 import numpy as np
 
@@ -18,8 +21,8 @@ SAME_POINT = 1e-9
 # A set thinner than this has no interior.
 THIN = 1e-8
 # Qhull cannot be interrupted, so work is refused beforehand by these counts.
-MAX_VERTICES = 500_000
-MAX_HULL_POINTS = {2: 10**6, 3: 10**5, 4: 10_000, 5: 2000, 6: 500, 7: 150}
+MAX_VERTICES = 200_000
+MAX_LATTICE = 3_000_000
 MAX_ELIMINATION_ROWS = 5000
 
 
@@ -31,23 +34,51 @@ def most_vertices(faces: int, size: int) -> int:
 
 def solid_vertices(A: Array, b: Array) -> Array | None:
     """The vertices of a bounded set around the origin, or None if there may be too many."""
-    from scipy.spatial import ConvexHull, KDTree, QhullError
+    from scipy.spatial import KDTree
 
-    size = A.shape[1]
-    polar = A / b[:, None]
-    if size == 1:
-        return np.array([[1 / polar.min()], [1 / polar.max()]])
-    if most_vertices(len(b), size) > MAX_VERTICES:
+    if A.shape[1] == 1:
+        return np.array([[1 / (A[:, 0] / b).min()], [1 / (A[:, 0] / b).max()]])
+    polar, triangle = _white_polar(A, b)
+    hull = _hull(polar, MAX_VERTICES)
+    if hull is None:
         return None
-    # Each facet of the polar set is a vertex. Whitening spares Qhull a needle-shaped input.
-    white, triangle = np.linalg.qr(polar)
-    try:
-        planes = ConvexHull(white).equations
-    except QhullError:
-        return None
-    points = np.unique(-planes[:, :-1] / planes[:, -1:], axis=0)
+    points = np.unique(-hull.equations[:, :-1] / hull.equations[:, -1:], axis=0)
     twins = KDTree(points).query_pairs(SAME_POINT * np.abs(points).max(), output_type="ndarray")
     return np.linalg.solve(triangle, np.delete(points, twins[:, 1], axis=0).T).T
+
+
+def _white_polar(A: Array, b: Array) -> tuple[Array, Array]:
+    """P and R such that the set is P (R y) <= 1. Each facet of the hull of P gives a vertex.
+
+    The columns of P are orthonormal, which spares Qhull a needle-shaped input.
+    """
+    return np.linalg.qr(A / b[:, None])
+
+
+def _hull(points: Array, limit: int) -> Any:
+    """Qhull's convex hull, or None if it fails or may have more than ``limit`` facets.
+
+    The upper bound is often far too high. Then hulls of growing samples show by how much.
+    """
+    from scipy.spatial import ConvexHull, QhullError
+
+    total, size = points.shape
+    order = np.random.default_rng(0).permutation(total)
+    share, count = 1.0, size
+    try:
+        while most_vertices(total, size) > limit / share:
+            allowed = min(limit / share / 2, max(limit / 20, 8 * most_vertices(count + 1, size)))
+            larger = bisect.bisect(
+                range(total), allowed, size + 1, key=partial(most_vertices, size=size)
+            )
+            if size > 8 or larger <= 1.1 * count + 1:
+                return None
+            count = larger - 1
+            sample = ConvexHull(points[order[:count]], qhull_options="QJ")
+            share = len(sample.simplices) / most_vertices(count, size)
+        return ConvexHull(points)
+    except QhullError:
+        return None
 
 
 def flat_vertices(A: Array, b: Array) -> Array | None:
@@ -65,20 +96,64 @@ def flat_vertices(A: Array, b: Array) -> Array | None:
     return None if points is None else (points + centre) @ basis
 
 
-def hull_volume(points: Array) -> float | None:
-    """The volume of the convex hull of ``points``, or None if it would take too long."""
-    from scipy.spatial import ConvexHull, QhullError
+def solid_volume(A: Array, b: Array) -> float | None:
+    """The volume of a bounded set around the origin, or None if it would take too long."""
+    size = A.shape[1]
+    if size <= 3:
+        points = solid_vertices(A, b)
+        if points is None or size == 1:
+            return None if points is None else float(np.ptp(points))
+        white, triangle = np.linalg.qr(points - points.mean(axis=0))
+        hull = _hull(white, MAX_VERTICES)
+        return None if hull is None else float(hull.volume * abs(np.prod(np.diag(triangle))))
+    if 2**size * (size + 1) > MAX_LATTICE:
+        return None
+    polar, triangle = _white_polar(A, b)
+    # Where more faces than variables meet in a vertex, a fixed tiny shift of each parts them.
+    for shift in (0.0, 1e-10, 1e-8):
+        rows = polar * (1 + shift * np.random.default_rng(0).uniform(-1, 1, (len(b), 1)))
+        hull = _hull(rows, min(MAX_VERTICES, 10 * MAX_LATTICE // 2**size))
+        if hull is None or len(hull.simplices) * 2**size > MAX_LATTICE:
+            return None
+        if len(np.unique(hull.equations, axis=0)) == len(hull.equations):
+            points = -hull.equations[:, :-1] / hull.equations[:, -1:]
+            volume = _lattice_volume(rows, np.sort(hull.simplices, axis=1), points)
+            if volume is not None:
+                return volume / abs(float(np.prod(np.diag(triangle))))
+    return None
 
-    count, size = points.shape
-    if size == 1:
-        return float(np.ptp(points))
-    if count > MAX_HULL_POINTS.get(size, size + 2):
+
+def _lattice_volume(rows: Array, tight: Array, points: Array) -> float | None:
+    """The volume of rows y <= 1, whose vertices ``points`` each lie on exactly the rows ``tight``.
+
+    Each face is a union of pyramids over its own facets, from the edges upwards. Qhull's hull of
+    the vertices would split every facet into simplices, which takes far longer. ``content`` is the
+    volume of a face over the root of the Gram determinant of its rows.
+    """
+    size = rows.shape[1]
+    determinants = np.abs(np.linalg.det(rows[tight]))
+    if not determinants.all():
         return None
-    white, triangle = np.linalg.qr(points - points.mean(axis=0))
-    try:
-        return float(ConvexHull(white).volume * abs(np.prod(np.diag(triangle))))
-    except QhullError:
+    content = 1 / determinants
+    for dimension in range(1, size):
+        width = tight.shape[1]
+        freed = tight.T.ravel()
+        parents = np.vstack([np.delete(tight, column, axis=1) for column in range(width)])
+        parent = np.zeros(len(parents), dtype=int)
+        for column in parents.T:
+            _, first, parent = np.unique(
+                parent * len(rows) + column, return_index=True, return_inverse=True
+            )
+        sums = [np.bincount(parent, np.tile(axis, width)) for axis in points.T]
+        points = np.column_stack(sums) / np.bincount(parent)[:, None]
+        heights = 1 - (rows[freed] * points[parent]).sum(axis=1)
+        content = np.bincount(parent, heights * np.tile(content, width)) / dimension
+        tight = parents[first]
+    # The normals of a closed surface, weighted by area, sum to zero.
+    normals = rows[tight[:, 0]] * content[:, None]
+    if np.abs(normals.sum(axis=0)).max() > 1e-6 * np.abs(normals).sum():
         return None
+    return float(content.sum() / size)
 
 
 def polygon(farthest: Callable[[Array], Array]) -> Array:

@@ -128,11 +128,11 @@ class Halfspaces:
     def contains(self, points: ArrayLike) -> Any:
         """Whether a point, or each row of points, is in the set, up to rounding. NaN is not."""
         x = self._points(points, "points")
-        allowance = slack_noise(self.A, self.b, x)
-        if self._location[0] != "empty":
-            allowance = allowance + slack_noise(self.A, self.b, self.frame.scale)
-        with np.errstate(invalid="ignore"):
-            inside = (x @ self.A.T - self.b <= allowance).all(axis=-1) & np.isfinite(x).all(axis=-1)
+        finite = np.isfinite(x)
+        x = np.where(finite, x, 0.0)
+        size = 0.0 if self._location[0] == "empty" else self.frame.scale
+        allowance = slack_noise(self.A, self.b, np.abs(x) + size)
+        inside = (x @ self.A.T - self.b <= allowance).all(axis=-1) & finite.all(axis=-1)
         return bool(inside) if x.ndim == 1 else inside
 
     def margin(self, points: ArrayLike, scale: ArrayLike | None = None) -> Any:
@@ -143,7 +143,7 @@ class Halfspaces:
         """
         x = self._points(points, "points")
         A, b = unit_rows(self.A * self._scale(scale), self.b)
-        b = np.where(A.any(axis=1), b, b * np.inf)
+        b = np.where(A.any(axis=1), b, np.copysign(np.inf, b))
         least = (b - (x / self._scale(scale)) @ A.T).min(axis=-1, initial=np.inf)
         return float(least) if x.ndim == 1 else least
 
@@ -197,21 +197,21 @@ class Halfspaces:
         if self.dimension == 2:
             return self.outline(0, 1)
         find = geometry.flat_vertices if self.status == "flat" else geometry.solid_vertices
-        points = find(*self.reduced().scaled_rows())
+        region = self._rounded.reduced()
+        points = find(*region.scaled_rows())
         if points is None:
             raise DesignError(
                 f"{len(self.b)} faces in {self.dimension} dimensions may have too many vertices "
                 "to list; use support or outline"
             )
-        return self.frame.points(points)
+        return region.frame.points(points)
 
     def volume(self) -> float | None:
         """The volume: 0 if empty or flat, None if unbounded or too costly to find."""
         if self.status != "ok":
             return None if self.status == "unbounded" else 0.0
-        points = geometry.solid_vertices(*self.scaled_rows())
-        volume = None if points is None else geometry.hull_volume(points)
-        return None if volume is None else volume * float(np.prod(self.frame.scale))
+        volume = geometry.solid_volume(*self._rounded.scaled_rows())
+        return None if volume is None else volume * float(np.prod(self._rounded.frame.scale))
 
     def project(self, indices: Sequence[int]) -> Halfspaces:
         """The shadow of the set on the variables ``indices``, in that order."""
@@ -221,21 +221,21 @@ class Halfspaces:
         lower, upper = (bound[keep] for bound in self.bounds())
         if len(keep) == 1:
             return Halfspaces.box(lower, np.maximum(lower, upper))
-        frame = Frame(self.frame.origin[keep], self.frame.scale[keep])
         if len(keep) == 2 and np.isfinite([lower, upper]).all():
-            corners = self._shadow(keep)
+            corners, frame = self._rounded._shadow(keep)
             if len(corners) > 2:
                 normals = (np.roll(corners, -1, axis=0) - corners)[:, ::-1] * [1, -1]
                 return Halfspaces(*frame.plain_rows(normals, (corners @ normals.T).max(axis=0)))
         rows = geometry.eliminate(*self.reduced().scaled_rows(), keep, self.frame.noise)
-        return Halfspaces(*frame.plain_rows(*rows))
+        return Halfspaces(*Frame(self.frame.origin[keep], self.frame.scale[keep]).plain_rows(*rows))
 
     def outline(self, i: int = 0, j: int = 1) -> Array:
         """The corners of the shadow on variables i and j: anticlockwise, the first not repeated."""
         keep = self._indices([i, j])
         if self._location[0] == "empty":
             return np.empty((0, 2))
-        return self.frame.origin[keep] + self.frame.scale[keep] * self._shadow(keep)
+        corners, frame = self._rounded._shadow(keep)
+        return frame.points(corners)
 
     @cached_property
     def _location(self) -> tuple[str, Frame]:
@@ -246,7 +246,18 @@ class Halfspaces:
         axes = np.eye(self.dimension)
         return self.extremes(np.vstack([axes, -axes]))[0]
 
-    def _shadow(self, keep: list[int]) -> Array:
+    @cached_property
+    def _rounded(self) -> Halfspaces:
+        """The same set in a frame that spans it; its own frame may favour one end."""
+        if self.status != "ok":
+            return self
+        lower, upper = self.bounds()
+        centre = self.centre()
+        if self.margin(centre, upper - lower) <= 0:
+            return self
+        return self.placed("solid", Frame(centre, (upper - lower) / 2))
+
+    def _shadow(self, keep: list[int]) -> tuple[Array, Frame]:
         program = LinearProgram(*self.scaled_rows())
         axes = np.eye(self.dimension)[keep]
 
@@ -258,7 +269,7 @@ class Halfspaces:
                 )
             return result.point[keep]
 
-        return geometry.polygon(farthest)
+        return geometry.polygon(farthest), Frame(self.frame.origin[keep], self.frame.scale[keep])
 
     def _points(self, value: ArrayLike, name: str) -> Array:
         wanted = f"must be {self.dimension} numbers, or rows of {self.dimension}"

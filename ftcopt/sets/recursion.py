@@ -8,7 +8,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -21,7 +21,7 @@ from ftcopt.sets.frame import Frame, centred, largest_ball, locate
 from ftcopt.sets.geometry import THIN
 from ftcopt.sets.halfspaces import Halfspaces
 from ftcopt.sets.mode import Mode, checked_modes
-from ftcopt.sets.redundancy import drop_redundant
+from ftcopt.sets.redundancy import drop_redundant, mirror_rows
 from ftcopt.solvers.lp import LinearProgram, check_backend, merge_records
 from ftcopt.solvers.record import SolverRecord
 
@@ -35,6 +35,7 @@ MAX_FACES_UNCERTAIN = 2000
 NEW_FACE = 1e-10
 # Beyond this distance, in a set of unit size, a face is too far off to compute with.
 FAR = 1e13
+_PARALLEL = "has faces too nearly parallel to tell apart"
 
 
 @dataclass(frozen=True, eq=False)
@@ -144,8 +145,17 @@ class _Recursion:
         self.frame, self.backend, self.records = frame, backend, records
         self.noise = frame.noise
         self.modes = [mode.in_frame(frame) for mode in modes]
+        A, b = frame.rows(A, b)
+        if all(np.abs(mode.offset).max() <= 10 * self.noise for mode in self.modes):
+            # A steady state on a constraint must stay exactly on it. Otherwise the steps magnify
+            # rounding until it decides between an empty set and a flat one.
+            self.modes = [replace(mode, offset=None) for mode in self.modes]
+            b[np.abs(b) <= 100 * self.noise] = 0.0
         self.rests = [rest for rest in map(longrun.resting_mode, self.modes) if rest is not None]
-        self.program = LinearProgram(*frame.rows(A, b), backend)
+        self.program = LinearProgram(A, b, backend)
+        self.symmetric = mirror_rows(A, b) is not None and not any(
+            mode.offset.any() or mode.disturbance is not None for mode in self.modes
+        )
         self.step = 0
         # For each row: its step, the row that it came from (or -1), the mode and its worst push.
         self.lineage: list[tuple[int, int, int, Array | None]] = [(0, -1, 0, None)] * len(b)
@@ -176,7 +186,10 @@ class _Recursion:
             if len(self.modes) > 1:
                 sweep = program.enabled.sum() > next_sweep
                 order = range(len(program.b) - 1, -1 if sweep else frontier - 1, -1)
-                drop_redundant(program, order, self.noise)
+                try:
+                    drop_redundant(program, order, self.noise)
+                except DesignError:
+                    raise self._unconverged(_PARALLEL, "") from None
                 if sweep:
                     next_sweep = 2 * int(program.enabled.sum())
             if self.step > max_steps and frontier < len(program.b):
@@ -225,8 +238,15 @@ class _Recursion:
         length[constant] = 1.0
         A, limits = A / length[:, None], bounds / length
         new = ~constant & (movement > 0)
-        for row in np.flatnonzero(new if test else new & (limits > 1e3)):
-            result = program.maximise(A[row])
+        doubtful = np.flatnonzero(new if test else new & (limits > 1e3))
+        mirrors = mirror_rows(A, limits) if self.symmetric and len(doubtful) else None
+        for row in doubtful:
+            if mirrors is not None and mirrors[row] < row:
+                new[row] = new[mirrors[row]]
+                continue
+            result = program.solve(A[row])
+            if np.isnan(result.value) or result.status == "inaccurate":
+                raise self._unconverged(_PARALLEL, "")
             if result.status == "infeasible":
                 raise self._exhausted()
             slop = tolerance[row] + 1e-14 * np.abs(result.point).max(initial=0.0)
@@ -235,8 +255,12 @@ class _Recursion:
                 raise self._unconverged("has faces ever farther away", "")
         if test:
             self._check_rest(A[new] * length[new, None], bounds[new])
-        program.add(A[new], limits[new])
+        self._add(A[new], limits[new])
         self.lineage += [(self.step, rows[row], index, pushes[row]) for row in np.flatnonzero(new)]
+
+    def _add(self, A: Array, b: Array) -> None:
+        self.program.add(A, b)
+        self.symmetric = self.symmetric and mirror_rows(A, b) is not None
 
     def _add_limits(self) -> None:
         for mode in self.modes:
@@ -247,7 +271,7 @@ class _Recursion:
                 if equal:
                     self.pinned = A, b
                     A, b = np.vstack([A, -A]), np.concatenate([b, -b])
-                self.program.add(A, b)
+                self._add(A, b)
                 self.lineage += [(self.step, -1, 0, None)] * len(b)
 
     def _check_rest(self, A: Array, b: Array) -> None:
@@ -276,7 +300,7 @@ class _Recursion:
         if radius >= 1 - 1e-12:
             remedy = f"the loop is not asymptotically stable (spectral radius {radius:.6g})"
         elif not setting:
-            remedy = "limit every state from both sides"
+            remedy = "limit every state from both sides, with room around the steady state"
         else:
             remedy = f"use a longer time step or raise {setting} (spectral radius {radius:.6g})"
             if len(self.modes) > 1:

@@ -13,6 +13,14 @@ from ftcopt.solvers.lp import LinearProgram
 REDUNDANT = 1e-11
 
 
+def mirror_rows(A: Array, b: Array) -> Array | None:
+    """For each row a x <= b the number of the row -a x <= b, if the rows pair up exactly."""
+    # Adding zero turns -0.0 into 0.0.
+    numbers = {row.tobytes(): index for index, row in enumerate(np.column_stack([A, b]) + 0.0)}
+    mirrors = [numbers.get(row.tobytes(), -1) for row in np.column_stack([-A, b]) + 0.0]
+    return None if -1 in mirrors or len(numbers) < len(b) else np.array(mirrors, dtype=int)
+
+
 def drop_redundant(
     program: LinearProgram,
     order: Iterable[int],
@@ -28,17 +36,23 @@ def drop_redundant(
     """
     tolerance = REDUNDANT + noise
     needed = np.zeros(len(program.b), dtype=bool)
+    # A solid set that is symmetric about the origin needs both of two opposite faces, or neither.
+    mirrors = mirror_rows(program.A, program.b) if program.b.min(initial=1.0) > 1e-3 else None
+    if mirrors is None or (program.enabled != program.enabled[mirrors]).any():
+        mirrors = np.arange(len(program.b))
     for row in order:
-        if needed[row] or not program.enabled[row]:
+        if needed[row] or needed[mirrors[row]] or not program.enabled[row]:
             continue
         bound = float(program.b[row])
         program.set_bound(row, bound + max(1.0, abs(bound)))
         result = program.maximise(program.A[row])
         program.set_bound(row, bound)
+        needed[row] = True
         if result.status != "optimal":
             continue
         if result.value <= bound + tolerance + 1e-14 * np.abs(result.point).max():
             program.drop(row)
+            program.drop(mirrors[row])
         elif inside is not None and related is not None:
             start = program.A[row] @ inside
             on_face = inside + (result.point - inside) * (bound - start) / (result.value - start)

@@ -69,11 +69,11 @@ class LinearProgram:
         self._backend.drop(row)
 
     def solve(self, objective: Array) -> LPResult:
-        """Maximise, and report whatever happened."""
+        """Maximise, by a second method if the first fails, and report whatever happened."""
         start = time.perf_counter()
-        result = self._attempt(objective)
-        if result.status in ("inaccurate", "limit", "failed") and self._backend.restart():
-            result = self._attempt(objective)
+        result = self._attempt(objective, retry=False)
+        if result.status in ("inaccurate", "limit", "failed"):
+            result = self._attempt(objective, retry=True)
         self._seconds += time.perf_counter() - start
         self._solves += 1
         self._statuses.add(result.status)
@@ -116,12 +116,12 @@ class LinearProgram:
         self._residual: float | None = None
         self._statuses: set[str] = set()
 
-    def _attempt(self, objective: Array) -> LPResult:
+    def _attempt(self, objective: Array, retry: bool) -> LPResult:
         if not self.enabled.any():
             if objective.any():
                 return LPResult("unbounded", np.inf)
             return LPResult("optimal", 0.0, np.zeros_like(objective), np.zeros_like(self.b), 0.0)
-        status, point, multipliers, iterations = self._backend.solve(self, objective)
+        status, point, multipliers, iterations = self._backend.solve(self, objective, retry)
         self._iterations += iterations
         if status not in ("optimal", "inaccurate"):
             return LPResult(
@@ -157,6 +157,8 @@ def solve_standard_form(
     problem = cp.Problem(cp.Minimize(cost @ x), [matrix @ x == target])
     options = HIGHS_OPTIONS | {"primal_feasibility_tolerance": ACCURACY}
     status, iterations = solve_with_cvxpy(problem, options)
+    if status != "optimal":
+        status, iterations = solve_with_cvxpy(problem, {"warm_start": False})
     seconds = time.perf_counter() - start
     record = SolverRecord(
         purpose, "LP", "cvxpy/HiGHS", status, len(cost), len(target), iterations, seconds, None

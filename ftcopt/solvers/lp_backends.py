@@ -19,8 +19,11 @@ HIGHS_OPTIONS: dict[str, Any] = {
     "primal_feasibility_tolerance": 1e-10,
     "dual_feasibility_tolerance": 1e-10,
     "small_matrix_value": 1e-12,
+    "infinite_cost": 1e300,
+    "infinite_bound": 1e300,
 }
 _NOTHING = np.empty(0)
+_DUAL_SIMPLEX, _PRIMAL_SIMPLEX = 1, 4
 
 # Status, point, multipliers and iterations.
 Answer = tuple[str, Array, Array, int]
@@ -29,7 +32,9 @@ Answer = tuple[str, Array, Array, int]
 class HighsBackend:
     """Holds the dual, min b'y with A'y = c and y >= 0, whose basis has one row per variable.
 
-    A set has far more faces than variables, so this basis is much the smaller one.
+    A set has far more faces than variables, so this basis is much the smaller one. The primal
+    simplex method then brings in the most violated face, where the dual one would walk past every
+    vertex on the way.
     """
 
     name = "HiGHS"
@@ -41,6 +46,7 @@ class HighsBackend:
         options = HIGHS_OPTIONS | {"simplex_scale_strategy": 0, "simplex_iteration_limit": 100_000}
         for option, value in ({"output_flag": False} | options).items():
             self._highs.setOptionValue(option, value)
+        self._highs.setOptionValue("simplex_strategy", _PRIMAL_SIMPLEX)
         self._index = np.arange(size, dtype=np.int32)
         zeros = np.zeros(size)
         self._highs.addRows(size, zeros, zeros, 0, self._index * 0, self._index[:0], _NOTHING)
@@ -58,13 +64,13 @@ class HighsBackend:
     def drop(self, row: int) -> None:
         self._highs.changeColBounds(row, 0.0, 0.0)
 
-    def restart(self) -> bool:
-        """Forget the basis, and say whether another attempt could end differently."""
-        self._highs.clearSolver()
-        return True
-
-    def solve(self, program: LinearProgram, objective: Array) -> Answer:
+    def solve(self, program: LinearProgram, objective: Array, retry: bool) -> Answer:
+        if retry:
+            self._highs.clearSolver()
+            self._highs.setOptionValue("simplex_strategy", _DUAL_SIMPLEX)
         status, iterations = self._run(objective)
+        if retry:
+            self._highs.setOptionValue("simplex_strategy", _PRIMAL_SIMPLEX)
         if status == "kOptimal":
             solution = self._highs.getSolution()
             return "optimal", np.array(solution.row_dual), np.array(solution.col_value), iterations
@@ -99,16 +105,14 @@ class CvxpyBackend:
     def drop(self, row: int) -> None:
         """Nothing is kept between solves."""
 
-    def restart(self) -> bool:
-        return False
-
-    def solve(self, program: LinearProgram, objective: Array) -> Answer:
+    def solve(self, program: LinearProgram, objective: Array, retry: bool) -> Answer:
         import cvxpy as cp
 
         x = cp.Variable(self._size)
         rows = program.A[program.enabled] @ x <= program.b[program.enabled]
         problem = cp.Problem(cp.Maximize(objective @ x), [rows])
-        status, iterations = solve_with_cvxpy(problem, HIGHS_OPTIONS)
+        strategy = {"simplex_strategy": _PRIMAL_SIMPLEX if retry else _DUAL_SIMPLEX}
+        status, iterations = solve_with_cvxpy(problem, HIGHS_OPTIONS | strategy)
         if status not in ("optimal", "inaccurate"):
             return status, _NOTHING, _NOTHING, iterations
         multipliers = np.zeros(len(program.b))

@@ -16,7 +16,7 @@ from ftcopt.errors import InputError
 from ftcopt.sets.frame import unit_rows
 from ftcopt.sets.halfspaces import Halfspaces
 from ftcopt.sets.mode import Mode, checked_modes
-from ftcopt.sets.redundancy import mirror_rows
+from ftcopt.sets.redundancy import Indices, mirror_rows
 from ftcopt.solvers.lp import LinearProgram, merge_records, solve_standard_form
 from ftcopt.solvers.record import SolverRecord
 
@@ -134,14 +134,14 @@ def _bounds(
 
 def _useful_faces(
     H: Array, b: Array, targets: Array, wanted: Array, records: list[SolverRecord]
-) -> tuple[Array, Array]:
+) -> tuple[Indices, Indices]:
     """Pairs (target, face) that may have a multiplier. An unbounded target has none.
 
     A target needs no more faces than there are variables, and often it is a face itself. Leaving
     out the other pairs makes the certificate linear in the number of faces, not quadratic.
     """
     program = LinearProgram(H, b)
-    faces: list[Array] = []
+    faces: list[Indices] = []
     mirrors = mirror_rows(H, b)
     solved: dict[bytes, int] = {}
     for index, target in enumerate(targets):

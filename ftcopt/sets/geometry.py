@@ -13,7 +13,7 @@ import numpy as np
 from ftcopt.arrays import Array
 from ftcopt.errors import DesignError
 from ftcopt.sets.frame import largest_ball, unit_rows
-from ftcopt.sets.redundancy import drop_redundant
+from ftcopt.sets.redundancy import Indices, drop_redundant
 from ftcopt.solvers.lp import LinearProgram
 
 # Points closer than this, relative to the set's size, are one point.
@@ -123,7 +123,7 @@ def solid_volume(A: Array, b: Array) -> float | None:
     return None
 
 
-def _lattice_volume(rows: Array, tight: Array, points: Array) -> float | None:
+def _lattice_volume(rows: Array, tight: Indices, points: Array) -> float | None:
     """The volume of rows y <= 1, whose vertices ``points`` each lie on exactly the rows ``tight``.
 
     Each face is a union of pyramids over its own facets, from the edges upwards. Qhull's hull of

@@ -21,7 +21,7 @@ from ftcopt.sets.frame import Frame, centred, largest_ball, locate
 from ftcopt.sets.geometry import THIN
 from ftcopt.sets.halfspaces import Halfspaces
 from ftcopt.sets.mode import Mode, checked_modes
-from ftcopt.sets.redundancy import drop_redundant, mirror_rows
+from ftcopt.sets.redundancy import Indices, drop_redundant, mirror_rows
 from ftcopt.solvers.lp import LinearProgram, check_backend, merge_records
 from ftcopt.solvers.record import SolverRecord
 
@@ -149,7 +149,7 @@ class _Recursion:
         if all(np.abs(mode.offset).max() <= 10 * self.noise for mode in self.modes):
             # A steady state on a constraint must stay exactly on it. Otherwise the steps magnify
             # rounding until it decides between an empty set and a flat one.
-            self.modes = [replace(mode, offset=None) for mode in self.modes]
+            self.modes = [replace(mode, offset=0 * mode.offset) for mode in self.modes]
             b[np.abs(b) <= 100 * self.noise] = 0.0
         self.rests = [rest for rest in map(longrun.resting_mode, self.modes) if rest is not None]
         self.program = LinearProgram(A, b, backend)
@@ -158,7 +158,7 @@ class _Recursion:
         )
         self.step = 0
         # For each row: its step, the row that it came from (or -1), the mode and its worst push.
-        self.lineage: list[tuple[int, int, int, Array | None]] = [(0, -1, 0, None)] * len(b)
+        self.lineage: list[tuple[int, int, int, Array | float]] = [(0, -1, 0, 0.0)] * len(b)
         # Orthonormal W, and z, such that W x = z throughout the set.
         self.pinned: tuple[Array, Array] | None = None
 
@@ -219,7 +219,7 @@ class _Recursion:
             found = found.placed("solid", centred(found.A, found.b, origin, self.frame.scale))
         return found, max((self.lineage[row][0] for row in kept), default=0)
 
-    def _carry_back(self, rows: Array, index: int, test: bool) -> None:
+    def _carry_back(self, rows: Indices, index: int, test: bool) -> None:
         """Add, for each row h x <= b, the face h (A x + push) <= b unless it is implied."""
         program, mode = self.program, self.modes[index]
         H, b = program.A[rows], program.b[rows]
@@ -272,7 +272,7 @@ class _Recursion:
                     self.pinned = A, b
                     A, b = np.vstack([A, -A]), np.concatenate([b, -b])
                 self._add(A, b)
-                self.lineage += [(self.step, -1, 0, None)] * len(b)
+                self.lineage += [(self.step, -1, 0, 0.0)] * len(b)
 
     def _check_rest(self, A: Array, b: Array) -> None:
         for rest in self.rests:

@@ -5,15 +5,18 @@ from __future__ import annotations
 from collections.abc import Callable, Iterable
 
 import numpy as np
+from numpy.typing import NDArray
 
 from ftcopt.arrays import Array
 from ftcopt.solvers.lp import LinearProgram
+
+Indices = NDArray[np.intp]
 
 # A face that cuts less than this off a set of unit size is redundant.
 REDUNDANT = 1e-11
 
 
-def mirror_rows(A: Array, b: Array) -> Array | None:
+def mirror_rows(A: Array, b: Array) -> Indices | None:
     """For each row a x <= b the number of the row -a x <= b, if the rows pair up exactly."""
     # Adding zero turns -0.0 into 0.0.
     numbers = {row.tobytes(): index for index, row in enumerate(np.column_stack([A, b]) + 0.0)}
@@ -59,7 +62,7 @@ def drop_redundant(
             needed[_first_faces(program, inside, related(row, on_face) - inside, tolerance)] = True
 
 
-def _first_faces(program: LinearProgram, inside: Array, rays: Array, tolerance: float) -> Array:
+def _first_faces(program: LinearProgram, inside: Array, rays: Array, tolerance: float) -> Indices:
     """The rows that some ray passes by more than ``tolerance`` before it meets a second one."""
     slack = program.b - program.A @ inside
     weighted = (program.A * (program.enabled / np.maximum(slack, 1e-300))[:, None]).T

@@ -47,6 +47,7 @@ class LinearProgram:
         self.b = np.empty(0)
         self.enabled = np.empty(0, dtype=bool)
         self._backend = BACKENDS[backend](A.shape[1])
+        self._residual: float | None
         self._reset_tally()
         self.add(A, b)
 
@@ -113,7 +114,7 @@ class LinearProgram:
     def _reset_tally(self) -> None:
         self._solves = self._iterations = 0
         self._seconds = 0.0
-        self._residual: float | None = None
+        self._residual = None
         self._statuses: set[str] = set()
 
     def _attempt(self, objective: Array, retry: bool) -> LPResult:

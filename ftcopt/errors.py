@@ -5,6 +5,7 @@ from __future__ import annotations
 import difflib
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
+from typing import Any
 
 
 class FtcoptError(Exception):
@@ -17,6 +18,7 @@ class FtcoptError(Exception):
         self.message = message
         self.key = key
         self.file = file
+        self.placed = False
 
     def __str__(self) -> str:
         return ": ".join(part for part in (self.file, self.key, self.message) if part)
@@ -30,6 +32,8 @@ class DesignError(FtcoptError, RuntimeError):
     """The input is well formed, but what it asks for has no solution."""
 
     exit_status = 3
+    partial: Any = None
+    """The design as far as it got, where a study raised this."""
 
 
 class ConvergenceError(DesignError):
@@ -38,14 +42,14 @@ class ConvergenceError(DesignError):
 
 @contextmanager
 def located(key: str = "", file: str = "") -> Iterator[None]:
-    """Prefix ``key`` to errors raised inside. An error that names its file is left alone."""
+    """Prefix ``key`` to errors raised inside. One that is ``placed`` or filed keeps its key."""
     try:
         yield
     except FtcoptError as error:
-        if not error.file:
+        if not (error.file or error.placed):
             joint = "" if error.key.startswith("[") or not (key and error.key) else "."
             error.key = key + joint + error.key
-            error.file = file
+        error.file = error.file or file
         raise
 
 

@@ -213,8 +213,9 @@ class Plant:
     def saturate(self, x: Any, u: Any, parameters: Changes = None) -> Any:
         """``u`` within its limits at ``x``. Where they cross, the lower one holds."""
         low, high = self.input_limits(x, parameters)
-        result = ca.fmax(ca.fmin(u, high), low)
-        return result.full().ravel() if isinstance(result, ca.DM) else result
+        if isinstance(low, np.ndarray) and not isinstance(u, ca.SX | ca.MX):
+            return np.maximum(np.minimum(np.ravel(u), high), low)
+        return ca.fmax(ca.fmin(u, high), low)
 
     def index(self, group: str, names: Sequence[str], key: str = "") -> list[int]:
         """The positions of ``names`` among the "states", "inputs", "faults", "outputs", ..."""

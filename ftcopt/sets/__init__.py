@@ -1,1 +1,16 @@
-""""""
+"""Safe sets: polytopes, level sets, margins and proofs."""
+
+from ftcopt.sets.closed_loop import ClosedLoop
+from ftcopt.sets.halfspaces import Halfspaces
+from ftcopt.sets.maximal import maximal_admissible_set
+from ftcopt.sets.recursion import AdmissibleSet
+from ftcopt.sets.safe_set import SafeSet, SetKind
+
+__all__ = [
+    "AdmissibleSet",
+    "ClosedLoop",
+    "Halfspaces",
+    "SafeSet",
+    "SetKind",
+    "maximal_admissible_set",
+]

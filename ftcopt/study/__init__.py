@@ -1,1 +1,1 @@
-""""""
+"""Study files: reading them, running them, campaigns and replay."""

@@ -1,0 +1,84 @@
+"""A control law that the user writes as expressions."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import Any
+
+import casadi as ca
+
+from ftcopt.errors import DesignError, InputError, located
+from ftcopt.plant import Plant
+from ftcopt.plant.expression import parse
+from ftcopt.settings import Formula
+from ftcopt.simulation import Context, Controller, View
+from ftcopt.simulation.loop import column
+
+
+class Formulas(Controller):
+    """Each input is an expression of the states, outputs, parameters and definitions.
+
+    `X.setpoint` is the steady target of a state, output or input X. The name of a fault or
+    disturbance is its estimate, and the name of an input its last value. `t` and an observer's
+    signals may be used too, though no set can then be designed for the law.
+    """
+
+    command: dict[str, Formula] | Formula
+    """The expression for each input; with one input, the expression alone."""
+
+    def _laws(self, plant: Plant) -> dict[str, str]:
+        if isinstance(self.command, str):
+            names = super().driven(plant)
+            if len(names) > 1:
+                raise InputError('needs one for each input: { NAME = "...", ... }', "command")
+            return {names[0]: self.command}
+        plant.index("inputs", list(self.command), "command")
+        if not self.command or set(self.inputs or self.command) != set(self.command):
+            raise InputError("must have an expression for each of its inputs", "command")
+        return self.command
+
+    def driven(self, plant: Plant) -> list[str]:
+        return list(self._laws(plant))
+
+    def needed_states(self, plant: Plant) -> Sequence[str]:
+        with located("command"):
+            names = {name for text in self._laws(plant).values() for name in parse(text).names}
+        sensed = set(plant.outputs) - set(plant.states)
+        terms = column(*(plant.terms[name] for name in names - sensed if name in plant.terms))
+        return [name for name in plant.states if ca.depends_on(terms, plant.terms[name])]
+
+    def check(self, context: Context) -> list[Any]:
+        plant = context.plant
+        groups = (plant.states, plant.inputs, plant.outputs)
+        scope = plant.terms | {f"{name}.setpoint": 0 for group in groups for name in group}
+        for target, text in self._laws(plant).items():
+            signals = [n for n in parse(text).names if n.partition(".")[0] in context.observers]
+            with located(f"command.{target}"):
+                parse(text).evaluate({**dict.fromkeys(["t", *signals], 0), **scope})
+        return []
+
+    def law(self, context: Context, view: View) -> ca.SX:
+        plant = context.plant
+        terms = plant.function(list(plant.terms.values()))
+        values = column(plant.call(terms, view.x, view.u, view.f, view.w, view.parameters))
+        scope = dict(zip(plant.terms, values.elements(), strict=True))
+        for name, value in zip(plant.outputs, view.y.elements(), strict=True):
+            if name not in plant.states:
+                scope[name] = value
+        targets = column(view.y_set, view.x_set, view.u_set).elements()
+        names = (*plant.outputs, *plant.states, *plant.inputs)
+        scope |= {f"{name}.setpoint": value for name, value in zip(names, targets, strict=True)}
+        commands = []
+        for target, text in self._laws(plant).items():
+            for name in parse(text).names:
+                online = name == "t" or name not in scope or name in plant.inputs
+                if online and view.loop is None:
+                    raise DesignError(
+                        f"the law of {context.name!r} uses {name!r}, which is not a function of "
+                        "the state, so no set can be computed for it; list other controllers"
+                    )
+                if name not in scope and view.loop is not None:
+                    scope[name] = view.loop.time if name == "t" else view.loop.read(name)
+            with located(f"command.{target}"):
+                commands.append(parse(text).evaluate(scope))
+        return column(*commands)

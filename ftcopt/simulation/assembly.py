@@ -1,0 +1,54 @@
+"""Connects a study's designed parts into one loop, around a simulated plant or a log."""
+
+from __future__ import annotations
+
+import itertools
+from collections.abc import Callable
+
+from ftcopt.errors import located, unknown
+from ftcopt.simulation.engine import Engine
+from ftcopt.simulation.loop import Loop
+from ftcopt.simulation.method import Context
+from ftcopt.simulation.noise import output_noise
+from ftcopt.simulation.parts import Parts, key_of
+from ftcopt.simulation.scenario import Scenario
+from ftcopt.simulation.setpoints import SetPoints
+from ftcopt.simulation.switchboard import connect_switchboard
+
+# Callbacks wake in this order, so a decision sees this sample's estimates and acts at once.
+ONLINE = ("observers", "supervisor", "controllers", "analyses")
+
+
+def assemble(
+    parts: Parts,
+    scenario: Scenario,
+    source: Callable[[Loop], None],
+    roles: tuple[str, ...] = ONLINE,
+    file: str = "",
+) -> tuple[Engine, SetPoints]:
+    """Wire the parts in ``roles`` to ``source``.
+
+    The source writes ``OUTPUT.measured``, ``INPUT.idle``, and ``NAME.working`` and ``NAME.failed``
+    for each controller. If it writes ``INPUT.command`` too, as a log does, that stands.
+    """
+    plant, loop = parts.plant, Loop()
+    controllers = parts.settings["controllers"]
+    driven = {name: controller.driven(plant) for name, controller in controllers.items()}
+    initial = [name for name, controller in controllers.items() if controller.active]
+    for name, supervisor in parts.settings["supervisor"].items():
+        with located("supervisor", file):
+            initial = list(supervisor.initial(Context(parts, "supervisor", name)))
+            for controller in initial:
+                if controller not in controllers:
+                    raise unknown("controller", controller, controllers)
+    free = list(dict.fromkeys(itertools.chain(*(driven[name] for name in initial))))
+    setpoints = SetPoints(plant, scenario, free or plant.inputs)
+    source(loop)
+    setpoints.connect(loop)
+    noise = output_noise(plant, scenario.noise)
+    for role in roles:
+        for name, method in parts.settings[role].items():
+            with located(key_of(role, name), file):
+                method.connect(Context(parts, role, name, noise, setpoints), loop)
+    connect_switchboard(loop, plant, driven, initial)
+    return Engine(loop), setpoints

@@ -1,0 +1,71 @@
+"""Closes the loop around the plant with the controllers' laws, for the design of sets."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+
+import casadi as ca
+import numpy as np
+
+from ftcopt.plant import Plant
+from ftcopt.sets.closed_loop import ClosedLoop
+from ftcopt.settings import Range
+from ftcopt.simulation.controller import Controller, LawState, View
+from ftcopt.simulation.loop import column
+from ftcopt.simulation.method import Context
+
+
+def close_loop(
+    plant: Plant,
+    controllers: Mapping[str, tuple[Controller, Context]],
+    ranges: Mapping[str, Range],
+) -> ClosedLoop:
+    """As in a run, the first controller listed takes an input that several could drive."""
+    point = plant.operating_point
+    bounds = plant.ranges | {name: (given.min, given.max) for name, given in ranges.items()}
+    symbols = {name: ca.SX.sym(name) for name in bounds}
+    nominal = np.array([plant.parameters.get(name, 0.0) for name in bounds])
+    f, w = (column(*map(symbols.get, names)) for names in (plant.faults, plant.disturbances))
+    parameters = {name: symbol for name, symbol in symbols.items() if name in plant.parameters}
+    x = column(*map(ca.SX.sym, plant.states))
+    y = plant.measure(x, None, f, w, parameters)
+    x_set, y_set, u_set = map(column, (point.x, plant.measure(point.x), point.u))
+
+    commands, periods, hints = column(point.u), {}, {}
+    own: dict[str, LawState] = {}
+    assumptions = []
+    for name, (controller, context) in controllers.items():
+        inputs = controller.driven(plant)
+        if all(target in periods for target in inputs):
+            continue
+        view = View(x, y, u_set, x_set, y_set, u_set, column(0 * f), column(0 * w))
+        law = controller.commands(context, view)
+        for target, command in zip(inputs, law.elements(), strict=True):
+            if target not in periods:
+                commands[plant.inputs.index(target)] = command
+                periods[target] = controller.period(plant)
+        own |= {f"{name}.{key}": state for key, state in view.states.items()}
+        hints[name] = view.hint
+        if controller.observer or not set(controller.needed_states(plant)) <= set(plant.direct):
+            assumptions.append(f"{name} sees the true state and no estimate of a fault")
+    d = column(*symbols.values())
+    starts = ca.Function("starts", [x, d], [column(*(state.start for state in own.values()))])
+    lower, upper = np.array(list(bounds.values()), dtype=float).reshape(-1, 2).T
+    return ClosedLoop(
+        plant=plant,
+        controllers=tuple(hints),
+        variables=(*plant.states, *own),
+        x=column(x, *(state.symbol for state in own.values())),
+        centre=np.append(point.x, starts(point.x, nominal).full()),
+        scale=np.append(plant.scales.x, [state.scale for state in own.values()]),
+        uncertain=tuple(bounds),
+        d=d,
+        nominal=nominal,
+        lower=lower,
+        upper=upper,
+        commands=commands,
+        law_rates=column(*(state.rate for state in own.values())),
+        periods=periods,
+        hints=hints,
+        assumptions=("the set point is the operating point and sensors are exact", *assumptions),
+    )

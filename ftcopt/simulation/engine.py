@@ -1,0 +1,264 @@
+"""Runs a loop: in long fused stretches while nothing happens, sample by sample otherwise."""
+
+from __future__ import annotations
+
+import heapq
+import math
+from collections.abc import Callable
+from functools import cached_property
+from typing import TYPE_CHECKING
+
+import casadi as ca
+import numpy as np
+
+from ftcopt.arrays import Array
+from ftcopt.errors import DesignError, InputError
+from ftcopt.simulation.adaptive import Adaptive
+from ftcopt.simulation.fused import Fused, repeated
+from ftcopt.simulation.kernel import Kernel
+from ftcopt.simulation.loop import Loop
+from ftcopt.simulation.run import Run, Stopped
+from ftcopt.simulation.wiring import Wiring
+
+if TYPE_CHECKING:
+    from ftcopt.simulation.scenario import Scenario
+
+# A limit counts as crossed beyond this share of the scale, which is the integration error.
+LIMIT_TOLERANCE = 1e-8
+# With more Runge-Kutta steps in a sample than this, CVODES is the faster.
+MAX_STEPS = 256
+STRETCHES = (8, 64, 256)
+MAX_CALLS_AT_ONCE = 100_000
+
+
+class Engine:
+    """A wired loop, ready for any number of runs. No run depends on those before it."""
+
+    def __init__(self, loop: Loop) -> None:
+        self.wiring = wiring = Wiring(loop)
+        self.fused = Fused(wiring)
+        self.carried = np.zeros(sum(self.fused.sizes))
+        parts = np.split(self.carried, np.cumsum(self.fused.sizes)[:-1])
+        self.x, self.m, self.highs, self.integrals = parts
+        self.s, self.d = wiring.defaults.copy(), np.zeros(wiring.d.numel())
+        scale, low, high = np.array([entry[1:] for entry in loop.watched.values()]).reshape(-1, 3).T
+        self.level_scale, self.limits = np.tile(scale, 2), np.concatenate([high, -low])
+        self.alarms = self.limits.copy()
+        shared = [self.x, self.m, self.s, self.d]
+        self._sample, self._between = Kernel(wiring.sample, shared), Kernel(wiring.between, shared)
+        self._start = Kernel(wiring.start, shared[2:])
+        self._flows: dict[int, Kernel] = {}
+        self._cycles: dict[int, ca.Function] = {}
+        self._stretches: dict[tuple[int, int], Kernel] = {}
+        self._reader: Kernel | None = None
+        self._fresh = False
+
+    @cached_property
+    def adaptive(self) -> Adaptive:
+        """CVODES is set up only for a loop that needs it."""
+        return Adaptive(self)
+
+    def values(self) -> Array:
+        """The signals and probes as they are now."""
+        if self._reader is None:
+            raise InputError("signals have no value before the run starts; use run.at(0, ...)")
+        if not self._fresh:
+            self._reader()
+            self._fresh = True
+        return self._reader.results[1 if self._reader is self._sample else 0]
+
+    def place(self, symbol: ca.SX, writing: bool = False) -> Array:
+        """The live numbers behind a symbol of the loop."""
+        if not symbol.numel():
+            return np.zeros(0)
+        group, first = self.wiring.places.get(symbol[0].element_hash(), ("", 0))
+        if group not in ("x", "m", "s") and (writing or not group):
+            raise InputError("only a setting, state or memory can be set; a probe can be read too")
+        self._fresh &= not writing
+        vector = self.values() if group == "values" else getattr(self, group)
+        return vector[first : first + symbol.numel()]
+
+    def cross(self, side: int, time: float) -> None:
+        """Note that a limit has been passed for the first time."""
+        self.alarms[side] = np.inf
+        self._crossed[side] = time
+
+    def simulate(
+        self,
+        times: Array,
+        scenario: Scenario,
+        progress: Callable[[float], None] | None = None,
+        detailed: bool = True,
+    ) -> Run:
+        """Run over the sample ``times``. A run that cannot go on is returned as far as it got."""
+        self._run = run = Run(self, times, scenario, detailed)
+        self._prepare(run)
+        try:
+            with np.errstate(over="ignore", invalid="ignore"):
+                self._march(run, progress)
+        except (Stopped, DesignError) as error:
+            run.stopped = error if isinstance(error, Stopped) else Stopped(str(error), run.time)
+            run.time = run.stopped.time
+            run.events.append({"time": run.time, "kind": "diverged", "reason": run.stopped.reason})
+        self._conclude(run)
+        return run
+
+    def _prepare(self, run: Run) -> None:
+        loop, times = self.wiring.loop, run.times
+        self._reader, self._steps, self._stiff_for = None, 1, 0
+        self._crossed: dict[int, float] = {}
+        self._slack = 1e-9 * (float(np.diff(times).max()) if len(times) > 1 else 1.0)
+        if "adaptive" in self.__dict__:
+            self.adaptive.failures = 0
+        self.s[:] = self.wiring.defaults
+        self.alarms[:] = self.limits + LIMIT_TOLERANCE * self.level_scale
+        self.highs[:], self.integrals[:] = -np.inf, 0.0
+        run.data[:, 0], run.data[:, 2] = times, np.arange(len(times))
+        run.data[:-1, 1] = np.diff(times)
+        run.data[-1, 1] = run.data[-2, 1] if len(times) > 1 else 1.0
+        for symbol, values in loop.feeds:
+            if symbol.numel():
+                run.fed(symbol)[:] = np.reshape(values(run), (len(times), -1))
+        for callback in loop.starters:
+            callback(run)
+        self.d[:] = run.data[0]
+        self._begin()
+        # A fault that is there from the start must show in the first measurement.
+        settings = self.s.copy()
+        state = self.carried.copy()
+        self._fire(run, times[0])
+        if (self.s != settings).any() and np.array_equal(state, self.carried, equal_nan=True):
+            self._begin()
+
+    def _begin(self) -> None:
+        self.x[:], self.m[:] = self._start()
+
+    def _march(self, run: Run, progress: Callable[[float], None] | None) -> None:
+        last = len(run.times) - 1
+        stretch = -1
+        while run.count <= last:
+            # The samples before `free` have no timer at them or in the interval after them.
+            free = last
+            if run.timers:
+                due = run.timers[0][0] - self._slack
+                free = min(free, int(np.searchsorted(run.times, due)) - 1)
+            if stretch < 0 or free <= run.count or self._steps > MAX_STEPS:
+                stretch = 0 if self._careful(run) else -1
+            elif self._stretch(run, stretch, free - run.count):
+                stretch = min(stretch + 1, len(STRETCHES) - 1)
+            else:
+                stretch = -1
+            if progress is not None:
+                progress(run.count / (last + 1))
+
+    def _stretch(self, run: Run, tier: int, most: int) -> bool:
+        """Run ahead, and keep the samples before the first that needs care."""
+        while tier and STRETCHES[tier - 1] >= most:
+            tier -= 1
+        size, steps = STRETCHES[tier], self._steps
+        if (steps, size) not in self._stretches:
+            if steps not in self._cycles:
+                self._cycles[steps] = self.fused.cycle(steps)
+            function = repeated(self._cycles[steps], size)
+            shared = [self.carried, self.s, None, self.alarms]
+            self._stretches[steps, size] = Kernel(function, shared)
+        kernel, first, count = self._stretches[steps, size], run.count, min(size, most)
+        data = kernel.arguments[2].reshape(size, -1)
+        data[:count] = run.data[first : first + count]
+        data[count:] = data[count - 1]
+        carried, rows, status = (result.reshape(size, -1) for result in kernel())
+        troubled = ((status[:count, 0] != 0) | (status[:count, 1] > 1)).nonzero()[0]
+        good = int(troubled[0]) if troubled.size else count
+        if good:
+            self.carried[:] = carried[good - 1]
+            run.rows[first : first + good] = rows[:good]
+            run.count += good
+            self._relax(status[good // 2 : good, 1].max())
+        return good == count
+
+    def _careful(self, run: Run) -> bool:
+        """One sample and the flow after it. Returns whether it was uneventful."""
+        now = float(run.times[run.count])
+        self._fire(run, now)
+        self.d[:] = run.data[run.count]
+        self._reader, self._fresh = self._sample, False
+        following, values, guards = self._sample.results
+        woken: list[int] = []
+        try:
+            while True:
+                self.values()
+                waiting = [i for i in guards.nonzero()[0] if i not in woken]
+                if not waiting:
+                    break
+                woken.append(waiting[0])
+                self.wiring.loop.guards[waiting[0]][1](run)
+        finally:
+            run.rows[run.count] = values[: run.rows.shape[1]]
+            run.count += 1
+        self.m[:] = following
+        end = float(run.times[min(run.count, len(run.times) - 1)])
+        while run.timers and run.timers[0][0] < end - self._slack:
+            due = max(run.timers[0][0], now)
+            self._advance(now, due - now)
+            self._fire(run, now := due)
+        return self._advance(now, end - now) and not woken
+
+    def _fire(self, run: Run, now: float) -> None:
+        run.time = self.d[0] = float(now)
+        for _ in range(MAX_CALLS_AT_ONCE):
+            self._reader, self._fresh = self._between, False
+            if not run.timers or run.timers[0][0] > now + self._slack:
+                return
+            heapq.heappop(run.timers)[2](run)
+        run.stop("blocks keep calling each other while no time passes")
+
+    def _advance(self, start: float, length: float) -> bool:
+        """Flow with as few steps as meet the tolerance. Returns whether the fast path served."""
+        if self._steps > MAX_STEPS:
+            # Stiffness may pass, so try the fast path again now and then.
+            self._stiff_for += 1
+            if self._stiff_for in (1, 4) or self._stiff_for % 16 == 0:
+                self._steps = MAX_STEPS
+        while self._steps <= MAX_STEPS:
+            if self._steps not in self._flows:
+                shared = [self.carried, self.s, self.d, self.alarms, None]
+                self._flows[self._steps] = Kernel(self.fused.flow(self._steps), shared)
+            kernel = self._flows[self._steps]
+            kernel.arguments[4][:] = start, length
+            carried, (near, error) = kernel()
+            if error <= 1:
+                self._stiff_for = 0
+                if near:
+                    break
+                self.carried[:] = carried
+                self._relax(error)
+                return True
+            self._steps *= 2 ** min(max(math.ceil(math.log2(error) / 10), 1), 4)
+        self.adaptive.advance(start, length)
+        return False
+
+    def _relax(self, error: float) -> None:
+        # Halving the steps multiplies the squared error of a fifth-order estimate by 2^10.
+        while self._steps > 1 and (error := error * 2**10) < 0.25:
+            self._steps //= 2
+
+    def _conclude(self, run: Run) -> None:
+        loop = self.wiring.loop
+        names = list(loop.watched)
+        for i, name in enumerate(names):
+            run.extremes[name] = (-float(self.highs[i + len(names)]), float(self.highs[i]))
+        for side, time in sorted(self._crossed.items(), key=lambda item: item[1]):
+            lower, i = divmod(side, len(names))
+            sign = -1.0 if lower else 1.0
+            run.violations.append(
+                {
+                    "variable": names[i],
+                    "limit": sign * float(self.limits[side]),
+                    "side": "min" if lower else "max",
+                    "time": float(time),
+                    "worst": sign * float(self.highs[side]),
+                }
+            )
+        run.iae = dict(zip(loop.errors, self.integrals.tolist(), strict=True))
+        for callback in loop.finishers:
+            callback(run)

@@ -1,0 +1,73 @@
+"""Turns designed parts into the contents of ``design.json``, and back."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from typing import Any
+
+from ftcopt.exhibits import plain
+from ftcopt.report.results import Design
+from ftcopt.simulation.parts import ROLES, Parts, key_of
+from ftcopt.study.tables import digest
+
+
+def design_of(parts: Parts, fingerprint: str, failure: str | None = None) -> Design:
+    """All that has been designed so far; ``failure`` says why that is not everything."""
+    plant = parts.plant
+    point = plant.operating_point
+    low, high = plant.input_limits(point.x)
+    groups = ("states", "inputs", "outputs", "faults", "disturbances")
+    data: dict[str, Any] = {
+        "format": 1,
+        "name": plant.name,
+        "description": plant.tables.description,
+        "fingerprint": fingerprint,
+        "failure": failure,
+        "operating_point": point.values,
+        "plant": {
+            "time_unit": plant.time_unit,
+            "sample_time": plant.sample_time,
+            **{group: getattr(plant, group) for group in groups},
+            "units": plant.units,
+            "scales": {name: plant.scales.named[name] for name in plant.units},
+            "limits": {limit.name: {"min": limit.min, "max": limit.max} for limit in plant.limits},
+            "input_limits": {
+                name: {"min": low[i], "max": high[i]} for i, name in enumerate(plant.inputs)
+            },
+            "parameters": plant.parameters,
+            "definitions": plant.tables.definitions,
+            "equations": plant.tables.equations,
+        },
+        **{role: {} for role in ROLES},
+        "settings": {},
+        "records": [],
+        "exhibits": [],
+        "uses": {},
+    }
+    for role in ROLES:
+        for name, settings in parts.settings[role].items():
+            if (entry := parts.designs.get((role, name))) is None:
+                continue
+            key = key_of(role, name)
+            data[role][name] = {"kind": settings.kind, **entry["design"]}
+            data["settings"][key] = settings.model_dump(exclude_unset=True, by_alias=True)
+            data["uses"][key] = entry["uses"]
+            for group in ("records", "exhibits"):
+                data[group] += [{"part": key, **item} for item in entry[group]]
+    data = plain(data)
+    return Design(data | {"checksum": digest(data)})
+
+
+def adopt(parts: Parts, stored: Mapping[str, Any], fingerprint: str) -> bool:
+    """Take over a stored design, if it is whole, unaltered and for this very study."""
+    body = {key: value for key, value in stored.items() if key != "checksum"}
+    if (body.get("fingerprint"), stored.get("checksum")) != (fingerprint, digest(body)):
+        return False
+    for role in ROLES:
+        for name, design in stored[role].items():
+            key = key_of(role, name)
+            entry = {"design": design, "uses": stored["uses"][key]}
+            for group in ("records", "exhibits"):
+                entry[group] = [item for item in stored[group] if item["part"] == key]
+            parts.designs.setdefault((role, name), entry)
+    return True

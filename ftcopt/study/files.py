@@ -1,0 +1,116 @@
+"""Finds and reads study files. It imports nothing heavy, so listing studies is quick."""
+
+from __future__ import annotations
+
+import codecs
+import os
+import re
+import tomllib
+from pathlib import Path
+from typing import Any
+
+from ftcopt.errors import InputError, unknown
+
+MAX_BYTES = 5_000_000
+MAX_NESTING = 30
+_MARKS = (
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+)
+
+
+def models_folder() -> Path:
+    """Where the built-in studies are: inside the package once installed, else beside it."""
+    package = Path(__file__).resolve().parents[1]
+    return package / "models" if (package / "models").is_dir() else package.parent / "models"
+
+
+def list_studies() -> dict[str, str]:
+    """The description of each built-in study, by name."""
+    paths = sorted(models_folder().glob("*.toml"), key=lambda path: path.stem)
+    return {path.stem: read_tables(path).get("description", "") for path in paths}
+
+
+def locate(name: str | os.PathLike[str], folder: Path | None = None, what: str = "study") -> Path:
+    """A file relative to ``folder``, else the built-in study or plant of that name."""
+    path = (folder or Path()) / name
+    if os.path.isfile(path):
+        return path
+    built_in = {found.stem: found for found in sorted(models_folder().rglob("*.toml"))}
+    if str(name) in built_in:
+        return built_in[str(name)]
+    if os.path.isdir(path):
+        raise InputError(f"is a folder; name a {what} file", file=str(path))
+    nearby = (
+        [found.name for found in path.parent.glob("*.toml")] if os.path.isdir(path.parent) else []
+    )
+    if path.suffix or len(Path(name).parts) > 1:
+        hint = unknown("file", path.name, nearby).message.partition("; ")[2]
+        raise InputError(f"there is no file {str(path)!r}; {hint if nearby else 'check the path'}")
+    raise unknown(what, str(name), [*built_in, *nearby])
+
+
+def read_tables(path: Path) -> dict[str, Any]:
+    """The tables of a TOML file, in any Unicode encoding or in the Western Windows code page."""
+    try:
+        with path.open("rb") as file:
+            data = file.read(MAX_BYTES + 1)
+    except OSError as error:
+        raise InputError(f"cannot be read: {error.strerror}", file=str(path)) from None
+    if len(data) > MAX_BYTES:
+        raise InputError(f"is larger than {MAX_BYTES:,} bytes; is it a study?", file=str(path))
+    try:
+        text = re.sub(r"\r+\n?", "\n", _decoded(data)).lstrip("\ufeff").rstrip("\x1a")
+    except UnicodeError:
+        raise InputError("is not text that can be read; save it as UTF-8", file=str(path)) from None
+    try:
+        tables = tomllib.loads(text)
+    except RecursionError:
+        tables = None
+    except ValueError as error:
+        raise InputError(
+            f"is not valid TOML: {error}{_hint(text, error)}", file=str(path)
+        ) from None
+    if tables is None or _too_deep(tables, MAX_NESTING):
+        raise InputError(f"nests tables more than {MAX_NESTING} deep", file=str(path))
+    if isinstance(version := tables.get("format"), int) and version > 1:
+        raise InputError(f"is {version}, but this ftcopt reads 1; upgrade it", "format", str(path))
+    return tables
+
+
+def _decoded(data: bytes) -> str:
+    for mark, encoding in _MARKS:
+        if data.startswith(mark):
+            return data.decode(encoding)
+    if b"\0" in data[:2]:
+        return data.decode("utf-16-be" if data[0] == 0 else "utf-16-le")
+    try:
+        return data.decode("utf-8")
+    except UnicodeDecodeError:
+        return data.decode("cp1252")
+
+
+def _too_deep(value: Any, room: int) -> bool:
+    if not isinstance(value, dict | list):
+        return False
+    items = value.values() if isinstance(value, dict) else value
+    return room == 0 or any(_too_deep(item, room - 1) for item in items)
+
+
+def _hint(text: str, error: ValueError) -> str:
+    place = re.search(r"line (\d+)", str(error))
+    line = text.split("\n")[int(place[1]) - 1].partition("#")[0] if place else ""
+    for pattern, hint in (
+        ("[\u201c\u201d\u2018\u2019]", 'use straight quotes, "'),
+        ("[\u2212\u2013]", "a pasted minus sign must be retyped as -, or stand inside quotes"),
+        ("\u00a0", "replace the no-break space by a plain one"),
+        (r"^\s*\[?[\w.]*[^\x00-\x7f][^=\"]*(=|\])", "a name with such letters goes in quotes"),
+        (r"=\s*-?\d+,\d", "decimals take a point"),
+        (r"=\s*-?(\.\d|\d+\.(?!\d))", "write a digit on both sides of the point"),
+        (r"=\s*[^\s\"'\[{][^\"]*$", "text and expressions go in quotes"),
+    ):
+        if re.search(pattern, line[:1000]):
+            return f"; {hint}"
+    return ""

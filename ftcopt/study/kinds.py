@@ -1,0 +1,102 @@
+"""The table of methods. A module is imported only when a study uses it."""
+
+from __future__ import annotations
+
+import importlib
+from collections.abc import Mapping
+from importlib.metadata import entry_points
+from typing import Any
+
+from ftcopt.errors import InputError, unknown
+from ftcopt.sets.safe_set import SetKind
+from ftcopt.settings import Settings, validated
+from ftcopt.simulation import Controller, Method, Observer, Supervisor
+
+KINDS: dict[str, dict[str, Any]] = {
+    "controllers": {
+        "lqr": "ftcopt.control.lqr:Lqr",
+        "pid": "ftcopt.control.pid:Pid",
+        "expression": "ftcopt.control.formula:Formulas",
+        "bounded-lyapunov": "ftcopt.control.bounded:BoundedLyapunov",
+        "backstepping": "ftcopt.control.backstepping:Backstepping",
+        "accommodation": "ftcopt.control.accommodation:Accommodation",
+        "nmpc": "ftcopt.control.nmpc:Nmpc",
+        "flmpc": "ftcopt.control.flmpc:Flmpc",
+    },
+    "observers": {
+        "kalman": "ftcopt.diagnosis.kalman:Kalman",
+        "functional": "ftcopt.diagnosis.functional:Functional",
+        "bank": "ftcopt.diagnosis.bank:Bank",
+        "residuals": "ftcopt.diagnosis.residuals:Residuals",
+        "qlpv": "ftcopt.diagnosis.qlpv:QlpvObserver",
+    },
+    "sets": {
+        "admissible": "ftcopt.sets.admissible:Admissible",
+        "lyapunov": "ftcopt.sets.lyapunov:Lyapunov",
+        "polytope": "ftcopt.sets.candidate:Candidate",
+        "invariant": "ftcopt.sets.invariant:Invariant",
+    },
+    "supervisor": {
+        "just-in-time": "ftcopt.supervisor.just_in_time:JustInTime",
+        "switching": "ftcopt.supervisor.switching:Switching",
+        "network": "ftcopt.supervisor.network:Network",
+    },
+    "analyses": {
+        "physical-limit": "ftcopt.supervisor.physical_limit:PhysicalLimit",
+    },
+}
+_BASES = {
+    Controller: "controllers",
+    Observer: "observers",
+    SetKind: "sets",
+    Supervisor: "supervisor",
+    Method: "analyses",
+}
+
+
+def register_kind(kind: str, method: type[Settings]) -> None:
+    """Let studies name your subclass of Controller, Observer, Supervisor, SetKind or Method."""
+    for base, role in _BASES.items():
+        if isinstance(method, type) and issubclass(method, base):
+            if isinstance(KINDS[role].get(kind), str):
+                raise InputError(f"the kind {kind!r} is built in; choose another name")
+            KINDS[role][kind] = method
+            return
+    raise InputError(f"{method!r} is no Controller, Observer, Supervisor, SetKind or Method")
+
+
+def kind_class(role: str, kind: Any) -> type[Any]:
+    """The class of a kind. Installed packages add theirs in the entry-point group ftcopt.kinds."""
+    if not isinstance(kind, str):
+        raise InputError("must be one of " + ", ".join(KINDS[role]), "kind")
+    if kind not in KINDS[role]:
+        for entry in entry_points(group="ftcopt.kinds", name=kind):
+            register_kind(kind, entry.load())
+    if kind not in KINDS[role]:
+        raise unknown("kind", kind, KINDS[role], "kind")
+    found = KINDS[role][kind]
+    if isinstance(found, str):
+        module, _, name = found.partition(":")
+        return getattr(importlib.import_module(module), name)
+    return found
+
+
+def settings_of(role: str, table: Any) -> Any:
+    """Validate the table of one part."""
+    if not isinstance(table, Mapping):
+        raise InputError("must be a table with a kind")
+    return validated(kind_class(role, table.get("kind")), table)
+
+
+def table_of(settings: Settings) -> dict[str, Any]:
+    """The table that stands for settings made in Python."""
+    table = settings.model_dump(exclude_unset=True, by_alias=True)
+    if isinstance(settings, Method | SetKind):
+        path = f"{type(settings).__module__}:{type(settings).__qualname__}"
+        known = [
+            k for kinds in KINDS.values() for k, v in kinds.items() if v in (path, type(settings))
+        ]
+        table["kind"] = known[0] if known else path
+        if not known:
+            register_kind(path, type(settings))
+    return table

@@ -1,0 +1,78 @@
+"""The verdict on a run, and the figures that go with it."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from ftcopt.exhibits import plain
+from ftcopt.plant import Plant
+from ftcopt.report.results import Design, Result
+from ftcopt.simulation import Run
+from ftcopt.simulation.setpoints import SetPoints
+
+
+def settling_time(run: Run, setpoints: SetPoints, bands: Mapping[str, float]) -> float | None:
+    """The first sample from which every variable stays in its band; None if it ends outside."""
+    times = run.column("t")
+    targets = setpoints.at(times) if setpoints.changes else setpoints.first[None, :]
+    inside = np.ones(len(times), dtype=bool)
+    for name, band in bands.items():
+        inside &= np.abs(run.column(name) - targets[:, setpoints.names.index(name)]) <= band
+    if not len(times) or not inside[-1]:
+        return None
+    return float(times[0 if inside.all() else np.flatnonzero(~inside)[-1] + 1])
+
+
+def result_of(
+    name: str,
+    run: Run,
+    plant: Plant,
+    design: Design,
+    fingerprint: str,
+    settled: float | None = None,
+    deadline: float | None = None,
+    watched: Mapping[str, tuple[Any, float, float, float]] | None = None,
+) -> Result:
+    """Package a finished run. ``watched`` is the loop's, with each variable's scale and limits."""
+    verdict = "violated" if run.violations else "diverged" if run.stopped else "safe"
+    in_time = settled is not None and (deadline is None or settled <= deadline)
+    recovered = verdict == "safe" and in_time
+    margins, scaled, limits = {}, [], {}
+    for variable, (_, scale, low, high) in (watched or {}).items():
+        least, most = run.extremes[variable]
+        if np.isfinite([low, high]).any():
+            margins[variable] = min(least - low, high - most)
+            scaled.append(margins[variable] / scale)
+            limits[variable] = {"min": low, "max": high}
+    outcomes = {verdict, "recovered" if recovered else "not-recovered"}
+    expect = run.scenario.expect
+    columns = {key: run.column(key) for key in ("t", *run.columns)}
+    summary = {
+        "design": design.fingerprint,
+        "fingerprint": fingerprint,
+        "description": run.scenario.description,
+        "verdict": verdict,
+        "recovered": recovered,
+        "expect": expect,
+        "as_expected": outcomes.issuperset(expect),
+        "violations": run.violations,
+        "events": run.events,
+        "duration": float(run.times[-1]),
+        "stopped": run.stopped and {"time": run.stopped.time, "reason": run.stopped.reason},
+        "settling_time": None if run.stopped else settled,
+        "iae": run.iae,
+        "peaks": {key: {"min": pair[0], "max": pair[1]} for key, pair in run.extremes.items()},
+        "margins": margins,
+        "least_margin": min(scaled, default=None),
+        "final": {key: columns[key][-1] for key in run.extremes if run.count and key in columns},
+    }
+    details = {
+        "units": {"t": plant.time_unit, **run.columns},
+        "limits": limits,
+        "records": list(run.records.values()),
+        "exhibits": run.exhibits,
+    }
+    return Result(name, plain(summary | {"results": run.results}), columns, plain(details), design)

@@ -1,0 +1,90 @@
+"""Changes to a study's tables: ``--set``, a scenario's ``set``, and tables laid over a plant's."""
+
+from __future__ import annotations
+
+import copy
+import re
+import tomllib
+from collections.abc import Mapping
+from typing import Any
+
+from ftcopt.errors import InputError, unknown
+
+# In these tables the keys are the user's own names, so no schema would catch a misspelt one.
+_NAMED = (
+    *("parameters", "states", "inputs", "faults", "disturbances", "definitions", "constraints"),
+    *("outputs", "controllers", "observers", "sets", "analyses", "scenarios"),
+)
+
+
+def parse_override(text: str) -> tuple[str, Any]:
+    """Split KEY=VALUE. The value is TOML, or else plain text."""
+    key, equals, value = text.partition("=")
+    if not (equals and key.strip()):
+        raise InputError(f"--set needs KEY=VALUE, such as parameters.area=2, not {text[:80]!r}")
+    try:
+        return key.strip(), tomllib.loads(f"value = {value}")["value"]
+    except (ValueError, RecursionError):
+        return key.strip(), value.strip()
+
+
+def merged(base: Any, over: Any) -> Any:
+    """``over`` laid on ``base``. Tables merge, unless the kind changes; ``false`` removes one."""
+    if not (isinstance(base, dict) and isinstance(over, dict)):
+        return over
+    if over.get("kind", base.get("kind")) != base.get("kind") and len(over) > 1:
+        return over
+    result = dict(base)
+    for key, value in over.items():
+        if value is False and isinstance(base.get(key), dict):
+            del result[key]
+        else:
+            result[key] = merged(base.get(key), value)
+    return result
+
+
+def overridden(tables: Mapping[str, Any], overrides: Mapping[str, Any]) -> dict[str, Any]:
+    """A copy of ``tables`` with each dotted key set. A number in a key is a position in a list."""
+    result = copy.deepcopy(dict(tables))
+    for key, value in overrides.items():
+        path = [part.strip('"') for part in re.sub(r"\[(\d+)\]", r".\1", key).split(".")]
+        if not all(path):
+            raise InputError("is not a key; write it as table.name.key", key)
+        _check_names(result, path, value, key)
+        parent: Any = result
+        for part in path[:-1]:
+            place = _place(parent, part, key)
+            if isinstance(parent, dict):
+                parent.setdefault(place, {})
+            parent = parent[place]
+        place = _place(parent, path[-1], key)
+        old = parent.get(place) if isinstance(parent, dict) else parent[place]
+        if value is False and isinstance(old, dict):
+            del parent[place]
+        else:
+            parent[place] = merged(old, copy.deepcopy(value))
+    return result
+
+
+def _place(parent: Any, part: str, key: str) -> Any:
+    if isinstance(parent, dict):
+        return part
+    if not isinstance(parent, list):
+        raise InputError(f"what comes before {part!r} is a value, not a table", key)
+    if not part.isdecimal() or int(part) >= len(parent):
+        raise InputError(f"{part!r} is no position in a list of {len(parent)}, counted from 0", key)
+    return int(part)
+
+
+def _check_names(tables: Mapping[str, Any], path: list[str], value: Any, key: str) -> None:
+    """A new name comes with a whole table or a kind; any other is taken for a misspelling."""
+    known = tables.get(path[0], {})
+    if path[0] not in _NAMED or not isinstance(known, dict):
+        return
+    for part in reversed(path[2:]):
+        value = {part: value}
+    entries = value if len(path) == 1 else {path[1]: value}
+    for name, entry in entries.items() if isinstance(entries, dict) else ():
+        whole = isinstance(entry, dict) and (len(path) <= 2 or "kind" in entry)
+        if name not in known and not whole and path[0] != "outputs":
+            raise unknown(f"name in [{path[0]}]", name, known, key)

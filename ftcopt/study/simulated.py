@@ -1,0 +1,55 @@
+"""The plant that is simulated in place of the one designed on."""
+
+from __future__ import annotations
+
+from typing import Any
+
+from ftcopt.errors import InputError
+from ftcopt.plant import Plant
+from ftcopt.plant.expression import parse
+
+
+def simulated_plant(model: Plant, tables: dict[str, Any]) -> Plant:
+    """The plant of ``tables``, held to the limits of ``model`` too and read by its sensors."""
+    other = Plant(tables)
+    for group in ("states", "inputs"):
+        for name in getattr(model, group):
+            if name not in getattr(other, group):
+                raise InputError(f"has no {group[:-1]} {name!r}, which the study's plant has")
+    if other.time_unit and model.time_unit and other.time_unit != model.time_unit:
+        raise InputError(f"counts time in {other.time_unit}, the study in {model.time_unit}")
+    result = other.tables.model_dump(exclude_none=True)
+    own = model.tables.model_dump(exclude_none=True)
+    result["outputs"] = {
+        name: {"value": name} if name in other.terms else own["outputs"][name]
+        for name in model.outputs
+    } | result.get("outputs", {})
+    needed = _needed(model, other)
+    for table in ("parameters", "definitions"):
+        result[table] |= {name: text for name, text in own[table].items() if name in needed}
+    theirs = {limit.name: limit for limit in other.limits}
+    for limit in model.limits:
+        table = "states" if limit.name in model.states else "constraints"
+        value = limit.name if limit.name in other.terms else own[table][limit.name]["value"]
+        entry = result[table].setdefault(limit.name, {"value": value})
+        for side, tightest in (("min", max), ("max", min)):
+            bound = tightest(getattr(item, side) for item in (limit, theirs.get(limit.name, limit)))
+            if abs(bound) != float("inf"):
+                entry[side] = bound
+    return Plant(result)
+
+
+def _needed(model: Plant, other: Plant) -> set[str]:
+    """The names that ``other`` lacks and that the sensors and limits of ``model`` use."""
+    spec = model.tables
+    texts = {
+        key: entry.value
+        for key, entry in (*spec.constraints.items(), *(spec.outputs or {}).items())
+    }
+    pending = [text for key, text in texts.items() if key not in other.terms]
+    terms, seen = spec.parameters | spec.definitions, set()
+    while pending:
+        for used in set(parse(pending.pop()).names) - seen - set(other.terms):
+            seen.add(used)
+            pending += [terms[used]] if used in terms else []
+    return seen

@@ -1,0 +1,328 @@
+"""A study: its tables validated, its parts designed, its scenarios run."""
+
+from __future__ import annotations
+
+import contextlib
+import inspect
+import os
+from collections.abc import Callable, Iterable, Mapping
+from dataclasses import dataclass, field
+from functools import cached_property
+from pathlib import Path
+from typing import Any
+
+from ftcopt.errors import DesignError, InputError, located, unknown
+from ftcopt.exhibits import Exhibit
+from ftcopt.plant import Plant
+from ftcopt.plant.expression import parse
+from ftcopt.report.results import Design, Result, Results
+from ftcopt.settings import validated
+from ftcopt.simulation import Context, Loop, Method, Scenario
+from ftcopt.simulation.assembly import assemble
+from ftcopt.simulation.parts import ROLES, Parts, key_of
+from ftcopt.simulation.process import check_scenario, connect_process
+from ftcopt.study.designs import adopt, design_of
+from ftcopt.study.files import locate, read_tables
+from ftcopt.study.kinds import settings_of
+from ftcopt.study.outcome import result_of, settling_time
+from ftcopt.study.overrides import overridden
+from ftcopt.study.simulated import simulated_plant
+from ftcopt.study.tables import (
+    StudyTables,
+    as_tables,
+    digest,
+    named_plant,
+    plant_part,
+    source_digest,
+    with_plant,
+)
+
+Progress = Callable[[str, float | None], None]
+Folder = str | os.PathLike[str]
+KEPT = 32
+# Overrides of these keys choose the plant, so they apply before its tables are written out.
+_PLANT_KEYS = ("plant", "units", "connections")
+
+
+@dataclass
+class _Shared:
+    """What the variants of one study have in common, so that none is built twice."""
+
+    built: dict[str, Any] = field(default_factory=dict)
+    designs: dict[str, list[tuple[str, dict[str, Any]]]] = field(default_factory=dict)
+
+    def get(self, key: str, build: Callable[[], Any]) -> Any:
+        value = self.built.pop(key) if key in self.built else build()
+        self.built[key] = value
+        if len(self.built) > KEPT:
+            del self.built[next(iter(self.built))]
+        return value
+
+
+def load_study(name_or_path: Folder, overrides: Mapping[str, Any] | None = None) -> Study:
+    """Open a study file or a built-in study. ``overrides`` maps dotted keys to values."""
+    path = locate(name_or_path)
+    tables = {"name": path.stem} | read_tables(path)
+    return Study(tables, overrides, folder=path.parent, file=str(path))
+
+
+class Study:
+    """A study made from the tables of a study file, given as dictionaries.
+
+    A method's table may be an instance of its class. Files are found relative to ``folder``, and
+    errors name ``file``. A ``progress`` callback gets a label and the share done, if it is known.
+    """
+
+    def __init__(
+        self,
+        tables: Mapping[str, Any],
+        overrides: Mapping[str, Any] | None = None,
+        *,
+        folder: Folder | None = None,
+        file: str = "",
+        _shared: _Shared | None = None,
+    ) -> None:
+        self.folder, self.file = Path(folder or "").absolute(), file
+        self._shared = _shared or _Shared()
+        changes, tables = as_tables(overrides or {}), {"name": "study"} | as_tables(tables)
+        early = [key for key in changes if key.split(".")[0] in _PLANT_KEYS]
+        with located(file=file):
+            self._source = overridden(tables, {key: changes.pop(key) for key in early})
+            self._changes = changes
+            self.tables = overridden(with_plant(self._source, self.folder), changes)
+            self.spec = validated(StudyTables, self.tables)
+            self.name, self.scenarios = (
+                self.spec.name,
+                self.spec.scenarios or {"nominal": Scenario()},
+            )
+            own = plant_part(self.tables)
+            self._plant_key = digest(own)
+            self.plant: Plant = self._shared.get(self._plant_key, lambda: Plant(own))
+            self.parts = Parts(self.plant, self.spec.diagnosis, self.spec.recovery)
+            for role in ROLES:
+                given = getattr(self.spec, role)
+                for name, table in ({role: given} if role == "supervisor" else given).items():
+                    if table is not None:
+                        self._add(role, name, table)
+            self._add_companions()
+        self._design: Design | None = None
+
+    def _add(self, role: str, name: str, table: Mapping[str, Any]) -> None:
+        with located(key_of(role, name)):
+            self.parts.settings[role][name] = settings_of(role, table)
+
+    def _listed(self) -> list[tuple[str, str, Any]]:
+        return [(role, *item) for role in ROLES for item in self.parts.settings[role].items()]
+
+    def _add_companions(self) -> None:
+        if self._listed():
+            self.plant.operating_point  # noqa: B018  (so that its errors are not laid at a part's key)
+        asked: set[tuple[str, str]] = set()
+        while waiting := [part for part in self._listed() if part[:2] not in asked]:
+            role, name, settings = waiting[0]
+            asked.add((role, name))
+            with located(key_of(role, name)):
+                context = Context(self.parts, role, name)
+                wanted = settings.companions(context) if isinstance(settings, Method) else {}
+            for key, table in wanted.items():
+                group, _, other = key.partition(".")
+                if other not in self.parts.settings[group]:
+                    self._add(group, other, table)
+
+    def with_overrides(self, overrides: Mapping[str, Any]) -> Study:
+        """A variant of this study. Parts that the changes do not touch are not designed again."""
+        base = self.tables
+        if any(key.split(".")[0] in _PLANT_KEYS for key in overrides):
+            base, overrides = self._source, self._changes | dict(overrides)
+        variant = Study(base, overrides, folder=self.folder, file=self.file, _shared=self._shared)
+        if base is self.tables:
+            variant._source, variant._changes = self._source, self._changes | variant._changes
+        return variant
+
+    def _state(self, roles: Iterable[str]) -> str:
+        """A digest of the plant and of the settings in ``roles``."""
+        found = {role: self.tables.get(role) for role in roles}
+        for role, name, settings in self._listed():
+            if role in found:
+                found[key_of(role, name)] = [settings.model_dump(), _code(type(settings))]
+        return digest(self._plant_key, found)
+
+    @cached_property
+    def fingerprint(self) -> str:
+        """A digest of all that the design depends on, this package's code included."""
+        return digest(source_digest(), self._state((*ROLES, "diagnosis", "recovery")))
+
+    def check(self) -> dict[str, list[Exhibit]]:
+        """Validate every part and scenario without designing; returns what each part can say."""
+        said = self._checked
+        for name in self.scenarios:
+            study, scenario, plant = self.resolve(name)
+            with located(f"scenarios.{name}", self.file):
+                scenario.times(study.plant.sample_time, study.plant.scales.slowest)
+                controllers = study.parts.settings["controllers"]
+                connect_process(Loop(), study.plant, plant, scenario, controllers)
+            study._checked  # noqa: B018
+        return said
+
+    @cached_property
+    def _checked(self) -> dict[str, list[Exhibit]]:
+        said = {}
+        with located(file=self.file):
+            self.plant.scales  # noqa: B018
+        for role, name, settings in self._listed():
+            with located(key_of(role, name), self.file):
+                if isinstance(settings, Method):
+                    said[key_of(role, name)] = settings.check(Context(self.parts, role, name))
+                else:
+                    settings.ranges(self.plant)
+                    with located("controllers"):
+                        for controller in settings.controllers or ():
+                            self.parts.find("controllers", controller)
+        return said
+
+    def design(self, progress: Progress | None = None, stored: Iterable[Design] = ()) -> Design:
+        """Design every part, unless one of the ``stored`` designs is still valid.
+
+        A DesignError carries what was designed until then as its ``partial``.
+        """
+        if self._design is not None:
+            return self._design
+        self._checked  # noqa: B018
+        parts, known = self.parts, self._shared.designs
+        any(adopt(parts, design.data, self.fingerprint) for design in stored)
+        parts.announce = lambda key: progress(f"Designing {key}", None) if progress else None
+        keys = {
+            (role, name): digest(self._plant_key, role, name, item.model_dump(), _code(type(item)))
+            for role, name, item in self._listed()
+        }
+        for part, key in keys.items():
+            for state, entry in known.get(key, []):
+                if state == self._state(entry["uses"]):
+                    parts.designs.setdefault(part, entry)
+        try:
+            with located(file=self.file):
+                for part, key in keys.items():
+                    entry = parts.designed(*part)
+                    others = [pair for pair in known.pop(key, []) if pair[1] is not entry]
+                    known[key] = [*others[-3:], (self._state(entry["uses"]), entry)]
+        except DesignError as error:
+            error.partial = design_of(parts, self.fingerprint, str(error))
+            raise
+        for key in list(known)[: -max(KEPT, 4 * len(keys))]:
+            del known[key]
+        self._design = design_of(parts, self.fingerprint)
+        return self._design
+
+    def resolve(self, given: str | Scenario | Mapping[str, Any]) -> tuple[Study, Scenario, Plant]:
+        """The study with a scenario's overrides, the scenario in full, and the plant simulated."""
+        if isinstance(given, str) and given not in self.scenarios:
+            with located(file=self.file):
+                raise unknown("scenario", given, self.scenarios)
+        key = f"scenarios.{given}" if isinstance(given, str) else "scenario"
+        with located(key, self.file):
+            scenario = (
+                self.scenarios[given] if isinstance(given, str) else validated(Scenario, given)
+            )
+        study = self
+        if scenario.set:
+            try:
+                identity = digest(self.fingerprint, self.tables.get("simulation"), scenario.set)
+                study = self._shared.get(identity, lambda: self.with_overrides(scenario.set))
+            except (InputError, DesignError) as error:
+                error.key = f"{key}.set" + (f": {error.key}" if error.key else "")
+                raise
+        common, plant = study.spec.simulation, study.plant
+        other = scenario.plant or common.plant
+        if common.parameters:
+            parameters = common.parameters | scenario.parameters
+            scenario = scenario.model_copy(update={"parameters": parameters})
+        if other is not None:
+            with located(f"{key}.plant" if scenario.plant else "simulation.plant", self.file):
+                plant = self._shared.get(
+                    digest(study._plant_key, other),
+                    lambda: simulated_plant(study.plant, named_plant(other, self.folder)),
+                )
+        with located(key, self.file):
+            if any(name.split(".")[0] == "scenarios" for name in scenario.set):
+                raise InputError(
+                    "cannot change scenarios; write that in the scenario itself", "set"
+                )
+            check_scenario(plant, scenario, study.parts.settings["controllers"])
+        return study, scenario, plant
+
+    def _identity(self, scenario: Scenario, plant: Plant) -> str:
+        return digest(self.fingerprint, scenario.model_dump(), plant.tables.model_dump())
+
+    def simulate(
+        self,
+        scenario: str | Scenario | Mapping[str, Any],
+        progress: Progress | None = None,
+        *,
+        detailed: bool = True,
+    ) -> Result:
+        """Run one scenario, given by name or as a table. Without ``detailed``, skip exhibits."""
+        name = scenario if isinstance(scenario, str) else "scenario"
+        study, scenario, plant = self.resolve(scenario)
+        design, model, parts = study.design(progress), study.plant, study.parts
+
+        def source(loop: Loop) -> None:
+            connect_process(loop, model, plant, scenario, parts.settings["controllers"])
+
+        with located(f"scenarios.{name}" if name in self.scenarios else name, self.file):
+            times = scenario.times(model.sample_time, model.scales.slowest)
+            engine, setpoints, _ = self._shared.get(
+                digest(study.fingerprint, id(plant), _structure(scenario)),
+                lambda: (*assemble(parts, scenario, source, file=self.file), plant),
+            )
+            report = progress and (lambda share: progress(f"Simulating {name}", share))
+            run = engine.simulate(times, scenario, report, detailed)
+        settled = settling_time(run, setpoints, parts.bands(setpoints))
+        identity = study._identity(scenario, plant) if detailed else ""
+        deadline, watched = parts.recovery.deadline, engine.wiring.loop.watched
+        return result_of(name, run, model, design, identity, settled, deadline, watched)
+
+    def run(
+        self,
+        scenarios: str | Iterable[str] | None = None,
+        progress: Progress | None = None,
+        stored: Iterable[Design] = (),
+    ) -> Results:
+        """Design, then simulate the named scenarios, by default all. ``save`` stores the result."""
+        names = [scenarios] if isinstance(scenarios, str) else list(scenarios or self.scenarios)
+        stored = list(stored)
+        self.check()
+        variants = [self.resolve(name)[0] for name in names]
+        design = self.design(progress, stored)
+        for study in variants:
+            study.design(progress, stored)
+        results = {name: self.simulate(name, progress) for name in names}
+        return Results(design, results, self.fingerprints())
+
+    def fingerprints(self) -> dict[str, str]:
+        """A digest of all that each scenario's result depends on."""
+        resolved = {name: self.resolve(name) for name in self.scenarios}
+        return {name: study._identity(*rest) for name, (study, *rest) in resolved.items()}
+
+
+def _code(method: type) -> str:
+    """The source of a user's own class, which the package's digest does not cover."""
+    if not method.__module__.startswith("ftcopt."):
+        with contextlib.suppress(OSError, TypeError):
+            return inspect.getsource(inspect.getmodule(method) or method)
+        return f"{os.getpid()} {id(method)}"
+    return ""
+
+
+def _structure(scenario: Scenario) -> Any:
+    """What a loop is built from. Scenarios that differ only in their numbers share one."""
+    faults = [
+        (
+            fault.place,
+            fault.target,
+            fault.known,
+            [(key, size is True or parse(size).shape) for key, size in fault.effects.items()],
+        )
+        for fault in scenario.faults
+    ]
+    signals = {name: parse(text).shape for name, text in scenario.signals.items()}
+    return faults, signals, list(scenario.parameters), scenario.noise, scenario.setpoints

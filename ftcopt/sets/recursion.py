@@ -21,7 +21,7 @@ from ftcopt.sets.frame import Frame, centred, largest_ball, locate
 from ftcopt.sets.geometry import THIN
 from ftcopt.sets.halfspaces import Halfspaces
 from ftcopt.sets.mode import Mode, checked_modes
-from ftcopt.sets.redundancy import Indices, drop_redundant, mirror_rows
+from ftcopt.sets.redundancy import Indices, drop_redundant, mirror_rows, surely_cut
 from ftcopt.solvers.lp import LinearProgram, check_backend, merge_records
 from ftcopt.solvers.record import SolverRecord
 
@@ -239,6 +239,8 @@ class _Recursion:
         A, limits = A / length[:, None], bounds / length
         new = ~constant & (movement > 0)
         doubtful = np.flatnonzero(new if test else new & (limits > 1e3))
+        if test:
+            doubtful = doubtful[~surely_cut(program, A[doubtful], limits[doubtful])]
         mirrors = mirror_rows(A, limits) if self.symmetric and len(doubtful) else None
         for row in doubtful:
             if mirrors is not None and mirrors[row] < row:

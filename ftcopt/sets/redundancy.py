@@ -24,6 +24,21 @@ def mirror_rows(A: Array, b: Array) -> Indices | None:
     return None if -1 in mirrors or len(numbers) < len(b) else np.array(mirrors, dtype=int)
 
 
+def surely_cut(program: LinearProgram, A: Array, b: Array) -> NDArray[np.bool_]:
+    """Which of the rows A x <= b are seen, without an LP, to cut the set of ``program``.
+
+    The witness lies on the ray from the origin that would be best if the set were an ellipsoid.
+    """
+    slack = program.b[program.enabled]
+    if not len(slack) or slack.min() < 1e-3:
+        return np.zeros(len(b), dtype=bool)
+    polar = program.A[program.enabled] / slack[:, None]
+    gram = polar.T @ polar
+    rays = np.linalg.solve(gram + 1e-10 * (1 + gram.trace()) * np.eye(len(gram)), A.T)
+    exits = (polar @ rays).max(axis=0, initial=0.0)
+    return (b > 1e-3) & (b < 1e3) & ((A.T * rays).sum(axis=0) > (1 + 1e-6) * b * exits)
+
+
 def drop_redundant(
     program: LinearProgram,
     order: Iterable[int],

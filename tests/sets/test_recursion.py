@@ -198,7 +198,7 @@ def test_max_steps_is_exact():
 
 
 def test_a_set_that_fails_its_certificate_is_an_error(monkeypatch):
-    monkeypatch.setattr(recursion, "NEW_FACE", 10.0)
+    monkeypatch.setattr(recursion._Recursion, "run", lambda *_: None)  # Stops too early.
     with pytest.raises(DesignError, match="failed its invariance certificate"):
         maximal_admissible_set(0.9 * rotation(0.5), SQUARE)
 

@@ -155,8 +155,8 @@ def _restarts(start: Array, size: Array, lower: Array, upper: Array) -> Iterator
     random = np.random.default_rng(0)
     for reach in np.geomspace(0.02, 100, RESTARTS if start.size < 200 else 4):
         point = start + reach * size * random.uniform(-1, 1, start.size)
-        point = np.where(point < lower, lower + (lower - point) % size, point)
-        yield np.where(point > upper, upper - (point - upper) % size, point)
+        point = np.where(point < lower, lower + np.abs(point) % size, point)
+        yield np.where(point > upper, upper - np.abs(point) % size, point)
 
 
 def newton(system: ca.Function, start: Array, size: Array, steps: int = 80) -> Array | None:

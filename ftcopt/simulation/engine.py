@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import heapq
 import math
+import time
 from collections.abc import Callable
 from functools import cached_property
 from typing import TYPE_CHECKING
@@ -17,6 +18,7 @@ from ftcopt.simulation.adaptive import Adaptive
 from ftcopt.simulation.fused import Fused, repeated
 from ftcopt.simulation.kernel import Kernel
 from ftcopt.simulation.loop import Loop
+from ftcopt.simulation.native import Native
 from ftcopt.simulation.run import Run, Stopped
 from ftcopt.simulation.wiring import Wiring
 
@@ -48,7 +50,7 @@ class Engine:
         self._sample, self._between = Kernel(wiring.sample, shared), Kernel(wiring.between, shared)
         self._start = Kernel(wiring.start, shared[2:])
         self._flows: dict[int, Kernel] = {}
-        self._cycles: dict[int, ca.Function] = {}
+        self._cycles: dict[int, Native] = {}
         self._stretches: dict[tuple[int, int], Kernel] = {}
         self._reader: Kernel | None = None
         self._fresh = False
@@ -78,10 +80,10 @@ class Engine:
         vector = self.values() if group == "values" else getattr(self, group)
         return vector[first : first + symbol.numel()]
 
-    def cross(self, side: int, time: float) -> None:
+    def cross(self, side: int, when: float) -> None:
         """Note that a limit has been passed for the first time."""
         self.alarms[side] = np.inf
-        self._crossed[side] = time
+        self._crossed[side] = when
 
     def simulate(
         self,
@@ -151,22 +153,33 @@ class Engine:
             if progress is not None:
                 progress(run.count / (last + 1))
 
+    def _kernel(self, steps: int, size: int) -> Kernel:
+        if steps not in self._cycles:
+            self._cycles[steps] = Native(self.fused.cycle(steps))
+            self._cycles[steps].consider(0.0)
+        if (steps, size) not in self._stretches:
+            function = repeated(self._cycles[steps].function, size)
+            shared = [self.carried, self.s, None, self.alarms]
+            self._stretches[steps, size] = Kernel(function, shared)
+        return self._stretches[steps, size]
+
     def _stretch(self, run: Run, tier: int, most: int) -> bool:
         """Run ahead, and keep the samples before the first that needs care."""
         while tier and STRETCHES[tier - 1] >= most:
             tier -= 1
         size, steps = STRETCHES[tier], self._steps
-        if (steps, size) not in self._stretches:
-            if steps not in self._cycles:
-                self._cycles[steps] = self.fused.cycle(steps)
-            function = repeated(self._cycles[steps], size)
-            shared = [self.carried, self.s, None, self.alarms]
-            self._stretches[steps, size] = Kernel(function, shared)
-        kernel, first, count = self._stretches[steps, size], run.count, min(size, most)
+        kernel, first, count = self._kernel(steps, size), run.count, min(size, most)
         data = kernel.arguments[2].reshape(size, -1)
         data[:count] = run.data[first : first + count]
         data[count:] = data[count - 1]
+        began = time.perf_counter()
         carried, rows, status = (result.reshape(size, -1) for result in kernel())
+        if not (cycle := self._cycles[steps]).settled:
+            cycle.spent += (seconds := time.perf_counter() - began)
+            # Only a long quiet stretch says anything about the samples still to come.
+            ahead = seconds * most / size if size == STRETCHES[-1] else 0.0
+            if cycle.consider(ahead):
+                self._stretches = {k: v for k, v in self._stretches.items() if k[0] != steps}
         troubled = ((status[:count, 0] != 0) | (status[:count, 1] > 1)).nonzero()[0]
         good = int(troubled[0]) if troubled.size else count
         if good:
@@ -247,7 +260,7 @@ class Engine:
         names = list(loop.watched)
         for i, name in enumerate(names):
             run.extremes[name] = (-float(self.highs[i + len(names)]), float(self.highs[i]))
-        for side, time in sorted(self._crossed.items(), key=lambda item: item[1]):
+        for side, when in sorted(self._crossed.items(), key=lambda item: item[1]):
             lower, i = divmod(side, len(names))
             sign = -1.0 if lower else 1.0
             run.violations.append(
@@ -255,7 +268,7 @@ class Engine:
                     "variable": names[i],
                     "limit": sign * float(self.limits[side]),
                     "side": "min" if lower else "max",
-                    "time": float(time),
+                    "time": float(when),
                     "worst": sign * float(self.highs[side]),
                 }
             )

@@ -104,9 +104,9 @@ def _hint(text: str, error: ValueError) -> str:
     line = text.split("\n")[int(place[1]) - 1].partition("#")[0] if place else ""
     for pattern, hint in (
         ("[\u201c\u201d\u2018\u2019]", 'use straight quotes, "'),
+        (r"(^|[{,])\s*\[?[\w.]*[^\x00-\x7f\W][\w.]*\s*[=\]]", "such a name goes in quotes"),
         ("[\u2212\u2013]", "a pasted minus sign must be retyped as -, or stand inside quotes"),
         ("\u00a0", "replace the no-break space by a plain one"),
-        (r"^\s*\[?[\w.]*[^\x00-\x7f][^=\"]*(=|\])", "a name with such letters goes in quotes"),
         (r"=\s*-?\d+,\d", "decimals take a point"),
         (r"=\s*-?(\.\d|\d+\.(?!\d))", "write a digit on both sides of the point"),
         (r"=\s*[^\s\"'\[{][^\"]*$", "text and expressions go in quotes"),

@@ -2,9 +2,9 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, fields
-from typing import Any, Literal
+from typing import Any, Literal, Self
 
 import casadi as ca
 import numpy as np
@@ -133,6 +133,10 @@ class SetKind(Settings):
                 if name not in getattr(plant, group):
                     raise unknown(group[:-1], name, getattr(plant, group), f"{group}.{name}")
         return self.faults | self.disturbances | self.parameters
+
+    def resolved(self, find: Callable[[str], SafeSet]) -> Self:
+        """These settings with whatever they take from other sets filled in."""
+        return self
 
     def compute(self, loop: ClosedLoop) -> SafeSet:
         """Design the set. ``controllers``, ``ranges`` and a polytope's outlines are filled in."""

@@ -111,7 +111,7 @@ class Adaptive:
         levels, width = sweep.levels, length / CELLS
         beyond = levels > engine.alarms
         crossings = {
-            int(side): int(beyond[:, side].argmax()) for side in beyond.any(0).nonzero()[0]
+            int(side): int(beyond[:, side].argmax()) for side in np.flatnonzero(beyond.any(0))
         }
         for side in [side for side, point in crossings.items() if point == 0]:
             engine.cross(side, start)

@@ -200,7 +200,7 @@ class Engine:
         try:
             while True:
                 self.values()
-                waiting = [i for i in guards.nonzero()[0] if i not in woken]
+                waiting = [i for i in guards.nonzero()[0].tolist() if i not in woken]
                 if not waiting:
                     break
                 woken.append(waiting[0])

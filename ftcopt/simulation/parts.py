@@ -5,6 +5,7 @@ from __future__ import annotations
 import dataclasses
 import itertools
 from collections.abc import Callable, Mapping, Sequence
+from functools import partial
 from typing import Any
 
 from pydantic import Field
@@ -141,6 +142,7 @@ class Parts:
         settings = self.settings[role][name]
         if not isinstance(settings, SetKind):
             return settings.design(Context(self, role, name))
+        settings = settings.resolved(partial(Context(self, role, name).safe_set, usable=False))
         names = self.listed("controllers") if settings.controllers is None else settings.controllers
         loop = self.closed_loop(list(names), settings.ranges(self.plant))
         found = settings.compute(loop)

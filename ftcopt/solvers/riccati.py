@@ -27,7 +27,7 @@ def solve_lqr(
     if not (np.abs(poles).max() < 1 if discrete else poles.real.max() < 0):
         raise DesignError(f"no {purpose} is stabilising: a mode that is not stable is out of reach")
     decrease = closed.T @ P @ closed - P if discrete else closed.T @ P + P @ closed
-    size = np.linalg.norm(P) * max(np.linalg.norm(closed), 1.0 if discrete else 0.0)
+    size = np.linalg.norm(P) * max(float(np.linalg.norm(closed)), 1.0 if discrete else 0.0)
     residual = float(np.linalg.norm(decrease + Q + K.T @ R @ K) / (size or 1.0))
     if residual > 1e-6:
         raise DesignError(f"the {purpose} is inaccurate ({residual:.1e}); use less extreme weights")

@@ -42,12 +42,10 @@ def simulated_plant(model: Plant, tables: dict[str, Any]) -> Plant:
 def _needed(model: Plant, other: Plant) -> set[str]:
     """The names that ``other`` lacks and that the sensors and limits of ``model`` use."""
     spec = model.tables
-    texts = {
-        key: entry.value
-        for key, entry in (*spec.constraints.items(), *(spec.outputs or {}).items())
-    }
-    pending = [text for key, text in texts.items() if key not in other.terms]
-    terms, seen = spec.parameters | spec.definitions, set()
+    entries: list[Any] = [*spec.constraints.items(), *(spec.outputs or {}).items()]
+    pending = [entry.value for name, entry in entries if name not in other.terms]
+    terms = spec.parameters | spec.definitions
+    seen: set[str] = set()
     while pending:
         for used in set(parse(pending.pop()).names) - seen - set(other.terms):
             seen.add(used)

@@ -7,7 +7,7 @@ import inspect
 import os
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass, field
-from functools import cached_property
+from functools import cached_property, partial
 from pathlib import Path
 from typing import Any
 
@@ -274,7 +274,7 @@ class Study:
                 digest(study.fingerprint, id(plant), _structure(scenario)),
                 lambda: (*assemble(parts, scenario, source, file=self.file), plant),
             )
-            report = progress and (lambda share: progress(f"Simulating {name}", share))
+            report = partial(progress, f"Simulating {name}") if progress else None
             run = engine.simulate(times, scenario, report, detailed)
         settled = settling_time(run, setpoints, parts.bands(setpoints))
         identity = study._identity(scenario, plant) if detailed else ""
@@ -301,7 +301,7 @@ class Study:
     def fingerprints(self) -> dict[str, str]:
         """A digest of all that each scenario's result depends on."""
         resolved = {name: self.resolve(name) for name in self.scenarios}
-        return {name: study._identity(*rest) for name, (study, *rest) in resolved.items()}
+        return {name: found[0]._identity(*found[1:]) for name, found in resolved.items()}
 
 
 def _code(method: type) -> str:

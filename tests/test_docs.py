@@ -1,0 +1,62 @@
+"""Runs the examples of the README and the manual, page by page, each in an empty folder."""
+
+import re
+import shlex
+import sys
+import tomllib
+from pathlib import Path
+
+import matplotlib
+import pytest
+
+import ftcopt
+from ftcopt.cli import main
+
+ROOT = Path(__file__).resolve().parents[1]
+BLOCK = re.compile(r"^```(python|toml|sh)\n(.*?)^```", re.DOTALL | re.MULTILINE)
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
+
+
+def check_toml(text):
+    """A block headed by a file name adds to that study; one headed by its format is a study."""
+    tomllib.loads(text)
+    named = re.match(r"# (\S+\.toml)\n", text)
+    if named or text.startswith("format = 1"):
+        path = Path(named[1] if named else "example.toml")
+        with path.open("a" if named else "w", encoding="utf-8") as file:
+            file.write(text)
+        ftcopt.load_study(path).check()
+
+
+def run_commands(text, monkeypatch):
+    for line in text.replace("\\\n", " ").splitlines():
+        if line.startswith("ftcopt "):
+            monkeypatch.setattr(sys, "argv", shlex.split(line, comments=True))
+            with pytest.raises(SystemExit) as ended:
+                main()
+            assert not ended.value.code, line
+
+
+@pytest.mark.parametrize(
+    "page",
+    [page for page in PAGES if BLOCK.search(page.read_text(encoding="utf-8"))],
+    ids=lambda page: str(page.relative_to(ROOT)),
+)
+def test_examples(page, tmp_path, monkeypatch):
+    matplotlib.use("Agg")
+    monkeypatch.chdir(tmp_path)
+    scope = {"__name__": "example"}
+    for language, text in BLOCK.findall(page.read_text(encoding="utf-8")):
+        if language == "python":
+            exec(compile(text, str(page), "exec"), scope)
+        elif language == "toml":
+            check_toml(text)
+        else:
+            run_commands(text, monkeypatch)
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: str(page.relative_to(ROOT)))
+def test_links_lead_somewhere(page):
+    text = re.sub(r"```.*?```|`[^`]*`", "", page.read_text(encoding="utf-8"), flags=re.DOTALL)
+    targets = re.findall(r"\]\((?!https?:)([^)#]+)", text)
+    assert [target for target in targets if not (page.parent / target).exists()] == []

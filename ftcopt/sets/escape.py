@@ -1,7 +1,8 @@
-"""Check a counterexample by simulation, which shares no arithmetic with the proof."""
+"""Runs that leave a set. Simulation shares no arithmetic with a proof, so it is a real check."""
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import casadi as ca
@@ -12,54 +13,90 @@ from ftcopt.sets.uncertain import UncertainFlow
 
 _TOLERANCE = 1e-11
 _MOST_STEPS = 400
+_HELD_RUNS = 300
 
 
 @dataclass(frozen=True)
 class Escape:
-    """A run from a face. ``excess`` is the largest a'x - b, which it reaches at ``times[-1]``.
+    """A run with constant ``unknowns`` that ends ``excess`` beyond a face.
 
-    It is ``confirmed`` if that excess is well above the integrator's error.
+    It is ``confirmed`` if that is well above the integrator's error.
     """
 
     confirmed: bool
     excess: float
     times: Array
     states: Array
+    unknowns: Array
+
+
+class _Stepper:
+    """Integrates the loop with the readings of its sampled controllers fixed."""
+
+    def __init__(self, flow: UncertainFlow) -> None:
+        self.flow = flow
+        y, start = ca.SX.sym("y", flow.size), ca.SX.sym("start", flow.size)
+        seen, step = ca.SX.sym("seen", len(flow.sampled)), ca.SX.sym("step")
+        rate = ca.substitute(flow.reading(seen).velocity, flow.x, start + y * flow.scale)
+        problem = {
+            "x": y,
+            "p": ca.vertcat(start, seen, flow.p, step),
+            "ode": step * rate / flow.scale,
+        }
+        options = {"abstol": _TOLERANCE, "reltol": _TOLERANCE, "disable_internal_warnings": True}
+        options |= {"show_eval_warnings": False, "error_on_fail": False}
+        self._advance = ca.integrator("escape", "cvodes", problem, 0, 1, options)
+
+    def __call__(self, state: Array, seen: Array, unknowns: Array, step: float) -> Array:
+        try:
+            moved = self._advance(x0=0, p=[*state, *seen, *unknowns, step])["xf"]
+        except RuntimeError:
+            return np.full(state.size, np.nan)
+        return state + moved.full().ravel() * self.flow.scale
 
 
 def simulate_escape(
     flow: UncertainFlow, normal: Array, offset: float, state: Array, unknowns: Array
 ) -> Escape:
-    """Follow the loop, samples and hold included, for as long as it moves away from the face."""
-    y, start, step = ca.SX.sym("y", flow.size), ca.SX.sym("seen", flow.size), ca.SX.sym("step")
-    loop = flow.reading(start)
-    rate = loop.velocity if flow.sampled else flow.continuous().velocity
-    rate = ca.substitute(rate, flow.x, state + y * flow.scale) / flow.scale
-    problem = {"x": y, "p": ca.vertcat(start, flow.p, step), "ode": step * rate}
-    options = {"abstol": _TOLERANCE, "reltol": _TOLERANCE, "disable_internal_warnings": True}
-    advance = ca.integrator(
-        "escape", "cvodes", problem, 0, 1, options | {"show_eval_warnings": False}
-    )
-
-    period = flow.sample_time if flow.sampled else flow.time / 20
+    """Follow the loop from a face, holds included, for as long as it moves outward."""
+    advance, read = _Stepper(flow), flow.sampled
+    period = flow.sample_time if read else flow.time / 20
+    every = np.round(flow.periods / period)
     # The first sample is cut finely, since a run may turn back within it.
-    first = period * np.geomspace(1e-6, 1, 21)
-    ends = np.append(first, period * np.arange(2, _MOST_STEPS))
-    times, states, seen = [0.0], [state], state
-    for end in ends:
-        if times[-1] >= period:
-            seen = states[-1]
-        try:
-            moved = advance(
-                x0=(states[-1] - state) / flow.scale, p=[*seen, *unknowns, end - times[-1]]
-            )
-        except RuntimeError:
-            break
-        reached = state + moved["xf"].full().ravel() * flow.scale
+    counts = np.append(np.geomspace(1e-6, 1, 21), np.arange(2, _MOST_STEPS))
+    times, states, seen = [0.0], [state], state[read]
+    for count in counts:
+        reached = advance(states[-1], seen, unknowns, count * period - times[-1])
         if not normal @ (reached - states[-1]) >= 0:
             break
-        times.append(float(end))
+        times.append(float(count * period))
         states.append(reached)
+        seen = np.where(count % every == 0, reached[read], seen)
     excess = float(normal @ states[-1] - offset)
-    noise = 100 * _TOLERANCE * np.abs(normal) @ flow.scale + 1e-14 * np.abs(normal) @ np.abs(state)
-    return Escape(bool(excess > noise), excess, np.array(times), np.array(states))
+    confirmed = bool(
+        excess > np.abs(normal) @ (100 * _TOLERANCE * flow.scale + 1e-14 * np.abs(state))
+    )
+    return Escape(confirmed, excess, np.array(times), np.array(states), unknowns)
+
+
+def find_held_escape(
+    flow: UncertainFlow, corners: Array, beyond: Callable[[Array], Array]
+) -> tuple[int, Escape] | None:
+    """Look for a start between ``corners`` from which the held loop leaves a set within a sample.
+
+    ``beyond`` gives a state's scaled distance outside each face; the one crossed is returned.
+    """
+    rng, advance = np.random.default_rng(0), _Stepper(flow)
+    times = np.linspace(0, flow.periods.min(), 4)
+    for run in range(_HELD_RUNS):
+        pair = corners[rng.integers(len(corners), size=2)]
+        share = 0.0 if run % 2 else rng.random()
+        states = [pair[0] + share * (pair[1] - pair[0])]
+        unknowns = np.where(rng.random(flow.lower.size) < 0.5, flow.lower, flow.upper)
+        for count in range(2, len(times) + 1):
+            states.append(advance(states[-1], states[0][flow.sampled], unknowns, times[1]))
+            excess = beyond(states[-1])
+            if excess.max() > 1e4 * _TOLERANCE:
+                escape = Escape(True, excess.max(), times[:count], np.array(states), unknowns)
+                return int(excess.argmax()), escape
+    return None

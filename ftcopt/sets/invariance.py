@@ -5,6 +5,7 @@ By Nagumo's theorem it is enough that a'f(x, p) <= 0 on each face a'x = b, for a
 
 from __future__ import annotations
 
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 
 import casadi as ca
@@ -45,20 +46,21 @@ class Invariance:
 
 
 def prove_invariance(
-    flow: UncertainFlow, polytope: Halfspaces, budget: int = DEFAULT_BUDGET, hold: bool = True
+    flow: UncertainFlow, polytope: Halfspaces, budget: int = DEFAULT_BUDGET, assumed: int = 0
 ) -> Invariance:
     """Prove or refute a bounded polytope, within ``budget`` boxes.
 
     The continuous loop decides the status: it is exact at each sample, so its counterexamples are
-    real. With ``hold``, a second proof then tries to cover the time between samples.
+    real. A second proof then tries to cover the time between samples. The last ``assumed`` faces
+    are taken on trust.
     """
     faces = Faces(polytope)
     if not np.isfinite(faces.box).all():
         return Invariance("undecided", reason="the polytope could not be shown to be bounded")
-    every = [faces.face(row) for row in range(len(faces.b))]
+    every = [faces.face(row) for row in range(len(faces.b) - assumed)]
     records = faces.program.take_records("boxes around the faces")
     result = _prove(flow.continuous(), faces, every, budget, records, "")
-    if result.status == "proved" and hold and flow.sampled:
+    if result.status == "proved" and flow.sampled:
         drift = bound_drift(flow, faces, records)
         left = budget - sum(one.iterations for one in records if one.problem == "interval")
         held = _prove(flow.drifting(*drift, faces.box), faces, every, left, records, ", input held")
@@ -68,6 +70,26 @@ def prove_invariance(
             replace(one, status="undecided") if one.status == "refuted" else one for one in records
         ]
     return replace(result, records=tuple(records))
+
+
+def extended(
+    polytope: Halfspaces,
+    own: list[int],
+    ranges: Mapping[int, Sequence[float] | None],
+    flow: UncertainFlow,
+) -> Halfspaces:
+    """A polytope in the states ``own``, with two last faces for each of the others.
+
+    A state that makes no difference has the range None.
+    """
+    A = np.zeros((len(polytope.b), flow.size))
+    A[:, own] = polytope.A
+    rows, offsets = [A], [polytope.b]
+    for index, ends in ranges.items():
+        low, high = ends or flow.centre[index] + flow.scale[index] * np.array([-1e-3, 1e-3])
+        rows.append(np.outer([-1, 1], np.eye(flow.size)[index]))
+        offsets.append(np.array([-low, high]))
+    return Halfspaces(np.vstack(rows), np.concatenate(offsets))
 
 
 def bound_drift(
@@ -83,7 +105,7 @@ def bound_drift(
     for _ in range(4):
         loop = flow.drifting(least, most, faces.box)
         change = enclose_range(
-            loop.function(loop.velocity[read] * flow.sample_time),
+            loop.function(loop.velocity[read] * flow.periods),
             np.append(faces.box[0], loop.lower),
             np.append(faces.box[1], loop.upper),
             conditions=loop.function(faces.slanted(loop.x)),

@@ -86,10 +86,8 @@ def _constant_pushes(flow: UncertainFlow) -> Array:
 
 
 def jacobian(flow: UncertainFlow) -> Array:
-    """The scaled Jacobian at the centre, with whatever sampled controllers read kept fixed."""
-    held = flow.x[:0, 0] if flow.held is None else flow.held
-    slope = ca.Function("J", [flow.x, flow.p, held], [ca.jacobian(flow.velocity, flow.x)])
-    matrix = slope(flow.centre, flow.nominal, flow.centre[: held.numel()]).full()
+    """The scaled Jacobian at the centre, for a flow that holds nothing."""
+    matrix = flow.function(ca.jacobian(flow.velocity, flow.x))(flow.centre, flow.nominal).full()
     return np.nan_to_num(matrix, posinf=0, neginf=0) * flow.scale / flow.scale[:, None]
 
 

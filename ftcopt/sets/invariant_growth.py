@@ -15,10 +15,12 @@ import casadi as ca
 import numpy as np
 
 from ftcopt.arrays import Array
-from ftcopt.sets.geometry import hull_volume, solid_vertices
+from ftcopt.sets.geometry import solid_vertices, solid_volume
 from ftcopt.sets.uncertain import UncertainFlow
 
 _ON_FACE = 1e-8
+# A polytope with more samples than this counts as several.
+_POINTS_A_LOOK = 1000
 # The proof bounds the drift within a sample more loosely than samples measure it.
 _DRIFT_ALLOWANCE = 1.3
 
@@ -28,11 +30,14 @@ class Probe:
 
     The unknowns are tried one after another at their two ends, which finds the worst case when
     the speed is monotone in each. ``left`` counts down the polytopes that may still be looked at.
+    Failed proofs raise the ``density`` of samples, and add ``witnesses`` to them, or name normals
+    that are ``strict``: a flow of zero could not be proved on their faces.
     """
 
     def __init__(self, flow: UncertainFlow, origin: Array, box: tuple[Array, Array], looks: int):
         self.flow, self.origin, self.box, self.left = flow, origin, box, looks
-        self.witnesses = np.empty((0, flow.size))
+        self.witnesses, self.strict = np.empty((2, 0, flow.size))
+        self.density = 1
         read = flow.sampled
         drift = ca.SX.sym("drift", 2 * len(read))
         loop = flow.drifting(*np.zeros((2, len(read))), box) if read else flow.continuous()
@@ -68,8 +73,8 @@ class Probe:
 
     def __call__(self, points: Array, normals: Array, drift: Array) -> tuple[Array, bool, Array]:
         """Return each point's outward speed, whether the limits hold, and the drift to allow."""
-        self.left -= 1
         count, scale = len(points), self.flow.scale
+        self.left -= 1 + count // _POINTS_A_LOOK
         states = np.clip(self.origin + points * scale, *self.box)
         rows = np.hstack([states, normals / scale, np.tile(drift, (count, 1))])
         inputs = np.resize(rows, (-(-count // 256), 256, rows.shape[1]))
@@ -82,7 +87,7 @@ class Probe:
         safe = bool(np.isfinite(total).all() and limit.max() <= 1e-10)
         extremes = [row.min(initial=0) for row in rates[: self._read]]
         extremes += [row.max(initial=0) for row in rates[self._read :]]
-        return speed, safe, _DRIFT_ALLOWANCE * self.flow.sample_time * np.array(extremes)
+        return speed, safe, _DRIFT_ALLOWANCE * np.tile(self.flow.periods, 2) * extremes
 
     @property
     def still(self) -> Array:
@@ -102,7 +107,7 @@ class Shape:
 
     @property
     def volume(self) -> float:
-        return hull_volume(self.vertices) or 0.0
+        return solid_volume(self.normals, self.offsets) or 0.0
 
     @property
     def support(self) -> Array:
@@ -113,21 +118,29 @@ class Shape:
         return np.ptp(self.normals @ self.vertices.T, axis=1)
 
 
-def _samples(
-    normals: Array, offsets: Array, vertices: Array, witnesses: Array
-) -> tuple[Array, Any]:
-    """Points on the faces, and the face of each: vertices, mixtures of them, and past failures."""
+def _samples(normals: Array, offsets: Array, vertices: Array, probe: Probe) -> tuple[Array, Any]:
+    """Points on the faces, and the face of each: on vertices, edges, inside, and past failures."""
     size = normals.shape[1]
-    face, corner = np.nonzero(normals @ vertices.T >= offsets[:, None] * (1 - _ON_FACE))
-    touched, first, count = np.unique(face, return_index=True, return_counts=True)
-    rng, each = np.random.default_rng(0), 16 * (size - 1) ** 2
-    picks = first[:, None, None] + (rng.random((each, size)) * count[:, None, None]).astype(int)
-    # Small concentration parameters favour edges, where the worst flow tends to be.
-    weights = rng.dirichlet(np.full(size, 0.6), each)
-    mixtures = np.einsum("sv,fsvn->fsn", weights, vertices[corner[picks]]).reshape(-1, size)
-    reach = witnesses @ normals.T / offsets
-    points = [vertices[corner], mixtures, witnesses / reach.max(axis=1, keepdims=True)]
-    faces = [face, np.repeat(touched, each), reach.argmax(axis=1)]
+    on = normals @ vertices.T >= offsets[:, None] * (1 - _ON_FACE)
+    face, corner = np.nonzero(on)
+    points, faces = [vertices[corner]], [face]
+    if size > 1:
+        first, second = np.nonzero(np.triu(on.T.astype(float) @ on >= size - 1, 1))
+        side, edge = np.nonzero(on[:, first] & on[:, second])
+        start, end = vertices[first[edge]], vertices[second[edge]]
+        for share in np.linspace(0, 1, 2 + probe.density * {2: 12, 3: 5}.get(size, 1))[1:-1]:
+            points.append(start + share * (end - start))
+            faces.append(side)
+    if size > 2:
+        touched, begin, count = np.unique(face, return_index=True, return_counts=True)
+        rng, each = np.random.default_rng(0), 4 * size * probe.density
+        picks = begin[:, None, None] + (rng.random((each, size)) * count[:, None, None]).astype(int)
+        weights = rng.dirichlet(np.ones(size), each)
+        points.append(np.einsum("sv,fsvn->fsn", weights, vertices[corner[picks]]).reshape(-1, size))
+        faces.append(np.repeat(touched, each))
+    reach = probe.witnesses @ normals.T / offsets
+    points.append(probe.witnesses / reach.max(axis=1, keepdims=True))
+    faces.append(reach.argmax(axis=1))
     return np.vstack(points), np.concatenate(faces)
 
 
@@ -139,11 +152,11 @@ def close(
     A face moves by ``step`` times the polytope's width at first, and faster while it is crossed.
     """
     offsets, steps = np.minimum(offsets, caps), np.full(len(offsets), step)
-    for _ in range(min(looks, probe.left)):
-        vertices = solid_vertices(normals, offsets)
+    for _ in range(looks):
+        vertices = solid_vertices(normals, offsets) if probe.left > 0 else None
         if vertices is None:
             return None
-        points, faces = _samples(normals, offsets, vertices, probe.witnesses)
+        points, faces = _samples(normals, offsets, vertices, probe)
         speed, safe, needed = probe(points, normals[faces], drift)
         if not safe:
             return None
@@ -152,7 +165,8 @@ def close(
             speed, safe, needed = probe(points, normals[faces], drift)
         # A face on a limit may have a flow of zero, which rounding must not turn outward.
         capped = offsets >= caps
-        crossed = np.unique(faces[speed > 1e-12 * capped[faces]])
+        strict = (normals @ probe.strict.T > 1 - 1e-6).any(axis=1)
+        crossed = np.unique(faces[speed > np.where(strict, -1e-6, 1e-12 * capped)[faces]])
         if not safe or capped[crossed].any():
             return None
         if not crossed.size and (np.abs(needed) <= 1.1 * np.abs(drift)).all():
@@ -175,7 +189,13 @@ def grow(probe: Probe, start: Shape, looks: int, finest: float = 0.01) -> list[S
     axes = np.vstack([np.eye(size), -np.eye(size)])
     strides = np.full(1 + len(axes) + count, 0.15)
     shapes, stop = [start], max(probe.left - looks, 0)
-    while probe.left > stop and strides.max() >= finest:
+    before = start.volume
+    while probe.left > stop:
+        if strides.max() < finest:
+            # A move that failed early on may work now that the rest has grown.
+            if shapes[-1].volume < 1.1 * before:
+                break
+            before, strides[1:] = shapes[-1].volume, 2.9 * finest
         # The whole set is inflated for as long as that works, since it is the cheapest gain.
         for move in [0] if strides[0] >= 0.1 else np.flatnonzero(strides >= finest):
             shape, stride = shapes[-1], strides[move]
@@ -213,3 +233,15 @@ def prune(probe: Probe, shape: Shape) -> Shape:
             offsets[row] = shape.caps[row]
             shape = close(probe, shape.normals, offsets, shape.caps, shape.drift, 0.0, 1) or shape
     return shape
+
+
+def simplify(probe: Probe, shape: Shape) -> Shape:
+    """Take out of each face the states that barely tilt it, if that costs next to no volume."""
+    effect = np.abs(shape.normals) * np.ptp(shape.vertices, axis=0)
+    slight = (effect < 0.005 * effect.max(axis=1, keepdims=True)) & (effect > 0)
+    slight &= (shape.offsets < shape.caps)[:, None]
+    if not slight.any():
+        return shape
+    normals = np.where(slight, 0.0, shape.normals)
+    found = close(probe, normals, shape.offsets, shape.caps, shape.drift, 0.002, 10)
+    return found if found is not None and found.volume > 0.98 * shape.volume else shape

@@ -13,7 +13,7 @@ from ftcopt.arrays import Array
 from ftcopt.sets.halfspaces import Halfspaces
 from ftcopt.sets.invariance import DEFAULT_BUDGET, Invariance, prove_invariance
 from ftcopt.sets.invariant_directions import cancelling, distinct, jacobian, modal
-from ftcopt.sets.invariant_growth import Probe, Shape, close, grow, prune
+from ftcopt.sets.invariant_growth import Probe, Shape, close, grow, prune, simplify
 from ftcopt.sets.uncertain import UncertainFlow
 from ftcopt.solvers.record import SolverRecord
 
@@ -72,13 +72,7 @@ def search_invariant(
             return Found(polytope, replace(proof, records=(*records, *proof.records)))
         records += [_summed(proof.records)]
         reason = "no candidate could be proved: " + (proof.reason or "the flow leaves it")
-        if proof.state is not None:
-            witness = (proof.state - search.probe.origin) / flow.scale
-            search.probe.witnesses = np.vstack([search.probe.witnesses, witness])
-        # Each failure gives up more volume for more margin.
-        ceiling = shapes[-1].volume * (1 - 0.02 * 2 ** (len(records) - 2))
-        while len(shapes) > 1 and shapes[-1].volume > ceiling:
-            shapes.pop()
+        search.learn(shapes, polytope, proof, trials // 8, 0.01 * 2 ** len(records))
     return Found(None, Invariance("undecided", tuple(records), reason))
 
 
@@ -166,16 +160,42 @@ class _Search:
                 return shape
         return None
 
-    def settle(self, shapes: list[Shape]) -> Shape | None:
-        """The largest of ``shapes`` that can be closed in view of past failures, pruned."""
+    def learn(
+        self, shapes: list[Shape], failed: Halfspaces, proof: Invariance, looks: int, share: float
+    ) -> None:
+        """Sample more closely, give up ``share`` of the volume, and grow again if that can help."""
+        probe, scale = self.probe, self.flow.scale
+        probe.density = min(3 * probe.density, 9)
+        if proof.state is not None:
+            probe.witnesses = np.vstack([probe.witnesses, (proof.state - probe.origin) / scale])
+        if proof.status == "undecided" and proof.face is not None:
+            probe.strict = np.vstack([probe.strict, distinct(failed.A[[proof.face]] * scale)])
+        ceiling = shapes[-1].volume * (1 - share)
+        while len(shapes) > 1 and shapes[-1].volume > ceiling:
+            shapes.pop()
+        if self._closed(shapes) and shapes[-1].volume < 0.8 * ceiling:
+            probe.left = looks * probe.density
+            regrown = grow(probe, shapes[-1], probe.left, finest=0.03)
+            shapes += [shape for shape in regrown[1:] if shape.volume <= ceiling]
+
+    def _closed(self, shapes: list[Shape]) -> bool:
+        """Drop the last of ``shapes`` until one can be closed in view of past failures."""
+        stride = 1
         while shapes:
-            last = shapes[-1]
-            self.probe.left = 40 + 2 * len(last.offsets)
+            last, self.probe.left = shapes[-1], DEFAULT_TRIALS
             shape = close(self.probe, last.normals, last.offsets, last.caps, last.drift, 0.003, 20)
             if shape is not None:
-                return prune(self.probe, shape)
-            shapes.pop()
-        return None
+                shapes[-1] = shape
+                return True
+            del shapes[max(len(shapes) - stride, min(len(shapes) - 1, 1)) :]
+            stride += 1
+        return False
+
+    def settle(self, shapes: list[Shape]) -> Shape | None:
+        """The largest of ``shapes`` that can be closed, with as few faces as will do."""
+        if not self._closed(shapes):
+            return None
+        return prune(self.probe, simplify(self.probe, prune(self.probe, shapes[-1])))
 
     def polytope(self, shape: Shape) -> Halfspaces:
         """The shape in the plant's units. A face on the box lies there exactly."""

@@ -2,28 +2,70 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
+
 import casadi as ca
 import numpy as np
 
 from ftcopt.arrays import Array
+from ftcopt.sets.closed_loop import ClosedLoop
 from ftcopt.sets.faces import Faces
 from ftcopt.sets.halfspaces import Halfspaces
-from ftcopt.sets.invariance import bound_drift
-from ftcopt.sets.uncertain import UncertainFlow
+from ftcopt.sets.invariance import bound_drift, extended
+from ftcopt.sets.safe_set import SafeSet
+from ftcopt.sets.uncertain import UncertainFlow, flow_of
 from ftcopt.solvers.branch import bound_maximum
 from ftcopt.solvers.branch_search import Goal
 from ftcopt.solvers.record import SolverRecord
 
 
+def switching_threshold(
+    loop: ClosedLoop, found: SafeSet, horizon: float, any_input: bool = False
+) -> tuple[float, list[SolverRecord]]:
+    """Find a ``found.margin`` from which ``loop`` needs at least ``horizon`` to leave that set.
+
+    With ``any_input``, and where the laws have states that the set does not bound, it holds
+    whatever the actuators do. It is infinite where there is no bound, and for a level set.
+    """
+    if found.A is None or found.b is None:
+        return np.inf, []
+    names = list(found.variables)
+    known = dict(found.details.get("assumed", {}))
+    idle = [name for name in names if name not in loop.variables]
+    others = [name for name in loop.variables if name not in names]
+    flow = flow_of(loop, any_input)
+    position = {name: index for index, name in enumerate([*loop.variables, *idle])}
+    own = [position[name] for name in names]
+    moving = [index for index in own if index < flow.size]
+    if any(name not in known and flow.influences(position[name], moving) for name in others):
+        return (np.inf, []) if any_input else switching_threshold(loop, found, horizon, True)
+
+    # The states of laws that are still switched off stand still.
+    scale = np.append(flow.scale, np.ones(len(idle)))
+    scale[own] = found.scale
+    if idle:
+        more = ca.SX.sym("idle", len(idle), 1 + len(flow.every))
+        flow = replace(
+            flow,
+            x=ca.vertcat(flow.x, more[:, 0]),
+            velocity=ca.vertcat(flow.velocity, ca.DM.zeros(len(idle))),
+            held=None if flow.held is None else ca.vertcat(flow.held, more[:, 1:]),
+            scale=scale,
+        )
+    ranges = {position[name]: known.get(name) for name in others}
+    whole = extended(found.halfspaces, own, ranges, flow)
+    return covering_threshold(flow, whole, scale, horizon, 2 * len(others))
+
+
 def covering_threshold(
-    flow: UncertainFlow, polytope: Halfspaces, scale: Array, horizon: float
+    flow: UncertainFlow, polytope: Halfspaces, scale: Array, horizon: float, assumed: int = 0
 ) -> tuple[float, list[SolverRecord]]:
     """Find a margin from which ``flow`` needs at least ``horizon`` to leave the polytope.
 
     ``flow`` is the loop before the switch, ``horizon`` one sample plus the switching delay, and the
     margin is the distance to the nearest face in x / ``scale``. If the outward speed is at most v
     within a distance d of each face, then any margin between v * horizon and d will do. The result
-    is infinite if the speed cannot be bounded.
+    is infinite if the speed cannot be bounded. The last ``assumed`` faces are left out.
     """
     faces, records = Faces(polytope), list[SolverRecord]()
     loop = flow.continuous()
@@ -31,7 +73,7 @@ def covering_threshold(
         loop = flow.drifting(*bound_drift(flow, faces, records), faces.box)
     lower, upper = np.append(faces.box[0], loop.lower), np.append(faces.box[1], loop.upper)
     threshold = 0.0
-    for normal, offset in zip(faces.A, faces.b, strict=True):
+    for normal, offset in zip(faces.A[: len(faces.b) - assumed], faces.b, strict=False):
         length = np.linalg.norm(normal * scale)
         if length == 0:
             continue
@@ -43,12 +85,13 @@ def covering_threshold(
                 loop.function(loss),
                 lower,
                 upper,
-                Goal(floor=threshold, relative=0.05),
+                Goal(floor=threshold, absolute=1e-6, relative=0.05),
                 conditions=loop.function(ca.vertcat(faces.slanted(loop.x), band)),
                 budget=3000,
                 purpose="loss of margin before the switch",
             )
-            records.append(record)
+            # A bound that is not tight is still a bound.
+            records.append(replace(record, status="proved") if found.bound < np.inf else record)
             settled = found.bound <= threshold or found.bound >= 0.8 * depth
             depth = min(depth, found.bound)
             if settled:

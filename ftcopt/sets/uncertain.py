@@ -4,18 +4,21 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 
 import casadi as ca
 import numpy as np
 
 from ftcopt.arrays import Array
+from ftcopt.sets.closed_loop import ClosedLoop
 
 
 @dataclass(frozen=True, eq=False)
 class UncertainFlow:
     """x' = ``velocity``(x, p, held), where p may jump about within ``lower``..``upper``.
 
-    ``held`` stands for the state at the last sample, which is all that a sampled controller knows.
+    Column k of ``held`` stands for the state as sampled controllers last read it, which they do
+    once in ``every``[k] samples.
     The loop is safe where every entry of ``limits`` is <= 0; each is scaled to about unit size.
     ``centre`` is an equilibrium, and ``scale`` and ``time`` are typical sizes.
     """
@@ -32,6 +35,7 @@ class UncertainFlow:
     limit_names: Sequence[str] = ()
     held: ca.SX | None = None
     sample_time: float = 0.0
+    every: Sequence[int] = (1,)
 
     @property
     def size(self) -> int:
@@ -43,41 +47,123 @@ class UncertainFlow:
         holds_zero = (self.lower <= 0) & (self.upper >= 0)
         return np.where(holds_zero, 0.0, (self.lower + self.upper) / 2)
 
-    @property
-    def sampled(self) -> list[int]:
-        """The states that some controller reads only once a sample."""
+    @cached_property
+    def _read(self) -> list[int]:
+        """The entries of ``held``, column by column, that make a difference."""
         if self.held is None:
             return []
-        used = ca.which_depends(ca.vertcat(self.velocity, self.limits), self.held, 1, False)
-        return np.flatnonzero(used).tolist()
+        results = ca.vertcat(self.velocity, self.limits)
+        return np.flatnonzero(ca.which_depends(results, ca.vec(self.held), 1, False)).tolist()
+
+    @property
+    def sampled(self) -> list[int]:
+        """The states that are read only now and then; one is listed for each of its periods."""
+        return [entry % self.size for entry in self._read]
+
+    @property
+    def periods(self) -> Array:
+        """The time between two readings of each of ``sampled``."""
+        return self.sample_time * np.array([self.every[k // self.size] for k in self._read], float)
+
+    def influences(self, state: int, rows: list[int]) -> bool:
+        """Whether a state, present or held, enters the rates of the states ``rows``."""
+        return bool(ca.depends_on(self.continuous().velocity[rows], self.x[state]))
 
     def function(self, expression: ca.SX) -> ca.Function:
         """The function (x, p) -> ``expression``, for a flow that holds nothing."""
         return ca.Function("flow", [self.x, self.p], [ca.densify(expression)])
 
     def reading(self, seen: ca.SX) -> UncertainFlow:
-        """The loop whose sampled controllers see the expression ``seen`` at all times."""
-        if self.held is None:
-            return self
-        velocity, limits = ca.substitute([self.velocity, self.limits], [self.held], [seen])
+        """The loop whose controllers see the expressions ``seen`` for the ``sampled`` states."""
+        if self.held is None or not self._read:
+            return replace(self, held=None)
+        results = [self.velocity, self.limits]
+        velocity, limits = ca.substitute(results, [ca.vec(self.held)[self._read]], [seen])
         return replace(self, velocity=velocity, limits=limits, held=None)
 
     def continuous(self) -> UncertainFlow:
         """The loop with its sampled controllers run without pause. It is exact at each sample."""
-        return self.reading(self.x)
+        return self.reading(self.x[self.sampled, 0])
 
     def drifting(self, least: Array, most: Array, box: tuple[Array, Array]) -> UncertainFlow:
-        """The loop with the change of each ``sampled`` state since the last sample as an unknown.
+        """The loop with the change of each ``sampled`` state since its reading as an unknown.
 
-        ``box`` holds the state at that sample.
+        ``box`` holds the state at that reading.
         """
         read = self.sampled
         drift = ca.SX.sym("drift", len(read))
-        seen = ca.SX(self.x)
-        seen[read] = ca.fmin(ca.fmax(self.x[read] - drift, box[0][read]), box[1][read])
+        seen = ca.fmin(ca.fmax(self.x[read] - drift, box[0][read]), box[1][read])
         return replace(
             self.reading(seen),
             p=ca.vertcat(self.p, drift),
             lower=np.append(self.lower, least),
             upper=np.append(self.upper, most),
         )
+
+
+def flow_of(loop: ClosedLoop, any_input: bool = False) -> UncertainFlow:
+    """The loop with its holds; or, with ``any_input``, with all that its actuators could do.
+
+    A sampled law's own states take Euler steps, which a held rate joins up by straight lines.
+    """
+    plant = loop.plant
+    commands, law_rates = ca.SX(loop.commands), ca.SX(loop.law_rates)
+    unknowns, lower, upper = [loop.d], [loop.lower], [loop.upper]
+    if any_input:
+        x, *_, parameters = loop.arguments()
+        low, high = plant.input_limits(x, parameters)
+        unknowns.append(ca.SX.sym("share", len(plant.inputs)))
+        commands = low + unknowns[-1] * (high - low)
+        lower.append(np.zeros(len(plant.inputs)))
+        upper.append(np.ones(len(plant.inputs)))
+
+    periods = sorted({period for period in loop.periods.values() if period > 0})
+    held = ca.SX.sym("held", loop.x.numel(), len(periods))
+    law_periods = _law_periods(loop)
+    for column, period in enumerate(periods):
+        # A fault that a sensor shows may have jumped since it was read.
+        stale = ca.vertcat(ca.SX(0, 1), *(ca.SX.sym(f"{name} as read") for name in loop.uncertain))
+        now, then = ca.vertcat(loop.x, loop.d), ca.vertcat(held[:, column], stale)
+        for name, index in zip(loop.periods, loop.driven, strict=True):
+            if loop.periods[name] == period and not any_input:
+                commands[index] = ca.substitute(commands[index], now, then)
+        for index in np.flatnonzero(law_periods == period).tolist():
+            law_rates[index] = ca.substitute(law_rates[index], now, then)
+        unknowns.append(stale)
+        lower.append(loop.lower)
+        upper.append(loop.upper)
+
+    sampled = replace(loop, commands=commands, law_rates=law_rates)
+    velocity, (limits, names) = sampled.rate(), sampled.excess()
+    p = ca.vertcat(*unknowns)
+    used = [
+        i for i, one in enumerate(p.elements()) if ca.depends_on(ca.vertcat(velocity, limits), one)
+    ]
+    return UncertainFlow(
+        x=loop.x,
+        velocity=velocity,
+        centre=loop.centre,
+        scale=loop.scale,
+        time=plant.scales.time,
+        p=p[used, 0],
+        lower=np.concatenate(lower)[used],
+        upper=np.concatenate(upper)[used],
+        limits=limits,
+        limit_names=names,
+        held=held if periods else None,
+        sample_time=plant.sample_time,
+        every=[round(period / plant.sample_time) for period in periods],
+    )
+
+
+def _law_periods(loop: ClosedLoop) -> Array:
+    """The period of each law state: that of the inputs which its controller's states act on."""
+    count = len(loop.plant.states)
+    owners = [name.partition(".")[0] for name in loop.variables[count:]]
+    periods = np.zeros(len(owners))
+    for index, owner in enumerate(owners):
+        own = loop.x[[count + k for k, other in enumerate(owners) if other == owner]]
+        for name, row in zip(loop.periods, loop.driven, strict=True):
+            if ca.depends_on(loop.commands[row], own):
+                periods[index] = loop.periods[name]
+    return periods

@@ -1,0 +1,151 @@
+"""The set kind ``polytope``: the user's own candidate, proved or refuted on the nonlinear plant."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import replace
+from typing import Self
+
+import casadi as ca
+import numpy as np
+from pydantic import Field, model_validator
+
+from ftcopt.arrays import Array, checked_array
+from ftcopt.errors import DesignError, InputError, located, unknown
+from ftcopt.sets.closed_loop import ClosedLoop
+from ftcopt.sets.halfspaces import Halfspaces
+from ftcopt.sets.invariance import DEFAULT_BUDGET, extended, prove_invariance
+from ftcopt.sets.safe_set import SafeSet, SetKind
+from ftcopt.sets.uncertain import UncertainFlow, flow_of
+from ftcopt.sets.verdict import judged
+from ftcopt.settings import Names, Number, Range
+
+_SHAPES = {
+    "empty": "its inequalities contradict each other",
+    "flat": "it has no interior",
+    "unbounded": "a proof needs a bounded set; add faces, or name fewer variables",
+}
+
+
+def state_box(loop: ClosedLoop, ranges: dict[str, Range], key: str) -> tuple[Array, Array]:
+    """The limits of each of the loop's variables, unless ``ranges`` gives others."""
+    free = np.full(len(loop.variables) - len(loop.plant.states), np.inf)
+    lower, upper = np.append(loop.plant.state_min, -free), np.append(loop.plant.state_max, free)
+    for name, given in ranges.items():
+        if name not in loop.variables:
+            raise unknown("state", name, loop.variables, f"{key}.{name}")
+        if given.min == given.max:
+            raise InputError("must be a range, [min, max], not one value", f"{key}.{name}")
+        lower[loop.variables.index(name)], upper[loop.variables.index(name)] = given.min, given.max
+    return lower, upper
+
+
+class Candidate(SetKind):
+    """Your own polytope A x <= b, proved or refuted on the nonlinear, saturated closed loop.
+
+    It is proved if it keeps the limits and no run leaves it, whatever the faults and disturbances
+    do within their ranges. A run that leaves it is confirmed by simulation and stored.
+    """
+
+    A: list[list[Number]] | None = None
+    """A row for each face and a column for each variable, in the plant's units."""
+    b: list[Number] | None = None
+    """The right-hand side of each face, for the variables themselves and not their deviations."""
+    source: str | None = None
+    """Another set to take A and b from. Its controllers and ranges are then the defaults."""
+    variables: Names | None = None
+    """The states that the columns stand for. Default: all, in order."""
+    assume: dict[str, Range] = Field(default_factory=dict)
+    """Ranges that the states left out are assumed to keep. Default: their limits."""
+    budget: int = Field(default=DEFAULT_BUDGET, gt=0)
+    """The most boxes that the proof may examine."""
+
+    @model_validator(mode="after")
+    def _complete(self) -> Self:
+        if self.source is not None:
+            if (self.A, self.b, self.variables) != (None, None, None):
+                raise InputError("gives A, b and variables, so leave those out", "source")
+        elif self.A is None or self.b is None:
+            raise InputError("is missing; give A and b, or a source", "b" if self.A else "A")
+        else:
+            checked_array(self.b, "b", (len(checked_array(self.A, "A", (None, None))),))
+        return self
+
+    def resolved(self, find: Callable[[str], SafeSet]) -> Self:
+        if self.source is None:
+            return self
+        with located("source"):
+            other = find(self.source)
+            if other.A is None or other.b is None:
+                raise DesignError(f"the {other.status} set {self.source!r} is not a polytope")
+        taken = {"A": other.A.tolist(), "b": other.b.tolist(), "variables": list(other.variables)}
+        if self.controllers is None:
+            taken["controllers"] = list(other.controllers)
+        return self.model_copy(update=taken)
+
+    def compute(self, loop: ClosedLoop) -> SafeSet:
+        own = self._columns(loop)
+        shape = Halfspaces(checked_array(self.A, "A", (None, len(own))), np.array(self.b))
+        if shape.status != "ok":
+            names, reason = [loop.variables[k] for k in own], _SHAPES[shape.status]
+            volume, status = shape.volume(), shape.status
+            found = SafeSet(self.kind, status, "sampled", names, loop.scale[own], volume)  # type: ignore[arg-type]
+            return replace(found, A=shape.A, b=shape.b, reason=reason)
+        flow = _own_limits(flow_of(loop), own)
+        ranges = self._others(loop, flow, own)
+        whole = extended(shape, own, ranges, flow)
+        proof = prove_invariance(flow, whole, self.budget, 2 * len(ranges))
+        assumed = {loop.variables[k]: ends for k, ends in ranges.items() if ends}
+        return judged(self.kind, loop, flow, whole, proof, own, assumed)
+
+    def _columns(self, loop: ClosedLoop) -> list[int]:
+        names = self.variables
+        if names is None:
+            with_laws = self.A and len(self.A[0]) == len(loop.variables)
+            names = list(loop.variables if with_laws else loop.plant.states)
+        for name in names:
+            if name not in loop.variables:
+                raise unknown("state", name, loop.variables, "variables")
+        if self.A and len(self.A[0]) != len(names):
+            raise InputError(
+                f"has {len(self.A[0])} columns for {len(names)} variables ({', '.join(names)}); "
+                "name its columns with 'variables'",
+                "A",
+            )
+        return [loop.variables.index(name) for name in names]
+
+    def _others(
+        self, loop: ClosedLoop, flow: UncertainFlow, own: list[int]
+    ) -> dict[int, list[float] | None]:
+        """The range of each state that is left out; None where it makes no difference."""
+        lower, upper = state_box(loop, self.assume, "assume")
+        limits = flow.continuous().limits
+        ranges: dict[int, list[float] | None] = {}
+        for index, name in enumerate(loop.variables):
+            if index in own:
+                if name in self.assume:
+                    raise InputError(
+                        "is a variable of the set; bound it in A and b", f"assume.{name}"
+                    )
+            elif not (flow.influences(index, own) or ca.depends_on(limits, flow.x[index])):
+                ranges[index] = None
+            elif np.isfinite([lower[index], upper[index]]).all():
+                ranges[index] = [float(lower[index]), float(upper[index])]
+            else:
+                raise InputError(
+                    f"needs a range for {name!r}, which acts on the set's variables; give one, "
+                    "or add it to the variables",
+                    "assume",
+                )
+        return ranges
+
+
+def _own_limits(flow: UncertainFlow, own: list[int]) -> UncertainFlow:
+    """Drop the limits on states that are left out, about which the set says nothing."""
+    rows = [
+        row
+        for row, limit in enumerate(flow.continuous().limits.elements())
+        if ca.depends_on(limit, flow.x[own]) or not ca.depends_on(limit, flow.x)
+    ]
+    names = [flow.limit_names[row] for row in rows]
+    return replace(flow, limits=flow.limits[rows, 0], limit_names=names)

@@ -1,0 +1,185 @@
+"""The running filter: the model flows with the plant and is corrected at each sample."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import casadi as ca
+import numpy as np
+
+from ftcopt.diagnosis.kalman_design import FIRST_SPREAD, LEAST_MEMORY, Tuning
+from ftcopt.diagnosis.suspects import Model, Suspect, finite
+from ftcopt.simulation import Loop
+from ftcopt.simulation.loop import column, not_finite
+
+START_ITERATIONS = 6
+# The second derivative of a rate that is assumed at the start, in scaled states and time.
+CURVATURE = 5.0
+
+
+def transition(Ah: ca.SX) -> ca.SX:
+    """e^(A h) by its (1, 2) Padé approximant, which damps a stiff mode however long the step."""
+    one = ca.SX.eye(Ah.size1())
+    return ca.solve(one - 2 / 3 * Ah + Ah @ Ah / 6, one + Ah / 3)
+
+
+def corrected(P: ca.SX, C: ca.SX, present: ca.SX) -> tuple[ca.SX, ca.SX, ca.SX]:
+    """(P after, K, W) for readings of unit noise, taken one by one if ``present``.
+
+    K times the innovation corrects the state, and W times it is white with unit variance.
+    """
+    count = C.size1()
+    K, rows = ca.SX(P.size1(), count), []
+    for i in range(count):
+        seen = P @ C[i, :].T
+        variance = ca.fmax(C[i, :] @ seen, 0) + 1
+        news = present[i] * (ca.SX.eye(count)[i, :] - C[i, :] @ K)
+        K = K + seen / variance @ news
+        P = _mirrored(P - present[i] / variance * seen @ seen.T)
+        rows.append(news / ca.sqrt(variance))
+    return P, K, ca.vertcat(*rows)
+
+
+def predicted(P: ca.SX, F: ca.SX, Q: Any, step: Any) -> ca.SX:
+    """The covariance one step on, with the process noise split between its two ends."""
+    half = ca.sparsify(ca.DM(Q)) * step / 2
+    return _mirrored(F @ (P + half) @ F.T + half)
+
+
+def _mirrored(P: ca.SX) -> ca.SX:
+    return ca.tril2symm(ca.tril(ca.densify(P)))
+
+
+@dataclass(frozen=True)
+class Copy:
+    """One copy of the model. At a sample, ``innovation`` is (reading - prediction) / noise."""
+
+    estimate: ca.SX
+    innovation: ca.SX
+
+
+class Filter:
+    """A nominal copy of the model, with the gain that it shares with any further copies.
+
+    A copy is a continuous state plus the sum of its corrections. The loop's own integrator thus
+    does the predicting, which keeps it exact for stiff plants, uneven steps and continuous laws.
+    ``spread`` is the standard deviation of each innovation, and ``whitener`` makes them white;
+    both hold at samples only. ``present`` is 0 for a reading that is missing.
+    """
+
+    def __init__(
+        self,
+        loop: Loop,
+        model: Model,
+        tuning: Tuning,
+        start: Mapping[str, float],
+        *,
+        extended: bool,
+    ) -> None:
+        self.loop, self.model, self.tuning = loop, model, tuning
+        plant = model.plant
+        self._n, self._scale = len(plant.states), ca.DM(tuning.scale)
+        self._y = loop.read(*(f"{name}.measured" for name in plant.outputs))
+        self.present = ca.fabs(self._y) < 1e300
+        self._before = loop.memory(plant.operating_point.u)
+        self._z = ca.SX.sym("z", len(tuning.scale))
+        self._first, self.first_spread = self._first_guess(start)
+        self.extended = extended and tuning.L is None
+        flow, shift = self._slots()
+        if self.extended:
+            lower = ca.Sparsity.lower(len(tuning.scale))
+            first = ca.densify(ca.diag(self.first_spread**2))[lower]
+            packed = loop.memory(column(*first.nonzeros()))
+            P, C = ca.tril2symm(ca.SX(lower, packed)), self._sensitivity(flow + shift)
+            self.spread = ca.sqrt(ca.fmax(ca.sum2((C @ P) * C), 0) + 1)
+            P, self._gain, self.whitener = corrected(P, C, self.present)
+        else:
+            covariance = tuning.covariance()
+            self._gain, self.spread = ca.DM(tuning.K), ca.DM(np.sqrt(np.diag(covariance)))
+            self.whitener = ca.DM(np.linalg.inv(np.linalg.cholesky(covariance)))
+        self.nominal = self._connect(flow, shift, {})
+        self.sent = model.sent(loop, self.nominal.estimate[: self._n])
+        loop.update(self._before, self.sent)
+        if self.extended:
+            after = column(*self._ahead(P)[lower].nonzeros())
+            loop.update(packed, ca.if_else(not_finite(ca.sum1(after)), packed, after))
+
+    def _ahead(self, P: ca.SX) -> ca.SX:
+        loop, rate = self.loop, self._rate(self._z, self.sent, {})
+        A = ca.diag(1 / self._scale) @ self._jacobian(rate, self.nominal.estimate)
+        after = predicted(P, transition(A * loop.step), self.tuning.Q, loop.step)
+        if ca.is_linear(rate, self._z):
+            return after
+        # Slopes taken at a poor first guess are wrong, and would make the filter too sure.
+        doubt = ca.trace(P[: self._n, : self._n]) * (loop.count < LEAST_MEMORY)
+        doubt *= CURVATURE * ca.fmin(loop.step / self.model.plant.scales.time, 0.1)
+        return after + doubt**2 * ca.diag(ca.DM(np.arange(P.size1()) < self._n))
+
+    def copy(self, values: Mapping[Suspect, float]) -> Copy:
+        """A further copy, in which some suspects have other values."""
+        return self._connect(*self._slots(), values)
+
+    def _slots(self) -> tuple[ca.SX, ca.SX]:
+        scale = self.tuning.scale
+        return self.loop.state(self._first, scale), self.loop.memory(np.zeros(len(scale)))
+
+    def _connect(self, flow: ca.SX, shift: ca.SX, values: Mapping[Suspect, Any]) -> Copy:
+        loop, tuning = self.loop, self.tuning
+        innovation = self._innovation(flow + shift, values)
+        if tuning.L is None:
+            held = loop.hold(shift + self._scale * (self._gain @ innovation))
+            loop.update(shift, held)
+            estimate, pull = flow + held, 0
+        else:
+            estimate, pull = flow, self._scale * (ca.sparsify(ca.DM(tuning.L)) @ innovation)
+        # An estimate outside the equations' domain waits there for its next correction.
+        rate = self._rate(estimate, self.model.sent(loop, estimate[: self._n]), values)
+        loop.rate(flow, finite(rate) + pull)
+        return Copy(estimate, innovation)
+
+    def _split(self, z: ca.SX, values: Mapping[Suspect, Any]) -> tuple[ca.SX, dict[Suspect, Any]]:
+        own = zip(self.tuning.unknowns, z.elements()[self._n :], strict=True)
+        return z[: self._n], {**dict(own), **values}
+
+    def _rate(self, z: ca.SX, sent: ca.SX, values: Mapping[Suspect, Any]) -> ca.SX:
+        x, values = self._split(z, values)
+        return column(self.model.rate(x, sent, values), np.zeros(len(self.tuning.unknowns)))
+
+    def _readings(self, z: ca.SX, values: Mapping[Suspect, Any]) -> ca.SX:
+        x, values = self._split(z, values)
+        return self.model.readings(x, self._before, values)
+
+    def _innovation(self, z: ca.SX, values: Mapping[Suspect, Any]) -> ca.SX:
+        return finite((self._y - self._readings(z, values)) / self.tuning.noise)
+
+    def _jacobian(self, value: ca.SX, at: ca.SX) -> ca.SX:
+        """The slope of ``value`` by the scaled state; 0 where it has none, as sqrt at zero."""
+        slope = ca.substitute(ca.jacobian(value, self._z), self._z, at) @ ca.diag(self._scale)
+        kept = [entry if entry.is_constant() else finite(entry) for entry in slope.nonzeros()]
+        return ca.SX(slope.sparsity(), column(*kept))
+
+    def _sensitivity(self, at: ca.SX) -> ca.SX:
+        return self._jacobian(self._readings(self._z, {}) / self.tuning.noise, at)
+
+    def _first_guess(self, start: Mapping[str, float]) -> tuple[ca.SX, ca.SX]:
+        """The state nearest the operating point that fits the first readings, and its spread."""
+        plant, unknowns = self.model.plant, self.tuning.unknowns
+        steady = np.append(plant.operating_point.x, [item.nominal for item in unknowns])
+        names = [*plant.states, *(item.name for item in unknowns)]
+        guess = column([start.get(name, value) for name, value in zip(names, steady, strict=True)])
+        free = ca.sparsify(
+            ca.diag(ca.DM([float(n in plant.states and n not in start) for n in names]))
+        )
+        z = guess
+        curved = not ca.is_linear(self._readings(self._z, {}), self._z)
+        for _ in range(START_ITERATIONS if curved else 1):
+            C = self._sensitivity(z)
+            K = corrected(ca.SX(1e4 * free), C, self.present)[1]
+            move = K @ (self._innovation(z, {}) + C @ ((z - guess) / self._scale))
+            z = guess + self._scale * move
+        # Where the measured states are far from the operating point, the others may be too.
+        away = ca.mmax(ca.fabs((z - steady) / self._scale)[: self._n])
+        spread = [FIRST_SPREAD + away * (name in plant.states) for name in names]
+        return z, column(*spread)

@@ -1,0 +1,75 @@
+"""The commands that design and simulate."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING, Annotated
+
+import typer
+
+from ftcopt.cli import shared, terminal
+
+if TYPE_CHECKING:
+    from ftcopt.report.results import Design
+
+
+def design(
+    study: shared.StudyName,
+    out: shared.Out = None,
+    overrides: shared.Overrides = None,
+    as_json: shared.AsJson = False,
+) -> None:
+    """Design sets, gains and observers; simulate nothing."""
+    with terminal.working() as progress:
+        from ftcopt.exhibits import plain
+        from ftcopt.report.store import REPORT, store
+        from ftcopt.report.text import parts_table, sets_table
+
+        opened = shared.open_study(study, overrides)
+        folder = shared.open_folder(opened, out)
+        stored = folder.designs()
+        with shared.keeping_failure(folder):
+            opened.check()
+            main = opened.design(progress, stored)
+            own = [opened.resolve(name)[0].design(progress, stored) for name in opened.scenarios]
+        progress("Writing the report", None)
+        folder = store(folder.path, main, fingerprints=opened.fingerprints(), variants=own)
+    if as_json:
+        terminal.show_json(main.data)
+        return
+    for table in (parts_table(main.data), sets_table(main.data)):
+        terminal.show_exhibit(plain(table))
+    _show_unusable(main)
+    shared.show_verdicts(folder, [])
+    terminal.say(f"Design: {folder.path / 'design.json'}")
+    terminal.say(f"Report: {folder.path / REPORT}")
+
+
+def run(
+    study: shared.StudyName,
+    scenarios: Annotated[
+        list[str] | None,
+        typer.Option("--scenario", metavar="NAME", help="Run only this scenario. Repeatable."),
+    ] = None,
+    out: shared.Out = None,
+    overrides: shared.Overrides = None,
+    as_json: shared.AsJson = False,
+) -> None:
+    """Design if need be, simulate the scenarios, write the report."""
+    with terminal.working() as progress:
+        from ftcopt.report.store import store
+
+        opened = shared.open_study(study, overrides)
+        folder = shared.open_folder(opened, out)
+        with shared.keeping_failure(folder):
+            results = opened.run(dict.fromkeys(scenarios or ()), progress, folder.designs())
+        progress("Writing the report", None)
+        folder = store(folder.path, results.design, results, results.fingerprints)
+    if not as_json:
+        _show_unusable(results.design)
+    shared.conclude(folder, results, as_json)
+
+
+def _show_unusable(design: Design) -> None:
+    for name, found in design.data["sets"].items():
+        if found["status"] != "ok":
+            terminal.say(f"The set {name} is {found['status']}: {found.get('reason', '')}")

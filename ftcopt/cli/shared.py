@@ -1,0 +1,93 @@
+"""The options and steps that several commands share."""
+
+from __future__ import annotations
+
+import contextlib
+from collections.abc import Collection, Iterator
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated
+
+import typer
+
+from ftcopt.cli import terminal
+from ftcopt.errors import DesignError, InputError
+
+if TYPE_CHECKING:
+    from ftcopt.report.folder import Folder
+    from ftcopt.study.study import Study
+
+StudyName = Annotated[
+    str, typer.Argument(metavar="STUDY", help="A study file, or the name of a built-in study.")
+]
+Out = Annotated[
+    Path | None,
+    typer.Option("--out", metavar="DIR", help="The folder for results. Default: results/NAME."),
+]
+Overrides = Annotated[
+    list[str] | None,
+    typer.Option("--set", metavar="KEY=VALUE", help="Change a key of the study. Repeatable."),
+]
+AsJson = Annotated[bool, typer.Option("--json", help="Print JSON alone on standard output.")]
+
+
+def open_study(name: str, overrides: list[str] | None) -> Study:
+    """The study, with the changes of ``--set``."""
+    from ftcopt.study.overrides import parse_override
+    from ftcopt.study.study import load_study
+
+    return load_study(name, dict(map(parse_override, overrides or [])))
+
+
+def open_folder(study: Study, out: Path | None) -> Folder:
+    """The folder for the study's results. One that cannot take them is refused before the work."""
+    from ftcopt.report.files import file_stem
+    from ftcopt.report.folder import Folder
+
+    if out is None:
+        # A study's name, unlike a scenario's, may hold dots.
+        parts = study.name.split(".")
+        ordinary = all(file_stem(part) == part for part in parts) and len(study.name) <= 60
+        out = Path("results", study.name if ordinary else file_stem(study.name))
+    return Folder.for_study(out, study.name)
+
+
+@contextlib.contextmanager
+def keeping_failure(folder: Folder) -> Iterator[None]:
+    """Store what a design that fails inside had computed, and let the error say where."""
+    try:
+        yield
+    except DesignError as error:
+        if error.partial is not None and not terminal.interrupted.is_set():
+            try:
+                error.message += f" (the design so far is in {error.partial.save(folder.path)})"
+            except (OSError, InputError) as second:
+                error.message += f" (the design so far could not be stored: {second})"
+        raise
+
+
+def show_verdicts(folder: Folder, names: Collection[str]) -> None:
+    """The table of these scenarios' verdicts, and a word on stale ones."""
+    from ftcopt.report.text import NOTHING, verdict_cells
+
+    plant = folder.design.data["plant"] if folder.design else {}
+    entries = {name: folder.entries[name] for name in names}
+    rows = [{"scenario": name} | verdict_cells(entry, plant) for name, entry in entries.items()]
+    if rows:
+        columns = [key for key in rows[0] if any(row[key] != NOTHING for row in rows)]
+        styles = ["" if entry["as_expected"] else "bold red" for entry in entries.values()]
+        terminal.show_table(columns, [[row[key] for key in columns] for row in rows], styles)
+    if stale := [name for name, entry in folder.entries.items() if entry["stale"]]:
+        terminal.say(f"Stale, as the study has changed since they ran: {', '.join(stale)}")
+
+
+def conclude(folder: Folder, names: Collection[str], as_json: bool) -> None:
+    """Print the outcome of the scenarios just stored; exit with 1 if one is not as expected."""
+    from ftcopt.report.store import REPORT
+
+    if as_json:
+        terminal.show_json(folder.summary)
+    else:
+        show_verdicts(folder, names)
+        terminal.say(f"Report: {folder.path / REPORT}")
+    if not all(folder.entries[name]["as_expected"] for name in names):
+        raise typer.Exit(1)

@@ -1,0 +1,100 @@
+"""Numbers and verdicts in words, the same in the terminal and in the report."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Mapping
+from typing import Any
+
+from ftcopt.exhibits import Table
+
+NOTHING = "–"
+MAX_ITEMS = 60
+
+
+def text(value: Any, digits: int = 5) -> str:
+    """A value of stored data, for people to read."""
+    if value is None or (isinstance(value, float) and math.isnan(value)):
+        return NOTHING
+    if isinstance(value, bool):
+        return "yes" if value else "no"
+    if isinstance(value, float):
+        return f"{value:.0f}" if 10**digits <= abs(value) < 1e7 else f"{value + 0.0:.{digits}g}"
+    if not isinstance(value, Mapping | list | tuple):
+        return str(value)
+    pairs = value.items() if isinstance(value, Mapping) else ((None, item) for item in value)
+    items = []
+    for key, item in list(pairs)[:MAX_ITEMS]:
+        inner = text(item, digits)
+        inner = f"[{inner}]" if isinstance(item, Mapping | list | tuple) else inner
+        items.append(inner if key is None else f"{key} = {inner}")
+    return ", ".join(items) + (f", … ({len(value)} in all)" if len(value) > MAX_ITEMS else "")
+
+
+def quantity(value: Any, unit: str, digits: int = 5) -> str:
+    """A number and its unit."""
+    return text(value, digits) + (f" {unit}" if unit and value is not None else "")
+
+
+def labelled(name: str, unit: str) -> str:
+    """A heading or an axis label."""
+    return f"{name} ({unit})" if unit else name
+
+
+def closest(entry: Mapping[str, Any], plant: Mapping[str, Any]) -> str | None:
+    """The variable that came nearest to its limits, measured in its scale."""
+    scales = plant.get("scales", {})
+    margins = {
+        name: -math.inf if margin is None else margin / (scales.get(name) or 1.0)
+        for name, margin in (entry.get("margins") or {}).items()
+    }
+    return min(margins, key=margins.__getitem__, default=None)
+
+
+def verdict_cells(entry: Mapping[str, Any], plant: Mapping[str, Any]) -> dict[str, str]:
+    """What a table of verdicts says of one entry of the summary, by column."""
+    units, time_unit = plant.get("units", {}), plant.get("time_unit", "")
+
+    def when(event: Mapping[str, Any]) -> str:
+        return f"at {quantity(event['time'], time_unit)}"
+
+    margin = violation = switch = NOTHING
+    if (name := closest(entry, plant)) is not None:
+        margin = f"{name}: {quantity(entry['margins'][name], units.get(name, ''), 3)}"
+    for first in entry["violations"][:1]:
+        name, sign = first["variable"], "<" if first.get("side") == "min" else ">"
+        violation = f"{name} {sign} {quantity(first['limit'], units.get(name, ''))} {when(first)}"
+    if entry.get("stopped") and not entry["violations"]:
+        violation = f"none; stopped {when(entry['stopped'])}"
+    if switches := [event for event in entry["events"] if event["kind"] == "switch"]:
+        more = f", and {len(switches) - 1} more" if len(switches) > 1 else ""
+        switch = f"{switches[0].get('to')} {when(switches[0])}{more}"
+    if stuck := next((event for event in entry["events"] if event["kind"] == "no-fallback"), None):
+        switch = (f"{switch}; " if switches else "") + f"no fallback {when(stuck)}"
+    return {
+        "verdict": entry["verdict"],
+        "recovered": text(entry["recovered"]),
+        "as expected": "yes" if entry["as_expected"] else f"NO: expected {text(entry['expect'])}",
+        "least margin": margin,
+        "first violation": violation,
+        "switch": switch,
+    }
+
+
+def sets_table(design: Mapping[str, Any]) -> Table:
+    """Each set of a design, with its status and evidence."""
+    rows = [
+        [name, found["kind"], found["status"], found["evidence"], found.get("volume")]
+        for name, found in design["sets"].items()
+    ]
+    return Table("Sets", ["set", "kind", "status", "evidence", "volume"], rows)
+
+
+def parts_table(design: Mapping[str, Any]) -> Table:
+    """Each designed part that is not a set."""
+    rows = [
+        [role if role == "supervisor" else f"{role}.{name}", part["kind"], part.get("evidence")]
+        for role in ("controllers", "observers", "supervisor", "analyses")
+        for name, part in design[role].items()
+    ]
+    return Table("Parts", ["part", "kind", "evidence"], rows)

@@ -47,6 +47,8 @@ def assemble(
     setpoints.connect(loop)
     noise = output_noise(plant, scenario.noise)
     for role in roles:
+        if role == "supervisor" and not scenario.supervised:
+            continue
         for name, method in parts.settings[role].items():
             with located(key_of(role, name), file):
                 method.connect(Context(parts, role, name, noise, setpoints), loop)

@@ -97,6 +97,7 @@ class Engine:
         self._prepare(run)
         try:
             with np.errstate(over="ignore", invalid="ignore"):
+                self._begin(run)
                 self._march(run, progress)
         except (Stopped, DesignError) as error:
             run.stopped = error if isinstance(error, Stopped) else Stopped(str(error), run.time)
@@ -124,21 +125,19 @@ class Engine:
         for callback in loop.starters:
             callback(run)
         self.d[:] = run.data[0]
-        self._begin()
-        # A fault that is there from the start must show in the first measurement.
-        settings = self.s.copy()
-        state = self.carried.copy()
-        self._fire(run, times[0])
-        if (self.s != settings).any() and np.array_equal(state, self.carried, equal_nan=True):
-            self._begin()
 
-    def _begin(self) -> None:
+    def _begin(self, run: Run) -> None:
         self.x[:], self.m[:] = self._start()
+        # A fault that is there from the start must show in the first measurement.
+        settings, state = self.s.copy(), self.carried.copy()
+        self._fire(run, run.times[0])
+        if (self.s != settings).any() and np.array_equal(state, self.carried, equal_nan=True):
+            self.x[:], self.m[:] = self._start()
 
     def _march(self, run: Run, progress: Callable[[float], None] | None) -> None:
         last = len(run.times) - 1
         stretch = -1
-        while run.count <= last:
+        while run.count <= last and not (self._crossed and run.scenario.stop_at_limit):
             # The samples before `free` have no timer at them or in the interval after them.
             free = last
             if run.timers:

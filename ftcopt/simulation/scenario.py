@@ -176,6 +176,10 @@ class Scenario(Simulated):
     """Noise on outputs, inputs and disturbances, and process noise on states."""
     seed: int = Field(default=0, ge=0)
     """The seed of the noise."""
+    supervised: bool = True
+    """Whether the supervisor acts. If not, the controllers that are on at the start stay on."""
+    stop_at_limit: bool = False
+    """Whether the run ends once a limit is crossed, which saves integrating a runaway."""
     expect: Names = ["safe"]
     """What must all hold: safe, violated, diverged, recovered, not-recovered. Empty: anything."""
     set: dict[str, Any] = Field(default_factory=dict)

@@ -325,4 +325,5 @@ def _structure(scenario: Scenario) -> Any:
         for fault in scenario.faults
     ]
     signals = {name: parse(text).shape for name, text in scenario.signals.items()}
-    return faults, signals, list(scenario.parameters), scenario.noise, scenario.setpoints
+    rest = (list(scenario.parameters), scenario.noise, scenario.setpoints, scenario.supervised)
+    return faults, signals, rest

@@ -182,6 +182,12 @@ def test_a_user_s_own_classes_work_together(lag):
     # The estimate is 2 - (1 + t) exp(-t), which passes 1.5 at t = 1.678.
     assert [(e["time"], e["to"]) for e in result.events("switch")] == [(1.7, "backup")]
     assert result["u"][[16, 17]].tolist() == [2, -1]
+    assert (Study(lag | parts).simulate({"duration": 3, "supervised": False})["u"] == 2).all()
+
+
+def test_a_run_may_end_at_its_first_violation(lag):
+    result = Study(lag).simulate({"duration": 9, "signals": {"w": 18}, "stop_at_limit": True})
+    assert (result.verdict, result["t"][-1]) == ("violated", 0.6)  # the last sample before log(2)
 
 
 def test_signals_in_a_circle_are_refused(lag):

@@ -1,0 +1,164 @@
+"""What the controller knows while it runs: the estimates, the actuators and the limits in force."""
+
+from __future__ import annotations
+
+from functools import partial
+from typing import TYPE_CHECKING, Any
+
+import casadi as ca
+import numpy as np
+
+from ftcopt.control.nmpc.graphs import eliminated, guarded
+from ftcopt.control.nmpc.tuning import SLOPES
+from ftcopt.simulation import Context, Estimates, Loop, Run, View
+from ftcopt.simulation.loop import column, not_finite
+
+if TYPE_CHECKING:
+    from ftcopt.control.nmpc.settings import NewLimit, Nmpc
+
+SIDES = {"min": -1.0, "max": 1.0}
+
+
+class Knowledge:
+    """What the problem is built from, as expressions in the plant's units.
+
+    Of the command u for a driven input, ``gain`` * u + ``bias`` arrives. ``bounds`` maps (name,
+    side) to a limit in force; for an input, only to one that was set while running. ``drift`` is
+    the rate, and ``offsets`` are the readings, that the model does not explain.
+    """
+
+    def __init__(
+        self, settings: Nmpc, context: Context, view: View, gain: ca.SX, bias: ca.SX
+    ) -> None:
+        self.settings, self.context, self.view = settings, context, view
+        self.plant = plant = context.plant
+        self.inputs = settings.driven(plant)
+        self.chosen = plant.index("inputs", self.inputs)
+        self.gain, self.bias = gain[self.chosen], bias[self.chosen]
+        self.previous = view.u[self.chosen]
+        self.drift = ca.SX.zeros(len(plant.states))
+        self.offsets: dict[str, ca.SX] = {}
+        keys = [(name, side) for name in self.inputs for side in SIDES]
+        keys += [(change.name, side) for change in settings.limits for side in change.sides]
+        self.bounds = {(name, side): ca.SX(SIDES[side] * np.inf) for name, side in keys}
+        for limit in plant.limits:
+            sides = {(limit.name, side): getattr(limit, side) for side in SIDES}
+            self.bounds |= {key: ca.SX(value) for key, value in sides.items() if np.isfinite(value)}
+
+    def tighten(self, name: str, side: str, value: Any) -> None:
+        """Let ``value`` be the limit wherever it is the stricter."""
+        stricter = ca.fmin if side == "max" else ca.fmax
+        self.bounds[name, side] = stricter(self.bounds[name, side], value)
+
+
+class LiveKnowledge(Knowledge):
+    """The knowledge in a running loop. The mismatch is averaged over ``offset_time``."""
+
+    def __init__(self, settings: Nmpc, context: Context, loop: Loop, offset_time: float) -> None:
+        self.loop, self.estimates = loop, Estimates(context, loop, settings.observer)
+        view, plant = settings.view(context, loop), context.plant
+        super().__init__(settings, context, view, *self.estimates.actuators)
+        self.previous = loop.memory(plant.operating_point.u[self.chosen])
+        asked = loop.read(*(f"{name}.command" for name in plant.inputs))
+        loop.update(self.previous, plant.saturate(view.x, asked, view.parameters)[self.chosen])
+        for name, side in self.bounds:
+            unset = SIDES[side] * np.inf
+            self.tighten(name, side, loop.setting(unset, f"{context.name}.{name}.{side}"))
+            self.tighten(name, side, self.estimates.signal(f"{name}.{side}", unset))
+        for change in settings.limits:
+            loop.on_start(partial(self._schedule, change))
+        if settings.offset_free:
+            self._watch_mismatch(-np.expm1(-plant.sample_time / offset_time))
+
+    def owned(self) -> ca.SX:
+        """For each of its inputs, 1 unless a controller that was switched on later has it."""
+
+        def rank(name: str) -> ca.SX:
+            active, order, failed = self.loop.read(
+                *(f"{name}.{key}" for key in ("active", "rank", "failed"))
+            ).elements()
+            return active * order * (1 - failed)
+
+        own, flags = self.context.name, []
+        for target in self.inputs:
+            rivals = [
+                rank(name)
+                for name, other in self.context.controllers.items()
+                if name != own and target in other.driven(self.plant)
+            ]
+            flags.append(ca.mmax(column(*rivals)) <= rank(own) if rivals else 1)
+        return column(*flags)
+
+    def _schedule(self, change: NewLimit, run: Run) -> None:
+        def apply(run: Run) -> None:
+            for side, value in change.sides.items():
+                run.set(f"{self.context.name}.{change.name}.{side}", value)
+            told = ", ".join(f"{side} = {value:g}" for side, value in change.sides.items())
+            reason = f"{self.context.name} now keeps {change.name} to {told}"
+            run.event("new-limit", reason, controller=self.context.name)
+
+        run.at(change.at, apply)
+
+    def _watch_mismatch(self, share: float) -> None:
+        plant, loop, view, known = self.plant, self.loop, self.view, self.estimates
+        now = [view.x, view.f, view.w, column(*view.parameters.values())]
+        then = [loop.memory(np.zeros(value.numel())) for value in now]
+        for memory, value in zip(then, now, strict=True):
+            loop.update(memory, value)
+        parameters = dict(zip(view.parameters, then[3].elements(), strict=True))
+        seen = self._unexplained(then[0], view.x, view.u, then[1], then[2], parameters)
+
+        # The inputs of the last sample must have held for all of it.
+        held = loop.memory(0)
+        others = self.context.controllers.values()
+        steady = not any(other.continuous for other in others)
+        loop.update(held, 1 if steady else loop.read(f"{self.context.name}.running"))
+
+        def interrupt(run: Run, event: dict[str, Any]) -> None:
+            changes = event.get("announced") or event["kind"].startswith("switch")
+            if changes and between_samples(run):
+                run.set(held, 0)
+
+        loop.on_event(interrupt)
+        self.drift = self._filtered(seen, share, held)
+        expected = plant.measure(view.x, view.u, view.f, view.w, view.parameters)
+        alive = column(*(known.signal(f"{name}.gain", 1) != 0 for name in plant.outputs))
+        errors = self._filtered(alive * (view.y - expected), share, 1).elements()
+        self.offsets = dict(zip(plant.outputs, errors, strict=True))
+        for state, (output, gain, _) in plant.direct.items():
+            self.offsets.setdefault(state, self.offsets[output] / gain)
+
+    def _filtered(self, value: ca.SX, share: float, valid: Any) -> ca.SX:
+        old = self.loop.memory(np.zeros(value.numel()))
+        new = ca.if_else(valid * (not_finite(value) == 0), old + share * (value - old), old)
+        self.loop.update(old, new)
+        return new
+
+    def _unexplained(self, before: ca.SX, after: ca.SX, *point: Any) -> ca.SX:
+        """The constant added rate with which a collocation step joins the last two states.
+
+        It is exact at rest, and a fast mode that settles within the sample does not upset it.
+        """
+        plant, h = self.plant, self.plant.sample_time
+        x, u, f, w, _ = plant.symbols
+        symbols = {name: plant.terms[name] for name in self.view.parameters}
+        model = plant.function([guarded(plant.derivative(x, u, f, w, symbols))])
+        inner = ca.SX.sym("inner", before.numel())
+        slopes = [(a * (inner - before) + b * (after - before)) / h for a, b in SLOPES]
+        first, last = (
+            slope - plant.call(model, state, *point)
+            for slope, state in zip(slopes, (inner, after), strict=True)
+        )
+        better = inner - eliminated(ca.jacobian(first - last, inner), first - last)
+        guess = before + (after - before) / 3
+        for _ in range(2):
+            guess = ca.substitute(better, inner, guess)
+        return ca.substitute(last, inner, guess)
+
+
+def between_samples(run: Run) -> bool:
+    """Whether the present lies strictly between two samples."""
+    if not 0 < run.count < len(run.times):
+        return False
+    before, after = run.times[run.count - 1 : run.count + 1]
+    return bool(1e-9 < (run.time - before) / (after - before) < 1 - 1e-9)

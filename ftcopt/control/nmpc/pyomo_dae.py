@@ -1,0 +1,90 @@
+"""The back end that has Pyomo.DAE discretise the problem. The model is built once."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import Any
+
+import casadi as ca
+import numpy as np
+
+from ftcopt.arrays import Array
+from ftcopt.control.nmpc.graphs import function
+from ftcopt.control.nmpc.problem import Constraint, Problem, square
+from ftcopt.control.nmpc.tuning import POINTS
+from ftcopt.solvers.nlp import WARM
+from ftcopt.solvers.pyomo_graph import to_pyomo
+from ftcopt.solvers.pyomo_solver import PyomoSolver
+from ftcopt.solvers.record import SolverRecord
+
+
+class PyomoDae:
+    """Time runs in units of one collocation element."""
+
+    def __init__(self, problem: Problem, purpose: str, iterations: int) -> None:
+        import pyomo.environ as pyo
+        from pyomo import dae
+
+        self.problem = p = problem
+        n, m, N, count = p.n, p.m, p.N, len(POINTS) * p.tuning.elements
+        self.model = model = pyo.ConcreteModel()
+        model.t = dae.ContinuousSet(initialize=np.arange(N * p.tuning.elements + 1).tolist())
+        model.z = pyo.Var(model.t, range(n), initialize=0.0)
+        model.rate = dae.DerivativeVar(model.z, wrt=model.t, initialize=0.0)
+        pyo.TransformationFactory("dae.collocation").apply_to(
+            model, nfe=N * p.tuning.elements, ncp=len(POINTS), scheme="LAGRANGE-RADAU"
+        )
+        model.v = pyo.Var(range(N), range(m), initialize=0.0)
+        model.given = pyo.Var(range(p.data.size), initialize=0.0)
+        model.slack, model.rows = pyo.VarList(initialize=0.0), pyo.ConstraintList()
+
+        times = list(model.t)
+        states = [[model.z[t, i] for i in range(n)] for t in times]
+        self._inputs = [[model.v[k, j] for j in range(m)] for k in range(N)]
+        self._data = list(model.given.values())
+        self._data[p.data.at["start"]] = states[0]
+        before, theta, wanted = (self._data[p.data.at[k]] for k in ("before", "theta", "wanted"))
+        aim, last = ca.SX.sym("aim", n + m), ca.SX.sym("last", m)
+        stage = p.stage_cost(p.z, p.v, aim) + square(p.S, p.v - last)
+        stage = function("stage", [p.z, p.v, aim, last], [stage])
+        final = function("final", [p.z, aim], [square(p.P, p.z - aim[:n])])
+
+        self._plan: list[Any] = []
+        costs, length = [], p.tuning.step / p.tuning.elements
+        for k, v in enumerate(self._inputs):
+            inside = range(k * count + 1, (k + 1) * count + 1)
+            for j in inside:
+                for i, rate in enumerate(to_pyomo(p.dynamics, states[j], v, theta)[0]):
+                    model.rows.add(model.rate[times[j], i] == length * rate)
+            now = [entry for j in inside for entry in states[j]] + v
+            self._impose(to_pyomo(p.step_rows, states[k * count], now, theta)[0], p.owners)
+            costs += to_pyomo(stage, states[k * count], v, wanted[k * (n + m) :], before)[0]
+            self._plan += now
+            before = v
+        ends, owners = p.terminal_rows
+        self._impose(to_pyomo(ends, states[-1], [0.0] * m, theta)[0], owners)
+        costs += to_pyomo(final, states[-1], wanted[N * (n + m) :])[0]
+        model.cost = pyo.Objective(expr=sum(costs) + sum(s**2 for s in model.slack.values()))
+        self._resting = [*model.slack.values(), *model.rate.values()]
+        self._solver = PyomoSolver(model, purpose, self._data, {"max_iter": iterations, **WARM})
+
+    def _impose(self, rows: Sequence[Any], owners: list[Constraint]) -> None:
+        relief = self.problem.slack_columns(owners)
+        slacks = [self.model.slack.add() for _ in range(relief.size2())]
+        for i, j, size in zip(*relief.sparsity().get_triplet(), relief.nonzeros(), strict=True):
+            self.model.rows.add(rows[i] - size * slacks[j] <= 0)
+
+    def solve(self, plan: Array, data: Array, warm: bool) -> tuple[Array, SolverRecord]:
+        """The plan that IPOPT ends at from the guess ``plan``."""
+        at = self.problem.data.at
+        if not warm:
+            self._solver.forget()
+        values = [*plan.tolist(), *data.tolist(), *[0.0] * len(self._resting)]
+        for variable, value in zip(self._plan + self._data + self._resting, values, strict=True):
+            variable.set_value(value, skip_validation=True)
+        bounds = list(zip(data[at["low"]].tolist(), data[at["high"]].tolist(), strict=True))
+        for inputs in self._inputs:
+            for variable, pair in zip(inputs, bounds, strict=True):
+                variable.bounds = pair
+        record = self._solver.solve()
+        return np.array([variable.value for variable in self._plan], dtype=float), record

@@ -1,0 +1,270 @@
+"""One step of the controller, round any back end: aim, guess, solve, recheck, choose a command."""
+
+from __future__ import annotations
+
+import dataclasses
+from collections.abc import Mapping
+from functools import cached_property
+from typing import Any
+
+import casadi as ca
+import numpy as np
+
+from ftcopt.arrays import Array
+from ftcopt.control.mpc_report import packed
+from ftcopt.control.nmpc.graphs import Layout, function, peak
+from ftcopt.control.nmpc.problem import TOLERANCE, Problem
+from ftcopt.control.nmpc.realtime import Realtime
+from ftcopt.control.nmpc.target import Target
+from ftcopt.simulation.kernel import Kernel
+from ftcopt.simulation.loop import column, not_finite
+from ftcopt.solvers.qp import FAILED, INFEASIBLE, OPTIMAL, STATUSES
+from ftcopt.solvers.record import SolverRecord
+
+# Where the command comes from.
+PLAN, OLD_PLAN, BACKUP = range(3)
+IPOPT_ITERATIONS = 300
+NEVER = -1e9
+
+
+class Step:
+    """Maps (senses, memory) to the next memory, whose ``report`` says what happened.
+
+    ``look`` holds the change of the set point (states, inputs, then the tracked variables) from
+    now to each step of the horizon; without it the set point is taken to stay.
+    """
+
+    def __init__(
+        self, problem: Problem, bands: Mapping[str, float], purpose: str, look: ca.SX | None = None
+    ) -> None:
+        self.problem, self.purpose = problem, purpose
+        p, settings = problem, problem.known.settings
+        self.symbolic = settings.backend == "realtime"
+        self.every, self.spare = settings.every(p.plant), min(settings.fallback_steps, p.N - 1)
+        self.target, self._look = Target(p, bands), look
+        ends, both = 1 if look is None else 2, p.n + p.m
+        self.senses = Layout(
+            count=1,
+            start=p.n,
+            before=p.m,
+            low=p.m,
+            high=p.m,
+            theta=p.theta.numel(),
+            points=(both, 1 if look is None else p.N + 1),
+            values=(len(bands), ends),
+        )
+        scalars = "count status iterations cost residual excess binding conflict source changed"
+        self.report = Layout(**dict.fromkeys([*scalars.split(), "missed"], 1), command=p.m)
+        self.memory = Layout(
+            report=self.report.size,
+            targets=(self.target.result.size, ends),
+            left=1,
+            since=1,
+            reserve=(p.m, self.spare + 1),
+            price=1,
+            plan=(p.width + p.m, p.N),
+        )
+        self.blank = np.zeros(self.memory.size)
+        self.blank[0] = NEVER
+
+    def sensed(self, count: Any) -> ca.SX:
+        """The senses, as expressions of what the problem's knowledge is made of."""
+        p, known = self.problem, self.problem.known
+        view, plant, both = known.view, p.plant, p.n + p.m
+        wanted = dict(zip(plant.outputs, view.y_set.elements(), strict=True))
+        wanted |= dict(zip(plant.states, view.x_set.elements(), strict=True))
+        names = list(self.target.bands)
+        points = column(view.x_set, view.u_set[known.chosen])
+        values = column(*(wanted[name] - known.offsets.get(name, 0) for name in names))
+        if (look := self._look) is not None:
+            points = ca.repmat(points, 1, p.N + 1) + look[:both, :]
+            values = ca.horzcat(values, values + look[both:, -1])
+        low, high = p.box()
+        sizes = np.array([plant.scales.named[name] for name in names])
+        return self.senses.join(
+            count=count,
+            start=p.scaled(view.x),
+            before=p.scaled(known.previous, p.n),
+            low=low,
+            high=high,
+            theta=p.given,
+            points=ca.horzcat(*map(p.scaled, ca.horzsplit(points))),
+            values=ca.diag(1 / sizes) @ values,
+        )
+
+    def _symbols(self) -> list[ca.MX]:
+        return [ca.MX.sym("v", layout.size) for layout in (self.senses, self.memory)]
+
+    @cached_property
+    def _prepare(self) -> ca.Function:
+        """(senses, memory) -> (guess, price, data, targets, warm)."""
+        p, target, (senses, memory) = self.problem, self.target, self._symbols()
+        now, old = self.senses.split(senses), self.memory.split(memory)
+        running = now.count - old.report[0] <= self.every
+        afresh = ca.fmod(now.count, 16 * self.every) == 0
+        targets = []
+        for i in range(old.targets.size2()):
+            shared = {"low": now.low, "high": now.high, "theta": now.theta}
+            aim = target.aim.join(point=now.points[:, -i], values=now.values[:, i], **shared)
+            targets.append(target.find(running * old.targets[:, i], aim, afresh))
+        found = ca.horzcat(*targets)
+        guess, data, warm = self._guess()(senses, old.report, old.plan, found)
+        results = [guess, ca.if_else(warm, old.price, 0), data, found, warm]
+        return function("prepare", [senses, memory], results)
+
+    def _guess(self) -> ca.Function:
+        p = self.problem
+        senses, report = ca.SX.sym("senses", self.senses.size), ca.SX.sym("r", self.report.size)
+        plan, targets = (ca.SX.sym(k, *self.memory.shapes[k]) for k in ("plan", "targets"))
+        now, last = self.senses.split(senses), self.report.split(report)
+        shifts = targets[self.target.result.at["shift"], :]
+        wanted = ca.repmat(now.points[:, 0] + shifts[:, 0], 1, p.N + 1)
+        if self._look is not None:
+            # The shift passes from the present one to the last as the set point does.
+            changes = now.points - ca.repmat(now.points[:, 0], 1, p.N + 1)
+            shares = changes[:, -1].T @ changes / ca.fmax(ca.sumsqr(changes[:, -1]), 1e-20)
+            wanted += changes + (shifts[:, 1] - shifts[:, 0]) @ ca.fmin(ca.fmax(shares, 0), 1)
+        elapsed = now.count - last.count
+        warm = (elapsed <= self.every) * (last.residual < 0.1)
+        share = ca.fmin(elapsed * p.plant.sample_time / p.tuning.step, 1)
+        moved = plan + share * (ca.horzcat(plan[:, 1:], plan[:, -1]) - plan)
+        # With no plan to go on from, head straight for the target over half the horizon.
+        count, cold = p.width // p.n, []
+        for k in range(p.N):
+            left = max(1 - 2 * (k + 1) / p.N, 0.0)
+            z = wanted[: p.n, 0] + left * (now.start - wanted[: p.n, 0])
+            cold.append(column(*[z] * count, wanted[p.n :, 0]))
+        guess = ca.if_else(warm, moved, ca.horzcat(*cold))
+        low, high = (ca.repmat(side, 1, p.N) for side in (now.low, now.high))
+        guess[p.width :, :] = ca.fmax(ca.fmin(guess[p.width :, :], high), low)
+        data = p.data.join(**vars(now), wanted=wanted)
+        return function("guess", [senses, report, plan, targets], [guess, data, warm])
+
+    def _finish(self, senses: Any, memory: Any, data: Any, targets: Any, *solved: Any) -> ca.MX:
+        """The next memory. ``solved`` is (plan, price, summary, status, iterations)."""
+        p, old = self.problem, self.memory.split(memory)
+        plan, price, *outcome = solved
+        given = [senses[0], old.report, old.left, old.since, old.reserve, data, targets[:2]]
+        given += [plan[p.width :, : self.spare + 1], *outcome]
+        symbols = [ca.SX.sym("v", *value.shape) for value in given]
+        report, left, since, reserve = function("choose", symbols, self._choose(*symbols))(*given)
+        kept = {"left": left, "since": since, "reserve": reserve}
+        return self.memory.join(report=report, targets=targets, price=price, plan=plan, **kept)
+
+    def _choose(self, count: ca.SX, *given: ca.SX) -> list[ca.SX]:
+        p = self.problem
+        report, left, since, reserve, data, target, inputs, summary, status, iterations = given
+        last, now, found = self.report.split(report), p.data.split(data), p.summary.split(summary)
+        broken = [
+            hard * (v > 1e-7) for hard, v in zip(p.hard, found.beyond.elements(), strict=True)
+        ]
+        obeys = (found.defect <= TOLERANCE) * (not_finite(column(found.cost, now.start)) == 0)
+        rechecked = ca.if_else(obeys, INFEASIBLE * ca.mmax(column(*broken)), FAILED)
+        status = ca.if_else(status == OPTIMAL, rechecked, status)
+        good, running = status == OPTIMAL, count - last.count <= self.every
+        source = ca.if_else(good, PLAN, ca.if_else(running * left > 0, OLD_PLAN, BACKUP))
+        place = ca.floor((count - since) * p.plant.sample_time / p.tuning.step + 1e-6)
+        kept = sum((ca.if_else(place == k, v, 0) for k, v in enumerate(ca.horzsplit(reserve))), 0)
+        aim = now.wanted[:, 0]
+        law = aim[p.n :] + p.tuning.K @ (now.start - aim[: p.n])
+        law = ca.if_else(not_finite(law), now.before, law)
+        command = ca.if_else(good, inputs[:, 0], ca.if_else(source == OLD_PLAN, kept, law))
+        soft = [v for hard, v in zip(p.hard, found.beyond.elements(), strict=True) if not hard]
+        report = self.report.join(
+            count=count,
+            status=status,
+            iterations=iterations,
+            cost=found.cost * p.tuning.size,
+            residual=found.defect,
+            excess=peak(0, *soft),
+            binding=packed([value > -TOLERANCE for value in found.worst.elements()]),
+            conflict=packed(broken),
+            source=source,
+            changed=source != running * last.source,
+            missed=(running * last.missed + 1) * (target[0] != 0) * (target[1] > 1),
+            command=ca.fmax(ca.fmin(command, now.high), now.low),
+        )
+        left = ca.if_else(good, self.spare, running * ca.fmax(left - 1, 0))
+        return [report, left, ca.if_else(good, count, since), ca.if_else(good, inputs, reserve)]
+
+    @cached_property
+    def whole(self) -> ca.Function:
+        """(senses, memory) -> memory by the real-time iteration."""
+        senses, memory = self._symbols()
+        guess, price, data, targets, _ = self._prepare(senses, memory)
+        solver = Realtime(self.problem, self.problem.known.settings.iterations)
+        solved = solver.solve(guess, price, data)
+        return function(
+            "mpc", [senses, memory], [self._finish(senses, memory, data, targets, *solved)]
+        )
+
+    @cached_property
+    def _parts(self) -> tuple[Kernel, Any, Kernel]:
+        p, settings = self.problem, self.problem.known.settings
+        if settings.backend == "pyomo":
+            from ftcopt.control.nmpc.pyomo_dae import PyomoDae as Backend
+        else:
+            from ftcopt.control.nmpc.dompc import DoMpc as Backend  # type: ignore[assignment]
+
+        prepare = Kernel(self._prepare, [None, None])
+        (senses, memory), (plan, data) = self._symbols(), p.symbols()
+        targets, told = ca.MX.sym("targets", *self.memory.shapes["targets"]), ca.MX.sym("told", 2)
+        solved = (plan, 0, p.assess(plan, data), told[0], told[1])
+        after = self._finish(senses, memory, data, targets, *solved)
+        finish = function("finish", [senses, memory, data, targets, plan, told], [after])
+        backend = Backend(p, self.purpose, settings.iterations or IPOPT_ITERATIONS)
+        return (
+            prepare,
+            backend,
+            Kernel(finish, [*prepare.arguments, *prepare.results[2:4], None, None]),
+        )
+
+    @cached_property
+    def _kernel(self) -> Kernel:
+        return Kernel(self.whole, [None, None])
+
+    def build(self) -> None:
+        """Set up the solver, so that no step's time includes that."""
+        self._kernel if self.symbolic else self._parts  # noqa: B018
+
+    def __call__(self, senses: Array, memory: Array) -> tuple[Array, SolverRecord | None]:
+        """The next memory, valid until the next call, and the record of an outside solver."""
+        if self.symbolic:
+            self._kernel.arguments[0][:], self._kernel.arguments[1][:] = senses, memory
+            return self._kernel()[0], None
+        prepare, backend, finish = self._parts
+        prepare.arguments[0][:], prepare.arguments[1][:] = senses, memory
+        guess, _, data, _, warm = prepare()
+        finish.arguments[4][:], record = backend.solve(guess, data, bool(warm[0]))
+        told = {"optimal": OPTIMAL, "inaccurate": OPTIMAL, "limit": STATUSES.index("limit")}
+        finish.arguments[5][:] = told.get(record.status, FAILED), record.iterations
+        [after] = finish()
+        if (status := int(after[1])) != OPTIMAL:
+            record = dataclasses.replace(record, status=STATUSES[status])
+        return after, record
+
+    def record(
+        self, status: float, iterations: float, residual: float, seconds: float, solves: int = 1
+    ) -> SolverRecord:
+        """The record of ``solves`` steps of the real-time iteration."""
+        p = self.problem
+        sizes = (p.N * p.m, p.N * (p.m + len(p.owners)) + len(p.terminal_rows[1]), int(iterations))
+        solver, said = "real-time iteration (DAQP)", STATUSES[int(status)]
+        return SolverRecord(self.purpose, "NLP", solver, said, *sizes, seconds, residual, solves)
+
+    def told(self, memory: Array) -> dict[str, float]:
+        """The numbers of a memory's report, without the command."""
+        return dict(
+            zip(
+                list(self.report.shapes)[:-1],
+                memory[: -self.problem.m + self.report.size].tolist(),
+                strict=True,
+            )
+        )
+
+    def plan_of(self, memory: Array) -> tuple[Array, Array]:
+        """The states at the end of each step, and the commands, in rows and the plant's units."""
+        p = self.problem
+        plan = memory[self.memory.at["plan"]].reshape(p.N, -1)[:, p.width - p.n :]
+        both = p.origin + p.scale * plan
+        return both[:, : p.n], both[:, p.n :]

@@ -1,0 +1,99 @@
+"""The steady state to aim for: the set point if it can be held, else the nearest that can."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+
+import casadi as ca
+import numpy as np
+
+from ftcopt.control.nmpc.graphs import Layout, function, only_if, peak, until_done
+from ftcopt.control.nmpc.problem import Problem
+from ftcopt.simulation.loop import column
+from ftcopt.solvers.qp import OPTIMAL, qp_function
+
+ITERATIONS = 40
+# A step this short leaves an error of about its square.
+CONVERGED = 1e-3
+# The weight that keeps what is not tracked near its set point.
+TIE = 1e-6
+
+
+class Target:
+    """Minimises the tracked variables' scaled errors subject to z' = 0 and all the constraints.
+
+    ``find`` maps (the last result, the aim, whether to try afresh) to a ``result``. In that,
+    ``done`` is 1 if it converged and -1 if there is no steady state; ``shift`` is (z, v) less the
+    set point; ``errors`` are in units of ``bands``, and ``gap`` is the greatest of them.
+    """
+
+    def __init__(self, problem: Problem, bands: Mapping[str, float]) -> None:
+        self.problem, self.bands = problem, dict(bands)
+        p, count = problem, len(bands)
+        self.aim = Layout(point=p.n + p.m, values=count, low=p.m, high=p.m, theta=p.theta.numel())
+        self.result = Layout(done=1, gap=1, errors=count, shift=p.n + p.m)
+        once = self._make_iteration()
+        last, aim = ca.MX.sym("last", self.result.size), ca.MX.sym("aim", self.aim.size)
+        afresh = ca.MX.sym("afresh")
+        found = until_done(once, ITERATIONS - 1, once(last, aim), aim)
+        search = function("search", [last, aim], [found])
+
+        def again(found: ca.MX, aim: ca.MX) -> list[ca.MX]:
+            other = search(0, aim)
+            better = (other[0] > 0) * ca.logic_or(found[0] <= 0, other[1] < found[1] - 0.1)
+            return [ca.if_else(better, other, found)]
+
+        # A search that goes on from where it was could stay on a far branch of steady states.
+        found = search(last, aim)
+        [found] = only_if(afresh * (found[1] > 1), again, [found, aim], [found])
+        self.find = function("target", [last, aim, afresh], [found])
+
+    def _make_iteration(self) -> ca.Function:
+        p, scales = self.problem, self.problem.plant.scales.named
+        last, given = ca.SX.sym("last", self.result.size), ca.SX.sym("aim", self.aim.size)
+        shift, aim = self.result.split(last).shift, self.aim.split(given)
+        y, size = column(p.z, p.v), p.n + p.m
+        tracked = column(*(p.term(name) / scales[name] for name in self.bands))
+        rows = column(*(f(p.z, p.v, p.theta) for f, _ in (p.path_rows, p.terminal_rows)))
+        relief = p.slack_columns(p.path_rows[1] + p.terminal_rows[1])
+
+        # Orthonormal equations keep a slow balance from hiding behind two fast ones.
+        slope = ca.Function("slope", [y, p.theta], [ca.jacobian(p.rate, y)])(0, 0).full()
+        lengths = np.linalg.norm(slope, axis=1)
+        lengths[lengths == 0] = 1 / p.plant.scales.time
+        turn, values, _ = np.linalg.svd(slope / lengths[:, None], full_matrices=False)
+        values = np.where(values > 1e-10, values, 1.0)
+        mixing = turn.T / values[:, None] / lengths if values.min() < 0.05 else np.diag(1 / lengths)
+        rates = ca.sparsify(ca.DM(mixing)) @ p.rate
+        parts = [part for v in (tracked, rates, rows) for part in (v, ca.jacobian(v, y))]
+        model = function("steady", [y, p.theta], parts)
+
+        here = aim.point + shift
+        reached, C, rate, F, row, G = model(here, aim.theta)
+        error, slacks = reached - aim.values, relief.size2()
+        # Damping in proportion to the error makes up for the curvature that Gauss-Newton omits.
+        damping = TIE + 0.1 * ca.fmin(ca.norm_inf(error), 1) * (last[1] > 0)
+        H = ca.diagcat(C.T @ C + damping * ca.SX.eye(size), ca.SX.eye(slacks))
+        A = ca.vertcat(ca.horzcat(F, ca.SX(p.n, slacks)), ca.horzcat(G, -relief))
+        free, far = np.full(p.n, np.inf), np.full(slacks, np.inf)
+        step, _, _, status, _ = qp_function(size + slacks, A.size1())(
+            H,
+            column(C.T @ error + TIE * shift, np.zeros(slacks)),
+            A,
+            column(-rate - 1e-10, np.full(row.numel(), -np.inf)),
+            column(-rate + 1e-10, -row),
+            column(-free, aim.low - here[p.n :], -far),
+            column(free, aim.high - here[p.n :], far),
+        )
+        step, good = step[:size], status == OPTIMAL
+        length = peak(ca.fabs(step))
+        bands = np.array([band / scales[name] for name, band in self.bands.items()])
+        errors = (error + C @ step) / bands
+        moved = self.result.join(
+            done=length < CONVERGED,
+            gap=peak(ca.fabs(errors)),
+            errors=errors,
+            shift=shift + step * ca.fmin(1, ca.fmax(0.5, ca.norm_inf(shift)) / length),
+        )
+        none = column(-1, 1e9, np.zeros(self.result.size - 2))
+        return function("target_step", [last, given], [ca.if_else(good, moved, none)])

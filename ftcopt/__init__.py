@@ -7,6 +7,7 @@ from ftcopt.errors import ConvergenceError, DesignError, FtcoptError, InputError
 
 if TYPE_CHECKING:
     from ftcopt.plant import Plant
+    from ftcopt.report.folder import load_results
     from ftcopt.report.results import Design, Result, Results
     from ftcopt.study.files import list_studies
     from ftcopt.study.kinds import register_kind
@@ -24,6 +25,7 @@ __all__ = [
     "Results",
     "Study",
     "list_studies",
+    "load_results",
     "load_study",
     "register_kind",
 ]
@@ -36,6 +38,7 @@ _HOMES = {
     "Results": "report.results",
     "Study": "study.study",
     "list_studies": "study.files",
+    "load_results": "report.folder",
     "load_study": "study.study",
     "register_kind": "study.kinds",
 }

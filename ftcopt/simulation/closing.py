@@ -46,6 +46,8 @@ def close_loop(
                 periods[target] = controller.period(plant)
         own |= {f"{name}.{key}": state for key, state in view.states.items()}
         hints[name] = view.hint
+        if controller.stand_in:
+            assumptions.append(f"{name} {controller.stand_in}")
         if controller.observer or not set(controller.needed_states(plant)) <= set(plant.direct):
             assumptions.append(f"{name} sees the true state and no estimate of a fault")
     d = column(*symbols.values())

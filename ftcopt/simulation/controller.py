@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, ClassVar
 
 import casadi as ca
 
@@ -59,6 +59,9 @@ class View:
 
 class Controller(Method):
     """A method that drives inputs. Override ``law``; or ``connect``, to write ``NAME.INPUT``."""
+
+    # Where ``law`` only approximates the online block, this says so in every set designed on it.
+    stand_in: ClassVar[str] = ""
 
     inputs: Names | None = None
     """The inputs that it drives. Default: all."""

@@ -53,7 +53,8 @@ class Native:
     def _source(self) -> str:
         generator = ca.CodeGenerator("loop.c", {"verbose": False})
         generator.add(self.function)
-        return generator.dump()
+        # Generated code ignores error_on_fail; the caller of a QP judges the point it returns.
+        return generator.dump().replace("if (!d_qp.success) {", "if (0) {")
 
     def consider(self, ahead: float) -> bool:
         """Decide, with ``ahead`` seconds of interpreted work in sight. True if it swapped."""

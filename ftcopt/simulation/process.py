@@ -75,6 +75,9 @@ def connect_process(
     ):
         idle = signal(name, steady[name])
         loop.write(f"{name}.idle", idle, record=False)
+        for side, bound in (("min", low), ("max", high)):
+            if not bound.is_constant():
+                loop.write(f"{name}.{side}", bound, plant.units[name])
         clip = partial(_clip, low=low, high=high)
         asked = loop.read(f"{name}.command") if name in model.inputs else idle
         sent = clip(noisy(loop, scenario.noise, name, asked, steady[name]))

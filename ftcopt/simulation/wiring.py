@@ -75,8 +75,9 @@ def _function(
         i: [owner[key] for used in ca.symvar(value) if (key := used.element_hash()) in owner]
         for i, (_, value) in enumerate(definitions)
     }
+    sorter = graphlib.TopologicalSorter(uses)
     try:
-        order = [definitions[i] for i in graphlib.TopologicalSorter(uses).static_order()]
+        sorter.prepare()
     except graphlib.CycleError as error:
         circle = [definitions[i][0][0].name() for i in error.args[1]]
         named = " -> ".join(part for part in circle if part != "z" and not part.startswith("z_"))
@@ -84,5 +85,12 @@ def _function(
             f"signals depend on each other with no state between them ({named}); "
             "put a filter or a memory in that circle"
         ) from None
-    _, results = ca.substitute_inplace([v for v, _ in order], [v for _, v in order], results, False)
+    # substitute_inplace would do this in one call, but in CasADi 3.8 it garbles function calls.
+    symbols, values = column(), column()
+    while ready := sorter.get_ready():
+        level = ca.substitute(column(*(definitions[i][1] for i in ready)), symbols, values)
+        symbols = column(symbols, *(definitions[i][0] for i in ready))
+        values = column(values, level)
+        sorter.done(*ready)
+    results = ca.substitute(results, [symbols], [values])
     return ca.Function(name, arguments, [ca.densify(value) for value in ca.cse(results)])

@@ -1,5 +1,6 @@
 """Faults, noise, set points and switching, on x' = -k x + u + f + w."""
 
+import casadi as ca
 import numpy as np
 import pytest
 
@@ -188,6 +189,17 @@ def test_a_user_s_own_classes_work_together(lag):
 def test_a_run_may_end_at_its_first_violation(lag):
     result = Study(lag).simulate({"duration": 9, "signals": {"w": 18}, "stop_at_limit": True})
     assert (result.verdict, result["t"][-1]) == ("violated", 0.6)  # the last sample before log(2)
+
+
+def test_a_law_may_call_a_function_that_is_not_written_out(lag):
+    class Calling(Controller):
+        def law(self, context, view):
+            z = ca.MX.sym("z", 2)
+            outside = ca.Function("outside", [z], [z[0] - 3 * z[1]], {"never_inline": True})
+            return outside(ca.vertcat(8, view.x))
+
+    result = Study(lag | {"controllers": {"c": Calling()}}).simulate({"duration": 9})
+    assert result["x"][-1] == pytest.approx(2)
 
 
 def test_signals_in_a_circle_are_refused(lag):

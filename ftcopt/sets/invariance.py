@@ -14,8 +14,9 @@ import numpy as np
 from ftcopt.arrays import Array
 from ftcopt.sets.faces import Face, Faces
 from ftcopt.sets.halfspaces import Halfspaces
+from ftcopt.sets.hold import bound_drift, within_sample
 from ftcopt.sets.uncertain import UncertainFlow
-from ftcopt.solvers.branch import Proof, bound_maximum, enclose_range, prove_nonpositive
+from ftcopt.solvers.branch import Proof, bound_maximum, prove_nonpositive
 from ftcopt.solvers.branch_search import Goal
 from ftcopt.solvers.record import SolverRecord
 
@@ -31,8 +32,8 @@ class Invariance:
     """``status`` is ``proved``, ``refuted`` or ``undecided``.
 
     Unless proved, the trouble is at ``state`` and ``unknowns``, on face number ``face`` or with
-    limit number ``limit``. ``drift`` is set if a proof covers the hold of sampled controllers: it
-    is the least and the most that each sampled state can change within a sample.
+    limit number ``limit``. ``hold_covered`` says that a proof also covers the time for which
+    sampled controllers hold their commands; if it does not, the trouble is the one met there.
     """
 
     status: str
@@ -42,7 +43,7 @@ class Invariance:
     limit: int | None = None
     state: Array | None = None
     unknowns: Array | None = None
-    drift: tuple[Array, Array] | None = None
+    hold_covered: bool = False
 
 
 def prove_invariance(
@@ -61,11 +62,11 @@ def prove_invariance(
     records = faces.program.take_records("boxes around the faces")
     result = _prove(flow.continuous(), faces, every, budget, records, "")
     if result.status == "proved" and flow.sampled:
-        drift = bound_drift(flow, faces, records)
+        loop = within_sample(flow, bound_drift(flow, faces, records), faces.box)
         left = budget - sum(one.iterations for one in records if one.problem == "interval")
-        held = _prove(flow.drifting(*drift, faces.box), faces, every, left, records, ", input held")
+        held = _prove(loop, faces, every, left, records, ", input held")
         # A failure here only shows that the bound on the drift is too coarse.
-        result = replace(held, status="proved", drift=drift if held.status == "proved" else None)
+        result = replace(held, status="proved", hold_covered=held.status == "proved")
         records = [
             replace(one, status="undecided") if one.status == "refuted" else one for one in records
         ]
@@ -90,36 +91,6 @@ def extended(
         rows.append(np.outer([-1, 1], np.eye(flow.size)[index]))
         offsets.append(np.array([-low, high]))
     return Halfspaces(np.vstack(rows), np.concatenate(offsets))
-
-
-def bound_drift(
-    flow: UncertainFlow, faces: Faces, records: list[SolverRecord]
-) -> tuple[Array, Array]:
-    """Bound the change of each sampled state within a sample, for a run that is in the polytope.
-
-    The width of the polytope is one bound. Any bound limits the speed, which gives a better one.
-    """
-    read = flow.sampled
-    most = np.nextafter((faces.box[1] - faces.box[0])[read], np.inf)
-    least = -most
-    for _ in range(4):
-        loop = flow.drifting(least, most, faces.box)
-        change = enclose_range(
-            loop.function(loop.velocity[read] * flow.periods),
-            np.append(faces.box[0], loop.lower),
-            np.append(faces.box[1], loop.upper),
-            conditions=loop.function(faces.slanted(loop.x)),
-            tolerance=0.03,
-            budget=1500,
-            purpose="drift within a sample",
-        )
-        records.append(change.record)
-        before = most - least
-        least, most = change.lower.clip(least, 0), change.upper.clip(0, most)
-        if (most - least > 0.7 * before).all():
-            break
-    # With room to spare, the bound still holds for a moment after a run has touched a face.
-    return least * (1 + 1e-6), most * (1 + 1e-6)
 
 
 def _prove(
@@ -151,6 +122,7 @@ def _prove(
             np.append(faces.box[0], flow.lower),
             np.append(faces.box[1], flow.upper),
             conditions=flow.function(faces.slanted(flow.x)),
+            unsplit=flow.unsplit,
             budget=share(),
             purpose=f"limits kept{label}",
         )
@@ -177,7 +149,13 @@ def _prove_face(
     thick[face.pivot] += face.thickness
     claim = of(speed - _LIPSCHITZ / flow.time * face.beyond)
     slab = prove_nonpositive(
-        claim, lower, thick, conditions=conditions, budget=budget, purpose=purpose
+        claim,
+        lower,
+        thick,
+        conditions=conditions,
+        unsplit=flow.unsplit,
+        budget=budget,
+        purpose=purpose,
     )
     if slab.status == "proved" or not (slab.status == "refuted" or slab.undefined):
         records.append(slab.record)
@@ -188,8 +166,9 @@ def _prove_face(
         of(speed),
         lower,
         upper,
-        Goal(floor=0.0, relative=0.2),
+        Goal(floor=0.0, enough=0.0 if flow.unsplit else np.inf, relative=0.2),
         conditions=conditions,
+        unsplit=flow.unsplit,
         budget=min(budget, 5000) if slab.status == "refuted" else budget,
         purpose=purpose,
     )

@@ -40,7 +40,7 @@ class Invariant(SetKind):
     """Where to search, as a range for each state. Default: its limits, and where it has none, ten
     scales from the operating point or three times as far as the opposite limit."""
     trials: int = Field(default=DEFAULT_TRIALS, gt=0)
-    """The most polytopes that one search may try."""
+    """How many polytopes the search may try as it grows the set."""
     budget: int = Field(default=DEFAULT_BUDGET, gt=0)
     """The most boxes that the proofs of one search may examine."""
 

@@ -12,9 +12,9 @@ from ftcopt.arrays import Array
 from ftcopt.sets.decrease import LyapunovCandidate, prove_decrease
 from ftcopt.sets.faces import Faces
 from ftcopt.sets.halfspaces import Halfspaces
-from ftcopt.sets.invariance import bound_drift
+from ftcopt.sets.hold import bound_drift, drifting
 from ftcopt.sets.invariant_directions import jacobian
-from ftcopt.sets.invariant_growth import Probe
+from ftcopt.sets.invariant_probe import Probe
 from ftcopt.sets.uncertain import UncertainFlow
 from ftcopt.solvers.record import SolverRecord
 
@@ -56,7 +56,7 @@ def sampled_ellipsoid(flow: UncertainFlow, box: tuple[Array, Array]) -> Ellipsoi
     room = np.minimum(box[1] - flow.centre, flow.centre - box[0]) / flow.scale
     if room.min() <= 0:
         return None
-    probe, found = Probe(flow, flow.centre, box, 0), []
+    probe, found = Probe(flow, flow.centre, box, 0, local=False), []
     for P in _shapes(jacobian(flow.continuous()), room):
         points = Ellipsoid(P, np.zeros(flow.size)).surface()
         largest = (room / np.sqrt(np.diag(np.linalg.inv(P)))).min()
@@ -93,7 +93,7 @@ def prove_ellipsoid(
         box = found.centre - reach, found.centre + reach
         loop = flow.continuous()
         if flow.sampled:
-            loop = flow.drifting(*bound_drift(flow, Faces(Halfspaces.box(*box)), records), box)
+            loop = drifting(flow, bound_drift(flow, Faces(Halfspaces.box(*box)), records), box)
         offset = loop.x - found.centre
         candidate = LyapunovCandidate(
             ca.vertcat(loop.x, loop.p),

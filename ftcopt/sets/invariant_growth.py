@@ -9,90 +9,16 @@ Nothing here is evidence: the result is only a candidate for a proof.
 from __future__ import annotations
 
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
-import casadi as ca
 import numpy as np
 
 from ftcopt.arrays import Array
 from ftcopt.sets.geometry import solid_vertices, solid_volume
-from ftcopt.sets.uncertain import UncertainFlow
+from ftcopt.sets.invariant_probe import Probe
 
 _ON_FACE = 1e-8
-# A polytope with more samples than this counts as several.
-_POINTS_A_LOOK = 1000
-# The proof bounds the drift within a sample more loosely than samples measure it.
-_DRIFT_ALLOWANCE = 1.3
-
-
-class Probe:
-    """The worst outward speed and the worst limit at many points y = (x - origin) / scale.
-
-    The unknowns are tried one after another at their two ends, which finds the worst case when
-    the speed is monotone in each. ``left`` counts down the polytopes that may still be looked at.
-    Failed proofs raise the ``density`` of samples, and add ``witnesses`` to them, or name normals
-    that are ``strict``: a flow of zero could not be proved on their faces.
-    """
-
-    def __init__(self, flow: UncertainFlow, origin: Array, box: tuple[Array, Array], looks: int):
-        self.flow, self.origin, self.box, self.left = flow, origin, box, looks
-        self.witnesses, self.strict = np.empty((2, 0, flow.size))
-        self.density = 1
-        read = flow.sampled
-        drift = ca.SX.sym("drift", 2 * len(read))
-        loop = flow.drifting(*np.zeros((2, len(read))), box) if read else flow.continuous()
-        ends = (
-            ca.vertcat(flow.lower, drift[: len(read), 0]),
-            ca.vertcat(flow.upper, drift[len(read) :, 0]),
-        )
-        normal = ca.SX.sym("normal", flow.size)
-        at = loop.function(ca.vertcat(loop.velocity, loop.limits))
-
-        unknowns = ca.SX(ca.vertcat(flow.nominal, ca.DM.zeros(len(read))))
-        tried = [at(flow.x, unknowns)]
-        for k in range(unknowns.numel()):
-            for end in ends:
-                unknowns[k] = end[k]
-                tried.append(at(flow.x, unknowns))
-            low, high = (ca.dot(normal, one[: flow.size]) for one in tried[-2:])
-            unknowns[k] = ca.if_else(low > high, ends[0][k], ends[1][k])
-        values = ca.horzcat(*tried)
-        velocity = values[: flow.size, :]
-        outputs = [
-            # Unlike CasADi's maximum, a sum does not hide NaN.
-            ca.sum1(ca.sum2(values)),
-            ca.mmax(ca.mtimes(normal.T, velocity)) * flow.time,
-            ca.mmax(ca.vertcat(-1, ca.vec(values[flow.size :, :]))),
-            *(ca.mmin(velocity[k, :]) for k in read),
-            *(ca.mmax(velocity[k, :]) for k in read),
-        ]
-        inputs = ca.vertcat(flow.x, normal, drift)
-        one = ca.Function("probe", [inputs], [ca.cse(ca.densify(ca.vertcat(*outputs)))])
-        self._many, self._run = one.map(256).buffer()
-        self._read, self._outputs = len(read), len(outputs)
-
-    def __call__(self, points: Array, normals: Array, drift: Array) -> tuple[Array, bool, Array]:
-        """Return each point's outward speed, whether the limits hold, and the drift to allow."""
-        count, scale = len(points), self.flow.scale
-        self.left -= 1 + count // _POINTS_A_LOOK
-        states = np.clip(self.origin + points * scale, *self.box)
-        rows = np.hstack([states, normals / scale, np.tile(drift, (count, 1))])
-        inputs = np.resize(rows, (-(-count // 256), 256, rows.shape[1]))
-        outputs = np.empty((len(inputs), 256, self._outputs))
-        for given, found in zip(inputs, outputs, strict=True):
-            self._many.set_arg(0, memoryview(given))
-            self._many.set_res(0, memoryview(found))
-            self._run()
-        total, speed, limit, *rates = outputs.reshape(-1, self._outputs)[:count].T
-        safe = bool(np.isfinite(total).all() and limit.max() <= 1e-10)
-        extremes = [row.min(initial=0) for row in rates[: self._read]]
-        extremes += [row.max(initial=0) for row in rates[self._read :]]
-        return speed, safe, _DRIFT_ALLOWANCE * np.tile(self.flow.periods, 2) * extremes
-
-    @property
-    def still(self) -> Array:
-        """No drift."""
-        return np.zeros(2 * self._read)
 
 
 @dataclass(frozen=True, eq=False)
@@ -105,7 +31,7 @@ class Shape:
     vertices: Array
     drift: Array
 
-    @property
+    @cached_property
     def volume(self) -> float:
         return solid_volume(self.normals, self.offsets) or 0.0
 
@@ -160,8 +86,9 @@ def close(
         speed, safe, needed = probe(points, normals[faces], drift)
         if not safe:
             return None
-        if (np.abs(needed) > 1.1 * np.abs(drift)).any():
-            drift = needed
+        if (np.abs(needed) > np.abs(drift)).any():
+            # Some room spares the next polytopes this second look.
+            drift = 1.1 * np.where(np.abs(needed) > np.abs(drift) / 1.1, needed, drift / 1.1)
             speed, safe, needed = probe(points, normals[faces], drift)
         # A face on a limit may have a flow of zero, which rounding must not turn outward.
         capped = offsets >= caps
@@ -170,7 +97,7 @@ def close(
         if not safe or capped[crossed].any():
             return None
         if not crossed.size and (np.abs(needed) <= 1.1 * np.abs(drift)).all():
-            return Shape(normals, offsets, caps, vertices, needed)
+            return Shape(normals, offsets, caps, vertices, 1.1 * needed)
         widths = np.ptp(normals[crossed] @ vertices.T, axis=1)
         offsets[crossed] = np.minimum(offsets[crossed] + steps[crossed] * widths, caps[crossed])
         faster = np.minimum(1.5 * steps[crossed], 4 * step)
@@ -196,6 +123,7 @@ def grow(probe: Probe, start: Shape, looks: int, finest: float = 0.01) -> list[S
             if shapes[-1].volume < 1.1 * before:
                 break
             before, strides[1:] = shapes[-1].volume, 2.9 * finest
+        earlier = shapes[-1]
         # The whole set is inflated for as long as that works, since it is the cheapest gain.
         for move in [0] if strides[0] >= 0.1 else np.flatnonzero(strides >= finest):
             shape, stride = shapes[-1], strides[move]
@@ -217,11 +145,27 @@ def grow(probe: Probe, start: Shape, looks: int, finest: float = 0.01) -> list[S
                 continue
             step = min(stride / 6, 0.03)
             found = close(probe, shape.normals, wanted, shape.caps, shape.drift, step, 25)
-            strides[move] = stride / 3 if found is None else min(1.5 * stride, 0.5)
-            if found is not None:
+            if found is None:
+                strides[move] = stride / 3
+            else:
+                gained = (found.support - support > 1e-3 * stride * shape.widths).any()
+                strides[move] = min(1.5 * stride, 0.5) if gained else 0.6 * stride
                 shapes.append(found)
             if probe.left <= stop:
                 break
+        # Faces that hold each other back advance together, so what a round gained is tried again.
+        gain = shapes[-1].offsets - earlier.offsets
+        while gain.any() and probe.left > stop:
+            shape = shapes[-1]
+            gain = np.minimum(shape.offsets + gain, shape.caps) - shape.offsets
+            step = min((gain / shape.widths).max() / 6, 0.03)
+            found = close(
+                probe, shape.normals, shape.offsets + gain, shape.caps, shape.drift, step, 25
+            )
+            if found is None:
+                break
+            shapes.append(found)
+            gain = 1.5 * gain * (found.volume > 1.01 * shape.volume)
     return shapes
 
 

@@ -13,7 +13,8 @@ from ftcopt.arrays import Array
 from ftcopt.sets.halfspaces import Halfspaces
 from ftcopt.sets.invariance import DEFAULT_BUDGET, Invariance, prove_invariance
 from ftcopt.sets.invariant_directions import cancelling, distinct, jacobian, modal
-from ftcopt.sets.invariant_growth import Probe, Shape, close, grow, prune, simplify
+from ftcopt.sets.invariant_growth import Shape, close, grow, prune, simplify
+from ftcopt.sets.invariant_probe import Probe
 from ftcopt.sets.uncertain import UncertainFlow
 from ftcopt.solvers.record import SolverRecord
 
@@ -42,12 +43,17 @@ def search_invariant(
     """Grow a polytope within ``box`` on samples, then prove it.
 
     The hold of sampled controllers is covered if ``flow`` has one. The left eigenvectors of the
-    scaled ``matrices`` are tried as further normals. At most ``trials`` polytopes are sampled, and
-    ``budget`` boxes spent on proofs.
+    scaled ``matrices`` are tried as further normals. The growth samples at most ``trials``
+    polytopes, and a share of that again for the hold and after each failed proof. The proofs
+    examine at most ``budget`` boxes.
     """
     started = time.perf_counter()
     search = _Search(flow, box, trials)
     shapes = search.candidates(matrices)
+    spent = search.probe.spent
+    if flow.sampled and shapes:
+        shapes = search.with_hold(shapes, trials // 3)
+        spent += search.probe.spent
     sampling = SolverRecord(
         purpose="growth of a candidate polytope",
         problem="search",
@@ -55,7 +61,7 @@ def search_invariant(
         status=("optimal" if search.probe.left > 0 else "limit") if shapes else "infeasible",
         variables=len(shapes[-1].offsets) if shapes else 0,
         constraints=0,
-        iterations=trials - search.probe.left,
+        iterations=spent,
         seconds=time.perf_counter() - started,
         residual=None,
     )
@@ -68,7 +74,7 @@ def search_invariant(
         polytope = search.polytope(shape)
         proof = prove_invariance(flow, polytope, budget // 2)
         budget -= sum(one.iterations for one in proof.records if one.problem == "interval")
-        if proof.status == "proved" and (proof.drift is not None or not flow.sampled):
+        if proof.status == "proved" and (proof.hold_covered or not flow.sampled):
             return Found(polytope, replace(proof, records=(*records, *proof.records)))
         records += [_summed(proof.records)]
         reason = "no candidate could be proved: " + (proof.reason or "the flow leaves it")
@@ -96,7 +102,7 @@ class _Search:
         self.flow, self.box, self.smooth = flow, box, flow.continuous()
         inset = _SEED / 2 * np.minimum(box[1] - box[0], flow.scale)
         origin = np.clip(flow.centre, box[0] + inset, box[1] - inset)
-        self.probe = Probe(flow, origin, box, trials)
+        self.probe = Probe(self.smooth, origin, box, trials)
         self.corners = [(end - origin) / flow.scale for end in box]
         self.walls, self.wall_offsets = self._walls()
 
@@ -152,6 +158,19 @@ class _Search:
         # More faces cost more to prove and to read, so they have to earn their place.
         return shapes + wider[1:] if wider[-1].volume > 1.05 * shapes[-1].volume else shapes
 
+    def with_hold(self, shapes: list[Shape], looks: int) -> list[Shape]:
+        """Grow again with the hold, from the largest of ``shapes`` that can be closed with it."""
+        self.probe = probe = Probe(self.flow, self.probe.origin, self.box, looks)
+        normals, caps = shapes[0].normals, shapes[0].caps
+        if not self._closed(shapes, 0.01, 40):
+            probe.left = looks
+            start = self._first(normals, caps)
+            if start is None:
+                return []
+            shapes = [start]
+        probe.left = looks
+        return shapes + grow(probe, shapes[-1], probe.left, finest=0.02)[1:]
+
     def _first(self, normals: Array, caps: Array) -> Shape | None:
         seed = np.full(len(caps), _SEED * min(1.0, np.min(self.corners[1] - self.corners[0])))
         for step, looks in ((0.03, 120), (0.008, 300)):
@@ -166,6 +185,8 @@ class _Search:
         """Sample more closely, give up ``share`` of the volume, and grow again if that can help."""
         probe, scale = self.probe, self.flow.scale
         probe.density = min(3 * probe.density, 9)
+        if proof.status == "proved":
+            probe.caution *= 1.5
         if proof.state is not None:
             probe.witnesses = np.vstack([probe.witnesses, (proof.state - probe.origin) / scale])
         if proof.status == "undecided" and proof.face is not None:
@@ -178,12 +199,14 @@ class _Search:
             regrown = grow(probe, shapes[-1], probe.left, finest=0.03)
             shapes += [shape for shape in regrown[1:] if shape.volume <= ceiling]
 
-    def _closed(self, shapes: list[Shape]) -> bool:
+    def _closed(self, shapes: list[Shape], step: float = 0.003, looks: int = 20) -> bool:
         """Drop the last of ``shapes`` until one can be closed in view of past failures."""
         stride = 1
         while shapes:
             last, self.probe.left = shapes[-1], DEFAULT_TRIALS
-            shape = close(self.probe, last.normals, last.offsets, last.caps, last.drift, 0.003, 20)
+            shape = close(
+                self.probe, last.normals, last.offsets, last.caps, last.drift, step, looks
+            )
             if shape is not None:
                 shapes[-1] = shape
                 return True

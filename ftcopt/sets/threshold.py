@@ -11,7 +11,8 @@ from ftcopt.arrays import Array
 from ftcopt.sets.closed_loop import ClosedLoop
 from ftcopt.sets.faces import Faces
 from ftcopt.sets.halfspaces import Halfspaces
-from ftcopt.sets.invariance import bound_drift, extended
+from ftcopt.sets.hold import bound_drift, drifting
+from ftcopt.sets.invariance import extended
 from ftcopt.sets.safe_set import SafeSet
 from ftcopt.sets.uncertain import UncertainFlow, flow_of
 from ftcopt.solvers.branch import bound_maximum
@@ -70,7 +71,7 @@ def covering_threshold(
     faces, records = Faces(polytope), list[SolverRecord]()
     loop = flow.continuous()
     if flow.sampled:
-        loop = flow.drifting(*bound_drift(flow, faces, records), faces.box)
+        loop = drifting(flow, bound_drift(flow, faces, records), faces.box)
     lower, upper = np.append(faces.box[0], loop.lower), np.append(faces.box[1], loop.upper)
     threshold = 0.0
     for normal, offset in zip(faces.A[: len(faces.b) - assumed], faces.b, strict=False):
@@ -87,7 +88,7 @@ def covering_threshold(
                 upper,
                 Goal(floor=threshold, absolute=1e-6, relative=0.05),
                 conditions=loop.function(ca.vertcat(faces.slanted(loop.x), band)),
-                budget=3000,
+                budget=800,
                 purpose="loss of margin before the switch",
             )
             # A bound that is not tight is still a bound.

@@ -20,7 +20,8 @@ class UncertainFlow:
     Column k of ``held`` stands for the state as sampled controllers last read it, which they do
     once in ``every``[k] samples.
     The loop is safe where every entry of ``limits`` is <= 0; each is scaled to about unit size.
-    ``centre`` is an equilibrium, and ``scale`` and ``time`` are typical sizes.
+    ``centre`` is an equilibrium, and ``scale`` and ``time`` are typical sizes. A proof does not
+    split the ranges of the last ``unsplit`` unknowns.
     """
 
     x: ca.SX
@@ -36,6 +37,7 @@ class UncertainFlow:
     held: ca.SX | None = None
     sample_time: float = 0.0
     every: Sequence[int] = (1,)
+    unsplit: int = 0
 
     @property
     def size(self) -> int:
@@ -84,21 +86,6 @@ class UncertainFlow:
     def continuous(self) -> UncertainFlow:
         """The loop with its sampled controllers run without pause. It is exact at each sample."""
         return self.reading(self.x[self.sampled, 0])
-
-    def drifting(self, least: Array, most: Array, box: tuple[Array, Array]) -> UncertainFlow:
-        """The loop with the change of each ``sampled`` state since its reading as an unknown.
-
-        ``box`` holds the state at that reading.
-        """
-        read = self.sampled
-        drift = ca.SX.sym("drift", len(read))
-        seen = ca.fmin(ca.fmax(self.x[read] - drift, box[0][read]), box[1][read])
-        return replace(
-            self.reading(seen),
-            p=ca.vertcat(self.p, drift),
-            lower=np.append(self.lower, least),
-            upper=np.append(self.upper, most),
-        )
 
 
 def flow_of(loop: ClosedLoop, any_input: bool = False) -> UncertainFlow:

@@ -84,7 +84,7 @@ def judged(
     trouble = _Trouble(loop, flow, polytope, found)
     if proof.status != "proved":
         return trouble.explain(proof)
-    covered = not flow.sampled or proof.drift is not None
+    covered = not flow.sampled or proof.hold_covered
     lengths = np.linalg.norm(shape.A * found.scale, axis=1).clip(min=1e-300)
 
     def beyond(state: Array) -> Array:

@@ -8,7 +8,7 @@ Budgets count boxes, so an answer does not depend on the machine's speed.
 from __future__ import annotations
 
 import time
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import casadi as ca
@@ -17,6 +17,7 @@ import numpy as np
 from ftcopt.arrays import Array, checked_array
 from ftcopt.errors import InputError
 from ftcopt.solvers.branch_search import Goal, Maximum, maximise
+from ftcopt.solvers.interval import Interval
 from ftcopt.solvers.interval_graph import IntervalGraph, flatten
 from ftcopt.solvers.record import SolverRecord
 
@@ -59,7 +60,12 @@ class _Problem:
     """Checked arguments, and the boxes spent on them."""
 
     def __init__(
-        self, function: ca.Function, lower: Any, upper: Any, conditions: ca.Function | None
+        self,
+        function: ca.Function,
+        lower: Any,
+        upper: Any,
+        conditions: ca.Function | None,
+        unsplit: int = 0,
     ) -> None:
         size = function.nnz_in()
         self.lower = checked_array(np.ravel(lower), "lower", (size,))
@@ -71,14 +77,20 @@ class _Problem:
         self.variables = ca.SX.sym("x", size)
         self.outputs = ca.vertsplit(flatten(function, self.variables))
         self.conditions = ca.SX(0, 1) if conditions is None else flatten(conditions, self.variables)
-        self.boxes = 0
+        self.split, self.boxes = size - unsplit, 0
         self.started = time.perf_counter()
 
     def maximise(self, objective: ca.SX, goal: Goal, budget: int) -> Maximum:
-        graph = IntervalGraph(self.variables, ca.vertcat(objective, self.conditions))
-        found = maximise(graph, self.lower, self.upper, goal, budget)
+        box, split = Interval(self.lower, self.upper), self.split
+        rest = box.at(slice(split, None))
+        graph = IntervalGraph(self.variables, ca.vertcat(objective, self.conditions), rest)
+        found = maximise(graph, self.lower[:split], self.upper[:split], goal, budget)
         self.boxes += found.boxes
-        return found
+        point, obstacle = (
+            None if where is None else np.append(where, rest.middle)
+            for where in (found.point, found.obstacle)
+        )
+        return replace(found, point=point, obstacle=obstacle)
 
     def record(self, purpose: str, status: str, residual: float | None) -> SolverRecord:
         return SolverRecord(
@@ -86,7 +98,7 @@ class _Problem:
             problem="interval",
             solver="branch and bound",
             status=status,
-            variables=int((self.upper > self.lower).sum()),
+            variables=int((self.upper > self.lower)[: self.split].sum()),
             constraints=len(self.outputs) + self.conditions.numel(),
             iterations=self.boxes,
             seconds=time.perf_counter() - self.started,
@@ -101,18 +113,20 @@ def prove_nonpositive(
     *,
     conditions: ca.Function | None = None,
     strict: bool = False,
+    unsplit: int = 0,
     budget: int = DEFAULT_BUDGET,
     purpose: str = "inequality",
 ) -> Proof:
     """Prove that every output is <= 0 (< 0 if ``strict``) on the box, or find where one is not.
 
-    The outputs share the budget; what one leaves goes to the next.
+    The outputs share the budget; what one leaves goes to the next. The last ``unsplit`` variables
+    keep their whole ranges in every box, which suits many variables of little effect.
 
     >>> x = ca.SX.sym("x")
     >>> prove_nonpositive(ca.Function("f", [x], [x * (1 - x) - 0.26]), [0], [1]).status
     'proved'
     """
-    problem = _Problem(function, lower, upper, conditions)
+    problem = _Problem(function, lower, upper, conditions, unsplit)
     limit = float(np.nextafter(0, -1)) if strict else 0.0
     doubt: tuple[int, Maximum] | None = None
     for index, output in enumerate(problem.outputs):
@@ -141,11 +155,12 @@ def bound_maximum(
     goal: Goal,
     *,
     conditions: ca.Function | None = None,
+    unsplit: int = 0,
     budget: int = DEFAULT_BUDGET,
     purpose: str = "maximum",
 ) -> tuple[Maximum, SolverRecord]:
     """Bracket the maximum of a function with one output, as closely as ``goal`` asks."""
-    problem = _Problem(function, lower, upper, conditions)
+    problem = _Problem(function, lower, upper, conditions, unsplit)
     if len(problem.outputs) != 1:
         raise InputError(f"must have one output, not {len(problem.outputs)}", "function")
     found = problem.maximise(problem.outputs[0], goal, budget)

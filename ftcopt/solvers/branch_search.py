@@ -75,11 +75,15 @@ def maximise(graph: IntervalGraph, lower: Array, upper: Array, goal: Goal, budge
                 reached = np.where(usable, values.lo[0], -np.inf)
                 if reached.max() > best:
                     best, point = float(reached.max()), points[:, reached.argmax()]
-            undefined = (found.centre.hi[1:] <= 0).all(axis=0) & ~found.centre.known[0]
+            allowed = (found.centre.hi[1:] <= 0).all(axis=0)
+            undefined = allowed & ~found.centre.known[0]
             if undefined.any():
-                return Maximum(
-                    np.inf, best, point, spent, found.points[:, undefined.argmax()], True
-                )
+                where = found.points[:, undefined.argmax()]
+                return Maximum(np.inf, best, point, spent, where, undefined=True)
+            # No splitting narrows a bound that is too high at a single point.
+            hopeless = np.where(allowed, found.centre.hi[0], -np.inf)
+            if graph.unsplit.lo.size and hopeless.max() > goal.enough:
+                return Maximum(np.inf, best, point, spent, found.points[:, hopeless.argmax()])
 
             cutoff = goal.cutoff(best)
             open_, waiting = bound > cutoff, bounds[later] > cutoff

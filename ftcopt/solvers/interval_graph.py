@@ -153,12 +153,16 @@ def flatten(function: ca.Function, variables: ca.SX) -> ca.SX:
 class IntervalGraph:
     """The column ``expressions`` of ``variables``, ready to be bounded over boxes.
 
-    Boxes are given as two arrays of variables x boxes.
+    Boxes are given as two arrays of variables x boxes. The last variables may instead have the
+    fixed bounds ``unsplit``; they then act as constants that are known only so well.
     """
 
-    def __init__(self, variables: ca.SX, expressions: ca.SX) -> None:
+    def __init__(
+        self, variables: ca.SX, expressions: ca.SX, unsplit: Interval | None = None
+    ) -> None:
         function = ca.Function("graph", [variables], [ca.cse(ca.densify(expressions))])
-        self.size = variables.numel()
+        self.unsplit = iv.point([]) if unsplit is None else unsplit
+        self.size = variables.numel() - self.unsplit.lo.size
         self._nodes, self._outputs = _read(function)
         # Only what the outputs need is evaluated, and each result is freed after its last use.
         self._last_use = dict.fromkeys(self._outputs, len(self._nodes))
@@ -180,13 +184,17 @@ class IntervalGraph:
                         del results[operand]
         return [results[index] for index in self._outputs]
 
+    def _constant(self, node: _Node) -> Interval | None:
+        if node.operation != ca.OP_INPUT:
+            return iv.point(node.datum)
+        return self.unsplit.at(int(node.datum) - self.size) if node.datum >= self.size else None
+
     def bound(self, lower: Array, upper: Array) -> Interval:
         """Bound the outputs operation by operation: cheap, and enough for points."""
 
         def leaf(node: _Node) -> Interval:
-            if node.operation == ca.OP_INPUT:
-                return Interval(lower[int(node.datum)], upper[int(node.datum)])
-            return iv.point(node.datum)
+            constant = self._constant(node)
+            return constant or Interval(lower[int(node.datum)], upper[int(node.datum)])
 
         values = self._walk(leaf, lambda operation, operands: _VALUES[operation](*operands))
         return _stack(values, lower.shape[1:])
@@ -200,8 +208,8 @@ class IntervalGraph:
         unit = iv.point(np.ones((1, count)))
 
         def leaf(node: _Node) -> _Jet:
-            if node.operation != ca.OP_INPUT:
-                return _Jet(iv.point(node.datum), iv.point(node.datum))
+            if constant := self._constant(node):
+                return _Jet(constant, constant)
             i = int(node.datum)
             value, centre = Interval(lower[i], upper[i]), iv.point(points[i])
             return _Jet(value, centre, (i,), unit) if free[i] else _Jet(centre, centre)

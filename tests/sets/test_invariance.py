@@ -98,8 +98,8 @@ def test_the_hold_is_covered_only_where_it_is_harmless():
     def held(step):
         return prove_invariance(line(-SEEN, held=SEEN, sample_time=step), between(-1, 1))
 
-    assert held(0.1).drift[1] == pytest.approx([0.1], rel=0.05)
-    assert (held(2.1).status, held(2.1).drift) == ("proved", None)
+    assert held(0.1).hold_covered
+    assert (held(2.1).status, held(2.1).hold_covered) == ("proved", False)
 
 
 def test_simulation_holds_the_input_and_does_not_confirm_a_false_alarm():

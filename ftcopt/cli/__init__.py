@@ -20,6 +20,7 @@ COMMANDS = [
     ("check", "studies", "check"),
     ("design", "running", "design"),
     ("run", "running", "run"),
+    ("campaign", "campaign", "campaign"),
     ("report", "reports", "report"),
 ]
 BAD_INPUT, INTERNAL_ERROR, INTERRUPTED, BROKEN_PIPE = 2, 70, 130, 141

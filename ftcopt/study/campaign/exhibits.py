@@ -1,0 +1,365 @@
+"""The tables and the coverage maps of a campaign's report."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Mapping, Sequence
+from typing import Any
+
+from ftcopt.exhibits import Chart, Exhibit, Panel, Series, Table
+from ftcopt.report.text import labelled, quantity, text
+from ftcopt.study.campaign.cases import Case
+from ftcopt.study.campaign.judge import CLASSES
+from ftcopt.study.campaign.settings import Axis, label
+from ftcopt.study.campaign.tally import Tallies, Tally
+
+# The tables that the command line prints too.
+HEADLINES = (
+    "Coverage",
+    "Failure modes and effects",
+    "Designs compared",
+    "Runs that did not finish",
+)
+MAX_TABLE_ROWS = 300
+MAX_PANELS = 6
+_CRITERIA = {"safe": "limits kept", "recovered": "recovered", "unaided": "limits kept unaided"}
+
+Entry = Mapping[str, Any]
+
+
+class Exhibits:
+    """Puts a campaign's ``summary`` into words and pictures."""
+
+    def __init__(self, tallies: Tallies, summary: Entry) -> None:
+        self.tallies, self.plan, self.summary = tallies, tallies.plan, summary
+        self.plant = self.plan.study.plant
+        self.several = len(self.plan.designs) > 1
+        self.supervised = any(tally.supervised for tally in tallies.all)
+        self.keys = ["case", "design"] if self.several else ["case"]
+
+    def all(self) -> list[Exhibit]:
+        """Every exhibit that has something to say."""
+        tables = [self.coverage(), self.fmea(), self.trouble(), *self.comparison()]
+        later = [self.borders(), self.worst(), self.alarms(), self.cases()]
+        return [*(t for t in tables if t.rows), *self.maps(), *(t for t in later if t.rows)]
+
+    def entries(self) -> Iterator[tuple[list[str], Tally, Entry]]:
+        """For each case and design: the cells that name it, its tally and its figures."""
+        for tally in self.tallies.all:
+            design = self.plan.designs[tally.design]
+            entry = self.summary["designs"][design]["cases"][tally.case.name]
+            yield [tally.case.name, design][: len(self.keys)], tally, entry
+
+    def timed(self, name: str) -> str:
+        """A heading with the unit of time."""
+        return labelled(name, self.plant.time_unit)
+
+    def axis(self, case: Case, key: str) -> str:
+        """The name of an axis, with its unit where that is known."""
+        group, _, name = key.partition(".")
+        if key == "size":
+            what = case.target if case.effect == "value" else f"{case.target} {case.effect}"
+            return labelled(what, case.unit)
+        if key == "rate" and self.plant.time_unit:
+            return labelled(key, f"{case.unit or 1}/{self.plant.time_unit}")
+        if key in ("onset", "lasts", "duration") or key.endswith((".at", ".until")):
+            return self.timed(key)
+        return labelled(key, self.plant.units.get(name, "") * (group in ("start", "signals")))
+
+    def point(self, case: Case, values: Entry, without: str | None = None) -> str | None:
+        """The values of the axes that vary, in words."""
+        keys = [key for key in case.varied if key != without]
+        return ", ".join(f"{key} = {text(values[key])}" for key in keys) or None
+
+    def coverage(self) -> Table:
+        """How many runs fall into each class."""
+        totals, designs = self.summary["classes"], self.summary["designs"].values()
+        hidden = () if self.supervised else ("saved", "needless")
+        names = [n for n in CLASSES if n not in hidden and (n != "no-verdict" or totals[n])]
+        rows = [
+            [*cells, entry["runs"], *(entry["classes"][name] for name in names)]
+            for cells, _, entry in self.entries()
+        ]
+        notes = [f"{self.plan.total:,} runs with seed {self.summary['seed']}."]
+        if self.supervised:
+            notes.append(
+                "Where the supervisor switched, the run was repeated without it: the backup saved "
+                "the run if that twin broke a limit or did not recover."
+            )
+        for key, words in (
+            ("kept_safe", "Runs that kept their limits only because the supervisor switched"),
+            ("harmed", "Runs that broke a limit only because the supervisor switched"),
+            ("broken_in_search", "Further runs that broke a limit in the searches"),
+        ):
+            if count := sum(design[key] for design in designs):
+                notes.append(f"{words}: {count:,}.")
+        for case, count in zip(self.plan.cases, self.plan.counts, strict=True):
+            if count < case.cells:
+                part = f"{count:,} of the {case.cells:,} points of its grid" if count else "no run"
+                notes.append(f"Too few runs: {case.name} got {part}.")
+        if (asked := self.plan.settings.runs or 0) > sum(self.plan.counts):
+            notes.append(f"The grids have fewer points than the {asked:,} runs asked for.")
+        if self.summary["unexpected"]:
+            expected = " and ".join(self.summary["expect"])
+            notes.append(
+                f"Runs that are not {expected}, as expected: {self.summary['unexpected']}."
+            )
+        return Table(
+            HEADLINES[0], [*self.keys, "runs", *map(CLASSES.get, names)], rows, " ".join(notes)
+        )
+
+    def stretch(self, case: Case, entry: Entry, criterion: str) -> str | None:
+        """The part of the border's axis in which a criterion held."""
+        if criterion not in entry["holds"]:
+            return None
+        found = entry["holds"][criterion]
+        own = [border for border in entry["borders"] if border["criterion"] == criterion]
+        words = f"{text(found[0])} to {text(found[1])}" if found else "none"
+        if all(border["failed"] is None for border in own):
+            return f"{words} (all tried)"
+        return words + " *" * any(border["holds_again"] for border in own)
+
+    def fmea(self) -> Table:
+        """A row for each kind of fault."""
+        criteria = [name for name in _CRITERIA if name != "unaided" or self.supervised]
+        times = {
+            "longest_time_to_detect": "longest time to detect",
+            "shortest_time_to_violation": "shortest time to violation",
+        }
+        if self.supervised:
+            times["shortest_unaided_time_to_violation"] = "the same unaided"
+        rows = [
+            [
+                *cells,
+                tally.case.border and self.axis(tally.case, tally.case.border),
+                *(self.stretch(tally.case, entry, name) for name in criteria),
+                *(entry[key] for key in times),
+                entry["least_margin"],
+            ]
+            for cells, tally, entry in self.entries()
+        ]
+        heads = [*map(_CRITERIA.get, criteria), *map(self.timed, times.values()), "least margin"]
+        caption = (
+            "Each range reaches from the healthy value to the last before any run failed"
+            + ("" if self.plan.settings.refine else ", and was not bisected")
+            + ". This is sampled evidence, and holds for the length of the runs. Times count from "
+            "onset; a margin is in the scale of its variable, and negative beyond the limit."
+        )
+        if any(isinstance(cell, str) and cell.endswith(" *") for row in rows for cell in row):
+            caption += " * Not monotone: it holds again further out, as the table of borders shows."
+        return Table(HEADLINES[1], [*self.keys, "axis", *heads], rows, caption)
+
+    def comparison(self) -> list[Table]:
+        """The designs side by side."""
+        if not self.several:
+            return []
+        designs = self.summary["designs"]
+        first = next(iter(designs))
+        figures = {
+            "safe": "runs that kept their limits",
+            "recovered": "runs that recovered",
+            "better": f"runs that ended better than under {first}",
+            "worse": f"runs that ended worse than under {first}",
+            "mean_iae": self.timed("mean IAE of the states, in scales"),
+            "mean_time_to_detect": self.timed("mean time to detect"),
+        }
+        rows = [[words, *(d[key] for d in designs.values())] for key, words in figures.items()]
+        for case in self.plan.cases:
+            if case.name in designs[first]["cases"]:
+                entries = [design["cases"][case.name] for design in designs.values()]
+                kept = [self.stretch(case, entry, "safe") for entry in entries]
+                rows.append([f"{case.name}: limits kept", *kept])
+                rows.append([f"{case.name}: least margin", *(e["least_margin"] for e in entries)])
+        rows = [row for row in rows if any(cell is not None for cell in row[1:])]
+        caption = (
+            f"Each design met the same {sum(self.plan.counts):,} faults and the same noise. To "
+            "recover is better than to stay safe, which is better than to break a limit."
+        )
+        return [Table(HEADLINES[2], ["", *designs], rows, caption)]
+
+    def trouble(self) -> Table:
+        """Runs that diverged, hung or crashed."""
+        rows = [[*cause, count, run] for cause, (run, count) in self.tallies.trouble.items()]
+        caption = (
+            "None of them counts as having kept its limits. Those of the searches are included."
+        )
+        return Table(HEADLINES[3], ["status", "cause", "runs", "first run"], rows, caption)
+
+    def borders(self) -> Table:
+        """Each border between a run that held and one that did not."""
+        rows = []
+        for cells, tally, entry in self.entries():
+            case = tally.case
+            for border in entry["borders"]:
+                if border["failed"] is not None:
+                    again = [f"{text(a)} to {text(b)}" for a, b in border["holds_again"]]
+                    rows.append(
+                        [
+                            *cells,
+                            _CRITERIA[border["criterion"]],
+                            self.axis(case, case.border or ""),
+                            *(border[key] for key in ("held", "failed", "failed_run")),
+                            self.point(case, border["failed_values"], case.border),
+                            ", ".join(again) or None,
+                            border["furthest_held"],
+                        ]
+                    )
+        heads = ["criterion", "axis", "held at", "failed at", "in run", "with", "holds again"]
+        caption = (
+            "The failure nearest to the healthy value, with the other axes as they were in that "
+            "run. The last column is the furthest value that held in any run."
+        )
+        if len(rows) > MAX_TABLE_ROWS:
+            caption += f" All {len(rows):,} borders are in campaign.json."
+        return Table("Borders", [*self.keys, *heads, "at best"], rows[:MAX_TABLE_ROWS], caption)
+
+    def worst(self) -> Table:
+        """The run with the least margin in each case."""
+        rows = [
+            [*cells, worst["run"], entry["least_margin"], CLASSES[worst["class"]]]
+            + [self.point(tally.case, worst["values"])]
+            for cells, tally, entry in self.entries()
+            if (worst := entry["worst"])
+        ]
+        caption = (
+            "The worst that was found; a worse may exist. To see a run as an ordinary scenario, "
+            f"add --row RUN to the campaign's command. The searches begin at "
+            f"run {self.plan.total + 1}."
+        )
+        columns = [*self.keys, "run", "least margin", "class", "with"]
+        return Table("Worst cases", columns, rows, caption)
+
+    def alarms(self) -> Table:
+        """Missed and false alarms, of the designs that can raise one."""
+
+        def rate(found: Entry, percent: bool = True) -> str | None:
+            if found["rate"] is None:
+                return None
+            scale, unit = (100, "%") if percent else (1, "")
+            value, low, high = (scale * x for x in (found["rate"], *found["interval"]))
+            words = f"{quantity(value, unit, 3)} ({text(low, 3)} to {text(high, 3)})"
+            return f"{found['count']} of {found['of']}: {words}" if percent else words
+
+        def cells(entry: Entry) -> list[Any]:
+            return [
+                rate(entry["missed_alarms"]),
+                *(entry[key] for key in ("late_alarms", "isolated", "wrongly_isolated")),
+                entry["mean_time_to_detect"],
+                rate(entry["false_alarms"]),
+                rate(entry["false_alarms_per_time"], percent=False),
+            ]
+
+        rows = []
+        for i, (name, design) in enumerate(self.summary["designs"].items()):
+            raised = design["false_alarms"]["count"] or design["mean_time_to_detect"] is not None
+            if raised or any(study.spec.observers for study in self.plan.studies[i]):
+                named = [*design["cases"].items(), ("all", design)][
+                    : None if design["cases"] else 0
+                ]
+                rows += [[key, name][: len(self.keys)] + cells(entry) for key, entry in named]
+        heads = [
+            "missed",
+            "late",
+            "isolated",
+            "wrongly isolated",
+            self.timed("mean time to detect"),
+        ]
+        heads += ["runs with a false alarm", f"false alarms per {self.plant.time_unit or 'time'}"]
+        caption = (
+            f"In brackets, {100 * self.summary['confidence']:g} % confidence intervals. A fault is "
+            "missed if no alarm follows it, however small it is; an alarm is late if a limit was "
+            "broken first, and false if it comes before any fault."
+        )
+        if quiet := [case.name for case in self.plan.cases if not case.noisy]:
+            which = "No case has" if len(quiet) == len(self.plan.cases) else "Not every case has"
+            caption += f" {which} noise, without which false alarms are understated."
+        return Table("Missed and false alarms", [*self.keys, *heads], rows, caption)
+
+    def cases(self) -> Table:
+        """What was varied."""
+        rows = [
+            [
+                case.name,
+                "; ".join(f"{self.axis(case, k)}: {_values(a)}" for k, a in case.axes.items())
+                or None,
+                text(case.base["duration"]) + " or more" * (case.settle is not None),
+                case.noisy,
+            ]
+            for case in self.plan.cases
+        ]
+        columns = ["case", "axes", self.timed("duration"), "noise"]
+        return Table("What was varied", columns, rows, "All else is as in the case's scenario.")
+
+    def maps(self) -> Iterator[Chart]:
+        """For each case, its runs over its first two axes, a panel for each design."""
+        for i, case in enumerate(self.plan.cases):
+            if not (case.varied and self.plan.counts[i]):
+                continue
+            own = [tallies[i] for tallies in self.tallies.by_design]
+            ranked = [
+                case.border,
+                *own[0].lines,
+                *(k for k in case.varied if k != "onset"),
+                "onset",
+            ]
+            keys = [key for key in dict.fromkeys(ranked) if key in case.varied]
+            # Numbers go along the bottom, since only the side can be labelled with names.
+            x, *rest = sorted(keys, key=lambda key: case.axes[key].ends is None)
+            notes = [f"Also varied: {', '.join(rest[1:])}."] if rest[1:] else []
+            if any(sum(map(len, tally.dots.values())) < tally.runs for tally in own):
+                notes.append("Of a large class, only a sample is drawn.")
+            panels = [self.panel(tally, x, rest[0] if rest else None) for tally in own]
+            for first in range(0, len(panels), MAX_PANELS):
+                title = f"Coverage map: {case.name}"
+                yield Chart(title, panels[first : first + MAX_PANELS], " ".join(notes))
+
+    def panel(self, tally: Tally, x: str, y: str | None) -> Panel:
+        """The runs of one design by class, and where it stops keeping its limits."""
+        case = tally.case
+        names = {
+            key: [label(value) for value in axis.values or ()]
+            for key, axis in case.axes.items()
+            if axis.ends is None
+        }
+
+        def place(key: str | None, values: Entry, outcome: Entry) -> float:
+            if key is None:
+                return outcome.get("least_margin", 0.0)
+            return names[key].index(label(values[key])) if key in names else values[key]
+
+        across, up = (None, x) if x in names and y is None else (x, y)
+        series = []
+        for name, words in CLASSES.items():
+            if rows := [row for *_, row in sorted(tally.dots.get(name, ()), key=lambda d: d[1])]:
+                xs, ys = ([place(k, r.task.values, r.outcome) for r in rows] for k in (across, up))
+                style: Any = "crosses" if name in ("broken", "no-verdict") else "points"
+                series.append(Series(words, xs, ys, style))
+        for criterion in ("safe", "unaided") if across == case.border else ():
+            found = [b for b in tally.all_borders() if b.criterion == criterion and b.failed]
+            words = f"border: {_CRITERIA[criterion]}"
+            for end in dict.fromkeys(border.end for border in found):
+                side = [(b.value(b.failed), b.cell) for b in found if b.end == end and b.failed]
+                if tally.lines == [up] and len(side) > 1:
+                    line = sorted((place(up, cell, {}), value) for value, cell in side)
+                    series.append(
+                        Series(words, [p[1] for p in line], [p[0] for p in line], "dashed")
+                    )
+                else:
+                    nearest = min((value for value, _ in side), key=lambda v: abs(v - case.origin))
+                    series.append(Series(words, [nearest], style="moment"))
+        labels = ["least margin" if key is None else self.axis(case, key) for key in (across, up)]
+        return Panel(
+            labels[0] + (f", {self.plan.designs[tally.design]}" if self.several else ""),
+            labels[1],
+            series,
+            log_x=across is not None and case.axes[across].log,
+            log_y=up is not None and case.axes[up].log,
+            rows=names.get(up or "", ()),
+        )
+
+
+def _values(axis: Axis) -> str:
+    listed: Sequence[Any] | None = axis.values
+    if listed or not axis.divisible:
+        return text(listed or axis.min)
+    how = "sampled" if axis.sampled else f"{axis.points} points"
+    return f"{text(axis.min)} to {text(axis.max)}, {how}" + " in the logarithm" * axis.log

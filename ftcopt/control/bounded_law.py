@@ -59,7 +59,7 @@ def robust_law(
 ) -> BoundedLaw:
     """Eqs. 7-11, for a disturbance that adds at most ``push`` to V'.
 
-    ``push`` is the sum of bound * |L_w V| over the disturbances, ``distance`` is |x|, and ``decay``,
+    ``push`` sums bound * |L_w V| over the disturbances, ``distance`` is |x|, and ``decay``,
     ``caution`` (above 1) and ``layer`` are rho, chi and phi. Any of them may be a symbol. Where the
     printed gain turns negative, and so would raise V, it is zero here.
     """

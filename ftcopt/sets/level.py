@@ -133,9 +133,12 @@ class LevelSearch:
         self, one: float, lasting: bool, tolerance: float
     ) -> tuple[float, float, _Failure | None]:
         first = self._falling if lasting else 0
-        ladder = one * np.geomspace(SMALLEST, REACH, 28)
-        failures = self._examine(ladder, first, climb=False)
-        top = ladder[next((i for i, found in enumerate(failures) if found), -1)]
+        top = one * REACH
+        for ladder in np.split(one * np.geomspace(0.03, REACH, 16), 4):
+            failures = self._examine(ladder, first, climb=False)
+            if any(failures):
+                top = next(radius for radius, found in zip(ladder, failures, strict=True) if found)
+                break
         low, failure = self._first_failure(top, one * SMALLEST, first, tolerance)
         if not (lasting and low):
             return low, 0.0, failure

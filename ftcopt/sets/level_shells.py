@@ -41,7 +41,7 @@ class Batch:
 
 
 def directions(size: int, count: int, seed: int = 0) -> Array:
-    """Unit vectors: evenly spaced in the plane, else the axes and random ones, in opposite pairs."""
+    """Unit vectors: evenly spaced in the plane, else opposite pairs of axes and random ones."""
     if size == 1:
         return np.array([[1.0], [-1.0]])
     if size == 2:
@@ -76,7 +76,7 @@ class Coordinates:
         self._map = Batch([x], [z, self.jacobian])
         origin, slope = self._map(self.centre[None])
         self.origin, self.slope = origin[0, :, 0], slope[0]
-        self.z = z - self.origin
+        self.expressions, self.z = z, z - self.origin
         self.sizes = np.linalg.norm(self.slope * self.scale, axis=1)
         """The scale of each coordinate."""
 
@@ -118,7 +118,7 @@ class Coordinates:
         x, reached, found = np.tile(self.centre, (len(rays), 1)), 0.0, []
         for radius in radii:
             if not self.linear:
-                steps = int(np.ceil(8 * (1 - reached / radius)))
+                steps = int(np.ceil(5 * (1 - reached / radius)))
                 for between in np.linspace(reached, radius, steps + 1)[1:-1]:
                     x = self.invert(between * rays, x)
             x, reached = self.invert(radius * rays, x), radius

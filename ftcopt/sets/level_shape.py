@@ -1,0 +1,138 @@
+"""The search for a matrix P whose level set is large.
+
+Each round samples the flow in and round the present set and grows the ellipsoid until it would take
+in samples at which V rises or a limit is broken. That is a guide only: every P is judged by the
+level that the full search finds for it.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+
+import casadi as ca
+import numpy as np
+
+from ftcopt.arrays import Array
+from ftcopt.sets.level import Level
+from ftcopt.sets.level_shells import Batch, Coordinates, directions, square_root
+from ftcopt.solvers.descent import descend
+from ftcopt.solvers.record import SolverRecord
+
+# Beyond this many scales from the centre, more room in a state earns nothing.
+USEFUL_REACH = 10.0
+ROUNDS = 8
+_RADII = np.array([0.05, 0.3, 0.55, 0.75, 0.9, 1.05, 1.2, 1.45, 1.8])
+
+
+@dataclass(frozen=True)
+class Motion:
+    """x' = drift + G move, with -down <= move <= up, where V must fall at the rate ``decay``.
+
+    A closed loop has no G. ``pace`` is a rate of fall that counts as brisk.
+    """
+
+    drift: ca.SX
+    limits: ca.SX
+    pace: float
+    decay: float = 0.0
+    G: ca.SX | None = None
+    down: ca.SX | None = None
+    up: ca.SX | None = None
+
+
+def within_reach(chart: Coordinates) -> ca.SX:
+    """Rows that are negative within the useful reach."""
+    away = (chart.x - chart.centre) / chart.scale
+    return ca.vertcat(away, -away) - USEFUL_REACH
+
+
+def grow(
+    chart: Coordinates,
+    motion: Motion,
+    starts: Sequence[Array],
+    level_of: Callable[[Array], Level],
+) -> tuple[list[Array], list[SolverRecord]]:
+    """The matrices tried that have a set, scaled to level 1 and largest first, and the records."""
+    tried: list[Array] = []
+    records: list[SolverRecord] = []
+
+    def judge(P: Array) -> Level:
+        found = level_of(P)
+        records.append(found.record)
+        if found.level > 0:
+            tried.append(P / found.level)
+            tried.sort(key=lambda matrix: np.linalg.slogdet(matrix)[1])
+        return found
+
+    for P in starts:
+        judge(P)
+    if not tried or chart.x.numel() == 1:
+        return tried, records
+    fields = ca.SX(chart.x.numel(), 0)
+    if motion.G is not None:
+        fields = ca.horzcat(motion.G @ ca.diag(motion.up), motion.G @ ca.diag(motion.down))
+    moves = chart.jacobian @ ca.horzcat(motion.drift, fields)
+    sample = Batch([chart.x], [moves, ca.vertcat(-1, motion.limits)])
+    lessons, stalled = np.zeros((0, chart.x.numel())), 0
+    for attempt in range(ROUNDS):
+        best = tried[0]
+        P, record = _grown(chart, motion, sample, best, lessons, attempt)
+        records.append(record)
+        found = judge(P)
+        if found.point is not None:
+            lessons = np.vstack([lessons, found.point])
+        if found.level < 0.5:
+            judge((P + best) / 2)
+        gain = np.linalg.slogdet(best)[1] - np.linalg.slogdet(tried[0])[1]
+        stalled = stalled + 1 if gain < 0.03 * len(P) else 0
+        if stalled == 2:
+            break
+    return tried, records
+
+
+def _grown(
+    chart: Coordinates, motion: Motion, sample: Batch, P: Array, lessons: Array, seed: int
+) -> tuple[Array, SolverRecord]:
+    """One round, in coordinates in which the present set is the unit ball."""
+    size, root = len(P), square_root(P)
+    rays = directions(size, min(40 * size**2, 400), seed + 1)
+    rays = rays * np.random.default_rng(seed).uniform(0.9, 1.1, (len(rays), 1))
+    x = chart.shells(rays @ np.linalg.inv(root).T, _RADII).reshape(-1, size)
+    z = np.vstack(
+        [(_RADII[:, None, None] * rays).reshape(-1, size), chart.values(lessons) @ root.T]
+    )
+    moves, limits = sample(np.vstack([x, lessons]))
+    barred = ~((limits < 0).all(axis=(1, 2)) & np.isfinite(moves).all(axis=(1, 2)))
+    barred[len(x) - len(rays) : len(x)] = True
+    moves = root @ np.where(barred[:, None, None], 0.0, moves) / motion.pace
+    weights = np.append(np.ones(len(x)), np.full(len(lessons), 30.0)) * 1e4 / len(x)
+
+    inputs, entries = (moves.shape[2] - 1) // 2, size * (size + 1) // 2
+    unknown = ca.MX.sym("shape", entries + inputs * size)
+    upper = ca.MX(ca.Sparsity.upper(size), unknown[:entries])
+    R = upper - ca.diag(ca.diag(upper)) + ca.diag(ca.exp(ca.diag(upper)))
+    points, velocity = ca.DM(z.T), ca.MX(ca.DM(moves[:, :, 0].T))
+    start = np.zeros(unknown.numel())
+    if inputs:
+        # A saturated linear feedback stands in for the law: what it can do, the law can.
+        asked = ca.reshape(unknown[entries:], inputs, size) @ points
+        share = asked / ca.repmat(ca.sqrt(1 + ca.sum1(asked**2)), inputs, 1)
+        share = ca.vertcat(ca.fmax(share, 0), ca.fmin(share, 0))
+        for i in range(2 * inputs):
+            velocity += ca.DM(moves[:, :, 1 + i].T) * ca.repmat(share[i, :], size, 1)
+        push = moves[: len(rays), :, 1:].mean(axis=0)
+        push = push[:, :inputs] + push[:, inputs:]
+        start[entries:] = (-3 * push / (np.linalg.norm(push, axis=0) + 1e-300)).ravel()
+    image = R @ points
+    value = ca.sum1(image**2)
+    rise = 2 * ca.sum1(image * (R @ velocity)) / value + motion.decay / motion.pace
+    harm = ca.log(1 + (ca.fmax(rise + 0.05, 0) / 0.2) ** 2) * ca.DM(1.0 * ~barred).T
+    harm += ca.DM(1.0 * barred).T
+    cost = ca.sum1(ca.diag(upper)) + (ca.fmax(1 - value, 0) ** 2 * harm) @ ca.DM(weights)
+    cost += 1e-4 * ca.sumsqr(unknown)
+    found, record = descend(unknown, cost, start, "shape of a level set")
+    factor = ca.Function("factor", [unknown], [R])(found).full()
+    if not (np.isfinite(factor).all() and np.linalg.cond(factor) < 1e3):
+        factor = np.eye(size)
+    return (factor @ root).T @ (factor @ root), record

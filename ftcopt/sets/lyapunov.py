@@ -1,0 +1,282 @@
+"""The set kind ``lyapunov``: the largest level set on which a closed loop runs downhill."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from typing import Any, Literal
+
+import casadi as ca
+import numpy as np
+from pydantic import Field
+from scipy.linalg import null_space, qr
+
+from ftcopt.arrays import Array, checked_weight
+from ftcopt.errors import DesignError, InputError, unknown
+from ftcopt.plant.lie_text import as_text
+from ftcopt.sets.closed_loop import ClosedLoop
+from ftcopt.sets.decrease import LyapunovCandidate, largest_proved_level
+from ftcopt.sets.level import Level
+from ftcopt.sets.level_extent import Extent
+from ftcopt.sets.level_shells import unit
+from ftcopt.sets.lyapunov_problem import LyapunovHint, Problem, corners, slopes, used
+from ftcopt.sets.safe_set import SafeSet, SetKind
+from ftcopt.settings import Formula, Names, Positive, Weight
+
+# A proof of this share of the sampled level is worth more than the rest of the level.
+PROVED_SHARE = 0.9
+# Beyond this many variables a proof all but always spends its budget in vain.
+PROVABLE = 5
+
+
+class Lyapunov(SetKind):
+    """The largest level set of V = (z - centre)' P (z - centre) in which V falls and limits hold.
+
+    It serves any closed loop with explicit laws, or a plant with no inputs. Under a
+    `bounded-lyapunov` controller it is that controller's stability region. Where a fault or
+    disturbance can last, V falls until it reaches a core instead of zero.
+    """
+
+    P: Weight | None = None
+    """The matrix of V, in the units of z. Default: the controller's, else one that is optimised."""
+    variables: Names | None = None
+    """The states that V depends on; the others must not affect them. Default: all."""
+    coordinates: list[Formula] | None = None
+    """z, as expressions of the states, one for each state used. Default: the variables."""
+    level: Positive | None = None
+    """A level to confirm or refute, for the given P. Default: the largest."""
+    evidence: Literal["auto", "proved", "sampled"] = "auto"
+    """`auto` takes a proved level if it reaches 90 % of the sampled one; `proved` takes whatever
+    level can be proved; `sampled` tries no proof."""
+    budget: int = Field(default=60_000, gt=0)
+    """The most boxes that a proof may examine."""
+
+    def compute(self, loop: ClosedLoop) -> SafeSet:
+        problem, P, given = self._problem(loop)
+        variables = [loop.variables[i] for i in problem.own]
+        empty = SafeSet("lyapunov", "empty", "sampled", variables, problem.chart.scale)
+        if problem.others:
+            poles = np.linalg.eigvals(slopes(loop)[np.ix_(problem.others, problem.others)])
+            if poles.real.max() > 1e-6 / loop.plant.scales.time:
+                names = ", ".join(loop.variables[i] for i in problem.others)
+                return replace(empty, reason=f"V leaves out {names}, where the loop is unstable")
+        shapes, records = ([P], []) if P is not None else problem.shapes(given)
+        search, results = problem.search(corners(loop)), []
+        for shape in shapes[: None if problem.lasting else 1]:
+            found = search.largest(shape, shape, lasting=problem.lasting)
+            records.append(found.record)
+            results.append((shape, found))
+        empty = replace(empty, records=records)
+        if not (usable := [pair for pair in results if pair[1].level > 0]):
+            return replace(empty, reason=_why_empty(problem, results))
+        P, found = min(usable, key=lambda pair: np.linalg.slogdet(pair[0] / pair[1].level)[1])
+        return self._judged(problem, P, found, empty)
+
+    def _problem(self, loop: ClosedLoop) -> tuple[Problem, Array | None, Array | None]:
+        """The problem, its P if that is fixed, and a P for its first coordinates to start from."""
+        hints = [hint for hint in loop.hints.values() if isinstance(hint, LyapunovHint)]
+        ridges = ca.vertcat(ca.SX(0, 1), *(hint.ridges for hint in hints))
+        if self.level is not None and self.P is None and not hints:
+            raise InputError("means nothing without P; give P too", "level")
+        if not hints or (self.P, self.variables, self.coordinates) != (None, None, None):
+            problem = self._as_given(loop, ridges)
+            size = len(problem.own)
+            return problem, None if self.P is None else checked_weight(self.P, "P", size), None
+        hint, states = hints[0], len(loop.plant.states)
+        own = used(hint.coordinates, loop.x)
+        if len(own) == hint.coordinates.numel():
+            if hint.states is not None:
+                own = loop.plant.index("states", hint.states)
+            z = hint.coordinates if hint.states is None else loop.x[own]
+            problem = Problem(loop, own, z, ridges)
+            if len(loop.controllers) == 1 and not problem.lasting:
+                problem = Problem(loop, own, z, ridges, hint.excess)
+            if problem.chart.regular and not problem.left_out:
+                return problem, hint.P, None
+        if self.level is not None:
+            raise InputError("the controller's V does not bound every state; give P too", "level")
+        # V must also bound the states that it depends on, or that have limits.
+        everything = list(range(len(loop.variables)))
+        if hint.states is None and len(everything) > states:
+            return Problem(loop, everything, loop.x, ridges), None, None
+        if hint.states is not None:
+            own = loop.plant.index("states", hint.states)
+            own += [i for i in everything if i not in own]
+            return Problem(loop, own, loop.x[own], ridges), None, hint.P
+        slope = loop.function(ca.jacobian(hint.coordinates, loop.x))(loop.centre, loop.nominal)
+        hidden = null_space(unit(slope.full() * loop.scale))
+        rest = sorted(qr(hidden.T, pivoting=True)[2][: hidden.shape[1]]) if hidden.size else []
+        z = ca.vertcat(hint.coordinates, *(loop.x[int(i)] for i in rest))
+        return Problem(loop, everything, z, ridges), None, hint.P
+
+    def _as_given(self, loop: ClosedLoop, ridges: ca.SX) -> Problem:
+        plant = loop.plant
+        for name in self.variables or ():
+            if name not in loop.variables:
+                raise unknown("state", name, loop.variables, "variables")
+        own = [loop.variables.index(name) for name in self.variables or loop.variables]
+        z, key = loop.x[own], "variables"
+        if self.coordinates is not None:
+            key = "coordinates"
+            terms = [plant.term(text, f"{key}[{i}]") for i, text in enumerate(self.coordinates)]
+            z = plant.call(plant.function(terms), loop.x[: len(plant.states)])
+            own = used(z, loop.x)
+            if self.variables is not None or not own or len(own) != z.numel():
+                raise InputError("need one for each state that they use, and no 'variables'", key)
+        problem = Problem(loop, own, z, ridges)
+        if missing := problem.left_out:
+            raise InputError(
+                f"leave out {', '.join(missing)}, which the others or a limit depend on; add that",
+                key,
+            )
+        return problem
+
+    def _judged(self, problem: Problem, P: Array, found: Level, result: SafeSet) -> SafeSet:
+        """The set at the level that sampling and the proof leave."""
+        loop, chart = problem.loop, problem.chart
+        level = found.level if self.level is None else min(self.level, found.level)
+        extent = Extent(chart, P, level)
+        details: dict[str, Any] = {"sampled_level": found.level, "core": found.core}
+        result = replace(result, status="ok", reason=f"beyond this level {found.cause}")
+        point = found.point
+        if self.evidence == "proved" or (
+            self.evidence == "auto" and len(problem.own) + _varying(loop) <= PROVABLE
+        ):
+            floor = min(1.05 * found.core, level)
+            proof = largest_proved_level(
+                _candidate(problem, P, extent), level, floor=floor, tolerance=2e-4,
+                budget=self.budget,
+            )  # fmt: skip
+            result = replace(result, records=[*result.records, *proof.records])
+            details |= {"proved_level": proof.level, "proof_stopped_by": proof.reason}
+            missed = _missed(problem, P, proof.point, floor, level)
+            if missed is not None:
+                point, level = proof.point[problem.own], missed  # type: ignore[index]
+                result = replace(result, reason=f"beyond this level {proof.reason}")
+            enough = (PROVED_SHARE if self.level is None else 1.0) * level
+            if proof.status == "proved" and (self.evidence == "proved" or proof.level >= enough):
+                level, details["core"] = proof.level, proof.core
+                result = replace(result, evidence="proved")
+            elif self.evidence == "proved" or missed is not None:
+                return replace(result, status="undecided", reason=proof.reason, details=details)
+        if self.level is not None and level < self.level:
+            result, level = _fell_short(problem, P, point, self.level, level, result), self.level
+        elif level < found.level * 0.999:
+            extent = Extent(chart, P, level)
+        details["span"] = dict(zip(result.variables, extent.span, strict=True))
+        coordinates, assumptions = None, _assumptions(problem, details["core"] / level)
+        if not _plain_states(problem):
+            coordinates = _written(problem, extent, P, level)
+            if not chart.linear:
+                box = np.column_stack([extent.lower, extent.upper])
+                details["box"] = dict(zip(result.variables, box, strict=True))
+                assumptions.append("the set is the part of the level set round the centre")
+        shown = result.status == "ok"
+        return replace(
+            result,
+            P=P,
+            centre=chart.origin if coordinates else chart.centre,
+            level=level,
+            coordinates=coordinates,
+            volume=extent.volume if shown else None,
+            outlines=extent.outlines(result.variables) if shown else (),
+            assumptions=assumptions,
+            details=details,
+        )
+
+
+def _plain_states(problem: Problem) -> bool:
+    chart = problem.chart
+    return chart.linear and np.array_equal(chart.slope, np.eye(len(problem.own)))
+
+
+def _varying(loop: ClosedLoop) -> int:
+    return int((loop.lower < loop.upper).sum())
+
+
+def _candidate(problem: Problem, P: Array, extent: Extent) -> LyapunovCandidate:
+    loop, z = problem.loop, problem.chart.z
+    lower, upper = np.append(loop.centre, loop.lower), np.append(loop.centre, loop.upper)
+    lower[problem.own], upper[problem.own] = extent.lower, extent.upper
+    flow = ca.SX.zeros(len(lower))
+    flow[problem.own] = problem.flow
+    return LyapunovCandidate(
+        variables=ca.vertcat(loop.x, loop.d),
+        value=ca.bilin(ca.SX(P), z, z),
+        centre=np.append(loop.centre, np.clip(loop.nominal, loop.lower, loop.upper)),
+        lower=lower,
+        upper=upper,
+        flow=flow if problem.excess is None else None,
+        rate=problem.excess,
+        limits=problem.limits if problem.limits.numel() else None,
+    )
+
+
+def _missed(
+    problem: Problem, P: Array, point: Array | None, floor: float, level: float
+) -> float | None:
+    """V at a point of the proof's that truly fails inside the sampled set, if it found one."""
+    if point is None:
+        return None
+    loop, z = problem.loop, problem.chart.z
+    rows = ca.vertcat(problem.rate(ca.SX(P)), problem.limits)
+    value, rows = loop.function(ca.bilin(ca.SX(P), z, z), rows)(
+        *np.split(point, [len(loop.variables)])
+    )
+    inside = max(floor, 1e-8 * level) < float(value) < level
+    return float(value) if inside and (rows.full() >= 0).any() else None
+
+
+def _fell_short(
+    problem: Problem, P: Array, point: Array | None, asked: float, level: float, result: SafeSet
+) -> SafeSet:
+    reason = f"the level {asked:g} is not confirmed beyond {level:.6g}; {result.reason}"
+    if point is not None and (z := problem.chart.values(point[None])[0]) @ P @ z <= asked:
+        state = dict(zip(result.variables, point, strict=True))
+        return replace(result, status="refuted", reason=reason, counterexample={"state": state})
+    return replace(result, status="undecided", reason=reason)
+
+
+def _why_empty(problem: Problem, results: list[tuple[Array, Level]]) -> str:
+    if not results:
+        pole = np.sort_complex(np.linalg.eigvals(slopes(problem.loop)))[-1]
+        return (
+            "no quadratic V was found that falls next to the operating point within the limits; "
+            f"the loop's least stable pole is near {np.real_if_close(pole):.3g}"
+        )
+    if problem.lasting:
+        return (
+            f"on every level set {results[0][1].cause} for some fault or disturbance in range; "
+            "give this set narrower ranges"
+        )
+    return f"next to the operating point {results[0][1].cause}; choose another P, or leave it out"
+
+
+def _assumptions(problem: Problem, core: float) -> list[str]:
+    loop, said = problem.loop, []
+    if problem.others:
+        names = ", ".join(loop.variables[i] for i in problem.others)
+        said.append(f"it does not bound {names}, on which neither V nor any limit depends")
+    if any(loop.periods.values()):
+        hold = "is not covered" if problem.hold is None else "is checked by sampling only"
+        said.append(f"the laws act continuously; their hold between samples {hold}")
+    if problem.lasting:
+        said.append(f"a lasting fault or disturbance may hold V at up to {core:.2g} of the level")
+    return said
+
+
+def _written(problem: Problem, extent: Extent, P: Array, level: float) -> list[str]:
+    """The coordinates as text. Where they repeat elsewhere, the first shuts those states out."""
+    chart = problem.chart
+    if not set(problem.own) <= set(range(len(problem.loop.plant.states))):
+        raise DesignError("a set in other coordinates cannot hold the states of a law")
+    texts = [as_text(link) for link in chart.expressions.elements()]
+    if extent.has_twin():
+        sides = [
+            f"({symbol.name()} > {low!r}) * ({symbol.name()} < {high!r})"
+            for symbol, low, high in zip(
+                chart.x.elements(), extent.lower.tolist(), extent.upper.tolist(), strict=True
+            )
+        ]
+        far = float(chart.origin[0] + 10 * np.sqrt(level * np.linalg.inv(P)[0, 0]))
+        texts[0] = f"where({' * '.join(sides)}, {texts[0]}, {far!r})"
+    return texts

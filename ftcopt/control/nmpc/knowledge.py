@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any
 import casadi as ca
 import numpy as np
 
-from ftcopt.control.nmpc.graphs import eliminated, guarded
+from ftcopt.control.nmpc.graphs import eliminated, smooth_rates
 from ftcopt.control.nmpc.tuning import SLOPES
 from ftcopt.simulation import Context, Estimates, Loop, Run, View
 from ftcopt.simulation.loop import column, not_finite
@@ -35,7 +35,7 @@ class Knowledge:
         self.inputs = settings.driven(plant)
         self.chosen = plant.index("inputs", self.inputs)
         self.gain, self.bias = gain[self.chosen], bias[self.chosen]
-        self.previous = view.u[self.chosen]
+        self.previous, self.rates = view.u[self.chosen], smooth_rates(plant)
         self.drift = ca.SX.zeros(len(plant.states))
         self.offsets: dict[str, ca.SX] = {}
         keys = [(name, side) for name in self.inputs for side in SIDES]
@@ -140,13 +140,10 @@ class LiveKnowledge(Knowledge):
         It is exact at rest, and a fast mode that settles within the sample does not upset it.
         """
         plant, h = self.plant, self.plant.sample_time
-        x, u, f, w, _ = plant.symbols
-        symbols = {name: plant.terms[name] for name in self.view.parameters}
-        model = plant.function([guarded(plant.derivative(x, u, f, w, symbols))])
         inner = ca.SX.sym("inner", before.numel())
         slopes = [(a * (inner - before) + b * (after - before)) / h for a, b in SLOPES]
         first, last = (
-            slope - plant.call(model, state, *point)
+            slope - plant.call(self.rates, state, *point)
             for slope, state in zip(slopes, (inner, after), strict=True)
         )
         better = inner - eliminated(ca.jacobian(first - last, inner), first - last)

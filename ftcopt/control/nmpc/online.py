@@ -16,6 +16,7 @@ from ftcopt.control.nmpc.graphs import only_if
 from ftcopt.control.nmpc.knowledge import LiveKnowledge, between_samples
 from ftcopt.control.nmpc.problem import Problem
 from ftcopt.control.nmpc.step import BACKUP, OLD_PLAN, PLAN, Step
+from ftcopt.control.nmpc.target import NO_STEADY_STATE
 from ftcopt.control.nmpc.tuning import Tuning
 from ftcopt.simulation import Context, Loop, Run
 from ftcopt.simulation.loop import column
@@ -119,9 +120,9 @@ class Online:
             value = loop.read(f"{name}.setpoint") + current * band * error
             loop.write(f"{self.name}.{name}.target", value, plant.units[name])
 
-        # The gap that was last announced; a new event needs it to double or halve.
+        # The gap that was last announced; a new event needs it to double.
         self._gap = told = loop.setting(0)
-        moved = ca.logic_or(target.gap > 2 * told, target.gap < told / 2)
+        moved = ca.logic_or(target.gap > 2 * told, (told == NO_STEADY_STATE) * (target.gap < told))
         loop.wake_when(wanted, self._solve)
         loop.wake_when(solved * report.changed, self._tell_source)
         loop.wake_when(solved * (report.missed >= patience) * moved, self._tell_parked)
@@ -203,11 +204,13 @@ class Online:
         )
 
     def _tell_parked(self, run: Run) -> None:
-        done, gap = self._split(run.get(self._reading))[1][:2]
+        done, gap, unsafe = self._split(run.get(self._reading))[1][:3]
         run.set(self._gap, gap)
         target = {name: run[f"{self.name}.{name}.target"] for name in self.bands}
         where = ", ".join(f"{name} = {value:.5g}" for name, value in target.items())
         then = f"it heads for the nearest steady state that it can hold, now {where}"
+        if unsafe:
+            then = f"no steady state keeps its limits, and the nearest to them is now {where}"
         if done < 0:
             then, target = "it finds no steady state within its inputs' limits", {}
         reason = f"{self.name} cannot hold the set point; {then}"

@@ -10,7 +10,7 @@ from typing import Any
 import casadi as ca
 import numpy as np
 
-from ftcopt.control.nmpc.graphs import Layout, function, guarded, peak
+from ftcopt.control.nmpc.graphs import Layout, function, peak, smoothed
 from ftcopt.control.nmpc.knowledge import SIDES, Knowledge
 from ftcopt.control.nmpc.tuning import POINTS, SLOPES, Tuning
 from ftcopt.sets.safe_set import SafeSet
@@ -85,7 +85,7 @@ class Problem:
         f, w = self._varying(view.f, 0, plant.scales.f), self._varying(view.w, 0, plant.scales.w)
         self._point = (self._x, u, f, w, parameters)
         drift = self._varying(known.drift, 0, plant.scales.x / tuning.step)
-        self.rate = (guarded(plant.derivative(*self._point)) + drift) / plant.scales.x
+        self.rate = (plant.call(known.rates, *self._point) + drift) / plant.scales.x
 
         self.path = self._limits() + self._moving_input_limits()
         self.path += [self._set(f"set {k}", s, k in known.settings.hard) for k, s in sets.items()]
@@ -118,7 +118,7 @@ class Problem:
     def term(self, name: str) -> ca.SX:
         """A named value of the plant, in its own units."""
         plant = self.plant
-        return guarded(plant.call(plant.function([plant.terms[name]]), *self._point))
+        return plant.call(smoothed(plant, plant.terms[name]), *self._point)
 
     def _at_rest(self, *values: ca.SX) -> list[Any]:
         found = ca.Function("rest", [self.z, self.v, self.theta], list(values)).call([0, 0, 0])
@@ -167,14 +167,14 @@ class Problem:
                     sign, scale = SIDES[side], self.scale[self.n + i]
                     limit = limit if side == "min" else ca.fmax(limit, low[i])
                     push = self._varying(ca.fmax(sign * self._push[i], 0), 0, scale)
-                    row = (sign * (self._command[i] - guarded(limit)) + push) / scale
+                    row = (sign * (self._command[i] - limit) + push) / scale
                     # The command is clipped in any case, so a small excess does no harm.
                     found.append(Constraint(f"{name} {side}", name, row, 10 * TOLERANCE, True))
         return found
 
     def _set(self, name: str, found: SafeSet, hard: bool) -> Constraint:
         values = self._x[self.plant.index("states", found.variables)]
-        return self._backed_off(name, name, guarded(found.excess(self.plant, values)), hard)
+        return self._backed_off(name, name, found.excess(self.plant, values), hard)
 
     def box(self) -> tuple[ca.SX, ca.SX]:
         """The bounds on v, in the loop's signals."""

@@ -17,6 +17,8 @@ ITERATIONS = 40
 CONVERGED = 1e-3
 # The weight that keeps what is not tracked near its set point.
 TIE = 1e-6
+# The gap that is reported where there is no steady state.
+NO_STEADY_STATE = 1e9
 
 
 class Target:
@@ -25,13 +27,16 @@ class Target:
     ``find`` maps (the last result, the aim, whether to try afresh) to a ``result``. In that,
     ``done`` is 1 if it converged and -1 if there is no steady state; ``shift`` is (z, v) less the
     set point; ``errors`` are in units of ``bands``, and ``gap`` is the greatest of them.
+    ``unsafe`` is set where no steady state keeps the constraints, so that they had to give.
     """
 
     def __init__(self, problem: Problem, bands: Mapping[str, float]) -> None:
         self.problem, self.bands = problem, dict(bands)
         p, count = problem, len(bands)
         self.aim = Layout(point=p.n + p.m, values=count, low=p.m, high=p.m, theta=p.theta.numel())
-        self.result = Layout(done=1, gap=1, errors=count, shift=p.n + p.m)
+        self.result = Layout(
+            done=1, gap=1, unsafe=1, errors=count, shift=p.n + p.m, anchor=p.n + p.m
+        )
         once = self._make_iteration()
         last, aim = ca.MX.sym("last", self.result.size), ca.MX.sym("aim", self.aim.size)
         afresh = ca.MX.sym("afresh")
@@ -51,8 +56,8 @@ class Target:
     def _make_iteration(self) -> ca.Function:
         p, scales = self.problem, self.problem.plant.scales.named
         last, given = ca.SX.sym("last", self.result.size), ca.SX.sym("aim", self.aim.size)
-        shift, aim = self.result.split(last).shift, self.aim.split(given)
-        y, size = column(p.z, p.v), p.n + p.m
+        old, aim = self.result.split(last), self.aim.split(given)
+        y, size, shift = column(p.z, p.v), p.n + p.m, old.shift
         tracked = column(*(p.term(name) / scales[name] for name in self.bands))
         rows = column(*(f(p.z, p.v, p.theta) for f, _ in (p.path_rows, p.terminal_rows)))
         relief = p.slack_columns(p.path_rows[1] + p.terminal_rows[1])
@@ -72,7 +77,9 @@ class Target:
         reached, C, rate, F, row, G = model(here, aim.theta)
         error, slacks = reached - aim.values, relief.size2()
         # Damping in proportion to the error makes up for the curvature that Gauss-Newton omits.
-        damping = TIE + 0.1 * ca.fmin(ca.norm_inf(error), 1) * (last[1] > 0)
+        damping = TIE + 0.1 * ca.fmin(ca.norm_inf(error), 1) * (old.gap > 0)
+        # Slacks beside so light a weight would be lost in rounding, so they come with a heavier one.
+        damping, relief = ca.fmax(damping, 0.01 * old.unsafe), old.unsafe * relief
         H = ca.diagcat(C.T @ C + damping * ca.SX.eye(size), ca.SX.eye(slacks))
         A = ca.vertcat(ca.horzcat(F, ca.SX(p.n, slacks)), ca.horzcat(G, -relief))
         free, far = np.full(p.n, np.inf), np.full(slacks, np.inf)
@@ -85,6 +92,7 @@ class Target:
             column(-free, aim.low - here[p.n :], -far),
             column(free, aim.high - here[p.n :], far),
         )
+        unsafe = peak(0, relief @ step[size:, :]) > 1e-6
         step, good = step[:size], status == OPTIMAL
         length = peak(ca.fabs(step))
         bands = np.array([band / scales[name] for name, band in self.bands.items()])
@@ -92,8 +100,16 @@ class Target:
         moved = self.result.join(
             done=length < CONVERGED,
             gap=peak(ca.fabs(errors)),
+            unsafe=unsafe,
             errors=errors,
+            anchor=shift,
             shift=shift + step * ca.fmin(1, ca.fmax(0.5, ca.norm_inf(shift)) / length),
         )
-        none = column(-1, 1e9, np.zeros(self.result.size - 2))
+        # A step may land where the equations are flat or undefined; then go back half of it.
+        back = self.result.join(**vars(old) | {"done": 0, "shift": (shift + old.anchor) / 2})
+        none = column(-1, NO_STEADY_STATE, np.zeros(self.result.size - 2))
+        none = ca.if_else(ca.norm_inf(shift - old.anchor) > CONVERGED, back, none)
+        none = ca.if_else(
+            old.unsafe, none, self.result.join(**vars(old) | {"done": 0, "unsafe": 1})
+        )
         return function("target_step", [last, given], [ca.if_else(good, moved, none)])

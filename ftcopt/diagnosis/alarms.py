@@ -103,11 +103,12 @@ class Watch:
         limits = limits / np.sqrt(np.diag(tuning.covariance()))
         innovation = tracker.nominal.innovation
         armed = 1 if tracker.extended else loop.time - loop.memory(loop.time) >= tuning.warm_up()
-        levels = []
+        levels, self._means = [], []
         for size, limit in zip(self.windows, limits, strict=True):
             mean = loop.memory(np.zeros(len(plant.outputs)))
             after = mean + tracker.present * (armed * innovation / tracker.spread - mean) / size
             loop.update(mean, after)
+            self._means.append(mean)
             levels.append(ca.fabs(after) / limit)
         held = loop.hold(column(*levels))
         self._levels = loop.probe(held)
@@ -116,6 +117,12 @@ class Watch:
             loop.write(f"{context.name}.{name}.residual", value, plant.units[name])
         calm = self.windows[-1] * plant.sample_time
         self.alarm = Alarm(context, loop, ca.mmax(held), calm, self._reason)
+
+    def restart(self, run: Run) -> None:
+        """End the alarm and forget the past, as the model has changed."""
+        run.set(self.alarm.on, 0)
+        for mean in self._means:
+            run.set(mean, 0)
 
     def _reason(self, run: Run) -> str:
         outputs = self.context.plant.outputs

@@ -47,9 +47,13 @@ class Filtering(Observer):
                 if name not in names:
                     raise unknown("state or estimated name", name, names, f"{key}.{name}")
 
-    def tracker(self, context: Context, loop: Loop, tuning: Tuning) -> Filter:
-        """The running filter."""
-        model = Model(context.plant, Estimates(context, loop, self.observer))
+    def model(self, context: Context, loop: Loop, *own: str) -> Model:
+        """The plant with what is announced, or estimated by ``own`` and by its ``observer``."""
+        return Model(context.plant, Estimates(context, loop, [*own, *self.observer]))
+
+    def tracker(self, context: Context, loop: Loop, tuning: Tuning, *own: str) -> Filter:
+        """The running filter, on that :meth:`model`."""
+        model = self.model(context, loop, *own)
         constant = self.constant_gain
         if constant is None:
             constant = len(tuning.scale) > MAX_EXTENDED

@@ -9,9 +9,10 @@ from typing import Any
 import casadi as ca
 import numpy as np
 
+from ftcopt.arrays import Array
 from ftcopt.diagnosis.kalman_design import FIRST_SPREAD, LEAST_MEMORY, Tuning
 from ftcopt.diagnosis.suspects import Model, Suspect, finite
-from ftcopt.simulation import Loop
+from ftcopt.simulation import Loop, Run
 from ftcopt.simulation.loop import column, not_finite
 
 START_ITERATIONS = 6
@@ -19,10 +20,11 @@ START_ITERATIONS = 6
 CURVATURE = 5.0
 
 
-def transition(Ah: ca.SX) -> ca.SX:
-    """e^(A h) by its (1, 2) Padé approximant, which damps a stiff mode however long the step."""
-    one = ca.SX.eye(Ah.size1())
-    return ca.solve(one - 2 / 3 * Ah + Ah @ Ah / 6, one + Ah / 3)
+def transition(Ah: ca.SX, Bh: ca.SX) -> tuple[ca.SX, ca.SX]:
+    """One step of x' = A x + B v, by the (1, 2) Padé approximant, which damps any stiff mode."""
+    one, n = ca.SX.eye(Ah.size1()), Ah.size1()
+    both = ca.solve(one - 2 / 3 * Ah + Ah @ Ah / 6, ca.horzcat(one + Ah / 3, Bh - Ah @ Bh / 6))
+    return both[:, :n], both[:, n:]
 
 
 def corrected(P: ca.SX, C: ca.SX, present: ca.SX) -> tuple[ca.SX, ca.SX, ca.SX]:
@@ -42,10 +44,16 @@ def corrected(P: ca.SX, C: ca.SX, present: ca.SX) -> tuple[ca.SX, ca.SX, ca.SX]:
     return P, K, ca.vertcat(*rows)
 
 
-def predicted(P: ca.SX, F: ca.SX, Q: Any, step: Any) -> ca.SX:
-    """The covariance one step on, with the process noise split between its two ends."""
-    half = ca.sparsify(ca.DM(Q)) * step / 2
-    return _mirrored(F @ (P + half) @ F.T + half)
+def predicted(P: ca.SX, F: ca.SX, tuning: Tuning, step: ca.SX, count: ca.SX) -> ca.SX:
+    """The covariance after sample ``count``, with the process noise split between the two ends."""
+    plant, half = tuning.model.plant, ca.sparsify(ca.DM(tuning.Q)) * step / 2
+    after, n = _mirrored(F @ (P + half) @ F.T + half), len(plant.states)
+    if ca.is_linear(plant.derivative(plant.x), plant.x):
+        return after
+    # Slopes taken at a poor first guess are wrong, and would make the filter too sure.
+    doubt = ca.trace(P[:n, :n]) * (count < LEAST_MEMORY)
+    doubt *= CURVATURE * ca.fmin(step / plant.scales.time, 0.1)
+    return after + doubt**2 * ca.diag(ca.DM(np.arange(P.size1()) < n))
 
 
 def _mirrored(P: ca.SX) -> ca.SX:
@@ -88,6 +96,7 @@ class Filter:
         self._first, self.first_spread = self._first_guess(start)
         self.extended = extended and tuning.L is None
         flow, shift = self._slots()
+        self._flow = flow
         if self.extended:
             lower = ca.Sparsity.lower(len(tuning.scale))
             first = ca.densify(ca.diag(self.first_spread**2))[lower]
@@ -109,13 +118,12 @@ class Filter:
     def _ahead(self, P: ca.SX) -> ca.SX:
         loop, rate = self.loop, self._rate(self._z, self.sent, {})
         A = ca.diag(1 / self._scale) @ self._jacobian(rate, self.nominal.estimate)
-        after = predicted(P, transition(A * loop.step), self.tuning.Q, loop.step)
-        if ca.is_linear(rate, self._z):
-            return after
-        # Slopes taken at a poor first guess are wrong, and would make the filter too sure.
-        doubt = ca.trace(P[: self._n, : self._n]) * (loop.count < LEAST_MEMORY)
-        doubt *= CURVATURE * ca.fmin(loop.step / self.model.plant.scales.time, 0.1)
-        return after + doubt**2 * ca.diag(ca.DM(np.arange(P.size1()) < self._n))
+        F = transition(A * loop.step, ca.SX(A.size1(), 0))[0]
+        return predicted(P, F, self.tuning, loop.step, loop.count)
+
+    def move(self, run: Run, by: Array) -> None:
+        """Add ``by``, in scaled states, to the nominal estimate."""
+        run.set(self._flow, run.get(self._flow) + self.tuning.scale * by)
 
     def copy(self, values: Mapping[Suspect, float]) -> Copy:
         """A further copy, in which some suspects have other values."""

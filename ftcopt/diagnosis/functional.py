@@ -62,9 +62,9 @@ class Functional(Observer):
             return list(self.faults)
         return [name for name in plant.faults if name not in self.ignore]
 
-    def lag(self, context: Context, fault: str) -> float:
-        """The time by which the estimate trails a ramp, its filter included."""
-        return self._estimator(context, fault).lag
+    def accuracy(self, context: Context, fault: str) -> tuple[float, float]:
+        """The time by which the estimate trails a ramp, and the most that it can be biased."""
+        return self._estimator(context, fault).lag, context.design["faults"][fault]["bias"]
 
     def check(self, context: Context) -> list[Exhibit]:
         plant, faults = context.plant, self.estimated_faults(context.plant)

@@ -9,12 +9,14 @@ if TYPE_CHECKING:
     from ftcopt.plant import Plant
     from ftcopt.report.folder import load_results
     from ftcopt.report.results import Design, Result, Results
+    from ftcopt.study.campaign import CampaignResult, run_campaign
     from ftcopt.study.files import list_studies
     from ftcopt.study.kinds import register_kind
     from ftcopt.study.study import Study, load_study
 
 __version__ = "0.1.0"
 __all__ = [
+    "CampaignResult",
     "ConvergenceError",
     "Design",
     "DesignError",
@@ -28,10 +30,12 @@ __all__ = [
     "load_results",
     "load_study",
     "register_kind",
+    "run_campaign",
 ]
 
 # Imported on first use, so that the command line starts at once.
 _HOMES = {
+    "CampaignResult": "study.campaign",
     "Design": "report.results",
     "Plant": "plant",
     "Result": "report.results",
@@ -41,6 +45,7 @@ _HOMES = {
     "load_results": "report.folder",
     "load_study": "study.study",
     "register_kind": "study.kinds",
+    "run_campaign": "study.campaign",
 }
 _PACKAGES = ("control", "diagnosis", "plant", "report", "sets", "simulation", "study", "supervisor")
 

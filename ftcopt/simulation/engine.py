@@ -30,6 +30,7 @@ LIMIT_TOLERANCE = 1e-8
 # With more Runge-Kutta steps in a sample than this, CVODES is the faster.
 MAX_STEPS = 256
 STRETCHES = (8, 64, 256)
+LONGEST = 4096
 MAX_CALLS_AT_ONCE = 100_000
 
 
@@ -52,6 +53,7 @@ class Engine:
         self._flows: dict[int, Kernel] = {}
         self._cycles: dict[int, Native] = {}
         self._stretches: dict[tuple[int, int], Kernel] = {}
+        self._errors = np.zeros(LONGEST)
         self._reader: Kernel | None = None
         self._fresh = False
 
@@ -71,14 +73,11 @@ class Engine:
 
     def place(self, symbol: ca.SX, writing: bool = False) -> Array:
         """The live numbers behind a symbol of the loop."""
-        if not symbol.numel():
-            return np.zeros(0)
-        group, first = self.wiring.places.get(symbol[0].element_hash(), ("", 0))
+        group, where = self.wiring.locate(symbol)
         if group not in ("x", "m", "s") and (writing or not group):
             raise InputError("only a setting, state or memory can be set; a probe can be read too")
         self._fresh &= not writing
-        vector = self.values() if group == "values" else getattr(self, group)
-        return vector[first : first + symbol.numel()]
+        return (self.values() if group == "values" else getattr(self, group))[where]
 
     def cross(self, side: int, when: float) -> None:
         """Note that a limit has been passed for the first time."""
@@ -152,41 +151,46 @@ class Engine:
             if progress is not None:
                 progress(run.count / (last + 1))
 
-    def _kernel(self, steps: int, size: int) -> Kernel:
+    def _stretch(self, run: Run, tier: int, most: int) -> bool:
+        """Run ahead up to the first sample that needs care. Returns whether there was none."""
+        steps, first = self._steps, run.count
         if steps not in self._cycles:
             self._cycles[steps] = Native(self.fused.cycle(steps))
             self._cycles[steps].consider(0.0)
-        if (steps, size) not in self._stretches:
-            function = repeated(self._cycles[steps].function, size)
-            shared = [self.carried, self.s, None, self.alarms]
-            self._stretches[steps, size] = Kernel(function, shared)
-        return self._stretches[steps, size]
+        cycle = self._cycles[steps]
+        # The number of steps is reviewed after a stretch, so its length must not depend on
+        # compiling, unless there is only one step.
+        count = min(LONGEST if cycle.compiled and steps == 1 else STRETCHES[tier], most)
+        if cycle.compiled:
+            where = (run.data[first:], self.alarms, run.rows[first:], self._errors)
+            good = cycle.march(count, self.carried, self.s, *where)
+        else:
+            began = time.perf_counter()
+            good = self._interpret(run, count)
+            cycle.spent += (seconds := time.perf_counter() - began)
+            # Only a long quiet stretch says anything about the samples still to come.
+            cycle.consider(seconds * most / count if good == STRETCHES[-1] else 0.0)
+        run.count += good
+        if good and steps > 1:
+            self._relax(self._errors[good // 2 : good].max())
+        return good == count
 
-    def _stretch(self, run: Run, tier: int, most: int) -> bool:
-        """Run ahead, and keep the samples before the first that needs care."""
-        while tier and STRETCHES[tier - 1] >= most:
-            tier -= 1
-        size, steps = STRETCHES[tier], self._steps
-        kernel, first, count = self._kernel(steps, size), run.count, min(size, most)
+    def _interpret(self, run: Run, count: int) -> int:
+        size = next(size for size in STRETCHES if size >= count)
+        if (key := (self._steps, size)) not in self._stretches:
+            function = repeated(self._cycles[self._steps].function, size)
+            self._stretches[key] = Kernel(function, [self.carried, self.s, None, self.alarms])
+        kernel, first = self._stretches[key], run.count
         data = kernel.arguments[2].reshape(size, -1)
         data[:count] = run.data[first : first + count]
         data[count:] = data[count - 1]
-        began = time.perf_counter()
         carried, rows, status = (result.reshape(size, -1) for result in kernel())
-        if not (cycle := self._cycles[steps]).settled:
-            cycle.spent += (seconds := time.perf_counter() - began)
-            # Only a long quiet stretch says anything about the samples still to come.
-            ahead = seconds * most / size if size == STRETCHES[-1] else 0.0
-            if cycle.consider(ahead):
-                self._stretches = {k: v for k, v in self._stretches.items() if k[0] != steps}
         troubled = ((status[:count, 0] != 0) | (status[:count, 1] > 1)).nonzero()[0]
         good = int(troubled[0]) if troubled.size else count
         if good:
             self.carried[:] = carried[good - 1]
-            run.rows[first : first + good] = rows[:good]
-            run.count += good
-            self._relax(status[good // 2 : good, 1].max())
-        return good == count
+            run.rows[first : first + good], self._errors[:good] = rows[:good], status[:good, 1]
+        return good
 
     def _careful(self, run: Run) -> bool:
         """One sample and the flow after it. Returns whether it was uneventful."""

@@ -93,8 +93,7 @@ class Run:
 
     def fed(self, feed: ca.SX) -> Array:
         """All the rows of a feed, the future ones too."""
-        first = self._engine.wiring.places[feed[0].element_hash()][1]
-        return self.data[:, first : first + feed.numel()]
+        return self.data[:, self._engine.wiring.locate(feed)[1]]
 
     def event(self, kind: str, reason: str, **details: Any) -> None:
         """Add to the timeline, and tell the blocks that listen."""

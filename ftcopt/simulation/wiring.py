@@ -38,7 +38,8 @@ class Wiring:
         self.positions = {name: i for i, name in enumerate(names)}
         shown = column(loop.read(*names), *(slot.symbol for slot in loop.probes))
         groups = {"x": self.x, "m": self.m, "s": self.s, "d": self.d, "values": shown}
-        self.places = {
+        self._found: dict[int, tuple[ca.SX, str, slice]] = {}
+        self._places = {
             symbol.element_hash(): (group, i)
             for group, vector in groups.items()
             for i, symbol in enumerate(vector.elements())
@@ -61,6 +62,17 @@ class Wiring:
         self.flow = _function(
             "flow", arguments, flowing, [rates, watched, column(*loop.errors.values())]
         )
+
+    def locate(self, symbol: ca.SX) -> tuple[str, slice]:
+        """Where a symbol lies: in "x", "m", "s", "d" or "values"; in "" if it is unknown."""
+        if id(symbol) not in self._found:
+            size = symbol.numel()
+            group, first = self._places.get(symbol[0].element_hash(), ("", 0)) if size else ("s", 0)
+            if len(self._found) > len(self._places):
+                self._found.clear()
+            # Holding the symbol keeps its id from going to another.
+            self._found[id(symbol)] = (symbol, group, slice(first, first + size))
+        return self._found[id(symbol)][1:]
 
 
 def _function(

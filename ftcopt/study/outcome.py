@@ -75,4 +75,7 @@ def result_of(
         "records": list(run.records.values()),
         "exhibits": run.exhibits,
     }
-    return Result(name, plain(summary | {"results": run.results}), columns, plain(details), design)
+    summary["results"] = run.results
+    if run.detailed:
+        summary, details = plain(summary), plain(details)
+    return Result(name, summary, columns, details, design)

@@ -260,7 +260,10 @@ class Study:
         *,
         detailed: bool = True,
     ) -> Result:
-        """Run one scenario, given by name or as a table. Without ``detailed``, skip exhibits."""
+        """Run one scenario, given by name or as a table.
+
+        Without ``detailed`` it is quicker, but has no exhibits and is not fit to be stored.
+        """
         name = scenario if isinstance(scenario, str) else "scenario"
         study, scenario, plant = self.resolve(scenario)
         design, model, parts = study.design(progress), study.plant, study.parts

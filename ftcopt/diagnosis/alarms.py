@@ -102,11 +102,11 @@ class Watch:
         self.windows, limits = window_limits(context, tuning)
         limits = limits / np.sqrt(np.diag(tuning.covariance()))
         innovation = tracker.nominal.innovation
-        armed = 1 if tracker.extended else loop.time - loop.memory(loop.time) >= tuning.warm_up()
+        tested = tracker.armed * innovation / tracker.spread
         levels, self._means = [], []
         for size, limit in zip(self.windows, limits, strict=True):
             mean = loop.memory(np.zeros(len(plant.outputs)))
-            after = mean + tracker.present * (armed * innovation / tracker.spread - mean) / size
+            after = mean + tracker.present * (tested - mean) / size
             loop.update(mean, after)
             self._means.append(mean)
             levels.append(ca.fabs(after) / limit)

@@ -73,8 +73,8 @@ class Filter:
 
     A copy is a continuous state plus the sum of its corrections. The loop's own integrator thus
     does the predicting, which keeps it exact for stiff plants, uneven steps and continuous laws.
-    ``spread`` is the standard deviation of each innovation, and ``whitener`` makes them white;
-    both hold at samples only. ``present`` is 0 for a reading that is missing.
+    At a sample, ``spread`` is the standard deviation of each innovation and ``present`` is 0 for a
+    missing reading. ``armed`` is 0 while a constant gain may still be mending the first guess.
     """
 
     def __init__(
@@ -103,11 +103,12 @@ class Filter:
             packed = loop.memory(column(*first.nonzeros()))
             P, C = ca.tril2symm(ca.SX(lower, packed)), self._sensitivity(flow + shift)
             self.spread = ca.sqrt(ca.fmax(ca.sum2((C @ P) * C), 0) + 1)
-            P, self._gain, self.whitener = corrected(P, C, self.present)
+            P, self._gain, _ = corrected(P, C, self.present)
+            self.armed = ca.SX(1)
         else:
             covariance = tuning.covariance()
             self._gain, self.spread = ca.DM(tuning.K), ca.DM(np.sqrt(np.diag(covariance)))
-            self.whitener = ca.DM(np.linalg.inv(np.linalg.cholesky(covariance)))
+            self.armed = loop.time - loop.memory(loop.time) >= tuning.warm_up()
         self.nominal = self._connect(flow, shift, {})
         self.sent = model.sent(loop, self.nominal.estimate[: self._n])
         loop.update(self._before, self.sent)

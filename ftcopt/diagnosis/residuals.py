@@ -31,7 +31,7 @@ BATCH = 64
 
 
 class Residuals(Filtering):
-    """A Kalman filter whose residuals raise the alarm; a fit of each suspect then names the cause."""
+    """A Kalman filter whose residuals raise the alarm; a fit of each suspect names the cause."""
 
     suspects: Names | None = None
     """The inputs, outputs, declared faults and parameters that may be at fault. Default: all but

@@ -1,0 +1,101 @@
+"""The settings of the qLPV PI observer, and the faults that they choose."""
+
+from __future__ import annotations
+
+from typing import Literal
+
+import numpy as np
+from pydantic import Field
+
+from ftcopt.diagnosis.qlpv_model import Augmented, Channel
+from ftcopt.errors import InputError, unknown
+from ftcopt.plant import Plant
+from ftcopt.plant.linear import unreachable_poles
+from ftcopt.plant.qlpv import FormSettings
+from ftcopt.plant.qlpv_search import STILL
+from ftcopt.settings import Names, NonNegative, Number, Positive, Weight
+
+
+class ObserverSettings(FormSettings):
+    """What the observer estimates, how its gains are found, and when it raises an alarm."""
+
+    actuators: Names | None = None
+    """The inputs with an additive fault to estimate, as `INPUT.bias`. Default, if no fault of any
+    kind is listed: as many inputs as the sensors can tell apart."""
+    effectiveness: Names | None = None
+    """The inputs with a loss of effectiveness to estimate, as `INPUT.gain`."""
+    sensors: Names | None = None
+    """The outputs with a bias to estimate, as `OUTPUT.bias`."""
+    faults: Names | None = None
+    """The plant's own faults, disturbances and parameters to estimate."""
+    synthesis: Literal["separate", "joint"] = "separate"
+    """`joint` finds H together with the accommodation gain K, by Theorem 1 of Ortiz-Torres et al.
+    (2020). That minimises the L2 gain of the tracking error, and leaves H merely stable."""
+    bandwidth: Positive | None = None
+    """How fast the fault estimates should follow, in radians per unit of time. Default: 3 over the
+    plant's typical time constant."""
+    decay_rate: NonNegative | None = None
+    """The rate at which every error must decay. Default: half that of the plant's slowest mode, or
+    less if that has no solution."""
+    pole_radius: Positive | None = None
+    """The largest size of a pole. Default: ten bandwidths, or twice the plant's fastest pole."""
+    noise_gain: Positive | None = None
+    """A bound on the root-sum-square noise of the estimates, per noise of one on every sensor,
+    with each variable divided by its scale. Default: none."""
+    multiplier: Positive | None = None
+    """The λ of the joint synthesis, a rate. Default: searched for."""
+    Q: Weight | None = None
+    """The weight on the states in the L2 gain of the joint synthesis. Default: 1 / scale²."""
+    H: list[list[Number]] | list[list[list[Number]]] | None = None
+    """Your own gain, which is then only certified: one matrix, or one for each vertex of the form.
+    Rows are the states and then the faults; columns are the outputs."""
+    start: dict[str, Number] = Field(default_factory=dict)
+    """First estimates, by state or by signal such as "pump.bias". Default: the readings, the
+    operating point, and no fault."""
+    threshold: Positive | dict[str, Positive] | None = None
+    """The estimated fault at which the alarm is raised, for all or by signal. Default: from the
+    noise, the disturbances and the false-alarm rate."""
+    mask: NonNegative | None = None
+    """The time from the start for which alarms are held back. Default: none, but the threshold is
+    raised by what is left of the first estimates' error, for any start in the box."""
+
+    def channels(self, plant: Plant) -> list[Channel]:
+        """The faults that are estimated, in the order of the observer's states."""
+        if all(n is None for n in (self.actuators, self.effectiveness, self.sensors, self.faults)):
+            return _separable(plant)
+        found = []
+        for key, group, place, effect in (
+            ("actuators", "inputs", "actuator", "bias"),
+            ("effectiveness", "inputs", "actuator", "gain"),
+            ("sensors", "outputs", "sensor", "bias"),
+        ):
+            plant.index(group, names := getattr(self, key) or [], key)
+            found += [Channel(place, name, effect) for name in names]
+        for name in self.faults or ():
+            if name not in (choices := (*plant.ranges, *plant.parameters)):
+                raise unknown("fault, disturbance or parameter", name, choices, "faults")
+            found.append(Channel("parameter" if name in plant.parameters else "fault", name))
+        if len(found) > len(plant.outputs):
+            raise InputError(
+                f"{len(found)} faults cannot be told apart by {len(plant.outputs)} sensors; "
+                "estimate fewer, or measure more"
+            )
+        return found
+
+
+def _separable(plant: Plant) -> list[Channel]:
+    """A bias on each input in turn, as long as all stay detectable; else the declared faults."""
+    for candidates in (
+        [Channel("actuator", name, "bias") for name in plant.inputs],
+        [Channel("fault", name) for name in plant.faults],
+    ):
+        chosen: list[Channel] = []
+        for channel in candidates:
+            model = Augmented(plant, [*chosen, channel])
+            A, C = model.split(np.nan_to_num(model.steady(model.slopes), posinf=0, neginf=0))
+            A = A * model.scales / model.scales[:, None] * plant.scales.time
+            hidden = unreachable_poles(A.T, (C * model.scales).T)
+            chosen += [] if (abs(hidden) < STILL).any() else [channel]
+        if chosen:
+            return chosen
+    return []

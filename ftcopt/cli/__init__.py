@@ -11,7 +11,7 @@ from typing import Annotated, NoReturn
 import typer
 
 import ftcopt
-from ftcopt.cli import terminal
+from ftcopt.cli import studies, terminal
 from ftcopt.errors import FtcoptError
 
 # Each command, with its module and its function, in the order of the help.
@@ -45,6 +45,10 @@ def _root(
 
 
 def _dispatch(arguments: list[str]) -> None:
+    if arguments == ["list"]:
+        # Typer imports pydantic to read any command's options, which would double the wait.
+        studies.list_studies()
+        return
     # Help in plain text, since Rich's takes longer to import than all the rest.
     app = typer.Typer(
         add_completion=False,

@@ -21,7 +21,7 @@ def list_studies(as_json: shared.AsJson = False) -> None:
 def check(
     study: shared.StudyName, overrides: shared.Overrides = None, as_json: shared.AsJson = False
 ) -> None:
-    """Validate a study; show its operating point and poles."""
+    """Validate a study; show what can be controlled and diagnosed."""
     with terminal.working():
         from ftcopt.study.inspection import inspect_study
 

@@ -67,7 +67,8 @@ def _round_values(low: float, high: float, count: int) -> tuple[Array, list[str]
     power = math.floor(math.log10(rough))
     factor = next(factor for factor in (1, 2, 5, 10) if factor * 10.0**power >= 0.75 * rough)
     step, power = factor * 10.0**power, power + (factor == 10)
-    values = np.arange(math.ceil(low / step - 1e-6), math.floor(high / step + 1e-6) + 1) * step
+    counts = np.arange(math.ceil(low / step - 1e-6), math.floor(high / step + 1e-6) + 1)
+    values: Array = counts.astype(float) * step
     top = math.floor(math.log10(max(abs(low), abs(high), step)))
     if -4 <= top < 6:
         return values, [f"{value:.{max(-power, 0)}f}" for value in values]

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import logging
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -17,7 +17,7 @@ log = logging.getLogger(__name__)
 
 Block = dict[str, Any]
 # The width and height of a plot in pixels, by how many stand in a row.
-SIZES = {1: (860, 340), 2: (570, 320), 3: (380, 200)}
+SIZES = {2: (570, 310), 3: (380, 210)}
 MAX_LEGEND = 48
 MAX_CELL = 600
 MALFORMED = (LookupError, TypeError, ValueError, AttributeError)
@@ -90,13 +90,22 @@ class Blocks:
             "rows": cells,
         }
 
-    def exhibit(self, exhibit: Mapping[str, Any], columns: Mapping[str, Array]) -> Block:
-        """A method's table or chart. One that is malformed must not cost the whole report."""
+    def exhibits(
+        self, exhibits: Iterable[Mapping[str, Any]], columns: Mapping[str, Array], across: int = 2
+    ) -> list[Block]:
+        """Methods' tables and charts, side by side as far as they fit."""
+        blocks = [self._exhibit(exhibit, columns, across) for exhibit in exhibits]
+        return [{"type": "flow", "blocks": blocks}] if blocks else []
+
+    def _exhibit(
+        self, exhibit: Mapping[str, Any], columns: Mapping[str, Array], across: int
+    ) -> Block:
+        # One that is malformed must not cost the whole report.
         try:
             if exhibit["type"] == "table":
                 return self.table(exhibit)
             plots = chart_plots(exhibit, columns)
-            across = 2 if len(plots) in (1, 2, 4) else 3
+            across = across if len(plots) in (1, 2, 4) else 3
             return self.figure(plots, exhibit["title"], exhibit.get("caption", ""), across)
         except MALFORMED as error:
             words = f"The exhibit {exhibit.get('title')!r} cannot be shown: {error}"
@@ -134,6 +143,11 @@ def facts(pairs: Mapping[str, Any]) -> Block:
         if value not in (None, "", [], {})
     }
     return {"type": "facts", "facts": said}
+
+
+def beside(left: list[Block], right: list[Block]) -> list[Block]:
+    """Two columns, unless the right one is empty."""
+    return [{"type": "pair", "sides": [left, right]}] if right else left
 
 
 def folded(title: str, blocks: Sequence[Block], opened: bool = False) -> Block:

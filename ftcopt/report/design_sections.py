@@ -6,10 +6,10 @@ from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
 from ftcopt.exhibits import Table
-from ftcopt.report.blocks import Block, Blocks, facts, folded, paragraph, section
+from ftcopt.report.blocks import Block, Blocks, beside, facts, folded, paragraph, section
 from ftcopt.report.results import Design, Result
 from ftcopt.report.setplots import planes, set_plot
-from ftcopt.report.text import parts_table, quantity, text
+from ftcopt.report.text import parts_table, quantity, sets_table, text
 
 EVIDENCE = {
     "proved": "proved for the nonlinear plant, under the assumptions given",
@@ -37,7 +37,18 @@ def _badges(part: Mapping[str, Any]) -> list[tuple[str, str]]:
 
 
 def _exhibits(make: Blocks, design: Design, part: str) -> list[Block]:
-    return [make.exhibit(item, {}) for item in design.data["exhibits"] if item.get("part") == part]
+    return make.exhibits([item for item in design.data["exhibits"] if item.get("part") == part], {})
+
+
+def sets_overview(make: Blocks, design: Design) -> list[Block]:
+    """Several sets in one table and, where they share a plane, in one plot."""
+    names = list(design.data["sets"])
+    if len(names) < 2:
+        return []
+    found = [plane for name in names for plane in planes(design, name)]
+    shared = [plane for plane in found if found.count(plane) > 1][:1]
+    plots = [make.figure([set_plot(design, names, plane, [], {})], across=2) for plane in shared]
+    return beside([make.table(sets_table(design.data), "")], plots)
 
 
 def set_section(
@@ -57,7 +68,11 @@ def set_section(
     said = {
         "Status": ": ".join(filter(None, [status, found.get("reason") or STATUS.get(status)])),
         "Evidence": evidence if status == "ok" else "none that this set is safe",
-        "Counterexample": found.get("counterexample"),
+        "Counterexample": [
+            f"{key}: {text(value)}"
+            for key, value in (found.get("counterexample") or {}).items()
+            if value != {}
+        ],
         "Assumptions": list(found.get("assumptions", ())),
         "Controllers": text(found.get("controllers", ())),
         "Ranges": "; ".join(ranges),
@@ -78,7 +93,7 @@ def set_section(
             )
         blocks.append(make.figure(plots, caption=caption, across=2 if len(plots) < 5 else 3))
         if len(plots) == 1:
-            blocks = [{"type": "pair", "blocks": blocks}]
+            blocks = beside(blocks[:1], blocks[1:])
     blocks += _exhibits(make, design, f"sets.{name}")
     return section(name, blocks, badges=_badges(found))
 

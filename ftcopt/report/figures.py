@@ -99,5 +99,5 @@ def _draw(ax: Any, plot: Plot) -> None:
     for words, label in zip(legend.get_texts(), handles, strict=True):
         words.set(text=label, parse_math=False)
     if plot.y_range is not None:
-        ends = [*plot.y_range, *(before if shared else ())]
-        ax.set_ylim(min(ends), max(ends))
+        ends = np.array([*plot.y_range, *(before if shared else ())])
+        ax.set_ylim(ends.min(), ends.max())

@@ -13,7 +13,13 @@ from ftcopt.errors import InputError
 from ftcopt.exhibits import Table
 from ftcopt.report import run_sections
 from ftcopt.report.blocks import MALFORMED, Block, Blocks, Detail, TooLarge, notice, section
-from ftcopt.report.design_sections import part_sections, plant_section, set_section, solves
+from ftcopt.report.design_sections import (
+    part_sections,
+    plant_section,
+    set_section,
+    sets_overview,
+    solves,
+)
 from ftcopt.report.folder import Folder, stored_folder
 from ftcopt.report.results import Location, Result
 from ftcopt.report.setplots import mode_colours
@@ -133,7 +139,7 @@ def _chapters(
     plotted = ranked[: make.detail.plotted_scenarios]
     chapters: dict[str, list[Block]] = {"Campaign": _campaign(make, folder)}
     if design is not None:
-        chapters["Sets"] = [
+        chapters["Sets"] = sets_overview(make, design) + [
             set_section(make, design, name, _ran_with(plotted, name, found), colour)
             for name, found in design.data["sets"].items()
         ]
@@ -165,7 +171,7 @@ def _ran_with(runs: Sequence[Result], name: str, found: Mapping[str, Any]) -> li
 def _campaign(make: Blocks, folder: Folder) -> list[Block]:
     if folder.campaign is None:
         return []
-    blocks = [make.exhibit(exhibit, {}) for exhibit in folder.campaign["exhibits"]]
+    blocks = make.exhibits(folder.campaign["exhibits"], {})
     current = folder.design and folder.design.fingerprint
     if current and folder.campaign.get("design", current) != current:
         blocks.insert(0, notice("Stale: the design has changed since this campaign; run it again."))

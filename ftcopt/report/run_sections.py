@@ -8,7 +8,7 @@ from typing import Any
 
 from ftcopt.exhibits import Table
 from ftcopt.report import timeplots
-from ftcopt.report.blocks import Block, Blocks, facts, folded, notice, paragraph, section
+from ftcopt.report.blocks import Block, Blocks, beside, facts, folded, notice, paragraph, section
 from ftcopt.report.design_sections import part_sections, set_section
 from ftcopt.report.results import Design, Result
 from ftcopt.report.setplots import planes, set_plot
@@ -89,19 +89,21 @@ def _figures(make: Blocks, result: Result) -> list[Block]:
     return [folded("Peaks, margins and other figures", blocks)] if blocks else []
 
 
-def _plots(make: Blocks, result: Result, colour: Mapping[str, str]) -> list[Block]:
+def _phase(make: Blocks, result: Result, colour: Mapping[str, str]) -> list[Block]:
+    """The run on its sets, in the plane that most of them share."""
+    design = result.design
+    found = [plane for name in design.data["sets"] for plane in planes(design, name)]
+    if not (found := [plane for plane in found if set(plane) <= set(result.columns)]):
+        return []
+    plot = set_plot(
+        design, list(design.data["sets"]), max(found, key=found.count), [result], colour
+    )
+    return [make.figure([plot], across=2)]
+
+
+def _plots(make: Blocks, result: Result) -> list[Block]:
     first, further = timeplots.scenario_signals(result)
-    plots = timeplots.scenario_plots(result, first, controllers=True)
-    sets = result.design.data["sets"]
-    for plane in [plane for name in sets for plane in planes(result.design, name)][:1]:
-        if set(plane) <= set(result.columns):
-            # Its colours mean controllers here, so it needs a legend of its own.
-            phase = set_plot(result.design, list(sets), plane, [result], colour)
-            return [
-                make.figure(plots),
-                *_further(make, result, further),
-                make.figure([phase], across=2),
-            ]
+    plots = timeplots.scenario_plots(result, first, extras=True)
     return [make.figure(plots), *_further(make, result, further)]
 
 
@@ -151,14 +153,14 @@ def scenario_section(
         words.append(f"Not recovered, though within its band from {quantity(settled, unit)} on.")
     else:
         words.append("Not recovered.")
-    blocks += [paragraph(line) for line in words if line]
-    blocks += _timeline(make, result)
+    story = [paragraph(line) for line in words if line] + _timeline(make, result)
+    blocks += beside(story, _phase(make, result, colour) if plotted else [])
     if "problem" in result.details:
         blocks.append(notice(f"There are no plots: {result.details['problem']}"))
     elif not plotted:
         blocks.append(paragraph("To keep this file small, this run is not plotted."))
     else:
-        blocks += _plots(make, result, colour)
-        blocks += [make.exhibit(e, result.columns) for e in result.details.get("exhibits", ())]
+        blocks += _plots(make, result)
+        blocks += make.exhibits(result.details.get("exhibits", ()), result.columns, across=3)
         blocks += _figures(make, result) + _own_design(make, result, main, colour)
     return section(result.name, blocks, anchor, badges(result))

@@ -2,15 +2,16 @@
 
 from __future__ import annotations
 
+import itertools
 from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
 
-from ftcopt.report.drawing import INK, PALETTE, RED, Curve, Plot, colours, curve, extent
+from ftcopt.report.drawing import INK, PALETTE, RED, Curve, Plot, curve, extent
 from ftcopt.report.results import Design, Result
 from ftcopt.report.text import labelled
-from ftcopt.report.timeplots import running
+from ftcopt.report.timeplots import EVENT_COLOURS, running
 
 Plane = tuple[str, str]
 SET_COLOURS = ("#5b8db8", "#d9a441", "#69a882", "#a583bd", "#c98a8a", "#7fb9bf", "#a3a35c")
@@ -33,7 +34,8 @@ def _modes(result: Result) -> dict[str, np.ndarray]:
 
 def mode_colours(results: Sequence[Result]) -> dict[str, str]:
     """One colour for each combination of controllers, throughout a report."""
-    return colours(mode for result in results if result.columns for mode in _modes(result))
+    modes = dict.fromkeys(mode for result in results if result.columns for mode in _modes(result))
+    return dict(zip(modes, itertools.cycle(c for c in PALETTE if c != EVENT_COLOURS["switch"])))
 
 
 def planes(design: Design, name: str) -> list[Plane]:
@@ -60,7 +62,7 @@ def _trajectory(result: Result, plane: Plane, colour: Mapping[str, str]) -> list
         curves.append(curve(mode, np.where(shown, x, np.nan), y, "line", colour[mode]))
     if len(x) and (times := [event["time"] for event in result.events("switch")]):
         at = [np.interp(times, result["t"], values) for values in (x, y)]
-        curves.append(curve("switch", *at, "points", PALETTE[2]))
+        curves.append(curve("switch", at[0], at[1], "points", EVENT_COLOURS["switch"]))
     return curves
 
 
@@ -73,7 +75,8 @@ def set_plot(
 ) -> Plot:
     """The sets ``names`` in ``plane``, with the operating point, counterexamples and limits."""
     plant, sets = design.data["plant"], design.data["sets"]
-    plot = Plot(*(labelled(name, plant["units"].get(name, "")) for name in plane))
+    across, up = (labelled(name, plant["units"].get(name, "")) for name in plane)
+    plot = Plot(across, up)
     outlines = {name: _outline(sets[name], plane) for name in names}
     for name, (x, y) in outlines.items():
         shade = SET_COLOURS[list(sets).index(name) % len(SET_COLOURS)]
@@ -115,7 +118,7 @@ def _window(anchors: Sequence[np.ndarray], everything: Sequence[np.ndarray]) -> 
     inner, outer = extent(anchors), extent(everything)
     if inner is None or outer is None or inner[0] == inner[1]:
         return None
-    reach = 1.5 * (inner[1] - inner[0])
+    reach = 3.5 * (inner[1] - inner[0])
     low, high = max(outer[0], inner[0] - reach), min(outer[1], inner[1] + reach)
     return [low - 0.07 * (high - low), high + 0.07 * (high - low)]
 

@@ -49,6 +49,7 @@ def swatch(style: str, colour: str) -> Markup:
     return Markup(f'<svg class="key" viewBox="0 0 88 48">{_path(style, colour, shape)}</svg>')
 
 
+@np.errstate(over="ignore", invalid="ignore")
 def draw(plot: Plot, width: int, height: int, coarseness: float = 1.0) -> Markup:
     """The SVG element of ``plot``, with curves thinned to strips of ``coarseness`` pixels."""
     x, y = _axes(plot)
@@ -121,7 +122,7 @@ def _shape(curve: Curve, plot: Plot, frame: _Frame) -> str:
         return "".join(f"M{at} 0v{frame.height * FINE}" for at in _places(x, frame.width, coarse))
     if curve.style in ("points", "crosses"):
         mark = "h0" if curve.style == "points" else _CROSS
-        x, y = thin_points(x, y, coarse, 5 * most)
+        x, y = thin_points(x, y, coarse, (4 if curve.style == "points" else 2) * most)
         return "".join(f"M{a} {b}{mark}" for a, b in zip(_fine(x), _fine(y), strict=True))
     if curve.style == "bars":
         return _bars(curve, plot, frame)
@@ -147,11 +148,13 @@ def _polyline(x: Array, y: Array, end: str = "") -> str:
         return ""
     first = (known & ~np.append(False, known[:-1]))[known]
     points = np.rint(np.column_stack([x, y])[known] * FINE).astype(np.int64)
-    steps = np.diff(points, axis=0, prepend=0)
+    moved = first | np.diff(points, axis=0, prepend=0).any(axis=1)
+    points, first = points[moved], first[moved]
     # A point in the middle of a straight piece adds nothing.
+    steps = np.diff(points, axis=0, prepend=0)
     before, after = steps[:-1], steps[1:]
     straight = before[:, 0] * after[:, 1] == before[:, 1] * after[:, 0]
-    idle = (straight & ((before * after).sum(axis=1) > 0)) | ~before.any(axis=1)
+    idle = straight & ((before * after).sum(axis=1) > 0)
     kept = np.append(~idle | first[:-1] | first[1:], True)
     points, starts = points[kept], np.flatnonzero(first[kept]).tolist()
     moves = np.diff(points, axis=0, prepend=0).ravel().tolist()

@@ -41,14 +41,14 @@ def labelled(name: str, unit: str) -> str:
     return f"{name} ({unit})" if unit else name
 
 
-def closest(entry: Mapping[str, Any], plant: Mapping[str, Any]) -> str | None:
-    """The variable that came nearest to its limits, measured in its scale."""
+def by_margin(entry: Mapping[str, Any], plant: Mapping[str, Any]) -> list[str]:
+    """The limited variables, from the one that came nearest to its limits for its scale."""
     scales = plant.get("scales", {})
     margins = {
         name: -math.inf if margin is None else margin / (scales.get(name) or 1.0)
         for name, margin in (entry.get("margins") or {}).items()
     }
-    return min(margins, key=margins.__getitem__, default=None)
+    return sorted(margins, key=margins.__getitem__)
 
 
 def verdict_cells(entry: Mapping[str, Any], plant: Mapping[str, Any]) -> dict[str, str]:
@@ -58,9 +58,12 @@ def verdict_cells(entry: Mapping[str, Any], plant: Mapping[str, Any]) -> dict[st
     def when(event: Mapping[str, Any]) -> str:
         return f"at {quantity(event['time'], time_unit)}"
 
-    margin = violation = switch = NOTHING
-    if (name := closest(entry, plant)) is not None:
-        margin = f"{name}: {quantity(entry['margins'][name], units.get(name, ''), 3)}"
+    violation = switch = NOTHING
+    # The nearest limit is often a harmless one, such as a concentration of zero.
+    margins = [
+        f"{name}: {quantity(entry['margins'][name], units.get(name, ''), 3)}"
+        for name in by_margin(entry, plant)[:2]
+    ]
     for first in entry["violations"][:1]:
         name, sign = first["variable"], "<" if first.get("side") == "min" else ">"
         violation = f"{name} {sign} {quantity(first['limit'], units.get(name, ''))} {when(first)}"
@@ -75,7 +78,7 @@ def verdict_cells(entry: Mapping[str, Any], plant: Mapping[str, Any]) -> dict[st
         "verdict": entry["verdict"],
         "recovered": text(entry["recovered"]),
         "as expected": "yes" if entry["as_expected"] else f"NO: expected {text(entry['expect'])}",
-        "least margin": margin,
+        "least margins": ", ".join(margins) or NOTHING,
         "first violation": violation,
         "switch": switch,
     }
@@ -84,8 +87,10 @@ def verdict_cells(entry: Mapping[str, Any], plant: Mapping[str, Any]) -> dict[st
 def sets_table(design: Mapping[str, Any]) -> Table:
     """Each set of a design, with its status and evidence."""
     rows = [
-        [name, found["kind"], found["status"], found["evidence"], found.get("volume")]
+        [name, found["kind"], found["status"], evidence, found.get("volume")]
         for name, found in design["sets"].items()
+        # "proved" beside a set that does not hold would be misread.
+        for evidence in [found["evidence"] if found["status"] == "ok" else None]
     ]
     return Table("Sets", ["set", "kind", "status", "evidence", "volume"], rows)
 

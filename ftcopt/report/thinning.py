@@ -54,7 +54,7 @@ def _thin_strips(x: Array, y: Array, places: np.ndarray, width: float) -> tuple[
 
 
 def _first_visits(x: Array, y: Array, width: float, most: int) -> np.ndarray:
-    ends = [0, len(x) - 1, x.argmin(), x.argmax(), y.argmin(), y.argmax()]
+    ends = np.array([0, len(x) - 1, x.argmin(), x.argmax(), y.argmin(), y.argmax()])
     kept = np.arange(len(x))
     while True:
         # Cells are counted from the corner, so that widening them ends with a single one.

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import dataclasses
+import itertools
 import math
 from collections.abc import Iterable, Mapping, Sequence
 
@@ -21,9 +23,11 @@ EVENT_COLOURS = {
     "diverged": RED,
     "solver-failure": "#d6569b",
 }
+_OTHER_EVENT_COLOURS = (PALETTE[0], GREY, PALETTE[5], PALETTE[13])
 _ESTIMATE_COLOURS = (PALETTE[4], PALETTE[6], PALETTE[7], PALETTE[5], *PALETTE[8:])
 # A limit further off than this many times the signal's range would flatten the plot.
-REACH = 3.0
+REACH = 2.0
+_STEADY = ("set point", "level")
 
 
 def label(result: Result, name: str) -> str:
@@ -69,11 +73,13 @@ def _limit_curves(result: Result, name: str) -> list[Curve]:
 
 def _ranged(plot: Plot, scale: float | None) -> Plot:
     """Show the signals in full, and limits and raw commands as far as they leave room for them."""
-    distant = ("limit", "actuator limit", "command")
     drawn = [c for c in plot.curves if c.style != "moment"]
-    if (ends := extent(c.y for c in drawn if c.label not in distant)) is not None:
+    optional = ("limit", "actuator limit", "command")
+    needed = [c for c in drawn if c.label not in optional and (c.label, c.style) != _STEADY]
+    if (ends := extent(c.y for c in needed)) is not None:
         # Rounding errors on a constant signal are not worth a whole axis.
-        least = 1e-3 * (scale or max(map(abs, ends))) or 1e-3
+        size = scale or max(map(abs, ends)) or 1.0
+        least = size if ends[1] - ends[0] <= 1e-7 * size else 0.0
         spare = max(least - (ends[1] - ends[0]), 0.0) / 2
         low, high = ends[0] - spare, ends[1] + spare
         reach = REACH * (high - low)
@@ -87,9 +93,9 @@ def _with_events(result: Result, name: str, curves: list[Curve]) -> Plot:
     times: dict[str, list[float]] = {}
     for event in result.summary["events"]:
         times.setdefault(event["kind"], []).append(event["time"])
-    moments = [
-        curve(kind, at, (), "moment", EVENT_COLOURS.get(kind, GREY)) for kind, at in times.items()
-    ]
+    others = sorted(set(times) - set(EVENT_COLOURS))
+    colour = EVENT_COLOURS | dict(zip(others, itertools.cycle(_OTHER_EVENT_COLOURS)))
+    moments = [curve(kind, at, (), "moment", colour[kind]) for kind, at in times.items()]
     span = extent([result.columns["t"], *(c.x for c in (*moments, *curves))])
     return Plot(label(result, "t"), name, [*moments, *curves], x_range=span)
 
@@ -98,12 +104,13 @@ def signal_plot(result: Result, name: str) -> Plot:
     """A signal with its measurement, command, set point, estimates, limits and the events."""
     columns, data = result.columns, result.design.data
     t, is_input = columns["t"], name in data["plant"]["inputs"]
-    style = "steps" if is_input else "line"
+    held = not any(given.get("continuous") for given in data.get("settings", {}).values())
+    style = "steps" if is_input and held else "line"
     layers = [
         (f"{name}.measured", "measured", "line", PALE if name in columns else GREY),
         (f"{name}.command", "command", style, PALETTE[12]),
         ("" if is_input else f"{name}.setpoint", "set point", "dashed", GREY),
-        (name, "actual" if name in data["plant"]["units"] else "value", style, INK),
+        (name, "actual", style, INK),
     ]
     sources = [*data["observers"], "announced"]
     for source, column in _estimates(result).get(name, {}).items():
@@ -117,6 +124,9 @@ def signal_plot(result: Result, name: str) -> Plot:
         # What the signal itself would cover entirely need not be drawn.
         and not (words in ("measured", "command") and _same(result, column, name))
     ]
+    steady = name in data["plant"]["states"] and f"{name}.setpoint" not in columns
+    if steady and name in columns and name in data["operating_point"]:
+        curves.insert(0, curve("set point", (), data["operating_point"][name], "level", GREY))
     curves += _limit_curves(result, name)
     for crossing in result.violations:
         if crossing["variable"] == name:
@@ -163,6 +173,36 @@ def _running_plot(result: Result) -> list[Plot]:
     plot = _with_events(result, "controllers running", curves)
     plot.rows = names
     return [plot]
+
+
+def _before_violation(result: Result, name: str) -> np.ndarray:
+    """The samples up to a little after the variable first crossed a limit."""
+    t = result["t"]
+    times = [crossing["time"] for crossing in result.violations if crossing["variable"] == name]
+    return t <= t[:1] + 1.02 * (min(times, default=np.inf) - t[:1])
+
+
+def _dwarfed(part: Iterable[np.ndarray], whole: Iterable[np.ndarray]) -> bool:
+    small, large = extent(part) or (0.0, 0.0), extent(whole) or (0.0, 0.0)
+    return 0 < (2 + REACH) * (small[1] - small[0]) < large[1] - large[0]
+
+
+def _approach_plot(result: Result) -> list[Plot]:
+    """The way to the first violation, where the runaway after it flattens the whole plot."""
+    for name in (crossing["variable"] for crossing in result.violations[:1]):
+        values = result.columns.get(name, np.zeros(0))
+        if not values.size:
+            break
+        early = _before_violation(result, name)
+        first = result.violations[0]
+        if _dwarfed([values[early], np.array([first["limit"]], dtype=float)], [values]):
+            events = [event for event in result.events() if event["time"] <= first["time"]]
+            summary = result.summary | {"events": events, "violations": [first | {"worst": None}]}
+            columns = {key: column[early] for key, column in result.columns.items()}
+            plot = signal_plot(dataclasses.replace(result, summary=summary, columns=columns), name)
+            plot.y_label += ", up to the violation"
+            return [plot]
+    return []
 
 
 def by_interest(results: Iterable[Result], names: Sequence[str]) -> list[str]:
@@ -227,10 +267,10 @@ def scenario_signals(result: Result) -> tuple[list[str], list[str]]:
     return first, [name for name in rest if name not in first]
 
 
-def scenario_plots(result: Result, names: Sequence[str], controllers: bool = False) -> list[Plot]:
-    """The plots of these signals, and if wanted one of which controller ran when."""
+def scenario_plots(result: Result, names: Sequence[str], extras: bool = False) -> list[Plot]:
+    """The plots of these signals, with as ``extras`` the controllers and a close-up."""
     plots = [signal_plot(result, name) for name in names]
-    return plots + (_running_plot(result) if controllers else [])
+    return plots + (_running_plot(result) + _approach_plot(result) if extras else [])
 
 
 def overlay_plot(results: Mapping[str, Result], name: str) -> Plot:
@@ -244,7 +284,21 @@ def overlay_plot(results: Mapping[str, Result], name: str) -> Plot:
     curves = [curve(key, r["t"], r[name], "line", colour[key]) for key, r in having.items()]
     if bounds := {value for result in having.values() for value in limits(result, name)}:
         curves.append(curve("limit", (), sorted(bounds), "level", RED))
-    return _ranged(Plot(*labels, curves), first.design.data["plant"].get("scales", {}).get(name))
+    plot = _ranged(Plot(*labels, curves), first.design.data["plant"].get("scales", {}).get(name))
+    # One runaway must not flatten every other run. Its own plot shows it whole.
+    early = [r[name][_before_violation(r, name)] for r in having.values()]
+    early += [
+        np.array(
+            [v["limit"] for r in having.values() for v in r.violations if v["variable"] == name],
+            dtype=float,
+        )
+    ]
+    if _dwarfed(early, (r[name] for r in having.values())):
+        low, high = extent(early) or (0.0, 1.0)
+        room = (high - low) / 2
+        least, most = extent(c.y for c in curves) or (low, high)
+        plot.y_range = (max(low - room, least - room / 5), min(high + room, most + room / 5))
+    return plot
 
 
 def overlay_signals(results: Mapping[str, Result]) -> list[str]:

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from ftcopt.arrays import Array
+from ftcopt.diagnosis.isolability import isolability
 from ftcopt.errors import DesignError, located
 from ftcopt.exhibits import Exhibit, Table, plain
 from ftcopt.plant import Plant
@@ -33,7 +34,7 @@ def inspect_study(study: Study) -> dict[str, Any]:
             warnings.append(error.message)
         else:
             reach, cautions = _reach(plant)
-            exhibits += [_poles(plant, poles), *reach]
+            exhibits += [_poles(plant, poles), *reach, *isolability(plant)]
             warnings += cautions
     own = [{"part": key, **plain(item)} for key, items in said.items() for item in items]
     return {

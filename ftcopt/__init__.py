@@ -12,6 +12,7 @@ if TYPE_CHECKING:
     from ftcopt.study.campaign import CampaignResult, run_campaign
     from ftcopt.study.files import list_studies
     from ftcopt.study.kinds import register_kind
+    from ftcopt.study.replay import Monitor, replay
     from ftcopt.study.study import Study, load_study
 
 __version__ = "0.1.0"
@@ -22,6 +23,7 @@ __all__ = [
     "DesignError",
     "FtcoptError",
     "InputError",
+    "Monitor",
     "Plant",
     "Result",
     "Results",
@@ -30,6 +32,7 @@ __all__ = [
     "load_results",
     "load_study",
     "register_kind",
+    "replay",
     "run_campaign",
 ]
 
@@ -37,6 +40,7 @@ __all__ = [
 _HOMES = {
     "CampaignResult": "study.campaign",
     "Design": "report.results",
+    "Monitor": "study.replay",
     "Plant": "plant",
     "Result": "report.results",
     "Results": "report.results",
@@ -45,6 +49,7 @@ _HOMES = {
     "load_results": "report.folder",
     "load_study": "study.study",
     "register_kind": "study.kinds",
+    "replay": "study.replay",
     "run_campaign": "study.campaign",
 }
 _PACKAGES = ("control", "diagnosis", "plant", "report", "sets", "simulation", "study", "supervisor")

@@ -28,7 +28,7 @@ class Series:
 
     NaN breaks a line. ``area`` fills the polygon (x, y); ``level`` draws a horizontal line at each
     y and ``moment`` a vertical one at each x. Series with one label share a colour and a legend
-    entry. ``notes`` are written beside the points.
+    entry. ``notes`` are written beside the points. ``colour``, as #rrggbb, fixes the colour.
     """
 
     label: str
@@ -36,6 +36,7 @@ class Series:
     y: Any = ()
     style: Style = "line"
     notes: Sequence[str] = ()
+    colour: str = ""
 
 
 @dataclass(frozen=True)

@@ -21,6 +21,7 @@ COMMANDS = [
     ("design", "running", "design"),
     ("run", "running", "run"),
     ("campaign", "campaign", "campaign"),
+    ("replay", "replay", "replay"),
     ("report", "reports", "report"),
 ]
 BAD_INPUT, INTERNAL_ERROR, INTERRUPTED, BROKEN_PIPE = 2, 70, 130, 141

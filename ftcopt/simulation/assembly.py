@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import itertools
-from collections.abc import Callable
+from collections.abc import Callable, Collection
 
 from ftcopt.errors import located, unknown
 from ftcopt.simulation.engine import Engine
@@ -23,10 +23,10 @@ def assemble(
     parts: Parts,
     scenario: Scenario,
     source: Callable[[Loop], None],
-    roles: tuple[str, ...] = ONLINE,
+    skipped: Collection[tuple[str, str]] = (),
     file: str = "",
 ) -> tuple[Engine, SetPoints]:
-    """Wire the parts in ``roles`` to ``source``.
+    """Wire the parts to ``source``, but for those ``skipped``, given as (role, name).
 
     The source writes ``OUTPUT.measured``, ``INPUT.idle``, and ``NAME.working`` and ``NAME.failed``
     for each controller. If it writes ``INPUT.command`` too, as a log does, that stands.
@@ -46,10 +46,12 @@ def assemble(
     source(loop)
     setpoints.connect(loop)
     noise = output_noise(plant, scenario.noise)
-    for role in roles:
+    for role in ONLINE:
         if role == "supervisor" and not scenario.supervised:
             continue
         for name, method in parts.settings[role].items():
+            if (role, name) in skipped:
+                continue
             with located(key_of(role, name), file):
                 method.connect(Context(parts, role, name, noise, setpoints), loop)
     connect_switchboard(loop, plant, driven, initial)

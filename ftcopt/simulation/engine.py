@@ -2,10 +2,11 @@
 
 from __future__ import annotations
 
+import contextlib
 import heapq
 import math
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from functools import cached_property
 from typing import TYPE_CHECKING
 
@@ -92,18 +93,50 @@ class Engine:
         detailed: bool = True,
     ) -> Run:
         """Run over the sample ``times``. A run that cannot go on is returned as far as it got."""
-        self._run = run = Run(self, times, scenario, detailed)
+        run = self.open(times, scenario, detailed)
+        with self._guarded(run):
+            self._march(run, progress)
+        self._conclude(run)
+        return run
+
+    def open(self, times: Array, scenario: Scenario, detailed: bool = False) -> Run:
+        """Begin a run. For one whose times are not known yet, ``times`` are a first guess."""
+        run = Run(self, times, scenario, detailed)
         self._prepare(run)
+        with self._guarded(run):
+            self._begin(run)
+        return run
+
+    def extend(self, run: Run, when: float) -> None:
+        """Fix the time of an open run's next sample, making room if need be."""
+        count = run.count
+        if count == len(run.times):
+            old, step = run.data, run.times[-1] - run.times[-2]
+            run.times = np.append(run.times, when + step * np.arange(count))
+            run.rows, run.data = (np.vstack([a, a]) for a in (run.rows, old))
+            self._fill(run)
+            run.data[:count] = old
+        run.data[count - 1 : count + 1, 1] = when - run.times[count - 1]
+        run.data[count, 0] = run.times[count] = when
+
+    def step(self, run: Run) -> None:
+        """Flow up to an open run's next sample, and take it."""
+        with self._guarded(run):
+            if run.count and not run.stopped:
+                self.d[:] = run.data[run.count - 1]
+                self._flow_on(run)
+            if not run.stopped:
+                self._take_sample(run)
+
+    @contextlib.contextmanager
+    def _guarded(self, run: Run) -> Iterator[None]:
         try:
             with np.errstate(over="ignore", invalid="ignore"):
-                self._begin(run)
-                self._march(run, progress)
+                yield
         except (Stopped, DesignError) as error:
             run.stopped = error if isinstance(error, Stopped) else Stopped(str(error), run.time)
             run.time = run.stopped.time
             run.events.append({"time": run.time, "kind": "diverged", "reason": run.stopped.reason})
-        self._conclude(run)
-        return run
 
     def _prepare(self, run: Run) -> None:
         loop, times = self.wiring.loop, run.times
@@ -115,15 +148,19 @@ class Engine:
         self.s[:] = self.wiring.defaults
         self.alarms[:] = self.limits + LIMIT_TOLERANCE * self.level_scale
         self.highs[:], self.integrals[:] = -np.inf, 0.0
+        self._fill(run)
+        for callback in loop.starters:
+            callback(run)
+        self.d[:] = run.data[0]
+
+    def _fill(self, run: Run) -> None:
+        loop, times = self.wiring.loop, run.times
         run.data[:, 0], run.data[:, 2] = times, np.arange(len(times))
         run.data[:-1, 1] = np.diff(times)
         run.data[-1, 1] = run.data[-2, 1] if len(times) > 1 else 1.0
         for symbol, values in loop.feeds:
             if symbol.numel():
                 run.fed(symbol)[:] = np.reshape(values(run), (len(times), -1))
-        for callback in loop.starters:
-            callback(run)
-        self.d[:] = run.data[0]
 
     def _begin(self, run: Run) -> None:
         self.x[:], self.m[:] = self._start()
@@ -136,7 +173,9 @@ class Engine:
     def _march(self, run: Run, progress: Callable[[float], None] | None) -> None:
         last = len(run.times) - 1
         stretch = -1
-        while run.count <= last and not (self._crossed and run.scenario.stop_at_limit):
+        while run.count <= last and not run.stopped:
+            if self._crossed and run.scenario.stop_at_limit:
+                break
             # The samples before `free` have no timer at them or in the interval after them.
             free = last
             if run.timers:
@@ -194,8 +233,11 @@ class Engine:
 
     def _careful(self, run: Run) -> bool:
         """One sample and the flow after it. Returns whether it was uneventful."""
-        now = float(run.times[run.count])
-        self._fire(run, now)
+        woken = self._take_sample(run)
+        return self._flow_on(run) and not woken
+
+    def _take_sample(self, run: Run) -> bool:
+        self._fire(run, run.times[run.count])
         self.d[:] = run.data[run.count]
         self._reader, self._fresh = self._sample, False
         following, values, guards = self._sample.results
@@ -212,12 +254,16 @@ class Engine:
             run.rows[run.count] = values[: run.rows.shape[1]]
             run.count += 1
         self.m[:] = following
+        return bool(woken)
+
+    def _flow_on(self, run: Run) -> bool:
+        now = float(run.times[run.count - 1])
         end = float(run.times[min(run.count, len(run.times) - 1)])
         while run.timers and run.timers[0][0] < end - self._slack:
             due = max(run.timers[0][0], now)
             self._advance(now, due - now)
             self._fire(run, now := due)
-        return self._advance(now, end - now) and not woken
+        return self._advance(now, end - now)
 
     def _fire(self, run: Run, now: float) -> None:
         run.time = self.d[0] = float(now)

@@ -54,7 +54,10 @@ class Estimates:
         chosen = [source for source in self.observers if source in offering]
         if name in self.plant.direct and not chosen:
             output, gain, offset = self.plant.direct[name]
-            return (self.y[self.plant.outputs.index(output)] - offset) / gain
+            # In a gap of a log the reading is NaN, and the last one is the best there is.
+            last = f"{output}.known"
+            reading = self._reading(output, last if self.loop.has(last) else f"{output}.measured")
+            return (reading - offset) / gain
         if offering:
             return self.loop.read(f"{(chosen or offering)[0]}.{name}")
         if required:
@@ -69,12 +72,12 @@ class Estimates:
     @cached_property
     def y(self) -> ca.SX:
         """The measurements, less the sensor biases that are known."""
-        readings = []
-        for name in self.plant.outputs:
-            reading = self.loop.read(f"{name}.measured")
-            gain, bias = self.signal(f"{name}.gain", 1), self.signal(f"{name}.bias", 0)
-            readings.append(ca.if_else(gain == 0, reading, (reading - bias) / gain))
-        return column(*readings)
+        return column(*(self._reading(name, f"{name}.measured") for name in self.plant.outputs))
+
+    def _reading(self, output: str, signal: str) -> ca.SX:
+        reading = self.loop.read(signal)
+        gain, bias = self.signal(f"{output}.gain", 1), self.signal(f"{output}.bias", 0)
+        return ca.if_else(gain == 0, reading, (reading - bias) / gain)
 
     @cached_property
     def f(self) -> ca.SX:

@@ -58,14 +58,15 @@ class SetPoints:
         return rows
 
     def connect(self, loop: Loop) -> None:
-        """Write ``NAME.setpoint`` for each of ``names``."""
+        """Write ``NAME.setpoint`` for each of ``names``, unless a log gives it."""
         values = self.first
         if self.changes:
             values = loop.feed(len(self.names), lambda run: self.at(run.times)).elements()
             loop.on_start(self._schedule)
         for name, value in zip(self.names, values, strict=True):
             shown = bool(self.changes) and name not in self.plant.inputs
-            loop.write(f"{name}.setpoint", value, self.plant.units[name], record=shown)
+            if not loop.has(f"{name}.setpoint"):
+                loop.write(f"{name}.setpoint", value, self.plant.units[name], record=shown)
 
     def _schedule(self, run: Run) -> None:
         for change, _, point in self.changes:

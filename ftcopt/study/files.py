@@ -80,12 +80,19 @@ def read_tables(path: Path) -> dict[str, Any]:
     return tables
 
 
-def _decoded(data: bytes) -> str:
+def marked_encoding(head: bytes) -> str | None:
+    """The wide Unicode encoding that a file's first bytes show, if any."""
     for mark, encoding in _MARKS:
-        if data.startswith(mark):
-            return data.decode(encoding)
-    if b"\0" in data[:2]:
-        return data.decode("utf-16-be" if data[0] == 0 else "utf-16-le")
+        if head.startswith(mark):
+            return encoding
+    if b"\0" in head[:2]:
+        return "utf-16-be" if head[0] == 0 else "utf-16-le"
+    return None
+
+
+def _decoded(data: bytes) -> str:
+    if encoding := marked_encoding(data):
+        return data.decode(encoding)
     try:
         return data.decode("utf-8")
     except UnicodeDecodeError:

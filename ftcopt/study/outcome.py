@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from ftcopt.arrays import Array
 from ftcopt.exhibits import plain
 from ftcopt.plant import Plant
 from ftcopt.report.results import Design, Result
@@ -15,12 +16,20 @@ from ftcopt.simulation.setpoints import SetPoints
 
 
 def settling_time(run: Run, setpoints: SetPoints, bands: Mapping[str, float]) -> float | None:
-    """The first sample from which every variable stays in its band; None if it ends outside."""
+    """When the true variables of a run came to stay near their set points."""
     times = run.column("t")
     targets = setpoints.at(times) if setpoints.changes else setpoints.first[None, :]
+    errors = {name: run.column(name) - targets[:, setpoints.names.index(name)] for name in bands}
+    return settled_from(times, errors, bands)
+
+
+def settled_from(
+    times: Array, errors: Mapping[str, Array], bands: Mapping[str, float]
+) -> float | None:
+    """The first sample from which every error stays in its band; None if one ends outside."""
     inside = np.ones(len(times), dtype=bool)
     for name, band in bands.items():
-        inside &= np.abs(run.column(name) - targets[:, setpoints.names.index(name)]) <= band
+        inside &= np.abs(errors[name]) <= band
     if not len(times) or not inside[-1]:
         return None
     return float(times[0 if inside.all() else np.flatnonzero(~inside)[-1] + 1])

@@ -1,0 +1,62 @@
+"""The command that runs a study over recorded data."""
+
+from __future__ import annotations
+
+from typing import Annotated
+
+import typer
+
+from ftcopt.cli import shared, terminal
+from ftcopt.errors import InputError
+
+LISTED_EVENTS = 15
+
+
+def replay(
+    study: shared.StudyName,
+    log: Annotated[str, typer.Argument(metavar="LOG", help="A CSV, TSV or xlsx file.")],
+    columns: Annotated[
+        list[str] | None,
+        typer.Option(
+            "--column", metavar="SIGNAL=HEADER", help="The column of a signal or of t. Repeatable."
+        ),
+    ] = None,
+    lowpass: Annotated[
+        float | None,
+        typer.Option("--lowpass", metavar="PERIOD", help="Filter out shorter periods, by FFT."),
+    ] = None,
+    out: shared.Out = None,
+    overrides: shared.Overrides = None,
+    as_json: shared.AsJson = False,
+) -> None:
+    """Run the observers and the supervisor over recorded data."""
+    pairs = [text.partition("=") for text in columns or ()]
+    if not all(all(pair) for pair in pairs):
+        raise InputError("needs SIGNAL=HEADER, such as level=LT101", "--column")
+    if lowpass is not None:
+        overrides = [*(overrides or ()), f"replay.lowpass={lowpass}"]
+    with terminal.working() as progress:
+        from ftcopt.exhibits import Table, plain
+        from ftcopt.report.store import store
+        from ftcopt.study.replay import runner
+
+        opened = shared.open_study(study, overrides)
+        folder = shared.open_folder(opened, out)
+        headers = {signal.strip(): title for signal, _, title in pairs}
+        with shared.keeping_failure(folder):
+            results = runner.replay(opened, log, headers, progress, folder.designs())
+        progress("Writing the report", None)
+        folder = store(folder.path, results.design, results, results.fingerprints)
+    result = results[runner.NAME]
+    if not as_json:
+        for exhibit in result.details["exhibits"]:
+            if exhibit["title"] in ("The log", "Model fit"):
+                terminal.show_exhibit(exhibit)
+        rows = [[event[key] for key in ("time", "kind", "reason")] for event in result.events()]
+        more = f"The report lists all {len(rows)}." if len(rows) > LISTED_EVENTS else ""
+        if rows:
+            titles = [opened.plant.label("t"), "event", "reason"]
+            terminal.show_exhibit(plain(Table("Events", titles, rows[:LISTED_EVENTS], more)))
+        else:
+            terminal.say("No alarm and no decision.")
+    shared.conclude(folder, results, as_json)

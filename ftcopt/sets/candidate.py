@@ -52,7 +52,7 @@ class Candidate(SetKind):
     b: list[Number] | None = None
     """The right-hand side of each face, for the variables themselves and not their deviations."""
     source: str | None = None
-    """Another set to take A and b from. Its controllers and ranges are then the defaults."""
+    """Another set to take A, b and, by default, the controllers from; not its ranges."""
     variables: Names | None = None
     """The states that the columns stand for. Default: all, in order."""
     assume: dict[str, Range] = Field(default_factory=dict)

@@ -20,7 +20,7 @@ from ftcopt.solvers.branch import Proof, bound_maximum, prove_nonpositive
 from ftcopt.solvers.branch_search import Goal
 from ftcopt.solvers.record import SolverRecord
 
-DEFAULT_BUDGET = 500_000
+DEFAULT_BUDGET = 300_000
 # A face that lies on a limit matches it only to rounding. This is a share of the limit's scale.
 LIMIT_TOLERANCE = 1e-9
 # The steepest rise of the outward speed beyond a face that passes for smooth, per time constant.
@@ -47,24 +47,28 @@ class Invariance:
 
 
 def prove_invariance(
-    flow: UncertainFlow, polytope: Halfspaces, budget: int = DEFAULT_BUDGET, assumed: int = 0
+    flow: UncertainFlow,
+    polytope: Halfspaces,
+    budget: int = DEFAULT_BUDGET,
+    assumed: int = 0,
+    hasty: bool = False,
 ) -> Invariance:
     """Prove or refute a bounded polytope, within ``budget`` boxes.
 
     The continuous loop decides the status: it is exact at each sample, so its counterexamples are
     real. A second proof then tries to cover the time between samples. The last ``assumed`` faces
-    are taken on trust.
+    are taken on trust. A ``hasty`` proof does not look for a refutation once a face is undecided.
     """
     faces = Faces(polytope)
     if not np.isfinite(faces.box).all():
         return Invariance("undecided", reason="the polytope could not be shown to be bounded")
     every = [faces.face(row) for row in range(len(faces.b) - assumed)]
     records = faces.program.take_records("boxes around the faces")
-    result = _prove(flow.continuous(), faces, every, budget, records, "")
+    result = _prove(flow.continuous(), faces, every, budget, records, "", hasty)
     if result.status == "proved" and flow.sampled:
         loop = within_sample(flow, bound_drift(flow, faces, records), faces.box)
         left = budget - sum(one.iterations for one in records if one.problem == "interval")
-        held = _prove(loop, faces, every, left, records, ", input held")
+        held = _prove(loop, faces, every, left, records, ", input held", True)
         # A failure here only shows that the bound on the drift is too coarse.
         result = replace(held, status="proved", hold_covered=held.status == "proved")
         records = [
@@ -100,6 +104,7 @@ def _prove(
     budget: int,
     records: list[SolverRecord],
     label: str,
+    hasty: bool,
 ) -> Invariance:
     first, doubt = len(records), None
     rows = [row for row, face in enumerate(every) if face is not None]
@@ -112,7 +117,7 @@ def _prove(
         face = every[row]
         assert face is not None
         found = _prove_face(flow, face, share(), records, f"inward flow on face {row + 1}{label}")
-        if found.status == "refuted":
+        if found.status == "refuted" or (hasty and found.status == "undecided"):
             return replace(found, face=row)
         if found.status == "undecided" and doubt is None:
             doubt = replace(found, face=row)

@@ -50,7 +50,7 @@ class Probe:
                     speeds.append(attempt(unknowns))
                 unknowns[first + k] = ca.if_else(speeds[0] > speeds[1], low[k], high[k])
 
-        unknowns = ca.SX(np.append(flow.nominal, np.zeros(len(read))))
+        unknowns = ca.SX(np.append((flow.lower + flow.upper) / 2, np.zeros(len(read))))
         attempt(unknowns)
         climb(unknowns, 0, ca.SX(flow.lower), ca.SX(flow.upper))
         low, high = drift[:, 0], drift[:, 1]
@@ -111,8 +111,11 @@ def _local_drift(
     steps: ca.SX, slopes: ca.SX, read: list[int], drift: ca.SX, caution: ca.SX
 ) -> tuple[ca.SX, ca.SX]:
     """Estimate the drift of a whole hold from Euler ``steps`` and the size of their ``slopes``."""
-    rows = [steps[k, :] for k in range(steps.size1())]
-    least, most = (ca.vertcat(*map(pick, rows)) for pick in (ca.mmin, ca.mmax))
+    # The first step has the unknowns in the middle; each further pair has one of them at its ends.
+    spread = (
+        caution * ca.sum2(ca.fabs(steps[:, 1::2] - steps[:, 2::2])) / 2 if steps.size2() > 1 else 0
+    )
+    least, most = steps[:, 0] - spread, steps[:, 0] + spread
     # A square root has an infinite slope at zero, where the bound for the whole set must do.
     slopes = ca.fmin(slopes, 1e30)
     low, high = drift[:, 0], drift[:, 1]

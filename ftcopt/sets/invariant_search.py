@@ -19,7 +19,7 @@ from ftcopt.sets.uncertain import UncertainFlow
 from ftcopt.solvers.record import SolverRecord
 
 DEFAULT_TRIALS = 3000
-_PROOF_ATTEMPTS = 6
+_PROOF_ATTEMPTS = 5
 # The first polytope's size, as a share of the region searched.
 _SEED = 1e-3
 
@@ -72,7 +72,7 @@ def search_invariant(
         if shape is None:
             break
         polytope = search.polytope(shape)
-        proof = prove_invariance(flow, polytope, budget // 2)
+        proof = prove_invariance(flow, polytope, budget // 3, hasty=True)
         budget -= sum(one.iterations for one in proof.records if one.problem == "interval")
         if proof.status == "proved" and (proof.hold_covered or not flow.sampled):
             return Found(polytope, replace(proof, records=(*records, *proof.records)))
@@ -184,9 +184,9 @@ class _Search:
     ) -> None:
         """Sample more closely, give up ``share`` of the volume, and grow again if that can help."""
         probe, scale = self.probe, self.flow.scale
-        probe.density = min(3 * probe.density, 9)
+        probe.density = min(3 * probe.density, 9 if proof.status == "refuted" else 3)
         if proof.status == "proved":
-            probe.caution *= 1.5
+            probe.caution *= 1.3
         if proof.state is not None:
             probe.witnesses = np.vstack([probe.witnesses, (proof.state - probe.origin) / scale])
         if proof.status == "undecided" and proof.face is not None:
@@ -195,7 +195,7 @@ class _Search:
         while len(shapes) > 1 and shapes[-1].volume > ceiling:
             shapes.pop()
         if self._closed(shapes) and shapes[-1].volume < 0.8 * ceiling:
-            probe.left = looks * probe.density
+            probe.left = looks
             regrown = grow(probe, shapes[-1], probe.left, finest=0.03)
             shapes += [shape for shape in regrown[1:] if shape.volume <= ceiling]
 

@@ -144,12 +144,12 @@ def _upper_bound(found: Enclosure, box: Interval) -> Array:
     bound = np.where(found.value.known[0], found.value.hi[0], np.inf)
     bound[(found.value.lo[1:] > 0).any(axis=0)] = -np.inf
     offsets = iv.sub(box, iv.point(found.points))
-    centre, slope = found.centre.at(0), found.gradient.at(0)
+    centre, slope = found.anchor.at(0), found.slope.at(0)
     for row in range(1, len(found.value.lo)):
         cut = (found.value.hi[row] > 0) & np.isfinite(bound)
         if not (cut.any() and len(box.lo)):
             continue
-        g, g_slope = found.centre.at(row), found.gradient.at(row)
+        g, g_slope = found.anchor.at(row), found.slope.at(row)
         # The bound is nearly piecewise linear in λ, with a corner where each slope cancels.
         trials = np.nan_to_num(slope.middle / g_slope.middle, posinf=0, neginf=0).clip(min=0)
         left = np.maximum(

@@ -9,6 +9,7 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import reduce
 from typing import Any, NamedTuple
 
 import casadi as ca
@@ -99,6 +100,8 @@ _PARTIALS: dict[int, tuple[Callable[..., Interval], ...]] = {
     ca.OP_FABS: (_abs_slope,),
 }
 _LINEAR = {ca.OP_ASSIGN, ca.OP_ADD, ca.OP_SUB, ca.OP_NEG, ca.OP_TWICE}
+_CHOICES = {_SELECT, ca.OP_IF_ELSE_ZERO}
+_JUMPING = set(_VALUES) - set(_PARTIALS) - _LINEAR - {ca.OP_FMIN, ca.OP_FMAX}
 
 
 class _Node(NamedTuple):
@@ -109,12 +112,17 @@ class _Node(NamedTuple):
 
 
 class _Jet(NamedTuple):
-    """A node over the boxes, and at their centres. ``slope`` has a row for each of ``support``."""
+    """A node over the boxes: it lies in ``value``, and in ``centre`` + ``slope`` (x - c).
+
+    ``slope`` has a row for each of ``support``. ``jumps`` marks, by variable and box, where the
+    node may jump; ``centre`` then covers both sides.
+    """
 
     value: Interval
     centre: Interval
     support: tuple[int, ...] = ()
     slope: Interval = ZERO
+    jumps: Any = False
 
     def slope_on(self, support: tuple[int, ...], count: int) -> Interval:
         if support == self.support:
@@ -130,14 +138,17 @@ class Enclosure:
     """Bounds on every output over every box; the boxes run along the last axis.
 
     ``gradient`` is outputs x variables x boxes. It bounds every difference quotient within the
-    box, so it holds across kinks, and it is unknown across a jump. It is given as zero for a
-    variable that is fixed in all the boxes. ``centre`` encloses the outputs at ``points``.
+    box, so it holds across kinks, and it is unknown in a variable that may cross a jump. It is
+    given as zero for a variable that is fixed in all the boxes. ``centre`` encloses the outputs at
+    ``points``. Jumps or none, the outputs lie in ``anchor`` + ``slope`` (x - ``points``).
     """
 
     value: Interval
     gradient: Interval
     centre: Interval
     points: Array
+    anchor: Interval
+    slope: Interval
 
 
 def flatten(function: ca.Function, variables: ca.SX) -> ca.SX:
@@ -222,10 +233,17 @@ class IntervalGraph:
             support = tuple(sorted(set(used)))
             centre = _VALUES[operation](*(operand.centre for operand in operands))
             slope = _slope(operation, value, operands, support, count)
+            jumps = reduce(np.logical_or, (operand.jumps for operand in operands))
+            if operation in _JUMPING:
+                # Within a box, a jump counts as a constant that is known only to lie in its range.
+                open_, sides, causes = _sides(operation, value, operands)
+                open_ = np.broadcast_to(open_, count)
+                centre = iv.choose(open_, sides, centre)
+                jumps = jumps | (np.isin(np.arange(self.size), causes)[:, None] & open_)
             if len(used) > len(support):
                 change = iv.total(iv.mul(slope, offsets.at(list(support))))
                 value = iv.narrow(value, iv.add(centre, change))
-            return _Jet(value, centre, support, slope)
+            return _Jet(value, centre, support, slope, jumps)
 
         jets = self._walk(leaf, apply)
         value = _stack([jet.value for jet in jets], (count,))
@@ -234,8 +252,13 @@ class IntervalGraph:
         # An undefined output says nothing of its slope, except in variables that it lacks.
         lacks = np.array([[i not in jet.support for i in everything] for jet in jets], dtype=bool)
         trusted = value.known[:, None] | lacks.reshape(len(jets), self.size, 1)
-        centre = _stack([jet.centre for jet in jets], (count,))
-        return Enclosure(value, iv.choose(trusted, gradient, UNKNOWN), centre, points)
+        slope = iv.choose(trusted, gradient, UNKNOWN)
+        anchor = _stack([jet.centre for jet in jets], (count,))
+        if not any(np.any(jet.jumps) for jet in jets):
+            return Enclosure(value, slope, anchor, points, anchor, slope)
+        jumps = np.array([np.broadcast_to(jet.jumps, lower.shape) for jet in jets])
+        gradient = iv.choose(jumps, UNKNOWN, slope)
+        return Enclosure(value, gradient, self.bound(points, points), points, anchor, slope)
 
 
 def _stack(rows: list[Interval], shape: tuple[int, ...]) -> Interval:
@@ -266,12 +289,21 @@ def _slope(
         a, b = values if operation == ca.OP_FMIN else values[::-1]
         either = iv.choose(b.hi <= a.lo, slopes[1], iv.hull(*slopes))
         return iv.choose(a.hi <= b.lo, slopes[0], either)
-    if operation in (_SELECT, ca.OP_IF_ELSE_ZERO):
-        truth = iv.unequal(values[0], ZERO)
-        otherwise = slopes[2] if operation == _SELECT else ZERO
-        return iv.choose(truth.lo == 1, slopes[1], iv.choose(truth.hi == 0, otherwise, UNKNOWN))
-    # What is left may jump, so its slope is known only where it is constant.
-    return iv.choose(value.lo == value.hi, iv.point(np.zeros((len(support), count))), UNKNOWN)
+    if operation in _CHOICES:
+        return iv.select(values[0], slopes[1], slopes[2] if operation == _SELECT else ZERO)
+    return iv.point(np.zeros((len(support), count)))
+
+
+def _sides(
+    operation: int, value: Interval, operands: list[_Jet]
+) -> tuple[Any, Interval, list[int]]:
+    """Where an operation may jump, what to take as its centre there, and the variables at fault."""
+    if operation not in _CHOICES:
+        return value.lo != value.hi, value, [i for operand in operands for i in operand.support]
+    truth = iv.unequal(operands[0].value, ZERO)
+    otherwise = operands[2].centre if operation == _SELECT else ZERO
+    sides = iv.select(operands[0].value, operands[1].centre, otherwise)
+    return truth.lo != truth.hi, sides, list(operands[0].support)
 
 
 def _read(function: ca.Function) -> tuple[list[_Node], list[int]]:

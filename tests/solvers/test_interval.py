@@ -71,6 +71,10 @@ JUMPING = {
     "or": (ca.logic_or, lambda a, b: bool(a or b)),
     "copysign": (ca.copysign, lambda a, b: abs(a) if b >= 0 else -abs(a)),
     "if_else_zero": (lambda a, b: ca.if_else(a, b, 0), lambda a, b: b if a else 0),
+    "jumps within": (
+        lambda a, b: ca.sin(ca.sign(a - b) * a + ca.if_else(b > 1, a * b, -a)) * b - a,
+        lambda a, b: mp.sin(mp.sign(a - b) * a + (a * b if b > 1 else -a)) * b - a,
+    ),
     "where": (
         lambda a, b: ca.if_else(a > b, ca.log(a), a * b) - a,
         lambda a, b: (mp.log(a) if a > b else a * b) - a,
@@ -184,3 +188,13 @@ def test_excess_falls_with_the_square_of_the_width():
     for width in (1e-1, 1e-3):
         found = over(X[0] * (1 - X[0]), [0.5 - width, 0], [0.5 + width, 0])
         assert 0 <= found.value.hi[0, 0] - 0.25 <= 2.01 * width**2
+
+
+def test_a_jump_hides_only_its_own_variable_and_keeps_the_mean_value_form():
+    found = over(
+        ca.if_else(X[0] > 0, 0.1, 0) + X[1] - X[1] * 0.999 * ca.cos(X[0]), [-0.01, 1], [0.01, 2]
+    )
+    assert found.gradient.known[0, :, 0].tolist() == [False, True]
+    assert found.gradient.lo[0, 1, 0] > 0
+    assert np.ravel(found.value) == pytest.approx([0.001, 0.102], abs=1e-3)
+    assert np.ravel(found.centre) == pytest.approx([0.0015, 0.0015])

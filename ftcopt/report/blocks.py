@@ -20,6 +20,7 @@ Block = dict[str, Any]
 SIZES = {2: (570, 310), 3: (380, 210)}
 MAX_LEGEND = 48
 MAX_CELL = 600
+LONG, WIDE = 25, 14
 MALFORMED = (LookupError, TypeError, ValueError, AttributeError)
 
 
@@ -81,10 +82,12 @@ class Blocks:
         self._spend(sum(len(cell) + 10 for row in cells for cell in row))
         left = {"rows": len(data["rows"]) - len(rows), "columns": len(data["columns"]) - width}
         cut = " and ".join(f"{count} more {what}" for what, count in left.items() if count)
+        notes = [data.get("caption", ""), f"The stored files have {cut}." if cut else ""]
+        notes += [f"Scroll sideways for all {width} columns."] if width > WIDE else []
         return {
             "type": "table",
             "title": data["title"] if title is None else title,
-            "caption": data.get("caption", "") + (f" The stored files have {cut}." if cut else ""),
+            "caption": " ".join(filter(None, notes)),
             "columns": [text(column) for column in data["columns"][:width]],
             "numeric": [_numeric([row[i] for row in rows if i < len(row)]) for i in range(width)],
             "rows": cells,
@@ -103,8 +106,10 @@ class Blocks:
         # One that is malformed must not cost the whole report.
         try:
             if exhibit["type"] == "table":
-                return self.table(exhibit)
+                return compact(self.table(exhibit))
             plots = chart_plots(exhibit, columns)
+            if any(curve.style == "area" or plot.rows for plot in plots for curve in plot.curves):
+                across = 2
             across = across if len(plots) in (1, 2, 4) else 3
             return self.figure(plots, exhibit["title"], exhibit.get("caption", ""), across)
         except MALFORMED as error:
@@ -123,6 +128,13 @@ def _numeric(values: Sequence[Any]) -> bool:
         isinstance(v, int | float) and not isinstance(v, bool) for v in values if v is not None
     ]
     return bool(numbers) and all(numbers)
+
+
+def compact(table: Block) -> Block:
+    """The table, folded away if it is long."""
+    if len(table["rows"]) <= LONG:
+        return table
+    return folded(f"{table['title']} ({len(table['rows'])} rows)", [table | {"title": ""}])
 
 
 def notice(words: str) -> Block:
@@ -150,9 +162,9 @@ def beside(left: list[Block], right: list[Block]) -> list[Block]:
     return [{"type": "pair", "sides": [left, right]}] if right else left
 
 
-def folded(title: str, blocks: Sequence[Block], opened: bool = False) -> Block:
+def folded(title: str, blocks: Sequence[Block]) -> Block:
     """Blocks behind a line that opens them."""
-    return {"type": "folded", "title": title, "blocks": blocks, "open": opened}
+    return {"type": "folded", "title": title, "blocks": blocks}
 
 
 def section(

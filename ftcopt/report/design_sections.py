@@ -6,7 +6,7 @@ from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
 from ftcopt.exhibits import Table
-from ftcopt.report.blocks import Block, Blocks, beside, facts, folded, paragraph, section
+from ftcopt.report.blocks import Block, Blocks, beside, compact, facts, folded, paragraph, section
 from ftcopt.report.results import Design, Result
 from ftcopt.report.setplots import planes, set_plot
 from ftcopt.report.text import parts_table, quantity, sets_table, text
@@ -23,7 +23,7 @@ STATUS = {
     "refuted": "a counterexample shows that it does not hold",
     "undecided": "neither shown to hold nor refuted",
 }
-MAX_PLANES = 6
+MAX_PLANES = 7
 
 
 def _badges(part: Mapping[str, Any]) -> list[tuple[str, str]]:
@@ -38,6 +38,13 @@ def _badges(part: Mapping[str, Any]) -> list[tuple[str, str]]:
 
 def _exhibits(make: Blocks, design: Design, part: str) -> list[Block]:
     return make.exhibits([item for item in design.data["exhibits"] if item.get("part") == part], {})
+
+
+def shadow_caption(design: Design, names: Sequence[str]) -> str:
+    """The warning that a plot of these sets needs, if any has more than two variables."""
+    if all(len(design.data["sets"][name]["variables"]) <= 2 for name in names):
+        return ""
+    return "A plot shows two of the variables: a point within an outline may be outside the set."
 
 
 def sets_overview(make: Blocks, design: Design) -> list[Block]:
@@ -86,14 +93,8 @@ def set_section(
     blocks = [facts(said)]
     if shown := planes(design, name)[:MAX_PLANES]:
         plots = [set_plot(design, [name], plane, results, colour) for plane in shown]
-        caption = ""
-        if len(found["variables"]) > 2:
-            caption = (
-                "Each plot shows two variables: a point within an outline may be outside the set."
-            )
-        blocks.append(make.figure(plots, caption=caption, across=2 if len(plots) < 5 else 3))
-        if len(plots) == 1:
-            blocks = beside(blocks[:1], blocks[1:])
+        first = make.figure(plots[:1], caption=shadow_caption(design, [name]), across=2)
+        blocks = [*beside(blocks, [first]), make.figure(plots[1:])]
     blocks += _exhibits(make, design, f"sets.{name}")
     return section(name, blocks, badges=_badges(found))
 
@@ -145,7 +146,7 @@ def plant_section(make: Blocks, design: Design) -> Block:
         Table("Parameters", ["name", "value"], parameters),
     ]
     model = folded("Equations and parameters", [make.table(t) for t in tables if t.rows])
-    return section("plant", [make.table(point), model])
+    return section("plant", [compact(make.table(point)), model])
 
 
 def solves(make: Blocks, design: Design | None, results: Iterable[Result]) -> list[Block]:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import itertools
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -11,7 +11,9 @@ import numpy as np
 
 from ftcopt.arrays import Array
 from ftcopt.errors import unknown
+from ftcopt.report.text import text
 
+MAX_BEYOND = 3
 INK, GREY, PALE, RED = "#17324d", "#6b7785", "#b9c2cc", "#c62828"
 PALETTE = (
     *("#1f6fb5", "#e07b00", "#1a9467", "#9b4fb8", "#00a3b8", "#8c5a2b", "#d6569b", "#7d8c00"),
@@ -65,6 +67,26 @@ def extent(arrays: Iterable[Array]) -> tuple[float, float] | None:
     finite = [values[np.isfinite(values)] for values in arrays]
     ends = [float(end) for values in finite if values.size for end in (values.min(), values.max())]
     return (min(ends), max(ends)) if ends else None
+
+
+def beyond(plot: Plot) -> Iterator[tuple[bool, int, str, str]]:
+    """Notes on what leaves the range shown, so that no peak or limit is hidden.
+
+    Each is (whether it is above, its rank on that side, its words, its colour).
+    """
+    low, high = np.array(plot.y_range or (None, None), dtype=float)
+    for sign, arrow, edge in ((1, "↑", high), (-1, "↓", low)):
+        found: dict[str, tuple[float, str]] = {}
+        for c in plot.curves:
+            if c.style == "moment":
+                continue
+            y = sign * (c.y if c.style == "level" else c.y[np.isfinite(c.x)])
+            if (outside := y[y > sign * edge]).size:
+                peak = (float(outside.max()), c.colour)
+                found[c.label] = max(peak, found.get(c.label, peak))
+        furthest = sorted(found.items(), key=lambda item: -item[1][0])
+        for rank, (label, (value, colour)) in enumerate(furthest[:MAX_BEYOND]):
+            yield sign > 0, rank, f"{arrow} {label} {text(sign * value, 4)}", colour
 
 
 def chart_plots(chart: Mapping[str, Any], columns: Mapping[str, Array]) -> list[Plot]:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import dataclasses
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
@@ -9,7 +10,7 @@ import numpy as np
 
 from ftcopt.errors import InputError, unknown
 from ftcopt.report import timeplots
-from ftcopt.report.drawing import Plot
+from ftcopt.report.drawing import Plot, beyond
 from ftcopt.report.results import Result
 
 Signals = str | Sequence[str] | None
@@ -101,3 +102,15 @@ def _draw(ax: Any, plot: Plot) -> None:
     if plot.y_range is not None:
         ends = np.array([*plot.y_range, *(before if shared else ())])
         ax.set_ylim(ends.min(), ends.max())
+        for above, rank, note, colour in beyond(dataclasses.replace(plot, y_range=ax.get_ylim())):
+            ax.annotate(
+                note,
+                (1, int(above)),
+                (-3, -10 * (rank + 1) if above else 3 + 10 * rank),
+                xycoords="axes fraction",
+                textcoords="offset points",
+                ha="right",
+                color=colour,
+                fontsize="small",
+                parse_math=False,
+            )

@@ -101,7 +101,7 @@ def _tally(results: Sequence[Result]) -> list[tuple[str, str]]:
     found = [badge for result in results for badge in run_sections.badges(result)]
     counts = [(f"{found.count(badge)} {badge[0]}", badge[1]) for badge in dict.fromkeys(found)]
     counts.sort(key=lambda badge: ("good", "bad", "alert", "warn").index(badge[1]))
-    if results and all(result.summary["as_expected"] for result in results):
+    if counts and all(tone in ("good", "bad") for _, tone in counts):
         counts.append(("all as expected", "plain"))
     return counts
 

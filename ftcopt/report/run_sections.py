@@ -9,7 +9,7 @@ from typing import Any
 from ftcopt.exhibits import Table
 from ftcopt.report import timeplots
 from ftcopt.report.blocks import Block, Blocks, beside, facts, folded, notice, paragraph, section
-from ftcopt.report.design_sections import part_sections, set_section
+from ftcopt.report.design_sections import part_sections, set_section, shadow_caption
 from ftcopt.report.results import Design, Result
 from ftcopt.report.setplots import planes, set_plot
 from ftcopt.report.text import labelled, quantity, text, verdict_cells
@@ -98,7 +98,9 @@ def _phase(make: Blocks, result: Result, colour: Mapping[str, str]) -> list[Bloc
     plot = set_plot(
         design, list(design.data["sets"]), max(found, key=found.count), [result], colour
     )
-    return [make.figure([plot], across=2)]
+    return [
+        make.figure([plot], caption=shadow_caption(design, list(design.data["sets"])), across=2)
+    ]
 
 
 def _plots(make: Blocks, result: Result) -> list[Block]:

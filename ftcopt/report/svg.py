@@ -10,7 +10,7 @@ from markupsafe import Markup, escape
 
 from ftcopt.arrays import Array
 from ftcopt.report.axis import Axis
-from ftcopt.report.drawing import Curve, Plot
+from ftcopt.report.drawing import Curve, Plot, beyond
 from ftcopt.report.text import text
 from ftcopt.report.thinning import thin_line, thin_points
 
@@ -242,16 +242,17 @@ def _notes(plot: Plot, frame: _Frame) -> Iterable[str]:
 
 
 def _beyond(plot: Plot, frame: _Frame) -> Iterable[str]:
-    """Say what lies above and below the range shown, so that no peak or limit is hidden."""
-    if plot.y_range is None:
-        return
-    for sign, arrow, line in ((1, "↑", 11), (-1, "↓", frame.height - 4)):
-        found: dict[str, tuple[float, str]] = {}
-        for curve in (c for c in plot.curves if c.style != "moment"):
-            outside = sign * curve.y[sign * (frame.y.share(curve.y) - 0.5) > 0.501]
-            if outside.size and outside.max() > found.get(curve.label, (-np.inf, ""))[0]:
-                found[curve.label] = (float(outside.max()), curve.colour)
-        furthest = sorted(found.items(), key=lambda item: -item[1][0])[:2]
-        for i, (label, (value, colour)) in enumerate(furthest):
-            words = f"{arrow} {_cut(label, 30)} {text(sign * value, 4)}"
-            yield _text(frame.width - 3, line + 12 * sign * i, words, "note end", colour)
+    """The notes of :func:`beyond`: the first beside an axis's label if it fits, the rest inside."""
+    used = {True: 0, False: 0}
+    for above, rank, words, colour in beyond(plot):
+        label = (
+            7.5 * len(plot.y_label) - 40
+            if above
+            else (frame.width + LETTER * len(plot.x_label)) / 2
+        )
+        if rank == 0 and label + LETTER * (len(words) + 1) < frame.width:
+            line = -5 if above else frame.height + 29
+        else:
+            line = 11 + 12 * used[above] if above else frame.height - 4 - 12 * used[above]
+            used[above] += 1
+        yield _text(frame.width - 2, line, _cut(words, frame.width / LETTER), "note end", colour)

@@ -11,7 +11,7 @@ import numpy as np
 
 from ftcopt.report.drawing import GREY, INK, PALE, PALETTE, RED, Curve, Plot, colours, curve, extent
 from ftcopt.report.results import Result
-from ftcopt.report.text import labelled
+from ftcopt.report.text import by_margin, labelled
 
 EVENT_COLOURS = {
     "fault": "#d9822b",
@@ -206,7 +206,7 @@ def _approach_plot(result: Result) -> list[Plot]:
 
 
 def by_interest(results: Iterable[Result], names: Sequence[str]) -> list[str]:
-    """``names`` with the violated ones first, then those that moved furthest for their scale."""
+    """``names`` with the most critical first, then those that moved furthest for their scale."""
     interest = dict.fromkeys(names, 0.0)
     for result in results:
         scales = result.design.data["plant"].get("scales", {})
@@ -214,7 +214,9 @@ def by_interest(results: Iterable[Result], names: Sequence[str]) -> list[str]:
             values = result.columns.get(name, result.columns.get(f"{name}.measured", np.zeros(0)))
             low, high = extent([values]) or (0.0, 0.0)
             interest[name] = max(interest[name], (high - low) / (scales.get(name) or 1.0))
-        interest |= {v["variable"]: math.inf for v in result.violations if v["variable"] in names}
+        critical = by_margin(result.summary, result.design.data["plant"])[:1]
+        critical += [crossing["variable"] for crossing in result.violations[:3]]
+        interest |= {name: math.inf for name in critical if name in names}
     return sorted(names, key=lambda name: -interest[name])
 
 

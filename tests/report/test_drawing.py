@@ -94,7 +94,8 @@ def test_steps_hold_each_value_until_the_next():
 
 def test_what_leaves_the_range_is_written_out():
     plot = Plot("t", "y", [curve("a", [0, 1, 2], [0, 1234, 0])], y_range=(0, 1))
-    assert "↑ a 1234" in draw(plot, 380, 200)
+    plot.curves.append(curve("undrawn", [0, None], [0, 5]))
+    assert re.findall("[↑↓][^<]*", draw(plot, 380, 200)) == ["↑ a 1234"]
 
 
 STYLES = ["line", "dashed", "steps", "points", "crosses", "area", "bars", "level", "moment"]

@@ -29,6 +29,8 @@ def test_plot_makes_a_figure_of_states_and_inputs(results):
     assert [ax.get_ylabel() for ax in axes] == ["x (bar)", "u (kg/s)"]
     assert axes[-1].get_xlabel() == "time (min)"
     np.testing.assert_array_equal(axes[0].lines[0].get_ydata(), results["burst"]["x"])
+    calm = results["calm"].plot(Figure().subplots(), "x")
+    assert "↓ limit -2" in [note.get_text() for note in calm.texts]
     matplotlib.pyplot.close(axes[0].figure)
 
 

@@ -152,7 +152,7 @@ class BankBlock:
         loop.wake_when(stood * (verdict != self._told), self._decide)
 
     def _publish(self, values: ca.SX, fitting: ca.SX) -> None:
-        """The chosen suspect's estimate, which rests while it does not fit, and the states at it."""
+        """The chosen suspect's estimate, which rests while it fits badly, and the states."""
         loop, layout, tracker = self.loop, self.layout, self.tracker
         believed = column(*map(tracker.model.believed, layout.items))
         chosen = self._chosen == ca.DM(np.arange(len(layout.items)))

@@ -14,7 +14,7 @@ from ftcopt.diagnosis.suspects import Model, Suspect, check_sources, suspects
 from ftcopt.errors import unknown
 from ftcopt.exhibits import Exhibit, Table
 from ftcopt.plant import Plant
-from ftcopt.settings import Names, Number, Positive
+from ftcopt.settings import Names, NonNegative, Number, Positive
 from ftcopt.simulation import Context, Estimates, Loop, Observer, Run
 
 # The covariance costs the cube of the number of states at each sample.
@@ -34,6 +34,9 @@ class Filtering(Observer):
     constant_gain: bool | None = None
     """Whether to keep the gain of the operating point, which is cheaper but fit only near it.
     Default: for more than 24 states."""
+    warm_up: NonNegative | None = None
+    """The time from the start in which it raises no alarm. Default: none for the extended filter;
+    for a constant gain, until a wrong first estimate has faded."""
 
     def estimated_states(self, plant: Plant) -> Sequence[str]:
         return plant.states
@@ -54,10 +57,18 @@ class Filtering(Observer):
     def tracker(self, context: Context, loop: Loop, tuning: Tuning, *own: str) -> Filter:
         """The running filter, on that :meth:`model`."""
         model = self.model(context, loop, *own)
-        constant = self.constant_gain
-        if constant is None:
-            constant = len(tuning.scale) > MAX_EXTENDED
-        return Filter(loop, model, tuning, self.start, extended=not constant)
+        extended = self._extended(tuning)
+        return Filter(loop, model, tuning, self.start, self._warm_up(tuning), extended=extended)
+
+    def _extended(self, tuning: Tuning) -> bool:
+        large = len(tuning.scale) > MAX_EXTENDED
+        constant = large if self.constant_gain is None else self.constant_gain
+        return tuning.L is None and not constant
+
+    def _warm_up(self, tuning: Tuning) -> float:
+        if self.warm_up is not None:
+            return self.warm_up
+        return 0.0 if self._extended(tuning) else tuning.warm_up()
 
     def described(self, context: Context, tuning: Tuning) -> dict[str, Any]:
         """In ``design``: the gain at the operating point, as data and as a table."""
@@ -69,19 +80,19 @@ class Filtering(Observer):
         when = "at each sample" if tuning.L is None else "per unit of time"
         caption = (
             f"The estimate moves by this times (measured - predicted) {when}, at the operating "
-            f"point. The slowest error fades with a time constant of {-1 / tuning.poles[0]:.3g} "
-            f"{plant.time_unit}"
+            f"point. The slowest error fades with a time constant of {-1 / tuning.poles[0]:.3g}."
         )
+        if warm_up := self._warm_up(tuning):
+            caption += f" It raises no alarm before t = {warm_up:.3g} (warm_up)."
         rows = [[name, *row] for name, row in zip(names, gain, strict=True)]
-        context.show(
-            Table("Observer gain", ["estimate", *plant.outputs], rows, caption.strip() + ".")
-        )
+        context.show(Table("Observer gain", ["estimate", *plant.outputs], rows, caption))
         return {
             "evidence": "linear",
             "estimates": names,
             "gain": gain,
             "poles": tuning.poles,
             "noise": tuning.noise,
+            "warm_up": warm_up,
         }
 
 

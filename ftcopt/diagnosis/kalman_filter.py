@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -12,17 +12,24 @@ import numpy as np
 from ftcopt.arrays import Array
 from ftcopt.diagnosis.kalman_design import FIRST_SPREAD, LEAST_MEMORY, Tuning
 from ftcopt.diagnosis.suspects import Model, Suspect, finite
+from ftcopt.plant import Plant
 from ftcopt.simulation import Loop, Run
 from ftcopt.simulation.loop import column, not_finite
 
 START_ITERATIONS = 6
 # The second derivative of a rate that is assumed at the start, in scaled states and time.
 CURVATURE = 5.0
+STIFFEST = 1e4
+
+Edge = tuple[int, float, float]
 
 
 def transition(Ah: ca.SX, Bh: ca.SX) -> tuple[ca.SX, ca.SX]:
     """One step of x' = A x + B v, by the (1, 2) Padé approximant, which damps any stiff mode."""
     one, n = ca.SX.eye(Ah.size1()), Ah.size1()
+    # A root near zero has a slope without bound. Capping its column keeps the solve accurate.
+    speed = column(*(ca.mmax(ca.fabs(ca.densify(Ah[:, i]))) for i in range(n)))
+    Ah = Ah @ ca.diag(STIFFEST / ca.fmax(speed, STIFFEST))
     both = ca.solve(one - 2 / 3 * Ah + Ah @ Ah / 6, ca.horzcat(one + Ah / 3, Bh - Ah @ Bh / 6))
     return both[:, :n], both[:, n:]
 
@@ -51,13 +58,44 @@ def predicted(P: ca.SX, F: ca.SX, tuning: Tuning, step: ca.SX, count: ca.SX) -> 
     if ca.is_linear(plant.derivative(plant.x), plant.x):
         return after
     # Slopes taken at a poor first guess are wrong, and would make the filter too sure.
-    doubt = ca.trace(P[:n, :n]) * (count < LEAST_MEMORY)
+    doubt = ca.fmin(ca.trace(P[:n, :n]), FIRST_SPREAD**2) * (count < LEAST_MEMORY)
     doubt *= CURVATURE * ca.fmin(step / plant.scales.time, 0.1)
     return after + doubt**2 * ca.diag(ca.DM(np.arange(P.size1()) < n))
 
 
 def _mirrored(P: ca.SX) -> ca.SX:
     return ca.tril2symm(ca.tril(ca.densify(P)))
+
+
+def domain_edges(plant: Plant) -> list[Edge]:
+    """(state, way in, value) for each zero or limit past which the equations have no slope.
+
+    A safety limit as such is no edge: the plant may pass it, and so must its estimate.
+    """
+    edges, point = [], plant.operating_point.x
+    for i, scale in enumerate(plant.scales.x):
+        for edge in {0.0, plant.state_min[i], plant.state_max[i]} - {np.inf, -np.inf, point[i]}:
+            inward, beyond = scale * np.sign(point[i] - edge), point.copy()
+            beyond[i] = edge - 1e-6 * inward
+            linear = plant.linearise(beyond)
+            if not (np.isfinite(linear.A).all() and np.isfinite(linear.C).all()):
+                edges.append((i, np.sign(inward), edge + 1e-9 * inward))
+    return edges
+
+
+def kept_inside(z: ca.SX, edges: Sequence[Edge], room: ca.SX | None = None) -> ca.SX:
+    """``z`` with each state at least its ``room`` inside its edges."""
+    z = ca.SX(z)
+    for i, way, edge in edges:
+        z[i] = (ca.fmax if way > 0 else ca.fmin)(
+            z[i], edge + way * (0 if room is None else room[i])
+        )
+    return z
+
+
+def deviations(P: ca.SX, tuning: Tuning) -> ca.SX:
+    """The standard deviations in the plant's units. A slope nearer an edge than that misleads."""
+    return ca.sqrt(ca.fmax(ca.diag(P), 0)) * tuning.scale
 
 
 @dataclass(frozen=True)
@@ -74,7 +112,7 @@ class Filter:
     A copy is a continuous state plus the sum of its corrections. The loop's own integrator thus
     does the predicting, which keeps it exact for stiff plants, uneven steps and continuous laws.
     At a sample, ``spread`` is the standard deviation of each innovation and ``present`` is 0 for a
-    missing reading. ``armed`` is 0 while a constant gain may still be mending the first guess.
+    missing reading. ``armed`` is 0 during the ``warm_up``, while the first guess may still show.
     """
 
     def __init__(
@@ -83,6 +121,7 @@ class Filter:
         model: Model,
         tuning: Tuning,
         start: Mapping[str, float],
+        warm_up: float,
         *,
         extended: bool,
     ) -> None:
@@ -93,8 +132,9 @@ class Filter:
         self.present = ca.fabs(self._y) < 1e300
         self._before = loop.memory(plant.operating_point.u)
         self._z = ca.SX.sym("z", len(tuning.scale))
+        self._edges = domain_edges(plant)
         self._first, self.first_spread = self._first_guess(start)
-        self.extended = extended and tuning.L is None
+        self.extended = extended
         flow, shift = self._slots()
         self._flow = flow
         if self.extended:
@@ -104,11 +144,10 @@ class Filter:
             P, C = ca.tril2symm(ca.SX(lower, packed)), self._sensitivity(flow + shift)
             self.spread = ca.sqrt(ca.fmax(ca.sum2((C @ P) * C), 0) + 1)
             P, self._gain, _ = corrected(P, C, self.present)
-            self.armed = ca.SX(1)
         else:
             covariance = tuning.covariance()
             self._gain, self.spread = ca.DM(tuning.K), ca.DM(np.sqrt(np.diag(covariance)))
-            self.armed = loop.time - loop.memory(loop.time) >= tuning.warm_up()
+        self.armed = loop.time - loop.memory(loop.time) >= warm_up if warm_up else ca.SX(1)
         self.nominal = self._connect(flow, shift, {})
         self.sent = model.sent(loop, self.nominal.estimate[: self._n])
         loop.update(self._before, self.sent)
@@ -118,7 +157,8 @@ class Filter:
 
     def _ahead(self, P: ca.SX) -> ca.SX:
         loop, rate = self.loop, self._rate(self._z, self.sent, {})
-        A = ca.diag(1 / self._scale) @ self._jacobian(rate, self.nominal.estimate)
+        at = kept_inside(self.nominal.estimate, self._edges, deviations(P, self.tuning))
+        A = ca.diag(1 / self._scale) @ self._jacobian(rate, at)
         F = transition(A * loop.step, ca.SX(A.size1(), 0))[0]
         return predicted(P, F, self.tuning, loop.step, loop.count)
 
@@ -137,14 +177,16 @@ class Filter:
     def _connect(self, flow: ca.SX, shift: ca.SX, values: Mapping[Suspect, Any]) -> Copy:
         loop, tuning = self.loop, self.tuning
         innovation = self._innovation(flow + shift, values)
-        if tuning.L is None:
-            held = loop.hold(shift + self._scale * (self._gain @ innovation))
-            loop.update(shift, held)
-            estimate, pull = flow + held, 0
-        else:
-            estimate, pull = flow, self._scale * (ca.sparsify(ca.DM(tuning.L)) @ innovation)
-        # An estimate outside the equations' domain waits there for its next correction.
-        rate = self._rate(estimate, self.model.sent(loop, estimate[: self._n]), values)
+        jump = self._scale * (self._gain @ innovation)
+        aimed = flow + shift + jump
+        held = loop.hold(shift + jump + (kept_inside(aimed, self._edges) - aimed))
+        loop.update(shift, held)
+        estimate, pull = flow + held, 0
+        if tuning.L is not None:
+            pull = self._scale * (ca.sparsify(ca.DM(tuning.L)) @ self._innovation(estimate, values))
+        # Where the equations are undefined all the same, it waits for its next correction.
+        inside = kept_inside(estimate, self._edges)
+        rate = self._rate(inside, self.model.sent(loop, inside[: self._n]), values)
         loop.rate(flow, finite(rate) + pull)
         return Copy(estimate, innovation)
 
@@ -187,7 +229,7 @@ class Filter:
             C = self._sensitivity(z)
             K = corrected(ca.SX(1e4 * free), C, self.present)[1]
             move = K @ (self._innovation(z, {}) + C @ ((z - guess) / self._scale))
-            z = guess + self._scale * move
+            z = kept_inside(guess + self._scale * move, self._edges)
         # Where the measured states are far from the operating point, the others may be too.
         away = ca.mmax(ca.fabs((z - steady) / self._scale)[: self._n])
         spread = [FIRST_SPREAD + away * (name in plant.states) for name in names]

@@ -15,7 +15,14 @@ import numpy as np
 
 from ftcopt.arrays import Array
 from ftcopt.diagnosis.kalman_design import Tuning
-from ftcopt.diagnosis.kalman_filter import corrected, predicted, transition
+from ftcopt.diagnosis.kalman_filter import (
+    corrected,
+    deviations,
+    domain_edges,
+    kept_inside,
+    predicted,
+    transition,
+)
 from ftcopt.diagnosis.suspects import Suspect, suspect
 from ftcopt.diagnosis.thresholds import disturbance_sizes
 
@@ -69,7 +76,8 @@ class Gains:
         P, x, sent = ca.SX.sym("P", n * n), ca.SX.sym("x", n), ca.SX.sym("u", self.plant.u.numel())
         step, count, present = ca.SX.sym("step"), ca.SX.sym("count"), ca.SX.sym("present", p)
         before, slopes = ca.SX.sym("before", n), tuning.model.slopes(self.items)
-        A, B = slopes((before + x) / 2, sent)[:2]
+        room = deviations(ca.reshape(P, n, n), tuning)
+        A, B = slopes(kept_inside((before + x) / 2, domain_edges(self.plant), room), sent)[:2]
         C, D = slopes(x, sent)[2:]
         scale, per_scale, per_noise = map(
             ca.diag, (tuning.scale, 1 / tuning.scale, 1 / tuning.noise)
@@ -110,14 +118,14 @@ class Evidence:
 
     Ramps from the ``knots`` also make up a free course for each suspect, which stands for any
     fault that is none of the simple ones. ``P`` is the covariance after the sample before the
-    first, and ``gains`` are the actuators' gains in the filter's model.
+    first, and ``known`` has the gain and the bias of each actuator in the filter's model.
     """
 
     def __init__(
-        self, matrices: Gains, onsets: Array, knots: Array, P: Array, gains: Array
+        self, matrices: Gains, onsets: Array, knots: Array, P: Array, known: Array
     ) -> None:
         self.matrices, self.onsets, self._knots = matrices, onsets, knots
-        self._P, self._gains, self._last = P.ravel(), gains, None
+        self._P, self._known, self._last = P.ravel(), known, None
         count = len(matrices.items)
         self._simple = len(onsets) * 4
         self._error = np.zeros((len(P), count * (self._simple + len(knots))))
@@ -209,12 +217,15 @@ class Evidence:
         self._last = samples
 
     def _fit(self, j: int) -> Hypothesis:
-        """The best of a suspect's simple courses. Each has one free size, but a frozen sensor."""
+        """The best of a suspect's simple courses. Each has at most one free size."""
         item, gram = self.matrices.items[j], self._gram[j]
         cross = self._cross[j, : self._simple].reshape(-1, 4)
         shapes: list[tuple[str, int | None, dict[int, float]]] = [("step", STEP, {})]
         if item.place == "actuator":
-            gain = self._gains[self.matrices.plant.inputs.index(item.target)]
+            i = self.matrices.plant.inputs.index(item.target)
+            gain, bias = self._known[i]
+            rests = dict.fromkeys((self.matrices.plant.operating_point.u[i], 0.0))
+            shapes[:0] = [("stuck", None, {SIGNAL: -gain, STEP: rest - bias}) for rest in rests]
             shapes += [("stuck", STEP, {SIGNAL: -gain}), ("gain", SIGNAL, {})]
         if item.place == "sensor":
             shapes += [("gain", SIGNAL, {}), ("stuck", None, {FROZEN: 1.0})]
@@ -227,7 +238,7 @@ class Evidence:
                 weights[:, free] = left / np.maximum(gram[:, free, free], 1e-300)
             explained = 2 * (weights * cross).sum(axis=1)
             explained -= np.einsum("oa,oab,ob->o", weights, gram, weights)
-            if free is None:
+            if FROZEN in fixed:
                 i = self._sensors[j]
                 explained *= (self.onsets > self._still_since[i]) * (self._still_for[i] >= 4)
             best = int(np.argmax(explained))

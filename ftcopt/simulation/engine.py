@@ -54,6 +54,7 @@ class Engine:
         self._flows: dict[int, Kernel] = {}
         self._cycles: dict[int, Native] = {}
         self._stretches: dict[tuple[int, int], Kernel] = {}
+        self._unsampled = self.m.copy()
         self._errors = np.zeros(LONGEST)
         self._reader: Kernel | None = None
         self._fresh = False
@@ -123,7 +124,9 @@ class Engine:
         """Flow up to an open run's next sample, and take it."""
         with self._guarded(run):
             if run.count and not run.stopped:
-                self.d[:] = run.data[run.count - 1]
+                # Only now is the length of the last step known, and memories may depend on it.
+                self.d[:], self.m[:] = run.data[run.count - 1], self._unsampled
+                self.m[:] = self._sample()[0]
                 self._flow_on(run)
             if not run.stopped:
                 self._take_sample(run)
@@ -253,7 +256,7 @@ class Engine:
         finally:
             run.rows[run.count] = values[: run.rows.shape[1]]
             run.count += 1
-        self.m[:] = following
+        self._unsampled[:], self.m[:] = self.m, following
         return bool(woken)
 
     def _flow_on(self, run: Run) -> bool:

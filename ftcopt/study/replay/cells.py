@@ -55,12 +55,14 @@ def decimal_mark(cells: Iterable[str]) -> str:
     return marks.pop() if len(marks) == 1 else ""
 
 
-def number(cell: str, decimal: str, unit: str = "") -> float:
-    """The value of a cell; NaN for an empty one or a word such as Bad."""
+def number(cell: str, decimal: str, units: Sequence[str] = ()) -> float:
+    """The value of a cell; NaN if it is empty or a word such as Bad. One of ``units`` may follow."""
     text = tidy(cell)
     if not re.match(r"[-+(]? ?[$\u20ac\u00a3]? ?[.,]?[0-9]", text):
         return math.nan
-    if parts := _parts(text.removesuffix(tidy(unit)).strip()):
+    for unit in units:
+        text = text.removesuffix(tidy(unit)).strip()
+    if parts := _parts(text):
         sign, body, exponent, mark = parts
         if mark is None and not decimal:
             raise BadCell(
@@ -74,7 +76,7 @@ def number(cell: str, decimal: str, unit: str = "") -> float:
     raise BadCell(f"{cell[:40]!r} is not a plain number; correct it, or empty the cell")
 
 
-def numbers(cells: Sequence[str], decimal: str, unit: str = "") -> Array:
+def numbers(cells: Sequence[str], decimal: str, units: Sequence[str] = ()) -> Array:
     """:func:`number` of each cell, at speed where all are plain."""
     joined = "".join(cells)
     if "_" not in joined and (decimal == "." or "." not in joined):
@@ -86,7 +88,7 @@ def numbers(cells: Sequence[str], decimal: str, unit: str = "") -> Array:
     for index, cell in enumerate(cells):
         try:
             if cell not in known:
-                known[cell] = number(cell, decimal, unit)
+                known[cell] = number(cell, decimal, units)
         except BadCell as error:
             error.index = index
             raise

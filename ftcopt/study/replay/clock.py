@@ -82,11 +82,8 @@ class Stamps:
             return seconds
         if list(self._dates) == [""]:
             steps = np.diff(seconds[known])
-            turns = (
-                (steps < -DAY / 2) * 1.0
-                if np.median(steps if steps.size else 0) >= 0
-                else -1.0 * (steps > DAY / 2)
-            )
+            # A clock that jumps by most of a day has passed midnight, unlike elapsed time.
+            turns = -np.sign(steps) * (np.abs(steps) > 0.75 * DAY) * (seconds[known].max() <= DAY)
             seconds[known] += DAY * np.append(0, np.cumsum(turns))
         else:
             days = self._ordinals(day_first)

@@ -136,8 +136,8 @@ def _columns(
                 if signal == "t" and stamps is not None:
                     parts[signal].append(stamps.add(column))
                 else:
-                    unit = header.units[signal] or units.get(signal, "")
-                    parts[signal].append(numbers(column, marks[signal], unit))
+                    named = (header.units[signal], units.get(signal, ""))
+                    parts[signal].append(numbers(column, marks[signal], named))
             except BadCell as error:
                 place = f"line {batch[error.index][0]}, column {header.titles[positions[signal]]!r}"
                 raise InputError(f"{place}: {error.message}") from None

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import itertools
+import re
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any
@@ -105,6 +106,8 @@ def chart_plots(chart: Mapping[str, Any], columns: Mapping[str, Array]) -> list[
         for series in panel["series"]:
             x, y, label = values(series.get("x", ())), values(series.get("y", ())), series["label"]
             style, notes = series.get("style", "line"), series.get("notes", ())
-            plot.curves.append(curve(label, x, y, style, colour[label], notes))
+            fixed = re.fullmatch("#[0-9a-fA-F]{6}", str(series.get("colour")))
+            shade = fixed[0] if fixed else colour[label]
+            plot.curves.append(curve(label, x, y, style, shade, notes))
         plots.append(plot)
     return plots

@@ -1,15 +1,16 @@
-"""The tables and the coverage maps of a campaign's report."""
+"""The tables of a campaign's report."""
 
 from __future__ import annotations
 
 from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
-from ftcopt.exhibits import Chart, Exhibit, Panel, Series, Table
+from ftcopt.exhibits import Exhibit, Table
 from ftcopt.report.text import labelled, quantity, text
 from ftcopt.study.campaign.cases import Case
 from ftcopt.study.campaign.judge import CLASSES
-from ftcopt.study.campaign.settings import Axis, label
+from ftcopt.study.campaign.maps import CRITERION_NAMES, axis_name, coverage_maps
+from ftcopt.study.campaign.settings import Axis
 from ftcopt.study.campaign.tally import Tallies, Tally
 
 # The tables that the command line prints too.
@@ -20,8 +21,10 @@ HEADLINES = (
     "Runs that did not finish",
 )
 MAX_TABLE_ROWS = 300
-MAX_PANELS = 6
-_CRITERIA = {"safe": "limits kept", "recovered": "recovered", "unaided": "limits kept unaided"}
+_MARKS = {
+    "*": ("holds_again", "Not monotone: it holds again further out; see the table of borders."),
+    "†": ("cut_short", "Decided near the end of the run, so longer runs may move this border."),
+}
 
 Entry = Mapping[str, Any]
 
@@ -34,13 +37,18 @@ class Exhibits:
         self.plant = self.plan.study.plant
         self.several = len(self.plan.designs) > 1
         self.supervised = any(tally.supervised for tally in tallies.all)
+        self.marks: set[str] = set()
         self.keys = ["case", "design"] if self.several else ["case"]
 
     def all(self) -> list[Exhibit]:
         """Every exhibit that has something to say."""
         tables = [self.coverage(), self.fmea(), self.trouble(), *self.comparison()]
         later = [self.borders(), self.worst(), self.alarms(), self.cases()]
-        return [*(t for t in tables if t.rows), *self.maps(), *(t for t in later if t.rows)]
+        return [
+            *(t for t in tables if t.rows),
+            *coverage_maps(self.tallies),
+            *(t for t in later if t.rows),
+        ]
 
     def entries(self) -> Iterator[tuple[list[str], Tally, Entry]]:
         """For each case and design: the cells that name it, its tally and its figures."""
@@ -52,18 +60,6 @@ class Exhibits:
     def timed(self, name: str) -> str:
         """A heading with the unit of time."""
         return labelled(name, self.plant.time_unit)
-
-    def axis(self, case: Case, key: str) -> str:
-        """The name of an axis, with its unit where that is known."""
-        group, _, name = key.partition(".")
-        if key == "size":
-            what = case.target if case.effect == "value" else f"{case.target} {case.effect}"
-            return labelled(what, case.unit)
-        if key == "rate" and self.plant.time_unit:
-            return labelled(key, f"{case.unit or 1}/{self.plant.time_unit}")
-        if key in ("onset", "lasts", "duration") or key.endswith((".at", ".until")):
-            return self.timed(key)
-        return labelled(key, self.plant.units.get(name, "") * (group in ("start", "signals")))
 
     def point(self, case: Case, values: Entry, without: str | None = None) -> str | None:
         """The values of the axes that vary, in words."""
@@ -87,6 +83,7 @@ class Exhibits:
             )
         for key, words in (
             ("kept_safe", "Runs that kept their limits only because the supervisor switched"),
+            ("kept_safe_not_recovered", "Of those, counted as not recovered"),
             ("harmed", "Runs that broke a limit only because the supervisor switched"),
             ("broken_in_search", "Further runs that broke a limit in the searches"),
         ):
@@ -104,23 +101,28 @@ class Exhibits:
                 f"Runs that are not {expected}, as expected: {self.summary['unexpected']}."
             )
         return Table(
-            HEADLINES[0], [*self.keys, "runs", *map(CLASSES.get, names)], rows, " ".join(notes)
+            HEADLINES[0],
+            [*self.keys, "runs", *(CLASSES[name] for name in names)],
+            rows,
+            " ".join(notes),
         )
 
-    def stretch(self, case: Case, entry: Entry, criterion: str) -> str | None:
-        """The part of the border's axis in which a criterion held."""
+    def stretch(self, entry: Entry, criterion: str) -> str | None:
+        """The part of the border's axis in which a criterion held, or else in how many runs."""
         if criterion not in entry["holds"]:
-            return None
+            return f"{entry[criterion]} of {entry['runs']} runs"
         found = entry["holds"][criterion]
         own = [border for border in entry["borders"] if border["criterion"] == criterion]
         words = f"{text(found[0])} to {text(found[1])}" if found else "none"
         if all(border["failed"] is None for border in own):
             return f"{words} (all tried)"
-        return words + " *" * any(border["holds_again"] for border in own)
+        marks = [mark for mark, (key, _) in _MARKS.items() if any(b[key] for b in own)]
+        self.marks.update(marks)
+        return " ".join([words, *marks])
 
     def fmea(self) -> Table:
         """A row for each kind of fault."""
-        criteria = [name for name in _CRITERIA if name != "unaided" or self.supervised]
+        criteria = [name for name in CRITERION_NAMES if name != "unaided" or self.supervised]
         times = {
             "longest_time_to_detect": "longest time to detect",
             "shortest_time_to_violation": "shortest time to violation",
@@ -130,22 +132,25 @@ class Exhibits:
         rows = [
             [
                 *cells,
-                tally.case.border and self.axis(tally.case, tally.case.border),
-                *(self.stretch(tally.case, entry, name) for name in criteria),
+                tally.case.border and axis_name(self.plant, tally.case, tally.case.border),
+                *(self.stretch(entry, name) for name in criteria),
                 *(entry[key] for key in times),
                 entry["least_margin"],
             ]
             for cells, tally, entry in self.entries()
         ]
-        heads = [*map(_CRITERIA.get, criteria), *map(self.timed, times.values()), "least margin"]
+        heads = [
+            *(CRITERION_NAMES[name] for name in criteria),
+            *map(self.timed, times.values()),
+            "least margin",
+        ]
         caption = (
             "Each range reaches from the healthy value to the last before any run failed"
             + ("" if self.plan.settings.refine else ", and was not bisected")
             + ". This is sampled evidence, and holds for the length of the runs. Times count from "
             "onset; a margin is in the scale of its variable, and negative beyond the limit."
         )
-        if any(isinstance(cell, str) and cell.endswith(" *") for row in rows for cell in row):
-            caption += " * Not monotone: it holds again further out, as the table of borders shows."
+        caption += "".join(f" {mark} {_MARKS[mark][1]}" for mark in sorted(self.marks))
         return Table(HEADLINES[1], [*self.keys, "axis", *heads], rows, caption)
 
     def comparison(self) -> list[Table]:
@@ -166,7 +171,7 @@ class Exhibits:
         for case in self.plan.cases:
             if case.name in designs[first]["cases"]:
                 entries = [design["cases"][case.name] for design in designs.values()]
-                kept = [self.stretch(case, entry, "safe") for entry in entries]
+                kept = [self.stretch(entry, "safe") for entry in entries]
                 rows.append([f"{case.name}: limits kept", *kept])
                 rows.append([f"{case.name}: least margin", *(e["least_margin"] for e in entries)])
         rows = [row for row in rows if any(cell is not None for cell in row[1:])]
@@ -195,8 +200,8 @@ class Exhibits:
                     rows.append(
                         [
                             *cells,
-                            _CRITERIA[border["criterion"]],
-                            self.axis(case, case.border or ""),
+                            CRITERION_NAMES[border["criterion"]],
+                            axis_name(self.plant, case, case.border or ""),
                             *(border[key] for key in ("held", "failed", "failed_run")),
                             self.point(case, border["failed_values"], case.border),
                             ", ".join(again) or None,
@@ -279,7 +284,9 @@ class Exhibits:
         rows = [
             [
                 case.name,
-                "; ".join(f"{self.axis(case, k)}: {_values(a)}" for k, a in case.axes.items())
+                "; ".join(
+                    f"{axis_name(self.plant, case, k)}: {_values(a)}" for k, a in case.axes.items()
+                )
                 or None,
                 text(case.base["duration"]) + " or more" * (case.settle is not None),
                 case.noisy,
@@ -288,73 +295,6 @@ class Exhibits:
         ]
         columns = ["case", "axes", self.timed("duration"), "noise"]
         return Table("What was varied", columns, rows, "All else is as in the case's scenario.")
-
-    def maps(self) -> Iterator[Chart]:
-        """For each case, its runs over its first two axes, a panel for each design."""
-        for i, case in enumerate(self.plan.cases):
-            if not (case.varied and self.plan.counts[i]):
-                continue
-            own = [tallies[i] for tallies in self.tallies.by_design]
-            ranked = [
-                case.border,
-                *own[0].lines,
-                *(k for k in case.varied if k != "onset"),
-                "onset",
-            ]
-            keys = [key for key in dict.fromkeys(ranked) if key in case.varied]
-            # Numbers go along the bottom, since only the side can be labelled with names.
-            x, *rest = sorted(keys, key=lambda key: case.axes[key].ends is None)
-            notes = [f"Also varied: {', '.join(rest[1:])}."] if rest[1:] else []
-            if any(sum(map(len, tally.dots.values())) < tally.runs for tally in own):
-                notes.append("Of a large class, only a sample is drawn.")
-            panels = [self.panel(tally, x, rest[0] if rest else None) for tally in own]
-            for first in range(0, len(panels), MAX_PANELS):
-                title = f"Coverage map: {case.name}"
-                yield Chart(title, panels[first : first + MAX_PANELS], " ".join(notes))
-
-    def panel(self, tally: Tally, x: str, y: str | None) -> Panel:
-        """The runs of one design by class, and where it stops keeping its limits."""
-        case = tally.case
-        names = {
-            key: [label(value) for value in axis.values or ()]
-            for key, axis in case.axes.items()
-            if axis.ends is None
-        }
-
-        def place(key: str | None, values: Entry, outcome: Entry) -> float:
-            if key is None:
-                return outcome.get("least_margin", 0.0)
-            return names[key].index(label(values[key])) if key in names else values[key]
-
-        across, up = (None, x) if x in names and y is None else (x, y)
-        series = []
-        for name, words in CLASSES.items():
-            if rows := [row for *_, row in sorted(tally.dots.get(name, ()), key=lambda d: d[1])]:
-                xs, ys = ([place(k, r.task.values, r.outcome) for r in rows] for k in (across, up))
-                style: Any = "crosses" if name in ("broken", "no-verdict") else "points"
-                series.append(Series(words, xs, ys, style))
-        for criterion in ("safe", "unaided") if across == case.border else ():
-            found = [b for b in tally.all_borders() if b.criterion == criterion and b.failed]
-            words = f"border: {_CRITERIA[criterion]}"
-            for end in dict.fromkeys(border.end for border in found):
-                side = [(b.value(b.failed), b.cell) for b in found if b.end == end and b.failed]
-                if tally.lines == [up] and len(side) > 1:
-                    line = sorted((place(up, cell, {}), value) for value, cell in side)
-                    series.append(
-                        Series(words, [p[1] for p in line], [p[0] for p in line], "dashed")
-                    )
-                else:
-                    nearest = min((value for value, _ in side), key=lambda v: abs(v - case.origin))
-                    series.append(Series(words, [nearest], style="moment"))
-        labels = ["least margin" if key is None else self.axis(case, key) for key in (across, up)]
-        return Panel(
-            labels[0] + (f", {self.plan.designs[tally.design]}" if self.several else ""),
-            labels[1],
-            series,
-            log_x=across is not None and case.axes[across].log,
-            log_y=up is not None and case.axes[up].log,
-            rows=names.get(up or "", ()),
-        )
 
 
 def _values(axis: Axis) -> str:

@@ -34,6 +34,7 @@ COLUMNS: dict[str, type] = {
     "violated": str,
     "time_to_violation": float,
     "unaided_time_to_violation": float,
+    "time_to_recover": float,
     "switched_to": str,
     "time_to_switch": float,
     "detection": str,
@@ -104,6 +105,8 @@ class Judge:
             row |= _alarms(summary, faults, onset)
         if None not in (errors := [summary["iae"].get(name) for name in states]):
             row["iae"] = sum(e / scales[name] for e, name in zip(errors, states, strict=True))
+        if summary["recovered"]:
+            row["time_to_recover"] = max(summary["settling_time"] - onset, 0.0)
         if summary["stopped"]:
             row["note"] = label(summary["stopped"]["reason"])
         if summary["violations"]:

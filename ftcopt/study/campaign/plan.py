@@ -13,10 +13,11 @@ import numpy as np
 
 from ftcopt.errors import InputError, located
 from ftcopt.settings import validated
-from ftcopt.simulation import Scenario
+from ftcopt.simulation import Loop, Scenario
+from ftcopt.simulation.process import connect_process
 from ftcopt.study.campaign.cases import FAULT_AXES, Case, cases_of
-from ftcopt.study.campaign.settings import MAX_RUNS, Campaign, label
-from ftcopt.study.study import Study
+from ftcopt.study.campaign.settings import MAX_RUNS, Campaign, is_number, label
+from ftcopt.study.study import Study, _code
 from ftcopt.study.tables import digest, source_digest
 
 AS_WRITTEN = "as written"
@@ -104,7 +105,9 @@ class Plan:
             prints = []
             for case, study in zip(self.cases, studies, strict=True):
                 plant = study.resolve(case.scenario(_first(case), 0))[2]
-                prints.append(digest(study.fingerprint, plant.tables.model_dump()))
+                parts = [part for role in study.parts.settings.values() for part in role.values()]
+                tables = plant.tables.model_dump(exclude=set(_ASIDE))
+                prints.append(digest(tables, [_code(type(part)) for part in parts]))
             designs[name] = {"tables": first, "fingerprint": digest(prints)}
         cases = {
             case.name: {
@@ -133,8 +136,12 @@ def _check(case: Case, study: Study, design: str) -> None:
         trials += [first | {key: value} for value in others]
     for values in trials:
         try:
-            variant, scenario, _ = study.resolve(case.scenario(values, 0))
+            variant, scenario, plant = study.resolve(case.scenario(values, 0))
             scenario.times(variant.plant.sample_time, variant.plant.scales.slowest)
+            if values is first or not all(map(is_number, values.values())):
+                controllers = variant.parts.settings["controllers"]
+                connect_process(Loop(), variant.plant, plant, scenario, controllers)
+            variant._checked  # noqa: B018
         except InputError as error:
             inner = error.key.removeprefix("scenario").removeprefix(".set:").lstrip(". ")
             where = case.key + (f" with the design {design!r}" if design else "")

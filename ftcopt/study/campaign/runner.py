@@ -23,6 +23,7 @@ from ftcopt.report.results import Location, Result
 from ftcopt.report.store import store
 from ftcopt.study.campaign.changes import reasons
 from ftcopt.study.campaign.exhibits import Exhibits
+from ftcopt.study.campaign.judge import COLUMNS
 from ftcopt.study.campaign.plan import Plan, Task
 from ftcopt.study.campaign.pools import Pool, pool_for
 from ftcopt.study.campaign.rows import Row, Rows
@@ -60,9 +61,15 @@ class CampaignResult:
         import pandas as pd
 
         names = [SWEEP, SEARCH] if search and self.summary["search_runs"] else [SWEEP]
-        options = {"keep_default_na": False, "na_values": [""], "float_precision": "round_trip"}
-        frames = [pd.read_csv(self.folder / name, index_col="run", **options) for name in names]
-        return pd.concat(frames).drop(columns="check")
+        plan = self._plan
+        records = (
+            {"run": task.run, "design": plan.designs[task.design], "seed": task.seed}
+            | {"case": plan.cases[task.case].name, **task.values, **outcome}
+            for name in names
+            for task, outcome in Rows(self.folder / name, plan)
+        )
+        columns = ["run", "design", "case", *plan.axes, "seed", *COLUMNS]
+        return pd.DataFrame(records, columns=columns).set_index("run")
 
     def rerun(self, run: int, supervised: bool = True) -> Result:
         """One run again, as an ordinary scenario, with or without the supervisor."""

@@ -58,7 +58,9 @@ class _Rounds:
     def __init__(self, plan: Plan, tallies: Tallies, run: Callable[[list[Task]], list[Row]]):
         self._plan, self._tallies, self._run = plan, tallies, run
         self._numbers = itertools.count(plan.total + 1)
-        self._known: dict[Any, Row] = {}
+        borders = [border for tally in tallies.all for border in tally.all_borders()]
+        anchors = (row for border in borders for row in (border.failed, border.furthest) if row)
+        self._known = {self._key(row.task): row for row in anchors}
 
     def _key(self, task: Task) -> Any:
         values = (float(v) if is_number(v) else label(v) for v in task.values.values())

@@ -7,7 +7,7 @@ from collections.abc import Sequence
 from typing import Any
 
 from ftcopt.study.campaign.judge import CLASSES
-from ftcopt.study.campaign.tally import CRITERIA, Border, Tallies, Tally
+from ftcopt.study.campaign.tally import CRITERIA, RESCUED, Border, Tallies, Tally
 
 STATUSES = ("ok", "diverged", "hung", "crashed", "error")
 
@@ -81,7 +81,9 @@ def _totals(tallies: Sequence[Tally], confidence: float) -> dict[str, Any]:
         "classes": {name: counts[name] for name in CLASSES},
         "safe": counts["safe"],
         "recovered": counts["recovered"],
+        "unaided": counts["unaided"],
         "kept_safe": counts["kept safe"],
+        "kept_safe_not_recovered": counts[RESCUED],
         "harmed": counts["harmed"],
         "broken_in_search": counts["searched broken"],
         "mean_iae": mean("iae"),
@@ -126,6 +128,7 @@ def _border(border: Border) -> dict[str, Any]:
         "failed_run": failed and failed.task.run,
         "failed_class": failed and failed.outcome["class"],
         "failed_values": failed and failed.task.values,
+        "cut_short": border.cut_short,
         "holds_again": border.again,
         "furthest_held": furthest and border.value(furthest),
     }

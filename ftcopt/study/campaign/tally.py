@@ -20,9 +20,18 @@ CRITERIA: dict[str, Callable[[Mapping[str, Any]], bool]] = {
     "recovered": lambda outcome: outcome.get("recovered", False),
     "unaided": lambda outcome: outcome.get("unaided") == "safe",
 }
+_DECIDED = {
+    "safe": "time_to_violation",
+    "recovered": "time_to_recover",
+    "unaided": "unaided_time_to_violation",
+}
+# The share of the time from onset to the end after which a run counts as decided late.
+LATE = 0.75
 # Up to this many points of a grid, apart from the border's own axis, each get their own borders.
 MAX_LINES = 25
 MAX_DOTS = 6000
+# Of the runs that are safe but not recovered, those that would have broken a limit unaided.
+RESCUED = "rescued"
 _BINS = 4096
 
 
@@ -67,6 +76,17 @@ class Border:
                 self.furthest = row
 
     @property
+    def cut_short(self) -> bool:
+        """Whether the runs at the border were decided so late that longer ones may move it."""
+        row = self.furthest if self.criterion == "recovered" else self.failed
+        if row is None or self.failed is None:
+            return False
+        table = self.case.scenario(row.task.values, row.task.seed)
+        first = min((fault.get("at", 0.0) for fault in table.get("faults", ())), default=0.0)
+        left = table["duration"] - row.task.values.get("onset", first)
+        return row.outcome.get(_DECIDED[self.criterion], 0.0) > LATE * left
+
+    @property
     def held(self) -> float | None:
         """The furthest value tried up to which no run failed; None if the nearest did."""
         limit = self.distance(self.value(self.failed)) if self.failed else math.inf
@@ -98,9 +118,7 @@ class Tally:
         axes, border = self.case.axes, self.case.border
         grid = [key for key, axis in axes.items() if key != border and axis.count > 1]
         self.lines = grid if math.prod(axes[key].count for key in grid) <= MAX_LINES else []
-        self.free = [
-            key for key, axis in axes.items() if axis.divisible and key not in self.lines
-        ]  # fmt: skip
+        self.free = [key for key, axis in axes.items() if axis.divisible and key not in self.lines]
 
     def add(self, row: Row, searched: bool = False) -> None:
         """Take in a run of the sweep, or one that a search has asked for."""
@@ -145,8 +163,8 @@ class Tally:
         counts[outcome["class"]] += 1
         counts[outcome["status"]] += 1
         verdicts = (outcome.get("verdict"), outcome.get("unaided"))
-        counts["safe"] += verdicts[0] == "safe"
-        counts["recovered"] += outcome.get("recovered", False)
+        for name, holds in CRITERIA.items():
+            counts[name] += holds(outcome)
         counts["kept safe"] += verdicts == ("safe", "violated")
         counts["harmed"] += verdicts == ("violated", "safe")
         if "detection" in outcome:
@@ -160,8 +178,11 @@ class Tally:
             if key in outcome:
                 self.sums[key] += outcome[key]
                 counts[key] += 1
+        rescued = outcome["class"] == "not-recovered" and verdicts[1] == "violated"
+        counts[RESCUED] += rescued
+        dots = self.dots[RESCUED if rescued else outcome["class"]]
         # A multiplicative hash of the seed picks the runs to draw, the same ones for each design.
-        dots, rank = self.dots[outcome["class"]], row.task.seed * 2654435761 % 2**32
+        rank = row.task.seed * 2654435761 % 2**32
         push = heapq.heappush if len(dots) < self._room else heapq.heappushpop
         push(dots, (rank, row.task.run, row))
 

@@ -63,21 +63,24 @@ def qp_function(variables: int, constraints: int, *, diagonal: bool = False) -> 
 
 def _verdict(n: int, m: int) -> ca.Function:
     """The conditions of Karush, Kuhn and Tucker; ``forces`` are the terms of the gradient."""
-    forces = ca.SX.sym("forces", n, 4)
-    values, lam, low, high = (ca.SX.sym("v", n + m) for _ in range(4))
-    size = 1 + ca.mmax(ca.fabs(forces))
-    above, below = values - high, low - values
-    primal = ca.fmax(ca.mmax(ca.fmax(above, below)), 0)
-    dual = ca.mmax(ca.fabs(ca.sum2(forces))) / size
-    share = lam / size
-    slack = ca.mmax(ca.fmax(ca.fmin(share, -above), ca.fmin(-share, -below)))
-    # A NaN anywhere reaches one of these sums; bounds may be infinite, but not undefined.
-    finite = ca.fabs(ca.sum1(ca.sum2(forces)) + ca.sum1(values)) < np.inf
-    finite = ca.logic_and(finite, ca.sum1(high - low) >= -np.inf)
-    residual = ca.if_else(finite, ca.fmax(primal, ca.fmax(dual, slack)), np.inf)
+    # Operations on whole vectors become loops in generated code, which keeps it short.
+    forces = ca.MX.sym("forces", n, 4)
+    values, lam, low, high = (ca.MX.sym("v", n + m) for _ in range(4))
+    size = 1 + ca.norm_inf(forces)
+    under, over, share = high - values, values - low, lam / size
+    gradient = forces @ ca.DM.ones(4)
+    slack = ca.mmax(ca.fmax(ca.fmin(share, under), ca.fmin(-share, over)))
+    # A NaN anywhere reaches one of the sums; bounds may be infinite, but not undefined.
+    sums = [ca.sumsqr(gradient) + ca.sumsqr(values), ca.sumsqr(high) + ca.sumsqr(low)]
+    found = ca.vertcat(-ca.mmin(ca.fmin(under, over)), ca.norm_inf(gradient) / size, slack, *sums)
+
+    scalars = ca.SX.sym("scalars", 5)
+    primal, *others, point, bounds = scalars.elements()
+    finite = ca.logic_and(point < np.inf, bounds <= np.inf)
+    residual = ca.if_else(finite, ca.mmax(ca.vertcat(primal, *others)), np.inf)
     status = ca.if_else(primal > TOLERANCE, INFEASIBLE, INACCURATE * (residual > TOLERANCE))
-    results = [ca.if_else(finite, status, FAILED), residual]
-    return ca.Function("verdict", [forces, values, lam, low, high], results)
+    judge = ca.Function("judge", [scalars], [ca.if_else(finite, status, FAILED), residual])
+    return ca.Function("verdict", [forces, values, lam, low, high], judge.call([found]))
 
 
 @dataclass(frozen=True)

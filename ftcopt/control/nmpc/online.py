@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import dataclasses
 import math
-import time
 from typing import TYPE_CHECKING, Any
 
 import casadi as ca
@@ -41,7 +40,7 @@ class Online:
         self.problem = p = Problem(known, tuning, *settings.designed_sets(context), known.owned())
         self.bands = settings.bands(context)
         look = self._preview(context, loop) if settings.preview else None
-        self.step = step = Step(p, self.bands, f"MPC step of {self.name}", look)
+        self.step = step = Step(p, self.bands, f"MPC step of {self.name}", settings.backend, look)
 
         self.memory = memory = loop.memory(step.blank)
         senses, running = step.sensed(loop.count), loop.read(f"{self.name}.running")
@@ -155,17 +154,13 @@ class Online:
 
     def _step(self, run: Run) -> dict[str, float]:
         step, senses, memory = self.step, run.get(self._senses), run.get(self.memory)
-        step.build()
-        began = time.perf_counter()
         memory, record = step(senses, memory)
-        seconds = time.perf_counter() - began
         told = step.told(memory)
         run.set(self.memory, memory)
-        figures = (told[key] for key in ("status", "iterations", "residual"))
-        run.record(record or step.record(*figures, seconds))
+        run.record(record)
         if run.detailed and told["source"] == PLAN and run.count >= self._next_plan:
             self._keep_plan(run, senses, memory)
-        return told | {"seconds": seconds}
+        return told | {"seconds": record.seconds}
 
     def _keep_plan(self, run: Run, senses: Array, memory: Array) -> None:
         p, (states, commands) = self.problem, self.step.plan_of(memory)

@@ -169,7 +169,9 @@ class Realtime:
             own = p.slack_columns(p.owners)
             own = ca.vertcat(ca.DM(m, own.size2()), own)
             slack = ca.diagcat(*[own] * p.N, p.slack_columns(p.terminal_rows[1]))
-            A = ca.horzcat(A, ca.densify(-slack))
+            # Filling in the zeros at run time keeps them out of generated code.
+            sparse = ca.MX.sym("sparse", slack.sparsity())
+            A = ca.horzcat(A, function("filled", [sparse], [sparse])(ca.MX(-slack)))
         size = A.size2()
         qp = qp_function(size, A.size1(), diagonal=True)
         x, prices, _, status, _ = qp(ca.DM.eye(size), 0, A, low, high, -np.inf, np.inf)

@@ -2,13 +2,14 @@
 
 from __future__ import annotations
 
+import dataclasses
 import math
-import time
 from typing import TYPE_CHECKING
 
 import casadi as ca
 import numpy as np
 
+from ftcopt.arrays import Array
 from ftcopt.control.mpc_report import unpacked
 from ftcopt.control.nmpc.graphs import function
 from ftcopt.control.nmpc.knowledge import Knowledge
@@ -29,105 +30,107 @@ _VECTORS = ("x", "u", "gain", "bias", "f", "w", "x_set", "u_set")
 
 
 class RecoveryTest:
-    """Plans from the state with the controller's own problem and a solver of its own.
+    """Plans from the state with the controller's own problem, on solvers of its own.
 
     It recovers if the set point can be held and a plan that crosses no limit ends in the terminal
     set. Without one, plan follows plan until the tracked variables stay within their bands.
     """
 
     def __init__(self, settings: Nmpc, context: Context, tuning: Tuning) -> None:
-        self.settings, self.context, self.tuning = settings, context, tuning
-        self.bands = settings.bands(context)
-        self._built: dict[tuple[str, ...], tuple[Step, ca.Function, ca.Function]] = {}
+        self._given = (settings, context, tuning)
+        self._planners: dict[tuple[str, ...], _Planner] = {}
 
-    def _build(self, changed: tuple[str, ...]) -> tuple[Step, ca.Function, ca.Function]:
-        plant = self.context.plant
+    def __call__(self, situation: Situation) -> Prospect:
+        if not np.isfinite(situation.x).all():
+            return Prospect(False, "the predicted state is not finite")
+        changed = tuple(situation.parameters)
+        if changed not in self._planners:
+            self._planners[changed] = _Planner(*self._given, changed)
+        records: list[SolverRecord] = []
+        recovers, reason = self._planners[changed].judge(situation, records)
+        return Prospect(recovers, reason, records=tuple(records))
+
+
+class _Planner:
+    """The test for situations in which the ``changed`` parameters are not nominal."""
+
+    def __init__(
+        self, settings: Nmpc, context: Context, tuning: Tuning, changed: tuple[str, ...]
+    ) -> None:
+        plant, bands = context.plant, settings.bands(context)
         healthy = Situation.healthy(plant, plant.operating_point.x)
         symbols = [ca.SX.sym(key, len(getattr(healthy, key))) for key in _VECTORS]
         x, u, gain, bias, f, w, x_set, u_set = symbols
         parameters = {name: ca.SX.sym(name) for name in changed}
         y, y_set = plant.measure(x, u, f, w, parameters), plant.measure(x_set, u_set)
         view = View(x, y, u, x_set, y_set, u_set, f, w, parameters)
-        known = Knowledge(self.settings, self.context, view, gain, ca.if_else(gain == 0, u, bias))
+        known = Knowledge(settings, context, view, gain, ca.if_else(gain == 0, u, bias))
         # A situation has no time, so every limit that will ever be set must be kept.
-        for change in self.settings.limits:
+        for change in settings.limits:
             for side, value in change.sides.items():
                 known.tighten(change.name, side, value)
-        problem = Problem(known, self.tuning, *self.settings.designed_sets(self.context))
-        step = Step(problem, self.bands, f"recovery test of {self.context.name}")
-        step.build()
+        self.problem = Problem(known, tuning, *settings.designed_sets(context))
+        # The real-time iteration is the quicker; the controller's back end is a second opinion.
+        self.steps = [
+            Step(self.problem, bands, f"recovery test of {context.name}", backend)
+            for backend in dict.fromkeys(("realtime", settings.backend))
+        ]
         given = [*symbols, column(*parameters.values())]
-        values = dict(
-            zip(
-                (*plant.outputs, *plant.states),
-                column(y - y_set, x - x_set).elements(),
-                strict=True,
-            )
-        )
-        errors = column(*(ca.fabs(values[name]) / band for name, band in self.bands.items()))
-        return (
-            step,
-            function("senses", given, [step.sensed(0)]),
-            function("off", given, [ca.mmax(errors)]),
-        )
+        names = (*plant.outputs, *plant.states, *plant.inputs)
+        errors = dict(zip(names, column(y - y_set, x - x_set, u - u_set).elements(), strict=True))
+        worst = ca.mmax(column(*(ca.fabs(errors[name]) / band for name, band in bands.items())))
+        self._senses = function("senses", given, [self.steps[0].sensed(0)])
+        self._error = function("error", given, [worst])
+        self._time = context.recovery[1] or 10 * plant.scales.slowest
 
-    def __call__(self, situation: Situation) -> Prospect:
-        if not np.isfinite(situation.x).all():
-            return Prospect(False, "the predicted state is not finite")
-        changed = tuple(situation.parameters)
-        if changed not in self._built:
-            self._built[changed] = self._build(changed)
-        step, sensed, off = self._built[changed]
-        p, records = step.problem, list[SolverRecord]()
-        given = [np.array(getattr(situation, key), dtype=float) for key in _VECTORS]
-        given.append(np.array(list(situation.parameters.values()), dtype=float))
-        span, deadline = p.N * p.tuning.step, self.context.recovery[1]
-        most = min(math.ceil((deadline or 10 * p.plant.scales.slowest) / span) + 1, MAX_PLANS)
+    def _plan(self, situation: Situation, records: list[SolverRecord]) -> Array:
+        senses = self._senses(*_values(situation)).full().ravel()
+        for step in self.steps:
+            memory, record = step(senses, step.blank)
+            records.append(record)
+            if record.status in ("optimal", "infeasible"):
+                break
+        return memory
 
-        def verdict(recovers: bool, reason: str) -> Prospect:
-            return Prospect(recovers, reason, records=tuple(records))
+    def _objection(self, memory: Array) -> str:
+        step, names = self.steps[0], self.problem.names
+        told = step.told(memory)
+        if told["status"] == INFEASIBLE:
+            return "no plan meets " + ", ".join(unpacked(told["conflict"], names))
+        if told["status"] != OPTIMAL:
+            return f"its solve ended as {STATUSES[int(told['status'])]!r}"
+        if told["excess"] > 0:
+            return "its best plan crosses " + ", ".join(unpacked(told["crossed"], names))
+        if memory[step.memory.at["targets"]][step.target.result.at["gap"]] > 1:
+            return "it cannot hold the set point"
+        return ""
 
+    def judge(self, situation: Situation, records: list[SolverRecord]) -> tuple[bool, str]:
+        """Whether it recovers, and why."""
+        p, chosen = self.problem, self.problem.known.chosen
+        length, unit = p.tuning.step, p.plant.time_unit
+        most = min(math.ceil(self._time / (p.N * length)) + 1, MAX_PLANS)
+        gain, bias = situation.gain[chosen], situation.bias[chosen]
         for count in range(most):
-            began = time.perf_counter()
-            memory, record = step(sensed(*given).full().ravel(), step.blank)
-            told = step.told(memory)
-            figures = (told[key] for key in ("status", "iterations", "residual"))
-            records.append(record or step.record(*figures, time.perf_counter() - began))
-            if told["status"] == INFEASIBLE:
-                return verdict(
-                    False, "no plan meets " + ", ".join(unpacked(told["conflict"], p.names))
-                )
-            if told["status"] != OPTIMAL:
-                return verdict(False, f"its solve ended as {STATUSES[int(told['status'])]!r}")
-            if told["excess"] > 0:
-                touched = ", ".join(unpacked(told["binding"], p.names))
-                return verdict(False, f"its best plan crosses a limit (active: {touched})")
-            if memory[step.memory.at["targets"]][1] > 1:
-                return verdict(False, "it cannot hold the set point")
+            memory = self._plan(situation, records)
+            if objection := self._objection(memory):
+                return False, objection
             if p.terminal:
-                return verdict(True, f"a plan within all limits ends in its {p.terminal[0].name}")
-            states, commands = step.plan_of(memory)
-            errors = off(states.T, *given[1:]).full().ravel()
+                return True, f"a plan within all limits ends in its {p.terminal[0].name}"
+            states, commands = self.steps[0].plan_of(memory)
+            inputs = np.tile(situation.u, (p.N, 1))
+            inputs[:, chosen] = np.where(gain == 0, inputs[:, chosen], gain * commands + bias)
+            errors = self._error(states.T, inputs.T, *_values(situation)[2:]).full().ravel()
             # The end of a plan is its least reliable part, so half of it must lie in the bands.
             if errors[p.N // 2 :].max() <= 1:
-                when = (
-                    count * p.N + np.flatnonzero(np.append(2, errors) > 1)[-1] + 1
-                ) * p.tuning.step
-                return verdict(
-                    True,
-                    f"its plans reach the set point in {when:.3g} {p.plant.time_unit}, within all limits",
-                )
-            if np.abs((states - given[0]) / p.plant.scales.x).max() < 0.01 * errors[-1] * min(
-                self._shares()
-            ):
-                return verdict(False, "its plans come to rest away from the set point")
-            given[0] = states[-1]
-            live = [i for i in p.known.chosen if situation.gain[i]]
-            given[1][live] = [commands[-1, p.known.chosen.index(i)] for i in live]
-        return verdict(
-            False, f"its plans do not reach the set point in {most * span:.3g} {p.plant.time_unit}"
-        )
+                return True, "its plans reach the set point within all limits"
+            if np.abs((states - situation.x) / p.plant.scales.x).max() < 1e-4:
+                most = count + 1
+                break
+            situation = dataclasses.replace(situation, x=states[-1], u=inputs[-1])
+        return False, f"its plans miss the set point after {most * p.N * length:.3g} {unit}".strip()
 
-    def _shares(self) -> list[float]:
-        scales = self.context.plant.scales.named
-        return [band / scales[name] for name, band in self.bands.items()]
+
+def _values(situation: Situation) -> list[Array]:
+    parts = [*(getattr(situation, key) for key in _VECTORS), list(situation.parameters.values())]
+    return [np.array(part, dtype=float) for part in parts]

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from typing import TYPE_CHECKING, Any, ClassVar, Literal, Self
 
 import casadi as ca
@@ -10,6 +11,7 @@ from pydantic import Field, model_validator
 from ftcopt.control.nmpc.tuning import STEP_ERROR, grid, scaled_pair, step_error, tune, weights
 from ftcopt.errors import InputError, located, unknown
 from ftcopt.exhibits import Exhibit, Table
+from ftcopt.plant import Plant
 from ftcopt.sets.safe_set import SafeSet
 from ftcopt.settings import Names, NonNegative, Number, Positive, Settings, Weight, check_order
 from ftcopt.simulation import Context, Controller, Loop, View
@@ -72,8 +74,8 @@ class Nmpc(Controller):
     preview: bool = True
     """Whether it acts on changes of set point before they come."""
     tracked: Names | None = None
-    """The states or outputs that it holds at their set points, or nearest to them. Default: those
-    that must recover, or the outputs where that means all states."""
+    """The states, outputs or inputs that it holds at their set points, or nearest to them.
+    Default: those that must recover, or the outputs where that means all states."""
     offset_free: bool = True
     """Whether it estimates what the model does not explain, and plans with that."""
     offset_time: Positive | None = None
@@ -104,6 +106,7 @@ class Nmpc(Controller):
             raise InputError("a predictive controller acts at samples; remove it", "continuous")
         weights(self, plant)
         self._check_names(context)
+        self._check_limits(plant)
         horizon, step, elements = grid(self, plant)
         error = step_error(*scaled_pair(self, plant), step, elements)
         caption = f"The longest time constant is {plant.scales.slowest:.3g} {plant.time_unit}."
@@ -123,8 +126,8 @@ class Nmpc(Controller):
     def _check_names(self, context: Context) -> None:
         plant = context.plant
         limited = [limit.name for limit in plant.limits]
-        shown = list(dict.fromkeys((*plant.states, *plant.outputs)))
-        settable = [*self.driven(plant), *shown, *limited]
+        shown = list(dict.fromkeys((*plant.states, *plant.outputs, *self.driven(plant))))
+        settable = [*shown, *limited]
         changed = [change.name for change in self.limits]
         laws = [
             name
@@ -134,7 +137,7 @@ class Nmpc(Controller):
         named = [
             ("sets", "set", self.sets, context.sets),
             ("terminal_set", "set", [self.terminal_set], context.sets),
-            ("tracked", "state or output", self.tracked or (), shown),
+            ("tracked", "state, output or input", self.tracked or (), shown),
             ("hard", "limit or listed set", self.hard, [*limited, *changed, *self.sets]),
             ("backup", "controller with an explicit law", [self.backup], laws),
             *((f"limits[{i}].name", "variable", [k], settable) for i, k in enumerate(changed)),
@@ -149,6 +152,19 @@ class Nmpc(Controller):
             theirs = context.controllers[self.backup].driven(plant)
             if not set(theirs) & set(self.driven(plant)):
                 raise InputError(f"{self.backup!r} drives none of its inputs", "backup")
+
+    def _check_limits(self, plant: Plant) -> None:
+        own = {limit.name: (limit.min, limit.max) for limit in plant.limits}
+        ranges = zip(*plant.input_limits(plant.operating_point.x), strict=True)
+        own |= dict(zip(plant.inputs, ranges, strict=True))
+        for i, change in enumerate(self.limits):
+            low, high = own.get(change.name, (-math.inf, math.inf))
+            for side, value in change.sides.items():
+                if value < low if side == "max" else value > high:
+                    raise InputError(
+                        f"leaves no room within the plant's own limits, {low:g} to {high:g}",
+                        f"limits[{i}].{side}",
+                    )
 
     def bands(self, context: Context) -> dict[str, float]:
         """The tracked variables, and how far from its set point each counts as there."""

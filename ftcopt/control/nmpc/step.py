@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import dataclasses
+import time
 from collections.abc import Mapping
 from functools import cached_property
 from typing import Any
@@ -12,19 +13,26 @@ import numpy as np
 
 from ftcopt.arrays import Array
 from ftcopt.control.mpc_report import packed
-from ftcopt.control.nmpc.graphs import Layout, function, peak
+from ftcopt.control.nmpc.graphs import Layout, function, only_if, peak
 from ftcopt.control.nmpc.problem import TOLERANCE, Problem
 from ftcopt.control.nmpc.realtime import Realtime
 from ftcopt.control.nmpc.target import Target
 from ftcopt.simulation.kernel import Kernel
 from ftcopt.simulation.loop import column, not_finite
-from ftcopt.solvers.qp import FAILED, INFEASIBLE, OPTIMAL, STATUSES
+from ftcopt.solvers.qp import FAILED, INFEASIBLE, LIMIT, OPTIMAL, STATUSES
 from ftcopt.solvers.record import SolverRecord
 
 # Where the command comes from.
 PLAN, OLD_PLAN, BACKUP = range(3)
 IPOPT_ITERATIONS = 300
 NEVER = -1e9
+# The scalars of a step's report. Constraints are bits: those that the plan touches, those that it
+# crosses, and the hard ones among them. `changed` is set when the source of the command changes,
+# and `missed` counts the steps in a row whose target is not the set point.
+REPORTED = (
+    *("count", "status", "iterations", "cost", "residual", "excess"),
+    *("binding", "crossed", "conflict", "source", "changed", "missed"),
+)
 
 
 class Step:
@@ -35,11 +43,17 @@ class Step:
     """
 
     def __init__(
-        self, problem: Problem, bands: Mapping[str, float], purpose: str, look: ca.SX | None = None
+        self,
+        problem: Problem,
+        bands: Mapping[str, float],
+        purpose: str,
+        backend: str,
+        look: ca.SX | None = None,
     ) -> None:
         self.problem, self.purpose = problem, purpose
         p, settings = problem, problem.known.settings
-        self.symbolic = settings.backend == "realtime"
+        self.backend, self.symbolic = backend, backend == "realtime"
+        self._iterations = settings.iterations if backend == settings.backend else None
         self.every, self.spare = settings.every(p.plant), min(settings.fallback_steps, p.N - 1)
         self.target, self._look = Target(p, bands), look
         ends, both = 1 if look is None else 2, p.n + p.m
@@ -53,8 +67,7 @@ class Step:
             points=(both, 1 if look is None else p.N + 1),
             values=(len(bands), ends),
         )
-        scalars = "count status iterations cost residual excess binding conflict source changed"
-        self.report = Layout(**dict.fromkeys([*scalars.split(), "missed"], 1), command=p.m)
+        self.report = Layout(**dict.fromkeys(REPORTED, 1), command=p.m)
         self.memory = Layout(
             report=self.report.size,
             targets=(self.target.result.size, ends),
@@ -73,6 +86,7 @@ class Step:
         view, plant, both = known.view, p.plant, p.n + p.m
         wanted = dict(zip(plant.outputs, view.y_set.elements(), strict=True))
         wanted |= dict(zip(plant.states, view.x_set.elements(), strict=True))
+        wanted |= dict(zip(plant.inputs, view.u_set.elements(), strict=True))
         names = list(self.target.bands)
         points = column(view.x_set, view.u_set[known.chosen])
         values = column(*(wanted[name] - known.offsets.get(name, 0) for name in names))
@@ -108,37 +122,28 @@ class Step:
             aim = target.aim.join(point=now.points[:, -i], values=now.values[:, i], **shared)
             targets.append(target.find(running * old.targets[:, i], aim, afresh))
         found = ca.horzcat(*targets)
-        guess, data, warm = self._guess()(senses, old.report, old.plan, found)
-        results = [guess, ca.if_else(warm, old.price, 0), data, found, warm]
-        return function("prepare", [senses, memory], results)
-
-    def _guess(self) -> ca.Function:
-        p = self.problem
-        senses, report = ca.SX.sym("senses", self.senses.size), ca.SX.sym("r", self.report.size)
-        plan, targets = (ca.SX.sym(k, *self.memory.shapes[k]) for k in ("plan", "targets"))
-        now, last = self.senses.split(senses), self.report.split(report)
-        shifts = targets[self.target.result.at["shift"], :]
+        shifts = found[target.result.at["shift"], :]
         wanted = ca.repmat(now.points[:, 0] + shifts[:, 0], 1, p.N + 1)
         if self._look is not None:
             # The shift passes from the present one to the last as the set point does.
             changes = now.points - ca.repmat(now.points[:, 0], 1, p.N + 1)
             shares = changes[:, -1].T @ changes / ca.fmax(ca.sumsqr(changes[:, -1]), 1e-20)
             wanted += changes + (shifts[:, 1] - shifts[:, 0]) @ ca.fmin(ca.fmax(shares, 0), 1)
-        elapsed = now.count - last.count
-        warm = (elapsed <= self.every) * (last.residual < 0.1)
-        share = ca.fmin(elapsed * p.plant.sample_time / p.tuning.step, 1)
-        moved = plan + share * (ca.horzcat(plan[:, 1:], plan[:, -1]) - plan)
-        # With no plan to go on from, head straight for the target over half the horizon.
-        count, cold = p.width // p.n, []
-        for k in range(p.N):
-            left = max(1 - 2 * (k + 1) / p.N, 0.0)
-            z = wanted[: p.n, 0] + left * (now.start - wanted[: p.n, 0])
-            cold.append(column(*[z] * count, wanted[p.n :, 0]))
-        guess = ca.if_else(warm, moved, ca.horzcat(*cold))
-        low, high = (ca.repmat(side, 1, p.N) for side in (now.low, now.high))
-        guess[p.width :, :] = ca.fmax(ca.fmin(guess[p.width :, :], high), low)
-        data = p.data.join(**vars(now), wanted=wanted)
-        return function("guess", [senses, report, plan, targets], [guess, data, warm])
+        warm = running * (old.report[self.report.at["residual"]] < 0.1)
+        share = ca.fmin((now.count - old.report[0]) * p.plant.sample_time / p.tuning.step, 1)
+        moved = old.plan + share * (ca.horzcat(old.plan[:, 1:], old.plan[:, -1]) - old.plan)
+        guess, price = only_if(warm == 0, self._cold, [now.start, wanted[:, 0]], [moved, old.price])
+        far = ca.DM.ones(p.width) * np.inf
+        low, high = (ca.repmat(ca.vertcat(*v), 1, p.N) for v in ((-far, now.low), (far, now.high)))
+        guess, data = ca.fmax(ca.fmin(guess, high), low), p.data.join(**vars(now), wanted=wanted)
+        return function("prepare", [senses, memory], [guess, price, data, found, warm])
+
+    def _cold(self, start: ca.MX, wanted: ca.MX) -> list[Any]:
+        """With no plan to go on from, head straight for the target over half the horizon."""
+        p = self.problem
+        left = np.maximum(1 - 2 * np.arange(1, p.N + 1) / p.N, 0)[None, :]
+        states = ca.repmat(wanted[: p.n], 1, p.N) + (start - wanted[: p.n]) @ left
+        return [ca.vertcat(*[states] * (p.width // p.n), ca.repmat(wanted[p.n :], 1, p.N)), 0]
 
     def _finish(self, senses: Any, memory: Any, data: Any, targets: Any, *solved: Any) -> ca.MX:
         """The next memory. ``solved`` is (plan, price, summary, status, iterations)."""
@@ -155,9 +160,8 @@ class Step:
         p = self.problem
         report, left, since, reserve, data, target, inputs, summary, status, iterations = given
         last, now, found = self.report.split(report), p.data.split(data), p.summary.split(summary)
-        broken = [
-            hard * (v > 1e-7) for hard, v in zip(p.hard, found.beyond.elements(), strict=True)
-        ]
+        crossed = [value > 1e-7 for value in found.beyond.elements()]
+        broken = [hard * flag for hard, flag in zip(p.hard, crossed, strict=True)]
         obeys = (found.defect <= TOLERANCE) * (not_finite(column(found.cost, now.start)) == 0)
         rechecked = ca.if_else(obeys, INFEASIBLE * ca.mmax(column(*broken)), FAILED)
         status = ca.if_else(status == OPTIMAL, rechecked, status)
@@ -178,6 +182,7 @@ class Step:
             residual=found.defect,
             excess=peak(0, *soft),
             binding=packed([value > -TOLERANCE for value in found.worst.elements()]),
+            crossed=packed(crossed),
             conflict=packed(broken),
             source=source,
             changed=source != running * last.source,
@@ -192,7 +197,7 @@ class Step:
         """(senses, memory) -> memory by the real-time iteration."""
         senses, memory = self._symbols()
         guess, price, data, targets, _ = self._prepare(senses, memory)
-        solver = Realtime(self.problem, self.problem.known.settings.iterations)
+        solver = Realtime(self.problem, self._iterations)
         solved = solver.solve(guess, price, data)
         return function(
             "mpc", [senses, memory], [self._finish(senses, memory, data, targets, *solved)]
@@ -200,8 +205,8 @@ class Step:
 
     @cached_property
     def _parts(self) -> tuple[Kernel, Any, Kernel]:
-        p, settings = self.problem, self.problem.known.settings
-        if settings.backend == "pyomo":
+        p = self.problem
+        if self.backend == "pyomo":
             from ftcopt.control.nmpc.pyomo_dae import PyomoDae as Backend
         else:
             from ftcopt.control.nmpc.dompc import DoMpc as Backend  # type: ignore[assignment]
@@ -212,7 +217,7 @@ class Step:
         solved = (plan, 0, p.assess(plan, data), told[0], told[1])
         after = self._finish(senses, memory, data, targets, *solved)
         finish = function("finish", [senses, memory, data, targets, plan, told], [after])
-        backend = Backend(p, self.purpose, settings.iterations or IPOPT_ITERATIONS)
+        backend = Backend(p, self.purpose, self._iterations or IPOPT_ITERATIONS)
         return (
             prepare,
             backend,
@@ -223,25 +228,25 @@ class Step:
     def _kernel(self) -> Kernel:
         return Kernel(self.whole, [None, None])
 
-    def build(self) -> None:
-        """Set up the solver, so that no step's time includes that."""
-        self._kernel if self.symbolic else self._parts  # noqa: B018
-
-    def __call__(self, senses: Array, memory: Array) -> tuple[Array, SolverRecord | None]:
-        """The next memory, valid until the next call, and the record of an outside solver."""
+    def __call__(self, senses: Array, memory: Array) -> tuple[Array, SolverRecord]:
+        """The next memory, valid until the next call. The record's time is that of the whole step."""
+        first = self._kernel if self.symbolic else self._parts[0]
+        began = time.perf_counter()
+        first.arguments[0][:], first.arguments[1][:] = senses, memory
         if self.symbolic:
-            self._kernel.arguments[0][:], self._kernel.arguments[1][:] = senses, memory
-            return self._kernel()[0], None
-        prepare, backend, finish = self._parts
-        prepare.arguments[0][:], prepare.arguments[1][:] = senses, memory
-        guess, _, data, _, warm = prepare()
+            [after] = first()
+            seconds, told = time.perf_counter() - began, self.told(after)
+            return after, self.record(told["status"], told["iterations"], told["residual"], seconds)
+        _, backend, finish = self._parts
+        guess, _, data, _, warm = first()
         finish.arguments[4][:], record = backend.solve(guess, data, bool(warm[0]))
-        told = {"optimal": OPTIMAL, "inaccurate": OPTIMAL, "limit": STATUSES.index("limit")}
-        finish.arguments[5][:] = told.get(record.status, FAILED), record.iterations
+        # With its slacks the problem always has a solution; the recheck alone finds it infeasible.
+        said = {"optimal": OPTIMAL, "inaccurate": OPTIMAL, "limit": LIMIT}
+        finish.arguments[5][:] = said.get(record.status, FAILED), record.iterations
         [after] = finish()
-        if (status := int(after[1])) != OPTIMAL:
-            record = dataclasses.replace(record, status=STATUSES[status])
-        return after, record
+        seconds, status = time.perf_counter() - began, int(self.told(after)["status"])
+        word = record.status if status == OPTIMAL else STATUSES[status]
+        return after, dataclasses.replace(record, status=word, seconds=seconds)
 
     def record(
         self, status: float, iterations: float, residual: float, seconds: float, solves: int = 1
@@ -254,13 +259,7 @@ class Step:
 
     def told(self, memory: Array) -> dict[str, float]:
         """The numbers of a memory's report, without the command."""
-        return dict(
-            zip(
-                list(self.report.shapes)[:-1],
-                memory[: -self.problem.m + self.report.size].tolist(),
-                strict=True,
-            )
-        )
+        return dict(zip(REPORTED, memory[: len(REPORTED)].tolist(), strict=True))
 
     def plan_of(self, memory: Array) -> tuple[Array, Array]:
         """The states at the end of each step, and the commands, in rows and the plant's units."""

@@ -38,6 +38,23 @@ class Sweep:
     errors: Array
 
 
+def _jacobian(rate: ca.SX, x: ca.SX, t: ca.SX, p: ca.SX) -> ca.Function:
+    """CVODES' Jacobian, with 0 where a slope is not finite, as that of sqrt at an empty tank.
+
+    It only steers Newton's iteration, so the accuracy is not affected.
+    """
+    slopes, size = ca.jacobian(rate, x), x.numel()
+    finite = [ca.if_else(ca.fabs(slope) < 1e300, slope, 0) for slope in slopes.nonzeros()]
+    unused = [ca.SX(0, size), ca.SX(size, 0), ca.SX(0, 0)]
+    return ca.Function(
+        "jacF",
+        [t, x, ca.SX(0, 1), p, ca.SX(0, 1)],
+        [ca.SX(slopes.sparsity(), column(*finite)), *unused],
+        ["t", "x", "z", "p", "u"],
+        ["jac_ode_x", "jac_alg_x", "jac_ode_z", "jac_alg_z"],
+    )
+
+
 class Adaptive:
     """Advances an engine over one interval."""
 
@@ -64,6 +81,7 @@ class Adaptive:
             "linear_solver": "qr",
             "disable_internal_warnings": True,
             "show_eval_warnings": False,
+            "cache": {"jacF": _jacobian(rate, x, share, fixed)},
         }
         problem = {"x": x, "t": share, "p": fixed, "ode": rate, "quad": excess}
         cvodes = ca.integrator("cvodes", "cvodes", problem, 0, grid, options)

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import contextlib
 import heapq
-import math
 import time
 from collections.abc import Callable, Iterator
 from functools import cached_property
@@ -20,6 +19,7 @@ from ftcopt.simulation.fused import Fused, repeated
 from ftcopt.simulation.kernel import Kernel
 from ftcopt.simulation.loop import Loop
 from ftcopt.simulation.native import Native
+from ftcopt.simulation.pace import Pace
 from ftcopt.simulation.run import Run, Stopped
 from ftcopt.simulation.wiring import Wiring
 
@@ -28,8 +28,6 @@ if TYPE_CHECKING:
 
 # A limit counts as crossed beyond this share of the scale, which is the integration error.
 LIMIT_TOLERANCE = 1e-8
-# With more Runge-Kutta steps in a sample than this, CVODES is the faster.
-MAX_STEPS = 256
 STRETCHES = (8, 64, 256)
 LONGEST = 4096
 MAX_CALLS_AT_ONCE = 100_000
@@ -143,7 +141,7 @@ class Engine:
 
     def _prepare(self, run: Run) -> None:
         loop, times = self.wiring.loop, run.times
-        self._reader, self._steps, self._stiff_for = None, 1, 0
+        self._reader, self._pace = None, Pace()
         self._crossed: dict[int, float] = {}
         self._slack = 1e-9 * (float(np.diff(times).max()) if len(times) > 1 else 1.0)
         if "adaptive" in self.__dict__:
@@ -184,7 +182,7 @@ class Engine:
             if run.timers:
                 due = run.timers[0][0] - self._slack
                 free = min(free, int(np.searchsorted(run.times, due)) - 1)
-            if stretch < 0 or free <= run.count or self._steps > MAX_STEPS:
+            if stretch < 0 or free <= run.count or self._pace.stiff:
                 stretch = 0 if self._careful(run) else -1
             elif self._stretch(run, stretch, free - run.count):
                 stretch = min(stretch + 1, len(STRETCHES) - 1)
@@ -195,7 +193,7 @@ class Engine:
 
     def _stretch(self, run: Run, tier: int, most: int) -> bool:
         """Run ahead up to the first sample that needs care. Returns whether there was none."""
-        steps, first = self._steps, run.count
+        steps, first = self._pace.steps, run.count
         if steps not in self._cycles:
             self._cycles[steps] = Native(self.fused.cycle(steps))
             self._cycles[steps].consider(0.0)
@@ -214,13 +212,13 @@ class Engine:
             cycle.consider(seconds * most / count if good == STRETCHES[-1] else 0.0)
         run.count += good
         if good and steps > 1:
-            self._relax(self._errors[good // 2 : good].max())
+            self._pace.ease(self._errors[good // 2 : good].max(), run.count)
         return good == count
 
     def _interpret(self, run: Run, count: int) -> int:
         size = next(size for size in STRETCHES if size >= count)
-        if (key := (self._steps, size)) not in self._stretches:
-            function = repeated(self._cycles[self._steps].function, size)
+        if (key := (self._pace.steps, size)) not in self._stretches:
+            function = repeated(self._cycles[self._pace.steps].function, size)
             self._stretches[key] = Kernel(function, [self.carried, self.s, None, self.alarms])
         kernel, first = self._stretches[key], run.count
         data = kernel.arguments[2].reshape(size, -1)
@@ -264,9 +262,9 @@ class Engine:
         end = float(run.times[min(run.count, len(run.times) - 1)])
         while run.timers and run.timers[0][0] < end - self._slack:
             due = max(run.timers[0][0], now)
-            self._advance(now, due - now)
+            self._advance(now, due - now, run.count)
             self._fire(run, now := due)
-        return self._advance(now, end - now)
+        return self._advance(now, end - now, run.count)
 
     def _fire(self, run: Run, now: float) -> None:
         run.time = self.d[0] = float(now)
@@ -277,35 +275,27 @@ class Engine:
             heapq.heappop(run.timers)[2](run)
         run.stop("blocks keep calling each other while no time passes")
 
-    def _advance(self, start: float, length: float) -> bool:
+    def _advance(self, start: float, length: float, sample: int) -> bool:
         """Flow with as few steps as meet the tolerance. Returns whether the fast path served."""
-        if self._steps > MAX_STEPS:
-            # Stiffness may pass, so try the fast path again now and then.
-            self._stiff_for += 1
-            if self._stiff_for in (1, 4) or self._stiff_for % 16 == 0:
-                self._steps = MAX_STEPS
-        while self._steps <= MAX_STEPS:
-            if self._steps not in self._flows:
+        pace = self._pace
+        if pace.stiff:
+            pace.ease(0.0, sample)
+        while not pace.stiff:
+            if pace.steps not in self._flows:
                 shared = [self.carried, self.s, self.d, self.alarms, None]
-                self._flows[self._steps] = Kernel(self.fused.flow(self._steps), shared)
-            kernel = self._flows[self._steps]
+                self._flows[pace.steps] = Kernel(self.fused.flow(pace.steps), shared)
+            kernel = self._flows[pace.steps]
             kernel.arguments[4][:] = start, length
             carried, (near, error) = kernel()
             if error <= 1:
-                self._stiff_for = 0
                 if near:
                     break
                 self.carried[:] = carried
-                self._relax(error)
+                pace.ease(error, sample)
                 return True
-            self._steps *= 2 ** min(max(math.ceil(math.log2(error) / 10), 1), 4)
+            pace.refuse(error, sample)
         self.adaptive.advance(start, length)
         return False
-
-    def _relax(self, error: float) -> None:
-        # Halving the steps multiplies the squared error of a fifth-order estimate by 2^10.
-        while self._steps > 1 and (error := error * 2**10) < 0.25:
-            self._steps //= 2
 
     def _conclude(self, run: Run) -> None:
         loop = self.wiring.loop

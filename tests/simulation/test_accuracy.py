@@ -96,6 +96,19 @@ def test_a_fault_wholly_between_two_samples(lag):
     assert result.violations[0]["time"] == pytest.approx(5.031 - np.log(1 - 9 / 5000), abs=1e-8)
 
 
+def test_a_tank_may_run_empty_and_fill_again():
+    tables = {
+        "sample_time": 0.3,
+        "states": {"h": {"guess": 1, "min": 0}},
+        "inputs": {"u": {"nominal": 1}},
+        "equations": {"h": "u - sqrt(max(h, 0))"},
+    }
+    fault = {"until": 5, "actuator": "u", "gain": 0}
+    result = Study(tables).simulate({"duration": 45, "faults": [fault]})
+    assert result["h"][:16] == pytest.approx(np.maximum(1 - result["t"][:16] / 2, 0) ** 2, abs=1e-8)
+    assert (result.verdict, result["h"][-1]) == ("safe", pytest.approx(1))
+
+
 def test_a_blow_up_is_reported_with_its_time():
     tables = {"sample_time": 0.03, "states": {"x": {"guess": -1}}, "equations": {"x": "x^2 - 1"}}
     result = Study(tables).simulate({"duration": 5, "start": {"x": 2}})

@@ -56,7 +56,7 @@ def decimal_mark(cells: Iterable[str]) -> str:
 
 
 def number(cell: str, decimal: str, units: Sequence[str] = ()) -> float:
-    """The value of a cell; NaN if it is empty or a word such as Bad. One of ``units`` may follow."""
+    """The value of a cell, which may end in a unit; NaN if it is empty or a word such as Bad."""
     text = tidy(cell)
     if not re.match(r"[-+(]? ?[$\u20ac\u00a3]? ?[.,]?[0-9]", text):
         return math.nan

@@ -196,7 +196,7 @@ def _in_study_time(
     elif times[0] > 1e9:
         stated = stated if seconds_in(stated) else "ms" if times[0] > 1e12 else "s"
         times, origin = times - times[0], f"the Unix time {times[0]:.15g}"
-    elif not stated and 25_000 < times[0] < 75_000 and np.median(np.diff(times)) < 0.05:
+    elif not stated and 25_000 < times[0] < 75_000 and title != "t":
         raise InputError(
             f"the column {title!r} may count days, as a spreadsheet does; set replay.time_unit"
         )

@@ -175,13 +175,21 @@ def newton(system: ca.Function, start: Array, size: Array, steps: int = 80) -> A
             if not (np.isfinite(residual).all() and np.isfinite(jacobian).all()):
                 return None
             reach = np.maximum(size, np.abs(z))
-            terms = np.abs(jacobian) @ reach
-            rows = np.where(terms > 0, terms, 1.0)
-            inverse = np.linalg.pinv(jacobian * reach / rows[:, None], rcond=1e-13) / rows
-            step = inverse @ residual
-            if (np.abs(residual) <= TOLERANCE * terms).all() and np.abs(step).max() < 1e-7:
-                root = z - step * reach
-                return np.where(np.abs(root) < 1e-15 * size, 0.0, root)
+            # A state far below its size, such as a spent reactant, can swamp the others' slopes.
+            # So a root must hold with every unknown measured against itself too.
+            for unit in (reach, np.where(z != 0, np.abs(z), 1e-150 * size)):
+                terms = np.abs(jacobian) @ unit
+                rows = np.where(terms > 0, terms, 1.0)
+                inverse = np.linalg.pinv(jacobian * unit / rows[:, None], rcond=1e-13) / rows
+                inverse *= (unit / reach)[:, None]
+                step = inverse @ residual
+                if unit is reach:
+                    root, small = z - step * reach, (np.abs(residual) <= TOLERANCE * terms).all()
+                if not (small and np.abs(step).max() < 1e-7):
+                    break
+            else:
+                tidy = np.where(np.abs(root) < 1e-15 * size, 0.0, root)
+                return min((tidy, root, z), key=lambda v: np.abs(system(v)[0].full()).sum())
             for damping in 0.5 ** np.arange(24):
                 trial = z - damping * step * reach
                 after = inverse @ system(trial)[0].full().ravel()

@@ -39,6 +39,16 @@ def test_wanted_state_beyond_the_actuator(tank):
         _ = Plant(tank | {"operating_point": {"wanted": {"h": 200}}}).operating_point
 
 
+@pytest.mark.parametrize("guess", [1e-25, 0])
+def test_a_spent_reactant_does_not_hide_a_wrong_temperature(guess):
+    tables = {
+        "states": {"c": {"guess": guess, "scale": 1}, "T": {"guess": 700.3}},
+        "definitions": {"r": "1e29 * exp(T / 700 - 1) * c"},
+        "equations": {"c": "2 - c - r", "T": "500 - T + 100 * r"},
+    }
+    assert Plant(tables).operating_point.x == pytest.approx([2e-29, 700], rel=1e-9, abs=0)
+
+
 def test_an_integrator_rests_at_its_guess():
     tables = {"states": {"x": {"guess": 3}}, "inputs": {"u": {}}, "equations": {"x": "u"}}
     assert Plant(tables).operating_point.x == [3]

@@ -131,13 +131,14 @@ class Relation:
         beta[self._free] = coefficients
 
         near = self._points(4, CHECK_POINTS, model, (), wide=False)
-        near[len(self.flow.centre) + self.jets.size1() :] = 0.0
+        first = len(self.flow.centre) + self.flow.u.numel()
+        near[first + len(self.flow.unknowns) :] = 0.0
+        for i, name in enumerate(self.flow.unknowns, first):
+            near[i] = np.clip(near[i], *self.flow.plant.ranges[name])
         bias = np.abs(self._rows(near) @ both).max() * self.size if ignored else 0.0
         slope = ca.jacobian(ca.dot(ca.DM(both), self._row), self.jets[self.place, 1])
         rest = np.zeros(self._point.numel())
-        rest[: len(self.flow.centre) + self.flow.u.numel()] = np.append(
-            self.flow.centre, self.flow.steady_inputs
-        )
+        rest[:first] = np.append(self.flow.centre, self.flow.steady_inputs)
         lag = -float(ca.Function("lag", [self._point], [slope])(rest)) / self.polynomial[-1]
         gains = self._gains(beta[-1], np.hstack(fresh))
         return Parity(self.polynomial[1:], beta, float(residual.max()), lag, float(bias), gains)

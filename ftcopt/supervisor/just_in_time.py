@@ -19,6 +19,8 @@ from ftcopt.supervisor.just_in_time_unaided import CriticalFaults, Unaided
 from ftcopt.supervisor.just_in_time_watch import Watch
 
 _EVIDENCE = ("proved", "sampled", "linear")
+# The least default threshold, as a share of the operating point's margin. No model is exact.
+RESERVE = 0.01
 
 
 class JustInTime(Supervisor):
@@ -36,8 +38,8 @@ class JustInTime(Supervisor):
     shutdown: str | None = None
     """A controller to switch on if the backup is needed and has failed."""
     set: str | None = None
-    """The set to watch. Default: of those designed for the loop with the backup on, the one with
-    the strongest evidence; else an added `admissible` set."""
+    """The set to watch. Default: of those designed for the loop with the backup on, the one that
+    covers the declared faults with the strongest evidence; else an added `admissible` set."""
     observer: Names = []
     """The observers whose estimates it uses. Default: sensors for the states that they read, and
     any observer for the rest and for the faults."""
@@ -47,7 +49,8 @@ class JustInTime(Supervisor):
     its age, misses slow ramps, and takes noise at face value."""
     threshold: NonNegative | None = None
     """The margin at which the backup starts. Default: what the nominal loop can lose in one sample
-    and the delay; a proved bound for a proved polytope."""
+    and the delay (a proved bound for a proved polytope), and at least 1 % of the operating point's
+    margin."""
     delay: NonNegative = 0.0
     """The time from the decision until the backup acts."""
     act: bool = True
@@ -83,7 +86,8 @@ class JustInTime(Supervisor):
         plant.index("faults", list(self.critical_pairs), "critical_pairs")
         if self.critical_pairs and self.rule != "printed":
             raise InputError('is only for rule = "printed"; leave it out', "critical_pairs")
-        if self.rule == "printed" and roles.lawless_inputs() and not self.critical_pairs:
+        lawless = not all(map(roles.has_law, roles.nominal))
+        if self.rule == "printed" and lawless and not self.critical_pairs:
             raise InputError(
                 "cannot be computed, as a nominal controller has no explicit law; give them",
                 "critical_pairs",
@@ -114,14 +118,8 @@ class JustInTime(Supervisor):
             "backup": roles.backup,
             "centre": [resting[variable] for variable in found.variables],
             "operating_point_margin": unaided.room,
-            "notes": [],
+            "notes": _doubts(context, roles, name, found),
         }
-        if not roles.fits(name, exactly=True):
-            design["notes"].append(
-                f"the set was designed for {', '.join(found.controllers) or 'the open loop'}, but "
-                f"after the switch {', '.join(roles.afterwards)} will run, so its evidence does "
-                "not carry over"
-            )
         self._size_threshold(context, roles, unaided, found, design)
         self._find_critical_faults(roles, unaided, design)
         proved = design["threshold_source"] == found.evidence == "proved"
@@ -146,9 +144,11 @@ class JustInTime(Supervisor):
         found: SafeSet,
         design: dict[str, Any],
     ) -> None:
-        step, lawless = context.plant.sample_time, roles.lawless_inputs()
-        needed = unaided.covering_margin(step + self.delay, lawless)
-        design["loss"] = min(needed, unaided.room) * step / (step + self.delay)
+        step, free = context.plant.sample_time, roles.uncertain_inputs()
+        needed = unaided.covering_margin(step + self.delay, free)
+        # The most margin lost in a sample; a fault outside the model may take it all in good time.
+        modelled = min(needed, unaided.room) / (step + self.delay)
+        design["loss"] = step * max(modelled, unaided.room / context.plant.scales.time)
         threshold, source = self.threshold, "given"
         if threshold is None:
             bounds = [] if self.delay or found.threshold is None else [found.threshold]
@@ -156,13 +156,14 @@ class JustInTime(Supervisor):
                 from ftcopt.sets.threshold import switching_threshold
 
                 bound, records = switching_threshold(
-                    unaided.loop, found, step + self.delay, bool(lawless)
+                    unaided.loop, found, step + self.delay, bool(free)
                 )
                 context.record(*records)
                 bounds.append(bound)
             threshold, source = min(bounds, default=np.inf), found.evidence
             if threshold >= unaided.room:
                 threshold, source = needed, "sampled"
+            threshold = max(threshold, RESERVE * unaided.room)
         elif threshold < needed:
             enough = f"{needed:.2g}" if np.isfinite(needed) else "no threshold"
             design["notes"].append(
@@ -180,7 +181,7 @@ class JustInTime(Supervisor):
     def _find_critical_faults(self, roles: Roles, unaided: Unaided, design: dict[str, Any]) -> None:
         plant, loop = unaided.plant, unaided.loop
         design["critical"] = {}
-        if roles.lawless_inputs():
+        if not all(map(roles.has_law, roles.nominal)):
             design["notes"].append(
                 "a nominal controller has no explicit law, so no critical faults"
             )
@@ -198,8 +199,37 @@ class JustInTime(Supervisor):
         Watch(self, context, loop)
 
 
+def _uncovered(context: Context, found: SafeSet, names: Sequence[str]) -> list[str]:
+    """Those of ``names`` whose declared range goes beyond the set's."""
+    declared = context.plant.ranges
+    own = {name: found.ranges.get(name, (0.0, 0.0)) for name in names}
+    return [n for n, (low, high) in own.items() if low > declared[n][0] or high < declared[n][1]]
+
+
 def _best_set(context: Context, names: Sequence[str]) -> tuple[str, SafeSet]:
-    """The usable set with the strongest evidence; of equals, the first."""
-    found = {name: context.safe_set(name, usable=False) for name in names}
-    name = min(names, key=lambda n: (found[n].status != "ok", _EVIDENCE.index(found[n].evidence)))
+    """A usable set, if possible for all faults, with the strongest evidence."""
+
+    def rank(name: str) -> tuple[bool, bool, int]:
+        found = context.safe_set(name, usable=False)
+        partial = bool(_uncovered(context, found, context.plant.faults))
+        return found.status != "ok", partial, _EVIDENCE.index(found.evidence)
+
+    name = min(names, key=rank)
     return name, context.safe_set(name)
+
+
+def _doubts(context: Context, roles: Roles, name: str, found: SafeSet) -> list[str]:
+    """The ways in which the set's evidence falls short of the loop that will run."""
+    doubts = []
+    if not roles.fits(name):
+        doubts.append(
+            f"the set was designed for {', '.join(found.controllers) or 'the open loop'}, but "
+            f"after the switch {', '.join(roles.afterwards)} will run"
+        )
+    if modelled := [n for n in (*roles.backup, *roles.nominal) if not roles.runs_its_law(n)]:
+        doubts.append(f"in the design an explicit law stands in for {', '.join(modelled)}")
+    if uncovered := _uncovered(context, found, list(context.plant.ranges)):
+        doubts.append(
+            f"the set does not hold for the whole declared range of {', '.join(uncovered)}"
+        )
+    return doubts

@@ -71,7 +71,7 @@ def run_chart(context: Context, run: Run, forecasts: Sequence[Forecast], margin:
     series = [Series("margin", "t", f"{design['set']}.margin")]
     caption = "The backup starts when the margin reaches the threshold."
     if margin.noisy:
-        series.append(Series("with the allowance for noise", "t", "supervisor.margin"))
+        series.append(Series("with the allowance for noise", "t", "supervisor.bound"))
         span = f"{margin.filter_time:.3g} {plant.time_unit}".strip()
         caption += f" The readings are smoothed by a line fit that fades in {span}."
     if not margin.steady:

@@ -20,6 +20,9 @@ from ftcopt.supervisor.just_in_time_filters import SignalNoise, fading_line, fad
 CAUTION = 3.0
 # Each fading mean is this many times longer than the last.
 RATIO = 6
+# The share of the room to a face that caution may cost, without a sign of a serious fault: where
+# crossing the face would void a proof or break a limit, and elsewhere.
+FIRM, SOFT = 0.5, 0.15
 
 
 class Margin:
@@ -28,8 +31,9 @@ class Margin:
     ``high`` is optimistic: the margin has been no more than this, but for a chance within the
     false-alarm rate. It is the least bound from means of several lengths, which cannot overshoot.
     ``tested`` also takes a pessimistic bound, from a line fit, which does not trail a steady
-    approach. At a face so near that noise alone could then start the backup, it does so only while
-    ``armed``. ``steady`` says that there is no such face.
+    approach. At a face so near that noise could then start the backup needlessly, it does so only
+    while ``armed``. ``steady`` says that there is no such face, and ``exposed`` that
+    crossing one would void a proof or break a limit.
     """
 
     def __init__(
@@ -38,7 +42,7 @@ class Margin:
         self.context, self.loop, self.found = context, loop, found
         self._values, self._armed = values, armed
         self.value = self.tested = self.high = found.margin(context.plant, values)
-        self.noisy, self.steady, self.filter_time = False, True, 0.0
+        self.noisy, self.steady, self.exposed, self.filter_time = False, True, False, 0.0
 
     def allow_for(self, noise: SignalNoise, filter_time: float | None) -> None:
         """Filter the set's variables, which are the first of the signals of ``noise``."""
@@ -65,10 +69,8 @@ class Margin:
         scatter = noise.behind(own, filter_time, 0.0)
         spreads = self._spreads(scatter.covariance)
         self.value = self.found.margin(plant, fitted)
-        # Half the room is left to disturbances.
-        wander = 2 * (CAUTION + z * scatter.widening.max()) * spreads
-        near = ca.evalf(self._rows(column(centre))).full().ravel() - wander <= design["threshold"]
-        self.steady = not near.any()
+        near, firm = self._near(centre, (CAUTION + z * scatter.widening.max()) * spreads)
+        self.steady, self.exposed = not near.any(), bool((near & firm).any())
         unarmed = ca.DM(np.where(near, 1e100, 0.0)) * (1 - self._armed)
         low = self._bound(fitted, unarmed - CAUTION * spreads)
         bounds = []
@@ -78,6 +80,24 @@ class Margin:
             bounds.append(self._bound(fading_mean(loop, self._values, time, centre), allowance))
         self.high = ca.mmin(column(*bounds))
         self.tested = ca.fmin(low, self.high)
+
+    def _near(self, centre: Array, wander: Array) -> tuple[Array, Array]:
+        """The faces at which a bound that can ``wander`` so far costs too much; the firm ones."""
+        found, plant = self.found, self.context.plant
+        room = ca.evalf(self._rows(column(centre))).full().ravel()
+        firm = np.full(len(room), found.evidence == "proved")
+        if found.A is not None and plant.limits:
+            normals = found.A * found.scale
+            normals /= np.linalg.norm(normals, axis=1, keepdims=True)
+            low, high = np.array([(limit.min, limit.max) for limit in plant.limits]).T
+            for i, point in enumerate(centre + (room + wander)[:, None] * normals * found.scale):
+                beyond = plant.operating_point.values | dict(
+                    zip(found.variables, point, strict=True)
+                )
+                values = plant.limited([beyond[name] for name in plant.states])
+                firm[i] |= ((values < low) | (values > high)).any()
+        spare = room - self.context.design["threshold"]
+        return wander > np.where(firm, FIRM, SOFT) * spare, firm
 
     def _spreads(self, covariance: Array) -> Array:
         """The standard deviation of the distance to each face; for a level set, its worst."""

@@ -55,6 +55,10 @@ class Roles:
         """Whether the controller is an explicit function of the state."""
         return type(self.context.controllers[name]).law is not Controller.law
 
+    def runs_its_law(self, name: str) -> bool:
+        """Whether that law is what runs, and not a model of it."""
+        return self.has_law(name) and not self.context.controllers[name].stand_in
+
     def _inputs(self, name: str) -> list[str]:
         return self.context.controllers[name].driven(self.context.plant)
 
@@ -65,20 +69,21 @@ class Roles:
     def _in_charge(self, names: Sequence[str]) -> list[str]:
         return [name for name in names if name in self._owners(names).values()]
 
-    def lawless_inputs(self) -> list[str]:
-        """The inputs whose nominal controller has no explicit law."""
-        return [key for key, name in self._owners(self.nominal).items() if not self.has_law(name)]
+    def uncertain_inputs(self) -> list[str]:
+        """The inputs that the nominal laws do not predict."""
+        owners = self._owners(self.nominal)
+        return [target for target, name in owners.items() if not self.runs_its_law(name)]
 
-    def fits(self, name: str, *, exactly: bool = False) -> bool:
+    def fits(self, name: str) -> bool:
         """Whether a set is designed for the loop that runs after the switch.
 
-        Unless ``exactly``, any law may stand in for a controller that has none.
+        Any law may stand in for a controller that does not run one.
         """
         listed = self.context.sets[name].controllers
         designed = self._owners(list(self.context.controllers) if listed is None else listed)
         running = self._owners(self.afterwards)
         return designed.keys() == running.keys() and all(
-            designed[target] == owner or not (exactly or self.has_law(owner))
+            designed[target] == owner or not self.runs_its_law(owner)
             for target, owner in running.items()
         )
 

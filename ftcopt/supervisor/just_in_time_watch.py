@@ -40,7 +40,7 @@ class Watch:
         self._arm(loop)
 
         loop.write(f"{self.set}.margin", loop.hold(margin.value))
-        loop.write("supervisor.margin", loop.hold(margin.tested), record=margin.noisy)
+        loop.write("supervisor.bound", loop.hold(margin.tested), record=margin.noisy)
         watching = (1 - self.decided) * (self.armed if settings.rule == "printed" else 1)
         loop.wake_when(watching * (margin.tested <= self.threshold), self._at_threshold)
         self._watch_failures(loop)
@@ -95,7 +95,8 @@ class Watch:
         if self.margin.steady:
             return
         loop.on_event(self._announced)
-        if not 0 < sum(bool(f.curves) for f in self.forecasts) == len(self.context.plant.faults):
+        foreseen = 0 < sum(bool(f.curves) for f in self.forecasts) == len(self.context.plant.faults)
+        if self.margin.exposed or not foreseen:
             half = (self.design["operating_point_margin"] + self.threshold) / 2
             reason = f"the margin is surely below {half:.3g}, half way to its threshold"
             loop.wake_when(idle * (self.margin.high <= half), lambda run: self._raise(run, reason))
@@ -123,7 +124,7 @@ class Watch:
         run.event("disarmed", "every estimate is below half of what the nominal loop bears")
 
     def _at_threshold(self, run: Run) -> None:
-        margin, tested = run[f"{self.set}.margin"], run["supervisor.margin"]
+        margin, tested = run[f"{self.set}.margin"], run["supervisor.bound"]
         if not np.isfinite(margin):
             self._decide(run, f"the margin of {self.set} is unknown, as a reading is missing")
             return

@@ -21,6 +21,7 @@ from ftcopt.solvers.branch_search import Goal
 from ftcopt.solvers.record import SolverRecord
 
 DEFAULT_BUDGET = 300_000
+FACE = "inward flow on face "
 # A face that lies on a limit matches it only to rounding. This is a share of the limit's scale.
 LIMIT_TOLERANCE = 1e-9
 # The steepest rise of the outward speed beyond a face that passes for smooth, per time constant.
@@ -116,7 +117,7 @@ def _prove(
     for row in rows:
         face = every[row]
         assert face is not None
-        found = _prove_face(flow, face, share(), records, f"inward flow on face {row + 1}{label}")
+        found = _prove_face(flow, face, share(), records, f"{FACE}{row + 1}{label}")
         if found.status == "refuted" or (hasty and found.status == "undecided"):
             return replace(found, face=row)
         if found.status == "undecided" and doubt is None:
@@ -202,3 +203,25 @@ def _located(proof: Proof, where: ca.Function, size: int) -> Invariance:
     arguments = np.split(proof.point, [where.nnz_in(0)])[: where.n_in()]
     state, unknowns = np.split(where(*arguments).full().ravel(), [size])
     return Invariance(proof.status, reason=proof.reason, state=state, unknowns=unknowns)
+
+
+def merged(records: Sequence[SolverRecord]) -> list[SolverRecord]:
+    """One record for each purpose and status, with all faces as one purpose."""
+    batches: dict[tuple[str, str], SolverRecord] = {}
+    for one in records:
+        purpose = one.purpose
+        if purpose.startswith(FACE):
+            purpose = "inward flow on the faces" + purpose.removeprefix(FACE).lstrip("0123456789")
+        other = batches.get((purpose, one.status))
+        batches[purpose, one.status] = replace(
+            one,
+            purpose=purpose,
+            constraints=max(one.constraints, other.constraints if other else 0),
+            iterations=one.iterations + (other.iterations if other else 0),
+            seconds=one.seconds + (other.seconds if other else 0),
+            residual=max(
+                (r.residual for r in (one, other) if r and r.residual is not None), default=None
+            ),
+            solves=one.solves + (other.solves if other else 0),
+        )
+    return list(batches.values())

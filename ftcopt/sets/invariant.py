@@ -14,13 +14,14 @@ from ftcopt.errors import InputError
 from ftcopt.sets.candidate import state_box
 from ftcopt.sets.closed_loop import ClosedLoop
 from ftcopt.sets.escape import find_held_escape
-from ftcopt.sets.invariance import DEFAULT_BUDGET
+from ftcopt.sets.halfspaces import Halfspaces
+from ftcopt.sets.invariance import DEFAULT_BUDGET, merged, prove_invariance
 from ftcopt.sets.invariant_directions import jacobian
 from ftcopt.sets.invariant_ellipsoid import Ellipsoid, prove_ellipsoid, sampled_ellipsoid
 from ftcopt.sets.invariant_search import DEFAULT_TRIALS, search_invariant
 from ftcopt.sets.safe_set import SafeSet, SetKind
 from ftcopt.sets.uncertain import UncertainFlow, flow_of
-from ftcopt.sets.verdict import assumptions, judged, merged
+from ftcopt.sets.verdict import assumptions, judged
 from ftcopt.settings import Range
 from ftcopt.solvers.record import SolverRecord
 
@@ -92,7 +93,57 @@ class Invariant(SetKind):
             return SafeSet(self.kind, "undecided", "sampled", (), loop.scale, reason=reason)
         result = judged(self.kind, loop, flow, found.polytope, found.proof)
         records += result.records
+        if result.status == "ok":
+            for name in loop.plant.states:
+                if name not in loop.plant.direct:
+                    result = self._without(name, loop, found.polytope, result, records)
         return result
+
+    def _without(
+        self,
+        name: str,
+        loop: ClosedLoop,
+        whole: Halfspaces,
+        found: SafeSet,
+        records: list[SolverRecord],
+    ) -> SafeSet:
+        """Leave out an unmeasured state that has a range of its own, which no input can break.
+
+        A supervisor then needs no estimate of it.
+        """
+        index = loop.variables.index(name)
+        its = whole.A[:, index] != 0
+        if len(found.variables) == 1 or np.count_nonzero(whole.A[its]) != 2:
+            return found
+        order = np.argsort(~its, kind="stable")
+        free = replace(flow_of(loop, any_input=True).continuous(), limits=ca.SX(0, 1))
+        first = Halfspaces(whole.A[order], whole.b[order])
+        proof = prove_invariance(free, first, self.budget // 30, int((~its).sum()), hasty=True)
+        if proof.status != "proved":
+            return found
+        records += [
+            replace(one, purpose=f"range of {name} for any input")
+            for one in proof.records
+            if one.problem == "interval"
+        ]
+        low, high = sorted((whole.b[its] / whole.A[its, index]).tolist())
+        keep, shape = np.array(found.variables) != name, found.halfspaces
+        rows = ~shape.A[:, ~keep].any(axis=1)
+        shape = Halfspaces(shape.A[rows][:, keep], shape.b[rows])
+        start = f"{name}, which no sensor reads, starts between {low:g} and {high:g}"
+        return replace(
+            found,
+            variables=[other for other in found.variables if other != name],
+            scale=found.scale[keep],
+            A=shape.A,
+            b=shape.b,
+            volume=shape.volume(),
+            assumptions=[*found.assumptions, f"{start}; it is proved to stay there"],
+            details={
+                **found.details,
+                "assumed": found.details.get("assumed", {}) | {name: [low + 0.0, high]},
+            },
+        )
 
     def _box(self, loop: ClosedLoop) -> tuple[Array, Array]:
         lower, upper = state_box(loop, self.region, "region")

@@ -12,7 +12,7 @@ from ftcopt.sets.closed_loop import ClosedLoop
 from ftcopt.sets.faces import Faces
 from ftcopt.sets.halfspaces import Halfspaces
 from ftcopt.sets.hold import bound_drift, drifting
-from ftcopt.sets.invariance import extended
+from ftcopt.sets.invariance import extended, merged
 from ftcopt.sets.safe_set import SafeSet
 from ftcopt.sets.uncertain import UncertainFlow, flow_of
 from ftcopt.solvers.branch import bound_maximum
@@ -99,4 +99,4 @@ def covering_threshold(
                 break
             band = margin - depth
         threshold = max(threshold, depth)
-    return float(threshold), records
+    return float(threshold), merged(records)

@@ -13,13 +13,11 @@ from ftcopt.exhibits import Chart, Exhibit, Panel, Series, Table
 from ftcopt.sets.closed_loop import ClosedLoop
 from ftcopt.sets.escape import Escape, find_held_escape, simulate_escape
 from ftcopt.sets.halfspaces import Halfspaces
-from ftcopt.sets.invariance import Invariance
+from ftcopt.sets.invariance import FACE, Invariance, merged
 from ftcopt.sets.safe_set import SafeSet
 from ftcopt.sets.threshold import switching_threshold
 from ftcopt.sets.uncertain import UncertainFlow
 from ftcopt.solvers.record import SolverRecord
-
-_FACE = "inward flow on face "
 
 
 def inequality(row: Array, offset: float, names: Sequence[str]) -> str:
@@ -106,7 +104,7 @@ def judged(
     threshold, records = switching_threshold(loop, found, loop.plant.sample_time, any_input=True)
     if not np.isfinite(threshold):
         return found
-    return replace(found, threshold=threshold, records=[*found.records, *merged(records)])
+    return replace(found, threshold=threshold, records=[*found.records, *records])
 
 
 class _Trouble:
@@ -197,7 +195,7 @@ def _faces_table(shape: Halfspaces, names: list[str], records: Sequence[SolverRe
     by_purpose = {record.purpose: record for record in records}
     rows = []
     for row in range(len(shape.b)):
-        plain, held = (by_purpose.get(f"{_FACE}{row + 1}{end}") for end in ("", ", input held"))
+        plain, held = (by_purpose.get(f"{FACE}{row + 1}{end}") for end in ("", ", input held"))
         if plain is not None:
             boxes = plain.iterations + (held.iterations if held else 0)
             text = inequality(shape.A[row], shape.b[row], names)
@@ -208,25 +206,3 @@ def _faces_table(shape: Halfspaces, names: list[str], records: Sequence[SolverRe
         "A proof ends at the first face that is refuted. Coefficients are rounded here."
     )
     return Table("Proof, face by face", columns, rows, caption)
-
-
-def merged(records: Sequence[SolverRecord]) -> list[SolverRecord]:
-    """One record for all faces alike; the table of faces has the detail."""
-    batches: dict[tuple[str, str], SolverRecord] = {}
-    for one in records:
-        purpose = one.purpose
-        if purpose.startswith(_FACE):
-            purpose = "inward flow on the faces" + purpose.removeprefix(_FACE).lstrip("0123456789")
-        other = batches.get((purpose, one.status))
-        batches[purpose, one.status] = replace(
-            one,
-            purpose=purpose,
-            constraints=max(one.constraints, other.constraints if other else 0),
-            iterations=one.iterations + (other.iterations if other else 0),
-            seconds=one.seconds + (other.seconds if other else 0),
-            residual=max(
-                (r.residual for r in (one, other) if r and r.residual is not None), default=None
-            ),
-            solves=one.solves + (other.solves if other else 0),
-        )
-    return list(batches.values())

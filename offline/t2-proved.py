@@ -1,0 +1,14 @@
+"""Find a proved safe set for the T2 reactor, and put the published set to the same test."""
+
+import ftcopt
+
+proved = ftcopt.load_study("t2-proved").design().data["sets"]["proved"]
+print(f"Area in (CA, T): {proved['volume']:.1f} K mol/L, {proved['evidence']}. It assumes that")
+for assumption in proved["assumptions"]:
+    print(f"  - {assumption}")
+
+check = {"kind": "polytope", "source": "sos", "faults": {"f": 18}, "disturbances": {"w": 0}}
+study = ftcopt.load_study("t2-reactor", {"sets.checked": check, "supervisor": False})
+published = study.design().data["sets"]["checked"]
+print(f"The published set, of area {published['volume']:.3f}, is {published['status']}:")
+print(f"  {published['reason']}")

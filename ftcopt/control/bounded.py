@@ -134,8 +134,14 @@ class BoundedLyapunov(Controller):
         ]
         caption = "V = e'Pe, where e holds these deviations from the set point, each divided."
         context.show(Table("Lyapunov function", ["e", "divided by", *errors.labels], rows, caption))
-        found = {"inputs": inputs, "errors": errors.labels, "divisors": errors.divisors}
-        return found | {"evidence": "sampled", "P": P, "decay_rate": rate}
+        found: dict[str, Any] = {
+            "inputs": inputs,
+            "errors": errors.labels,
+            "divisors": errors.divisors,
+        }
+        found |= {"P": P, "decay_rate": rate}
+        # Nothing has been checked about a given P until its region is computed.
+        return found if self.P is not None else found | {"evidence": "sampled"}
 
     def _motion(self, plant: Plant, view: View, errors: Errors) -> tuple[ca.SX, ca.SX, ca.SX]:
         """(e, x' at the steady inputs, G) as functions of ``view.x``, which must be symbols."""

@@ -12,7 +12,7 @@ from ftcopt.control.bounded_law import bounded_law
 from ftcopt.errors import DesignError
 from ftcopt.plant import Plant
 from ftcopt.plant.linear import unreachable_poles
-from ftcopt.sets.level import LevelSearch
+from ftcopt.sets.level import ROUGH, LevelSearch
 from ftcopt.sets.level_shape import Motion, grow, within_reach
 from ftcopt.sets.level_shells import Coordinates, square_root
 from ftcopt.sets.lyapunov_problem import used
@@ -77,7 +77,7 @@ def find_shape(
             starts.append(start)
             records.append(record)
     motion = Motion(drift, rows, max(pace, decay), decay, G, down, up)
-    shapes, more = grow(chart, motion, starts, lambda P: search.largest(P, P, tolerance=0.1))
+    shapes, more = grow(chart, motion, starts, lambda P: search.largest(P, P, tolerance=ROUGH))
     if not shapes:
         raise DesignError(
             f"no V was found that {', '.join(inputs)} can make fall at the rate {decay:.3g} within "

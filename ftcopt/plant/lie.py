@@ -6,6 +6,7 @@ Expressions are in the plant's own symbols ``x``, ``u``, ``f``, ``w`` and ``p``;
 
 from __future__ import annotations
 
+import functools
 from collections.abc import Sequence
 from dataclasses import dataclass
 
@@ -33,7 +34,7 @@ def _scaled_values(plant: Plant, matrix: ca.SX, rows: Array, columns: Array) -> 
     x = point.x + spread * scales.x * rng.uniform(-1, 1, (len(spread), len(point.x)))
     u = point.u + spread * scales.u * rng.uniform(-1, 1, (len(spread), len(point.u)))
     function = plant.function([ca.vec(matrix.T)])
-    values = np.array([plant.call(function, *pair) for pair in zip(x, u, strict=True)])
+    values = function(x.T, u.T, 0, 0, plant.parameter_vector()).full().T
     return values.reshape(-1, *matrix.shape) * columns / rows[:, None]
 
 
@@ -113,6 +114,11 @@ def normal_form(plant: Plant, outputs: Sequence[str], inputs: Sequence[str]) -> 
 
     Raises an InputError where the relative degree is undefined at the operating point.
     """
+    return _normal_form(plant, tuple(outputs), tuple(inputs))
+
+
+@functools.lru_cache(maxsize=32)
+def _normal_form(plant: Plant, outputs: tuple[str, ...], inputs: tuple[str, ...]) -> NormalForm:
     drift, G = affine_fields(plant, inputs)
     chosen, scales = plant.index("inputs", inputs), plant.scales
     chains, sizes, gains = [], [], []
@@ -147,8 +153,8 @@ def normal_form(plant: Plant, outputs: Sequence[str], inputs: Sequence[str]) -> 
     hidden = null_space(slopes / np.linalg.norm(slopes, axis=1, keepdims=True))
     pivots = qr(hidden.T, pivoting=True)[2][: hidden.shape[1]] if hidden.size else []
     return NormalForm(
-        outputs=tuple(outputs),
-        inputs=tuple(inputs),
+        outputs=outputs,
+        inputs=inputs,
         degrees=tuple(map(len, chains)),
         coordinates=coordinates,
         drift=top,

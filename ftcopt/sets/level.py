@@ -23,6 +23,9 @@ SMALLEST, REACH = 1e-5, 1e3
 FOLDS, FAR = "the coordinates stop being one to one", "the search went no further"
 _SECTORS = 8
 _SHARES = np.concatenate([[1e-3, 5e-3, 0.02], np.linspace(0.05, 1, 20)])
+_FEW_SHARES = np.array([0.01, 0.2, 0.35, 0.5, 0.6, 0.72, 0.85, 1.0])
+ROUGH = 0.1
+"""A tolerance from which fewer shells are examined, which is enough to compare two matrices."""
 
 
 @dataclass(frozen=True)
@@ -142,7 +145,9 @@ class LevelSearch:
         low, failure = self._first_failure(top, one * SMALLEST, first, tolerance)
         if not (lasting and low):
             return low, 0.0, failure
-        radii = low * np.concatenate([np.geomspace(1e-3, 0.1, 12)[:-1], np.linspace(0.1, 1, 28)])
+        least = 3e-3 * min(low, one)
+        inner = np.geomspace(least, 0.3 * low, int(5 * np.log(0.3 * low / least)))
+        radii = np.append(inner[:-1], low * np.linspace(0.3, 1, 15))
         failures = self._examine(radii, 0)
         clear = [i for i, found in enumerate(failures) if not found]
         if not clear:
@@ -151,14 +156,19 @@ class LevelSearch:
         last = next(i for i in clear if i + 1 not in clear)
         if last + 1 < len(radii):
             low, failure = self._narrow(*radii[last : last + 2], failures[last + 1], 0, tolerance)
-        return low, min(float(radii[clear[0]]), low), failure
+        core = radii[clear[0]]
+        if clear[0]:
+            finer = np.linspace(radii[clear[0] - 1], core, 7)
+            failing = [i for i, found in enumerate(self._examine(finer[1:-1], 0)) if found]
+            core = finer[max(failing, default=-1) + 2]
+        return low, min(float(core), low), failure
 
     def _first_failure(
         self, top: float, least: float, first: int, tolerance: float
     ) -> tuple[float, _Failure | None]:
-        failure = None
+        failure, shares = None, _FEW_SHARES if tolerance >= ROUGH else _SHARES
         while True:
-            radii = top * _SHARES
+            radii = top * shares
             failures = self._examine(radii, first)
             i = next((i for i, found in enumerate(failures) if found), None)
             if i is None:
@@ -166,7 +176,7 @@ class LevelSearch:
             top, failure = radii[i], failures[i]
             if top <= least:
                 return 0.0, failure
-            if _SHARES[i] > 0.3:
+            if shares[i] > 0.3:
                 return self._narrow(radii[i - 1], top, failure, first, tolerance)
 
     def _narrow(
@@ -174,7 +184,7 @@ class LevelSearch:
     ) -> tuple[float, _Failure]:
         while high / low - 1 > tolerance / 2:
             self._rays = np.vstack([self._rays, failure.direction])
-            radii = np.linspace(low, high, 13)
+            radii = np.linspace(low, high, 7 if tolerance >= ROUGH else 11)
             failures = [*self._examine(radii[1:-1], first), failure]
             i = next(i for i, found in enumerate(failures) if found)
             low, high, failure = radii[i], radii[i + 1], failures[i]

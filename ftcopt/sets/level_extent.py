@@ -81,6 +81,19 @@ class Extent:
         points = self._edge[:, plane]
         return points[ConvexHull(points / self.chart.scale[plane]).vertices]
 
+    def stray_share(self) -> float:
+        """The least V / level found on another branch of the coordinates in the box, or 1."""
+        chart = self.chart
+        if chart.linear:
+            return 1.0
+        x = np.random.default_rng(0).uniform(self.lower, self.upper, (4096, self.size))
+        rays = np.linalg.solve(self._unwhiten, chart.values(x).T).T
+        shares = (rays**2).sum(axis=1)
+        if not (inside := shares < 1).any():
+            return 1.0
+        apart = np.abs(self._at(rays[inside]) - x[inside]) / (self.upper - self.lower)
+        return float(shares[inside][apart.max(axis=1) > 1e-3].min(initial=1.0))
+
     def has_twin(self) -> bool:
         """Whether states outside the box are found to satisfy the same inequality.
 

@@ -15,7 +15,7 @@ from ftcopt.errors import DesignError, InputError, unknown
 from ftcopt.plant.lie_text import as_text
 from ftcopt.sets.closed_loop import ClosedLoop
 from ftcopt.sets.decrease import LyapunovCandidate, largest_proved_level
-from ftcopt.sets.level import Level
+from ftcopt.sets.level import FOLDS, Level
 from ftcopt.sets.level_extent import Extent
 from ftcopt.sets.level_shells import unit
 from ftcopt.sets.lyapunov_problem import LyapunovHint, Problem, corners, slopes, used
@@ -24,8 +24,9 @@ from ftcopt.settings import Formula, Names, Positive, Weight
 
 # A proof of this share of the sampled level is worth more than the rest of the level.
 PROVED_SHARE = 0.9
-# Beyond this many variables a proof all but always spends its budget in vain.
-PROVABLE = 5
+# Beyond this many variables and uncertain terms, a proof mostly spends its budget in vain.
+PROVABLE = 4
+NARROWING = (1.0, 0.25, 0.0)
 
 
 class Lyapunov(SetKind):
@@ -44,9 +45,12 @@ class Lyapunov(SetKind):
     """z, as expressions of the states, one for each state used. Default: the variables."""
     level: Positive | None = None
     """A level to confirm or refute, for the given P. Default: the largest."""
+    narrow_ranges: bool = False
+    """Where no set bears the whole ranges of faults and disturbances, take a quarter of them, or
+    else none, and say so. The regions that a supervisor adds by itself do."""
     evidence: Literal["auto", "proved", "sampled"] = "auto"
-    """`auto` takes a proved level if it reaches 90 % of the sampled one; `proved` takes whatever
-    level can be proved; `sampled` tries no proof."""
+    """`auto` tries a proof for up to four states and uncertain terms, and takes it if it reaches
+    90 % of the sampled level; `proved` takes whatever level can be proved; `sampled` tries none."""
     budget: int = Field(default=60_000, gt=0)
     """The most boxes that a proof may examine."""
 
@@ -60,16 +64,28 @@ class Lyapunov(SetKind):
                 names = ", ".join(loop.variables[i] for i in problem.others)
                 return replace(empty, reason=f"V leaves out {names}, where the loop is unstable")
         shapes, records = ([P], []) if P is not None else problem.shapes(given)
-        search, results = problem.search(corners(loop)), []
-        for shape in shapes[: None if problem.lasting else 1]:
-            found = search.largest(shape, shape, lasting=problem.lasting)
-            records.append(found.record)
-            results.append((shape, found))
-        empty = replace(empty, records=records)
-        if not (usable := [pair for pair in results if pair[1].level > 0]):
-            return replace(empty, reason=_why_empty(problem, results))
+        for share in NARROWING if self.narrow_ranges and problem.lasting else NARROWING[:1]:
+            if share < 1:
+                rest = np.clip(loop.nominal, loop.lower, loop.upper)
+                low, high = (rest + share * (end - rest) for end in (loop.lower, loop.upper))
+                problem = self._problem(replace(loop, lower=low, upper=high))[0]
+            results = _levels(problem, shapes)
+            records += [found.record for _, found in results]
+            if usable := [pair for pair in results if pair[1].level > 0]:
+                break
+        else:
+            return replace(empty, reason=_why_empty(problem, results), records=records)
         P, found = min(usable, key=lambda pair: np.linalg.slogdet(pair[0] / pair[1].level)[1])
-        return self._judged(problem, P, found, empty)
+        result = self._judged(problem, P, found, replace(empty, records=records))
+        if share == 1:
+            return result
+        said = f"faults and disturbances keep to {share:.0%} of their ranges, as no set bears more"
+        return replace(
+            result,
+            ranges=dict(zip(loop.uncertain, np.column_stack([low, high]).tolist(), strict=True)),
+            assumptions=[said, *result.assumptions],
+            details={**result.details, "share_of_ranges": share},
+        )
 
     def _problem(self, loop: ClosedLoop) -> tuple[Problem, Array | None, Array | None]:
         """The problem, its P if that is fixed, and a P for its first coordinates to start from."""
@@ -123,6 +139,8 @@ class Lyapunov(SetKind):
             if self.variables is not None or not own or len(own) != z.numel():
                 raise InputError("need one for each state that they use, and no 'variables'", key)
         problem = Problem(loop, own, z, ridges)
+        if not problem.chart.regular:
+            raise InputError("do not fix the state near the operating point; choose others", key)
         if missing := problem.left_out:
             raise InputError(
                 f"leave out {', '.join(missing)}, which the others or a limit depend on; add that",
@@ -137,38 +155,44 @@ class Lyapunov(SetKind):
         extent = Extent(chart, P, level)
         details: dict[str, Any] = {"sampled_level": found.level, "core": found.core}
         result = replace(result, status="ok", reason=f"beyond this level {found.cause}")
-        point = found.point
-        if self.evidence == "proved" or (
-            self.evidence == "auto" and len(problem.own) + _varying(loop) <= PROVABLE
-        ):
-            floor = min(1.05 * found.core, level)
+        while (share := extent.stray_share()) < 1:
+            # The box must part the set from states that merely have the same coordinates.
+            level *= max(0.95 * share, 0.5)
+            extent = Extent(chart, P, level)
+            result = replace(result, reason=f"beyond this level {FOLDS}")
+        point, box = found.point, extent
+        size = len(problem.own) + int((loop.lower < loop.upper).sum())
+        if self.evidence == "proved" or (self.evidence == "auto" and size <= PROVABLE):
+            floor, candidate = min(1.05 * found.core, level), _candidate(problem, P, extent)
+            tolerance = 2e-4 if size <= 2 else 0.02
             proof = largest_proved_level(
-                _candidate(problem, P, extent), level, floor=floor, tolerance=2e-4,
-                budget=self.budget,
-            )  # fmt: skip
+                candidate, level, floor=floor, tolerance=tolerance, budget=self.budget
+            )
             result = replace(result, records=[*result.records, *proof.records])
             details |= {"proved_level": proof.level, "proof_stopped_by": proof.reason}
-            missed = _missed(problem, P, proof.point, floor, level)
-            if missed is not None:
-                point, level = proof.point[problem.own], missed  # type: ignore[index]
+            # A failure that sampling missed voids the sampled level.
+            missed = _fails_inside(problem, P, proof.point, floor, level)
+            if missed and proof.point is not None:
+                point = proof.point[problem.own]
                 result = replace(result, reason=f"beyond this level {proof.reason}")
+            needed = missed or self.evidence == "proved"
             enough = (PROVED_SHARE if self.level is None else 1.0) * level
-            if proof.status == "proved" and (self.evidence == "proved" or proof.level >= enough):
+            if proof.status == "proved" and (needed or proof.level >= enough):
                 level, details["core"] = proof.level, proof.core
                 result = replace(result, evidence="proved")
-            elif self.evidence == "proved" or missed is not None:
+            elif needed:
                 return replace(result, status="undecided", reason=proof.reason, details=details)
         if self.level is not None and level < self.level:
             result, level = _fell_short(problem, P, point, self.level, level, result), self.level
-        elif level < found.level * 0.999:
+        else:
             extent = Extent(chart, P, level)
         details["span"] = dict(zip(result.variables, extent.span, strict=True))
         coordinates, assumptions = None, _assumptions(problem, details["core"] / level)
         if not _plain_states(problem):
-            coordinates = _written(problem, extent, P, level)
+            coordinates = _written(problem, box, P, level)
             if not chart.linear:
-                box = np.column_stack([extent.lower, extent.upper])
-                details["box"] = dict(zip(result.variables, box, strict=True))
+                ends = np.column_stack([box.lower, box.upper])
+                details["box"] = dict(zip(result.variables, ends, strict=True))
                 assumptions.append("the set is the part of the level set round the centre")
         shown = result.status == "ok"
         return replace(
@@ -189,8 +213,14 @@ def _plain_states(problem: Problem) -> bool:
     return chart.linear and np.array_equal(chart.slope, np.eye(len(problem.own)))
 
 
-def _varying(loop: ClosedLoop) -> int:
-    return int((loop.lower < loop.upper).sum())
+def _levels(problem: Problem, shapes: list[Array]) -> list[tuple[Array, Level]]:
+    """The level of the first two matrices, and of a few more while none has a set."""
+    search, results = problem.search(corners(problem.loop)), []
+    for P in shapes[:5]:
+        results.append((P, search.largest(P, P, lasting=problem.lasting)))
+        if len(results) >= 2 and any(found.level for _, found in results):
+            break
+    return results
 
 
 def _candidate(problem: Problem, P: Array, extent: Extent) -> LyapunovCandidate:
@@ -211,19 +241,19 @@ def _candidate(problem: Problem, P: Array, extent: Extent) -> LyapunovCandidate:
     )
 
 
-def _missed(
+def _fails_inside(
     problem: Problem, P: Array, point: Array | None, floor: float, level: float
-) -> float | None:
-    """V at a point of the proof's that truly fails inside the sampled set, if it found one."""
+) -> bool:
+    """Whether the point at which a proof stopped lies in the sampled set and truly fails."""
     if point is None:
-        return None
+        return False
     loop, z = problem.loop, problem.chart.z
     rows = ca.vertcat(problem.rate(ca.SX(P)), problem.limits)
     value, rows = loop.function(ca.bilin(ca.SX(P), z, z), rows)(
         *np.split(point, [len(loop.variables)])
     )
     inside = max(floor, 1e-8 * level) < float(value) < level
-    return float(value) if inside and (rows.full() >= 0).any() else None
+    return bool(inside and (rows.full() >= 0).any())
 
 
 def _fell_short(

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import itertools
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import casadi as ca
@@ -13,8 +13,8 @@ from scipy.linalg import solve_continuous_lyapunov
 
 from ftcopt.arrays import Array
 from ftcopt.sets.closed_loop import ClosedLoop
-from ftcopt.sets.level import Level, LevelSearch
-from ftcopt.sets.level_shape import Motion, grow, within_reach
+from ftcopt.sets.level import ROUGH, Level, LevelSearch
+from ftcopt.sets.level_shape import Motion, grow, toughen, within_reach
 from ftcopt.sets.level_shells import Batch, Coordinates, directions
 from ftcopt.solvers.record import SolverRecord
 
@@ -161,7 +161,7 @@ class Problem:
         )
 
     def shapes(self, given: Array | None = None) -> tuple[list[Array], list[SolverRecord]]:
-        """Matrices P with large sets for the nominal loop. ``given`` weighs the first few of z."""
+        """Matrices P to try, the likeliest first. ``given`` weighs the first few of z."""
         chart, loop = self.chart, self.loop
         turn = chart.slope / chart.sizes[:, None]
         A = turn @ slopes(loop)[np.ix_(self.own, self.own)] @ np.linalg.inv(turn)
@@ -182,8 +182,12 @@ class Problem:
         pace = slowest if stable else 1 / loop.plant.scales.slowest
 
         def level_of(P: Array) -> Level:
-            return search.largest(P, P, tolerance=0.1)
+            return search.largest(P, P, tolerance=ROUGH)
 
-        return grow(
-            chart, Motion(self._at(self.flow, loop.nominal), limits, pace), starts, level_of
-        )
+        motion = Motion(self._at(self.flow, loop.nominal), limits, pace)
+        shapes, records = grow(chart, motion, starts, level_of)
+        if not (shapes and self.lasting and len(A) > 1):
+            return shapes[:1], records
+        upsets = ca.horzcat(*(self._at(self.flow, d) for d in corners(loop)))
+        tougher, more = toughen(chart, replace(motion, upsets=upsets), shapes[0])
+        return [tougher[-1], shapes[0], *tougher[:-1], *shapes[1:]], records + more

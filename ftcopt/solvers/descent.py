@@ -1,4 +1,4 @@
-"""Smooth minimisation without constraints, for searches whose result is checked elsewhere."""
+"""Smooth minimisation in a box, for searches whose result is checked elsewhere."""
 
 from __future__ import annotations
 
@@ -12,9 +12,12 @@ from ftcopt.solvers.record import SolverRecord
 
 
 def descend(
-    variables: ca.MX, cost: ca.MX, start: Array, purpose: str, iterations: int = 80
+    variables: ca.MX, cost: ca.MX, start: Array, bounds: Array, purpose: str, iterations: int = 60
 ) -> tuple[Array, SolverRecord]:
-    """Lower ``cost`` from ``start`` with L-BFGS. The residual is the largest slope at the end."""
+    """Lower ``cost`` from ``start`` with L-BFGS-B, keeping |variables| <= ``bounds``.
+
+    The record's residual is the largest slope at the end.
+    """
     from scipy.optimize import minimize
 
     began = time.perf_counter()
@@ -24,7 +27,9 @@ def descend(
         value, slope = function(point)
         return float(value), slope.full().ravel()
 
-    found = minimize(evaluate, start, jac=True, method="L-BFGS-B", options={"maxiter": iterations})
+    box = np.column_stack([-bounds, bounds])
+    options = {"maxiter": iterations, "maxls": 50, "maxcor": 20}
+    found = minimize(evaluate, start, jac=True, method="L-BFGS-B", bounds=box, options=options)
     status = {0: "optimal", 1: "limit"}.get(found.status, "inaccurate")
     residual = float(np.abs(evaluate(found.x)[1]).max())
     seconds = time.perf_counter() - began

@@ -111,8 +111,8 @@ class Switching(Supervisor):
         parts = state_observer(context, self.observer, context.plant.states)
         for name in self.listed(context):
             if (region := self.region(context, name)) is not None:
-                controllers = [name, *self.bystanders(context)]
-                parts[f"sets.{region}"] = {"kind": "lyapunov", "controllers": controllers}
+                table = {"controllers": [name, *self.bystanders(context)], "narrow_ranges": True}
+                parts[f"sets.{region}"] = {"kind": "lyapunov", **table}
         return parts
 
     def check(self, context: Context) -> list[Exhibit]:

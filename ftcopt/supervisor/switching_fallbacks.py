@@ -56,16 +56,29 @@ class Fallback:
             return Prospect(False, "it has no region", "none")
         start = self._start(situation)
         margin = self._margin(situation, start)
-        if not margin > 0:
-            return Prospect(False, f"outside {self.region_name}", self.region.evidence, margin)
-        if not (changed := self.off_design(situation)):
-            return Prospect(True, f"inside {self.region_name}", self.region.evidence, margin)
-        cause = f"{self.region_name} was not designed for the present {', '.join(changed)}"
+        if not (margin > 0 and (changed := self.off_design(situation))):
+            reason = f"the state is {'in' if margin > 0 else 'out'}side the set {self.region_name}"
+            return Prospect(margin > 0, reason, self.region.evidence, margin)
+        cause = f"the set {self.region_name} was not designed for the present {', '.join(changed)}"
         if self._laws is None:
             return Prospect(False, f"{cause}, and there is no law to simulate", "none")
         if self._simulated(situation, start):
             return Prospect(True, f"{cause}, but a simulation stays safe", "simulated", margin)
         return Prospect(False, f"{cause}, and a simulation does not stay safe in it", "simulated")
+
+    @property
+    def doubts(self) -> list[str]:
+        """Why passing its test would still be no guarantee."""
+        if self.region is None:
+            return []
+        said = []
+        if (share := self.region.details.get("share_of_ranges")) is not None:
+            said.append(
+                f"{self.region_name} bears {share:.0%} of the faults' and disturbances' ranges"
+            )
+        if self.controller.stand_in:
+            said.append(f"{self.region_name} is that of a law which only stands in for {self.name}")
+        return said
 
     def quick(self, situation: Situation) -> bool:
         """Whether a test costs no more than a look at a region."""

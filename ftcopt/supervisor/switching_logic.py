@@ -43,6 +43,7 @@ class _Memory:
     turn: int = 0
     announced: Counter[tuple[str, str]] = field(default_factory=Counter)
     isolated: dict[tuple[str, str], str] = field(default_factory=dict)
+    latest: dict[str, list[tuple[str, str]]] = field(default_factory=dict)
     suspects: dict[str, list[str]] = field(default_factory=dict)
     down: set[str] = field(default_factory=set)
     failures: Counter[str] = field(default_factory=Counter)
@@ -52,7 +53,7 @@ class _Memory:
 
 
 class Switcher:
-    """Connects itself to ``loop``. ``initial`` lists the first configuration, then the bystanders."""
+    """Connects itself to ``loop``. ``initial`` is the first configuration, then bystanders."""
 
     def __init__(
         self,
@@ -116,6 +117,9 @@ class Switcher:
             run.at(run.time, self._review)
         elif event["kind"] == "isolated":
             observer = event.get("observer", "")
+            for place in memory.latest.get(observer, ()) if event.get("revised") else ():
+                memory.isolated.pop(place, None)
+            memory.latest[observer] = [place for place in places if place not in memory.isolated]
             memory.isolated |= dict.fromkeys(places, observer)
             memory.suspects[observer] = list(event.get("candidates") or ())
             memory.news.append(event)
@@ -123,8 +127,12 @@ class Switcher:
 
     def _failed(self, place: str, name: str) -> bool:
         memory = self.memory
-        suspected = place != "controller" and any(name in each for each in memory.suspects.values())
-        return memory.announced[place, name] > 0 or (place, name) in memory.isolated or suspected
+        return memory.announced[place, name] > 0 or (place, name) in memory.isolated
+
+    def _suspected(self, name: str) -> list[str]:
+        """A configuration's inputs that are on a list of candidates headed by an actuator."""
+        lists = [s for s in self.memory.suspects.values() if s and s[0] in self.plant.inputs]
+        return [u for u in self.fallbacks[name].inputs if any(u in each for each in lists)]
 
     def _broken(self, name: str) -> list[str]:
         return [u for u in self.fallbacks[name].inputs if self._failed("actuator", u)]
@@ -140,6 +148,7 @@ class Switcher:
         if memory.shut_down or not news:
             return
         down = {name for name in self.fallbacks if self._is_down(name)}
+        down |= {name for name in memory.down if self._suspected(name)}
         repaired = memory.down - down
         memory.failures.update(down - memory.down)
         memory.down = down
@@ -149,20 +158,37 @@ class Switcher:
             self._plan_return(run, name, memory.trusted_from[name])
         current = memory.pending or memory.active
         faults = [event for event in news if event["kind"] != "repair"]
-        if current is None:
+        fallback = self.fallbacks.get(current or "")
+        if current is None or fallback is None:
             wanted = bool(repaired)
         elif current in down:
             wanted = True
+        elif self._suspected(current):
+            wanted = any(event.get("candidates") for event in faults) and self._has_way_out(run)
+            if wanted:
+                memory.failures[current] += 1
+                memory.down.add(current)
         else:
-            # Another actuator has failed: the configuration stays if it can bear that.
-            fallback = self.fallbacks[current]
-            struck = any(event.get("actuator") or event.get("candidates") for event in faults)
+            # Some of its actuators have failed: the configuration stays if it can bear that.
+            struck = any(event.get("actuator") for event in faults)
             wanted = bool(struck and fallback.adapts and self._broken(current))
             wanted = wanted and not self._test(run, fallback, self._situation(run)).recovers
         if wanted:
             onsets = [e["onset"] for e in faults if e.get("onset") is not None]
             cause = "; ".join(event["reason"] for event in faults or news)
             self._decide(run, cause, max(run.time - min(onsets, default=run.time), 0.0))
+
+    def _has_way_out(self, run: Run) -> bool:
+        """A mere suspicion is acted on only if a fallback that is above it could take over."""
+        now = self._situation(run)
+        for name in self.fallbacks[self.memory.pending or self.memory.active or ""].inputs:
+            now.u[self.plant.inputs.index(name)] = run[f"{name}.idle"]
+        path = self.forecast(now, self.policy.delay)
+        return bool(path.safe[-1]) and any(
+            self._test(run, fallback, replace(now, x=path.states[-1])).recovers
+            for name, fallback in self.fallbacks.items()
+            if name not in self.memory.down and not self._suspected(name)
+        )
 
     def _situation(self, run: Run) -> Situation:
         plant = self.plant
@@ -192,6 +218,8 @@ class Switcher:
                 observer = memory.isolated.get(("actuator", name))
                 if not any(self.loop.has(f"{observer}.{name}.{key}") for key in ("gain", "bias")):
                     said.append(f"{name} is taken to rest at its nominal value")
+        open_cases = [", ".join(names) for names in memory.suspects.values() if names]
+        said += [f"it is not known which of {names} has failed" for names in open_cases]
         said += [
             f"the sensor {y} has failed" for y in self.plant.outputs if self._failed("sensor", y)
         ]
@@ -223,8 +251,9 @@ class Switcher:
             if path.safe[0 if policy.ignore_delay else -1]:
                 prospects[name] = self._test(run, self.fallbacks[name], then)
         able = [name for name in healthy if prospects[name].recovers]
-        # One that has only just been repaired is the last resort.
+        # Those that are under suspicion, or only just repaired, are the last resort.
         able.sort(key=lambda name: memory.trusted_from.get(name, 0.0) > run.time + policy.delay)
+        able.sort(key=lambda name: bool(self._suspected(name)))
         forced = policy.force in healthy
         memory.pending = policy.force if forced else next(iter(able), None)
         decision = {
@@ -281,9 +310,9 @@ class Switcher:
         """The decision takes effect. What it is worth depends on where the state really is."""
         name, policy = decision["chosen"], self.policy
         found = self._test(run, self.fallbacks[name], self._situation(run))
-        doubts = self._doubts()
+        doubts = self._doubts() + self.fallbacks[name].doubts
         if not found.recovers:
-            doubts.insert(0, f"the state is {found.reason}" if found.margin else found.reason)
+            doubts.insert(0, found.reason)
         elif not decision["fallbacks"][name]["recovers"]:
             doubts.insert(0, f"predicted: {decision['fallbacks'][name]['reason']}")
         if policy.ignore_delay and policy.delay:
@@ -321,7 +350,10 @@ class Switcher:
                 run.at(run.time + self._retry, attempt)
                 return
             memory.dropped, memory.active = [memory.active], name
-            details = {"guaranteed": True, "evidence": found.evidence, "margin": found.margin}
-            self._switch(run, name, f"repaired, and {found.reason}", **details)
+            doubts = self.fallbacks[name].doubts
+            details = {"guaranteed": not doubts, "evidence": found.evidence, "margin": found.margin}
+            self._switch(
+                run, name, "; ".join([f"repaired, and {found.reason}", *doubts]), **details
+            )
 
         run.at(time, attempt)

@@ -142,7 +142,9 @@ def read_csv(path: Path, names: Sequence[str], expected: int) -> dict[str, Array
         raise InputError(f"cannot be read: {error.strerror}; {remedy}", file=str(path)) from None
     except (ValueError, csv.Error) as error:
         cause = str(error).partition(";")[0][:120].rstrip(".")
-        raise InputError(f"is damaged ({cause}); {remedy}", file=str(path)) from None
+        raise InputError(
+            f"is no longer as it was stored ({cause}); {remedy}", file=str(path)
+        ) from None
     columns = dict(zip(names, rows.T if rows.size else np.empty((len(names), 0)), strict=False))
     if len(columns) != len(names) or checksum(columns) != expected:
         raise InputError(f"no longer holds the numbers that were stored; {remedy}", file=str(path))

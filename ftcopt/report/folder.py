@@ -65,6 +65,8 @@ class Folder:
         for name, entry in folder.entries.items():
             if not re.fullmatch(r"\w+/[^/\\:.\0]+\.csv", f"{entry['design']}/{entry['file']}"):
                 raise damaged(path / "summary.json", f"{name[:80]!r} names files outside it")
+            if entry["verdict"] not in ("safe", "violated", "diverged"):
+                raise damaged(path / "summary.json", f"{entry['verdict'][:40]!r} is no verdict")
         return folder
 
     @classmethod

@@ -24,10 +24,10 @@ from ftcopt.report.folder import Folder, stored_folder
 from ftcopt.report.results import Location, Result
 from ftcopt.report.setplots import mode_colours
 from ftcopt.report.staging import locked, replace_files
-from ftcopt.report.store import REPORT
 from ftcopt.report.text import sets_table
 
 Source = tuple[Folder, Mapping[str, Result]]
+REPORT = "report.html"
 MAX_BYTES = 4_900_000
 # From the finest to the coarsest; the first at which the report fits is used.
 DETAILS = (

@@ -11,7 +11,7 @@ from ftcopt.report import timeplots
 from ftcopt.report.blocks import Block, Blocks, beside, facts, folded, notice, paragraph, section
 from ftcopt.report.design_sections import part_sections, set_section, shadow_caption
 from ftcopt.report.results import Design, Result
-from ftcopt.report.setplots import planes, set_plot
+from ftcopt.report.setplots import planes, set_plot, traced
 from ftcopt.report.text import labelled, quantity, text, verdict_cells
 
 STALE = "The study has changed since this run, so its result may no longer hold. Run it again."
@@ -93,7 +93,7 @@ def _phase(make: Blocks, result: Result, colour: Mapping[str, str]) -> list[Bloc
     """The run on its sets, in the plane that most of them share."""
     design = result.design
     found = [plane for name in design.data["sets"] for plane in planes(design, name)]
-    if not (found := [plane for plane in found if set(plane) <= set(result.columns)]):
+    if not (found := [plane for plane in found if traced(result, plane)]):
         return []
     plot = set_plot(
         design, list(design.data["sets"]), max(found, key=found.count), [result], colour

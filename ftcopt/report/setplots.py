@@ -53,8 +53,15 @@ def _outline(found: Mapping[str, Any], plane: Plane) -> np.ndarray:
     return np.concatenate([np.zeros((0, 2)), *pieces]).T
 
 
+def traced(result: Result, plane: Plane) -> list[np.ndarray]:
+    """The run's path in ``plane``, if it has one: true values, or a replay's measurements."""
+    found = [result.columns.get(name, result.columns.get(f"{name}.measured")) for name in plane]
+    path = [values for values in found if values is not None]
+    return path if len(path) == 2 else []
+
+
 def _trajectory(result: Result, plane: Plane, colour: Mapping[str, str]) -> list[Curve]:
-    x, y = (result[name] for name in plane)
+    x, y = traced(result, plane)
     curves = []
     for mode, on in _modes(result).items():
         # A mode lasts until the sample at which the next begins.
@@ -84,7 +91,7 @@ def set_plot(
         words = name if status == "ok" else f"{name} ({status})"
         if len(x):
             plot.curves.append(curve(words, x, y, "area", shade))
-    results = [result for result in results if set(plane) <= set(result.columns)]
+    results = [result for result in results if traced(result, plane)]
     for result in results:
         plot.curves += _trajectory(result, plane, colour)
     point = design.operating_point
@@ -126,10 +133,10 @@ def _window(anchors: Sequence[np.ndarray], everything: Sequence[np.ndarray]) -> 
 def _name_tag(result: Result, plane: Plane, plot: Plot) -> Curve:
     """The scenario's name, at the visible point furthest from where it started."""
     distance = np.zeros(len(result["t"]))
-    for name, window in zip(plane, (plot.x_range, plot.y_range), strict=True):
-        values = result[name]
+    x, y = traced(result, plane)
+    for values, window in ((x, plot.x_range), (y, plot.y_range)):
         low, high = np.array(window or (-np.inf, np.inf), dtype=float)
         visible = (values >= low) & (values <= high)
         distance += np.where(visible, np.abs(values - values[0]) / (high - low), -np.inf)
     i = int(np.nan_to_num(distance, nan=-np.inf).argmax())
-    return curve("", result[plane[0]][i], result[plane[1]][i], "line", INK, [result.name])
+    return curve("", x[i], y[i], "line", INK, [result.name])

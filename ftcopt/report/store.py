@@ -11,12 +11,12 @@ from typing import Any
 
 from ftcopt.errors import InputError
 from ftcopt.exhibits import plain
+from ftcopt.report.blocks import MALFORMED
 from ftcopt.report.files import FORMAT, checksum, csv_chunks, file_stem, json_bytes
 from ftcopt.report.folder import Folder, details_file
+from ftcopt.report.page import REPORT, render
 from ftcopt.report.results import Design, Location, Result
 from ftcopt.report.staging import Content, locked, replace_files
-
-REPORT = "report.html"
 
 
 def store(
@@ -35,8 +35,6 @@ def store(
     that were not run. ``campaign`` goes into campaign.json. ``extra`` holds further files by name;
     a second dot in a name keeps it apart from every scenario's file.
     """
-    from ftcopt.report.page import render
-
     path, name, results = Path(location), design.data["name"], results or {}
     with locked(path):
         old = Folder.for_study(path, name)
@@ -64,19 +62,28 @@ def store(
             files["summary.json"] = json_bytes(summary)
         # The designs of the scenarios that are kept are still where they were.
         shown = dataclasses.replace(new, design=old.design or design).results(results, strict=False)
-        files[REPORT] = render([(new, shown)])
+        trouble = None
+        try:
+            files[REPORT] = render([(new, shown)])
+        except MALFORMED as error:
+            # The results may have taken long, and the earlier report no longer describes them.
+            trouble, files[REPORT] = error, b"<!DOCTYPE html><p>This report could not be built.</p>"
         replace_files(path, files)
         for key in {design.fingerprint, *(entry["design"] for entry in old.entries.values())}:
             if key == design.fingerprint or not (key in needed or _design_file(key) in files):
                 with contextlib.suppress(OSError):
                     (path / _design_file(key)).unlink()
+    if trouble is not None:
+        raise InputError(
+            f"the results are stored, but no report can be built ({trouble!r}); if a stored file "
+            "was edited, restore it or run every scenario again",
+            file=str(path),
+        ) from trouble
     return new
 
 
 def store_failure(location: Location, design: Design) -> Path:
     """Store a design that stopped short, where it displaces no whole one. Returns its file."""
-    from ftcopt.report.page import render
-
     path = Path(location)
     with locked(path):
         old = Folder.for_study(path, design.data["name"])

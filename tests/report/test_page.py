@@ -107,6 +107,10 @@ def test_a_trajectory_changes_colour_with_the_controllers(with_set):
     np.testing.assert_array_equal(np.isfinite(alone.x), with_set["t"] <= 4)
     np.testing.assert_array_equal(np.isfinite(both.x), with_set["t"] >= 4)
     assert (*curves["counterexample"].x, *curves["counterexample"].y) == (2.5, 3.5)
+    columns = {key: values for key, values in with_set.columns.items() if key != "x"}
+    replay = dataclasses.replace(with_set, columns=columns)
+    plot = set_plot(replay.design, ["box"], ("x", "u"), [replay], mode_colours([replay]))
+    assert plot.curves[1].x[0] == with_set["x.measured"][0] != with_set["x"][0]
 
 
 def test_a_set_shows_its_evidence_and_a_refuted_one_claims_none(with_set, tmp_path):
@@ -160,12 +164,16 @@ def test_folders_are_compared_side_by_side(lag_study, saved, tmp_path):
     assert read(saved / "report.html") == before
 
 
-def test_damage_deep_in_a_file_is_an_error_of_input(saved):
+def test_damage_deep_in_a_file_is_an_error_of_input_and_loses_no_run(lag_study, saved):
     summary = json.loads(read(saved / "summary.json"))
     summary["scenarios"]["calm"]["margins"] = {"x": "wide"}
     (saved / "summary.json").write_text(json.dumps(summary))
     with pytest.raises(InputError, match="damaged"):
         write_report(saved)
+    with pytest.raises(InputError, match="results are stored, but no report"):
+        lag_study(2).run("burst").save(saved)
+    assert json.loads(read(saved / "summary.json"))["scenarios"]["burst"]["verdict"] == "safe"
+    assert "violated" not in read(saved / "report.html")
 
 
 def test_many_noisy_states_fit_and_the_violated_one_is_in_front(results, saved):

@@ -175,10 +175,17 @@ def test_a_damaged_or_newer_file_is_refused_and_kept(
     assert contents(saved) == before
 
 
-def test_a_summary_cannot_point_outside_its_folder(saved):
+@pytest.mark.parametrize(
+    ("old", "new", "message"),
+    [
+        ("calm.csv", "../calm.csv", "outside"),
+        ('"verdict": "safe"', '"verdict": "ok"', "no verdict"),
+    ],
+)
+def test_a_summary_with_impossible_entries_is_refused(saved, old, new, message):
     path = saved / "summary.json"
-    path.write_text(path.read_text().replace("calm.csv", "../calm.csv"))
-    with pytest.raises(InputError, match="outside"):
+    path.write_text(path.read_text().replace(old, new))
+    with pytest.raises(InputError, match=message):
         load_results(saved)
 
 

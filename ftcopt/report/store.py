@@ -18,6 +18,9 @@ from ftcopt.report.page import REPORT, render
 from ftcopt.report.results import Design, Location, Result
 from ftcopt.report.staging import Content, locked, replace_files
 
+# A campaign keeps its rows in campaign.csv.
+RESERVED = ("campaign",)
+
 
 def store(
     location: Location,
@@ -120,7 +123,7 @@ def _entries(
             file = entries[name]["file"]
         else:
             taken = [entry["file"].removesuffix(".csv") for entry in entries.values()]
-            file = file_stem(name, taken) + ".csv"
+            file = file_stem(name, [*RESERVED, *taken]) + ".csv"
             if os.path.lexists(old.path / file) and not (old.path / details_file(file)).exists():
                 raise InputError(
                     "is not from ftcopt and would be overwritten; choose another folder (--out)",

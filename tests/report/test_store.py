@@ -211,6 +211,7 @@ def test_files_saved_again_by_an_editor_still_load(results, saved):
 
 def test_any_name_gets_a_file_of_its_own_inside_the_folder(results, tmp_path, contents):
     odd = ["../x", "a/b", "a\\b", "<script>", "=1+1", "CON", "nul", "LEAK", "ρ" * 200, " ", "a\nb"]
+    odd.append("campaign")
     plain = ["Leak", "step-20", "slow ramp (2)", "überhitzt", "summary"]
     runs = {name: dataclasses.replace(results["other"], name=name) for name in plain + odd}
     Results(results.design, runs).save(tmp_path / "out")

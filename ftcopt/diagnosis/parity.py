@@ -51,7 +51,7 @@ class Relation:
 
     def __init__(self, flow: Flow, fault: str, rates: Array) -> None:
         self.flow, self.fault, self.order = flow, fault, len(rates)
-        self.polynomial = np.poly(-rates)
+        self.polynomial = np.poly(-rates).astype(float)
         self.rate = float(np.exp(np.log(rates).mean()))
         self.terms = Terms.of(flow, fault)
         self.place = flow.u.numel() + flow.unknowns.index(fault)

@@ -80,7 +80,7 @@ class SignalNoise:
         at_rest = plant.operating_point.values | dict(zip(plant.outputs, steady, strict=True))
         for name in [name for name in loop.placeholders if not loop.has(name)]:
             loop.write(name, at_rest.get(name.partition(".")[0], 0.0), record=False)
-        engine, times = Engine(loop), self.step * np.arange(2 * length)
+        engine, times = Engine(loop), self.step * np.arange(2 * length, dtype=np.float64)
 
         def record() -> Array:
             run = engine.simulate(times, Scenario(), detailed=False)

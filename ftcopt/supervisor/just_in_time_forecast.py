@@ -40,8 +40,8 @@ class Forecast:
         self.context, self.fault, self.signal = context, fault, f"{source}.{fault}"
         plant, self.printed = context.plant, settings.rule == "printed"
         self.lag, self.bias = 0.0, 0.0
-        if hasattr(observer := context.observers.get(source), "accuracy"):
-            self.lag, self.bias = observer.accuracy(context.of("observers", source), fault)
+        if accuracy := getattr(context.observers[source], "accuracy", None):
+            self.lag, self.bias = accuracy(context.of("observers", source), fault)
         self.lag = max(self.lag, 0.0) if settings.observer_lag is None else settings.observer_lag
         usual = max((self.lag or plant.scales.time / 3) / 4, 4 * plant.sample_time)
         self.window = settings.regression_window or usual

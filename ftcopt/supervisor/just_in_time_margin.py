@@ -81,7 +81,7 @@ class Margin:
         self.high = ca.mmin(column(*bounds))
         self.tested = ca.fmin(low, self.high)
 
-    def _near(self, centre: Array, wander: Array) -> tuple[Array, Array]:
+    def _near(self, centre: Array, wander: Array) -> tuple[np.ndarray, np.ndarray]:
         """The faces at which a bound that can ``wander`` so far costs too much; the firm ones."""
         found, plant = self.found, self.context.plant
         room = ca.evalf(self._rows(column(centre))).full().ravel()

@@ -195,7 +195,7 @@ class CriticalFaults:
     def _times(self, length: float) -> Array:
         step = self.unaided.plant.sample_time
         if self._sampled or length <= 100 * step:
-            return step * np.arange(math.ceil(length / step) + 1)
+            return step * np.arange(math.ceil(length / step) + 1, dtype=np.float64)
         later = np.geomspace(100 * step, length, 2 + int(100 * math.log(length / (100 * step))))
         return np.append(step * np.arange(100), later)
 

@@ -141,15 +141,12 @@ def test_with_the_backup_on_its_rate_follows_the_feed(study):
 
 def test_the_printed_observer_misreads_in_saturation_and_with_the_backup(study, unaided):
     constant = {"observers.overheat.form": "constant"}
-    saturated = run(unaided.with_overrides(constant), "min(5 + 5 * age, 25)", duration=20)
-    assert saturated["overheat.f"][-1] > 60
+    saturated = run(unaided.with_overrides(constant), "min(5 + 5 * age, 25)", duration=100)
+    # At rest it reads beta1 . x', which is the fault only while the law is obeyed.
+    reading = 15.5724 * (saturated["CA"][-1] - 0.163983) + 9.10541 * (saturated["T"][-1] - 468.0065)
+    assert saturated["overheat.f"][-1] == approx(reading, abs=0.1) and reading > 84
     aided = run(study.with_overrides(constant), 20, duration=20)
     assert aided["overheat.f"][-1] == approx(11, abs=0.5)
-
-
-def test_the_side_reaction_biases_the_estimate(unaided):
-    result = run(unaided, 20, w=0, duration=200, plant=THREE)
-    assert result["overheat.f"][-1] > 20.1
 
 
 def test_the_printed_pairs_miss_nine_kelvin_without_the_disturbance(study):
@@ -193,10 +190,15 @@ def test_the_default_rule_does_not(built_in):
             assert result.events("switch") and peak(result) < 470.5
 
 
-def test_none_of_the_four_scenarios_needs_the_backup(unaided):
-    peaks = [peak(run(unaided, value, 0, 20, plant=THREE)) for value in FAULTS.values()]
-    assert peaks[0] < 480
-    assert peaks[1:] == approx([469.80, 469.80, 468.68], abs=0.02)
+def test_twenty_kelvin_with_the_side_reaction_and_no_backup(unaided):
+    result = run(unaided, 20, w=0, duration=150, plant=THREE)
+    assert np.interp(40, result["t"], result["overheat.f"]) == approx(20.24, abs=0.01)
+    assert peak(result) == approx(473.65, abs=0.02)
+
+
+def test_nor_do_the_other_scenarios_need_the_backup(unaided):
+    peaks = [peak(run(unaided, value, 0, 20, plant=THREE)) for value in [*FAULTS.values()][1:]]
+    assert peaks == approx([469.80, 469.80, 468.68], abs=0.02)
 
 
 @pytest.mark.parametrize("size, time", [(26, 39.1), (30, 20.42), (40, 9.76), (60, 4.88)])

@@ -91,12 +91,17 @@ class Candidate(SetKind):
             volume, status = shape.volume(), shape.status
             found = SafeSet(self.kind, status, "sampled", names, loop.scale[own], volume)  # type: ignore[arg-type]
             return replace(found, A=shape.A, b=shape.b, reason=reason)
-        flow = _own_limits(flow_of(loop), own)
+        full = flow_of(loop)
+        flow = _own_limits(full, own)
         ranges = self._others(loop, flow, own)
         whole = extended(shape, own, ranges, flow)
         proof = prove_invariance(flow, whole, self.budget, 2 * len(ranges))
         assumed = {loop.variables[k]: ends for k, ends in ranges.items() if ends}
-        return judged(self.kind, loop, flow, whole, proof, own, assumed)
+        found = judged(self.kind, loop, flow, whole, proof, own, assumed)
+        if unchecked := [name for name in full.limit_names if name not in flow.limit_names]:
+            said = f"something else keeps the limits on states left out: {', '.join(unchecked)}"
+            found = replace(found, assumptions=[*found.assumptions, said])
+        return found
 
     def _columns(self, loop: ClosedLoop) -> list[int]:
         names = self.variables
@@ -119,7 +124,7 @@ class Candidate(SetKind):
     ) -> dict[int, list[float] | None]:
         """The range of each state that is left out; None where it makes no difference."""
         lower, upper = state_box(loop, self.assume, "assume")
-        limits = flow.continuous().limits
+        acting = flow.acting_on(ca.vertcat(flow.velocity[own], flow.limits))
         ranges: dict[int, list[float] | None] = {}
         for index, name in enumerate(loop.variables):
             if index in own:
@@ -127,7 +132,7 @@ class Candidate(SetKind):
                     raise InputError(
                         "is a variable of the set; bound it in A and b", f"assume.{name}"
                     )
-            elif not (flow.influences(index, own) or ca.depends_on(limits, flow.x[index])):
+            elif index not in acting:
                 ranges[index] = None
             elif np.isfinite([lower[index], upper[index]]).all():
                 ranges[index] = [float(lower[index]), float(upper[index])]
@@ -144,8 +149,8 @@ def _own_limits(flow: UncertainFlow, own: list[int]) -> UncertainFlow:
     """Drop the limits on states that are left out, about which the set says nothing."""
     rows = [
         row
-        for row, limit in enumerate(flow.continuous().limits.elements())
-        if ca.depends_on(limit, flow.x[own]) or not ca.depends_on(limit, flow.x)
+        for row, limit in enumerate(flow.limits.elements())
+        if set(flow.states_in(limit)) & set(own) or not flow.states_in(limit)
     ]
     names = [flow.limit_names[row] for row in rows]
     return replace(flow, limits=flow.limits[rows, 0], limit_names=names)

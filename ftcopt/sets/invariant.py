@@ -35,6 +35,7 @@ class Invariant(SetKind):
 
     The search needs no hint. It is meant for up to four states, controllers' states included,
     and gives up beyond six. The set is a polytope, or an ellipsoid where that is far larger.
+    Its volume is that of its `variables`, which may leave out a state that no sensor reads.
     """
 
     region: dict[str, Range] = Field(default_factory=dict)
@@ -126,7 +127,7 @@ class Invariant(SetKind):
             for one in proof.records
             if one.problem == "interval"
         ]
-        low, high = sorted((whole.b[its] / whole.A[its, index]).tolist())
+        low, high = sorted((whole.b[its] / whole.A[its, index] + 0.0).tolist())
         keep, shape = np.array(found.variables) != name, found.halfspaces
         rows = ~shape.A[:, ~keep].any(axis=1)
         shape = Halfspaces(shape.A[rows][:, keep], shape.b[rows])
@@ -141,7 +142,7 @@ class Invariant(SetKind):
             assumptions=[*found.assumptions, f"{start}; it is proved to stay there"],
             details={
                 **found.details,
-                "assumed": found.details.get("assumed", {}) | {name: [low + 0.0, high]},
+                "assumed": found.details.get("assumed", {}) | {name: [low, high]},
             },
         )
 

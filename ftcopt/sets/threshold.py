@@ -38,7 +38,8 @@ def switching_threshold(
     position = {name: index for index, name in enumerate([*loop.variables, *idle])}
     own = [position[name] for name in names]
     moving = [index for index in own if index < flow.size]
-    if any(name not in known and flow.influences(position[name], moving) for name in others):
+    acting = flow.acting_on(flow.velocity[moving, 0])
+    if any(name not in known and position[name] in acting for name in others):
         return (np.inf, []) if any_input else switching_threshold(loop, found, horizon, True)
 
     # The states of laws that are still switched off stand still.

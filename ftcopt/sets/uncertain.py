@@ -67,9 +67,21 @@ class UncertainFlow:
         """The time between two readings of each of ``sampled``."""
         return self.sample_time * np.array([self.every[k // self.size] for k in self._read], float)
 
-    def influences(self, state: int, rows: list[int]) -> bool:
-        """Whether a state, present or held, enters the rates of the states ``rows``."""
-        return bool(ca.depends_on(self.continuous().velocity[rows], self.x[state]))
+    def states_in(self, expression: ca.SX) -> list[int]:
+        """The states that ``expression`` depends on, as they are now or as they were read."""
+        symbols = self.x if self.held is None else ca.vertcat(self.x, ca.vec(self.held))
+        used = np.flatnonzero(ca.which_depends(ca.vertcat(0, expression), symbols, 1, False))
+        return np.unique(used % self.size).tolist()
+
+    def acting_on(self, expression: ca.SX) -> list[int]:
+        """The states that ``expression`` uses and, if there is a hold, all that move those."""
+        found = self.states_in(expression)
+        while self.sampled and found:
+            wider = sorted({*found, *self.states_in(self.velocity[found])})
+            if wider == found:
+                break
+            found = wider
+        return found
 
     def function(self, expression: ca.SX) -> ca.Function:
         """The function (x, p) -> ``expression``, for a flow that holds nothing."""

@@ -160,12 +160,14 @@ class _Trouble:
         depth = -float(margin[-1])
         reason = f"a simulated run from {text} crosses the face {self._face(row)}{note}"
         end = dict(zip(loop.variables, escape.states[-1].tolist(), strict=True))
-        example = values | {"face": row, "time": time, "end": end, "margin": -depth}
+        example = values | {"face": self._face(row), "time": time, "end": end, "margin": -depth}
         caption = (
             f"The run starts at {text}. After {time:.3g} {loop.plant.time_unit} it is {depth:.3g} "
             "beyond the face, in units of the states' scales."
         )
-        chart = Chart("Counterexample", self._panels(normal, margin, escape), caption)
+        curves = [Series("run", escape.times, margin), Series("face", y=[0.0], style="level")]
+        panel = Panel(loop.plant.label("t"), "margin to the face", curves)
+        chart = Chart("Counterexample", [panel], caption)
         return replace(
             self.found,
             status="refuted",
@@ -173,22 +175,6 @@ class _Trouble:
             counterexample=example,
             exhibits=[chart, *self.found.exhibits],
         )
-
-    def _panels(self, normal: Array, margin: Array, escape: Escape) -> list[Panel]:
-        loop, found, label = self.loop, self.found, self.loop.plant.label
-        curves = [Series("run", escape.times, margin), Series("face", y=[0.0], style="level")]
-        panels = [Panel(label("t"), "margin to the face", curves)]
-        if len(found.variables) > 1:
-            own = [loop.variables.index(name) for name in found.variables]
-            i, j = sorted(np.argsort(-np.abs(normal * loop.scale)[own], kind="stable")[:2].tolist())
-            path = escape.states[:, [own[i], own[j]]].T
-            curves = [
-                Series("set", *found.halfspaces.outline(i, j).T, style="area"),
-                Series("run", *path),
-                Series("start", *path[:, :1], style="crosses"),
-            ]
-            panels.insert(0, Panel(label(found.variables[i]), label(found.variables[j]), curves))
-        return panels
 
 
 def _faces_table(shape: Halfspaces, names: list[str], records: Sequence[SolverRecord]) -> Exhibit:

@@ -97,6 +97,15 @@ def test_a_state_that_is_left_out_ranges_over_what_is_assumed():
     _, found = designed(tables, "polytope", **UNIT, variables=["x"], assume={"y": [-0.9, 0.9]})
     assert (found.status, found.volume) == ("ok", 2)
     assert "y stays between -0.9 and 0.9" in found.assumptions
+    assert "something else keeps the limits on states left out: y min, y max" in found.assumptions
+
+
+def test_during_a_hold_a_state_also_counts_if_it_only_moves_one_that_is_read():
+    tables = pair("-x + y + u", "z - y", inputs={"u": {"nominal": 0}})
+    tables["states"]["z"], tables["equations"]["z"] = {"guess": 0}, "-z"
+    law = {"kind": "expression", "command": "-y"}
+    with pytest.raises(InputError, match="needs a range for 'z'"):
+        designed(tables | {"controllers": {"c": law}}, "polytope", **UNIT, variables=["x"])
 
 
 @pytest.mark.parametrize(

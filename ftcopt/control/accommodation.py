@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from functools import partial
-from typing import Any, Literal
+from typing import Any, ClassVar, Literal
 
 import casadi as ca
 import numpy as np
@@ -37,12 +37,14 @@ from ftcopt.solvers.record import SolverRecord
 EFFORT = 0.01
 # Steps of the chord method that find the steady state under a fault of the process.
 SHIFT_STEPS = 4
-# The trade-off is drawn for a polytope with up to this many premises: it takes four more designs.
-MOST_SWEPT = 5
+# The trade-off takes four more designs, so it is drawn up to this product of vertices and states.
+MOST_SWEPT = 512
 
 
 class Accommodation(Controller):
     """u = u_ref + K (x_ref - x) less the estimated faults, where x_ref is the healthy response."""
+
+    stand_in: ClassVar[str] = "is taken with its reference at rest and no fault cancelled"
 
     observer: Names = []
     """The observers whose estimates it uses, of any kind. Default: the study's `qlpv` observers,
@@ -87,16 +89,9 @@ class Accommodation(Controller):
     def companions(self, context: Context) -> dict[str, dict[str, Any]]:
         if "observer" in self.model_fields_set or self._partner(context):
             return super().companions(context)
-        self.every(context.plant), self._box(context)
-        table = {
-            "kind": "qlpv",
-            "box": {name: side.model_dump() for name, side in self.box.items()},
-        }
-        if self.inputs is not None and len(self.driven(context.plant)) <= len(
-            context.plant.outputs
-        ):
-            table["actuators"] = self.inputs
-        return {"observers.qlpv": table}
+        self.driven(context.plant), self.every(context.plant), self._box(context)
+        box = self.model_dump(include={"box"}, exclude_unset=True)
+        return {"observers.qlpv": {"kind": "qlpv"} | box}
 
     def _partner(self, context: Context) -> tuple[str, QlpvObserver] | None:
         found = ((name, context.observers.get(name)) for name in self.sources(context))
@@ -173,7 +168,7 @@ class Accommodation(Controller):
 
         try:
             problem, region, found = search(pose)
-            swept = wishes.K is None and len(polytope.premises) <= MOST_SWEPT
+            swept = wishes.K is None and len(problem.pairs.A) * len(plant.states) <= MOST_SWEPT
             others = problem.tradeoff(region) if swept else []
         finally:
             context.record(*records)
@@ -196,8 +191,9 @@ class Accommodation(Controller):
             pole_chart(plant, found.closed * rate, decay, radius),
         )
         if others:
+            caption = "Notes are pole radii. Where γ is level, a mode that K hardly moves sets it."
             own = {"series": "this design", "note": "", "K": K, "gamma": found.bound}
-            context.show(tradeoff_chart(plant, [*others, own], "Each note is a pole radius."))
+            context.show(tradeoff_chart(plant, [*others, own], caption))
         assumptions = [
             "the plant and its reference stay in the box, and the premises in their sectors",
             "estimates are exact, no input saturates, and the law acts continuously",
@@ -221,7 +217,6 @@ class Accommodation(Controller):
         }
 
     def law(self, context: Context, view: View) -> ca.SX:
-        # For a set, the reference rests at the set point and no fault is known.
         chosen = context.plant.index("inputs", self.driven(context.plant))
         return view.u_set[chosen] + ca.DM(context.design["K"]) @ (view.x_set - view.x)
 

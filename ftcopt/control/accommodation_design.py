@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
@@ -17,8 +17,8 @@ from ftcopt.plant.qlpv_polytope import Box, Polytope
 from ftcopt.plant.qlpv_search import Pairs
 from ftcopt.solvers.sdp_design import Certified, Records, Region, feedback_gain
 
-# The default radius, in units of the plant's typical rate, and times the sample time.
-RADIUS, RADIUS_PER_SAMPLE = 20.0, 1.0
+# The default radius, in units of the plant's typical rate.
+RADIUS = 20.0
 # The weight on the inputs grows by these factors until the gain suits the sample time.
 CAUTION = (1.0, 1e2, 1e4)
 # In the steady shift, states that are not held and the inputs weigh this little.
@@ -41,7 +41,11 @@ class Wishes:
 
 @dataclass
 class GainProblem:
-    """The gain's LMIs on one polytope of [A B ...], in scaled units. With no R it minimises γ."""
+    """The gain's LMIs on one polytope of [A B ...], with no R for the least γ.
+
+    Time is in units of the longest time constant, so that a stiff plant's slow modes, which decide
+    γ, do not sink below the solver's tolerance.
+    """
 
     plant: Plant
     polytope: Polytope
@@ -51,9 +55,15 @@ class GainProblem:
 
     @cached_property
     def sizes(self) -> Array:
-        """The scales of the states, evened out so that Q weighs them alike."""
-        weights = np.sqrt(np.diag(self.wishes.Q))
-        return self.plant.scales.x * weights.max() / weights
+        """The scales of the states, evened out so that the same error in each costs about alike.
+
+        An error in a fast state is soon over. Left unscaled it would count for nothing, and the
+        gain on that state would be left to chance.
+        """
+        scales, weights = self.plant.scales, np.diag(self.wishes.Q)
+        speeds = abs(np.diagonal(self.polytope.vertices, axis1=1, axis2=2)).mean(axis=0)
+        costs = weights / np.maximum(speeds[: len(weights)] * scales.slowest, 1.0)
+        return scales.x * np.sqrt(costs.max() / costs)
 
     @cached_property
     def to_plant(self) -> Array:
@@ -64,7 +74,7 @@ class GainProblem:
     def _scaled(self, matrices: Array) -> tuple[Array, Array]:
         scales, n = self.plant.scales, len(self.plant.states)
         chosen = self.plant.index("inputs", self.wishes.inputs)
-        rows = matrices / self.sizes[:, None] * scales.time
+        rows = matrices / self.sizes[:, None] * scales.slowest
         return rows[..., :n] * self.sizes, rows[..., n:][..., chosen] * scales.u[chosen]
 
     @cached_property
@@ -73,22 +83,22 @@ class GainProblem:
         fault = f"not controllable by {', '.join(self.wishes.inputs)}"
         remedy, rate = (
             "give the controller another input, or narrow the box",
-            1 / self.plant.scales.time,
+            1 / self.plant.scales.slowest,
         )
         return Pairs(*self._scaled(self.polytope.vertices), rate, self.plant.states, fault, remedy)
 
     def regions(self) -> list[Region]:
         """The pole regions to try. A gain from elsewhere need only meet what the user asks."""
-        wishes, scales = self.wishes, self.plant.scales
-        radius = wishes.radius and wishes.radius * scales.time
+        wishes, time = self.wishes, self.plant.scales.slowest
+        radius = wishes.radius and wishes.radius * time
         if wishes.K is not None:
-            return [Region((wishes.decay or 0.0) * scales.time, radius)]
+            return [Region((wishes.decay or 0.0) * time, radius)]
         if radius is None:
-            radius = min(RADIUS, RADIUS_PER_SAMPLE * scales.time / (wishes.period or 1e-300))
+            radius = time / max(self.plant.scales.time / RADIUS, wishes.period)
             radius = max(radius, 1.5 * float(abs(np.linalg.eigvals(self.pairs.A)).max()))
         if wishes.decay is not None:
-            return [Region(wishes.decay * scales.time, radius)]
-        decay = max(min(scales.time / scales.slowest, self.pairs.ceiling(), radius) / 2, 0.0)
+            return [Region(wishes.decay * time, radius)]
+        decay = max(min(1.0, self.pairs.ceiling(), radius) / 2, 0.0)
         return [Region(decay * share, radius) for share in (1.0, 0.1)]
 
     def certified(
@@ -97,13 +107,13 @@ class GainProblem:
         """The scaled gain for the continuous loop; its γ is in the plant's unit of time."""
         stretch = self.sizes / self.plant.scales.x
         Q = self.wishes.Q * np.outer(stretch, stretch)
-        error = np.linalg.cholesky(Q).T
+        error = np.linalg.cholesky(Q).T.astype(float)
         return feedback_gain(
             self.pairs.A,
             self.pairs.B,
             region,
             self.records,
-            push=np.linalg.inv(error) * self.plant.scales.time,
+            push=np.linalg.inv(error) * self.plant.scales.slowest,
             error=error,
             cost=None if R is None else (Q, R),
             K=None if K is None else K / self.to_plant,
@@ -122,7 +132,7 @@ class GainProblem:
         return None
 
     def _objection(self, K: Array) -> DesignError | None:
-        linear, step = self.plant.linearise().checked(), self.wishes.period / self.plant.scales.time
+        linear, step = self.plant.linearise().checked(), self.wishes.period * self.pairs.rate
         A, B = self._scaled(np.hstack([linear.A, linear.B]))
         if np.linalg.eigvals(A - B @ K).real.max() >= 0:
             return DesignError(
@@ -151,9 +161,9 @@ class GainProblem:
                     "K",
                 )
         found = self.certified(region, wishes.R, wishes.K)
-        return found and self._objection(found.gain)
+        return self._objection(found.gain) if found else None
 
-    def tradeoff(self, region: Region) -> list[Mapping[str, Any]]:
+    def tradeoff(self, region: Region) -> list[dict[str, Any]]:
         """The least γ for some pole radii around the one in use."""
         designs, rate = [], self.pairs.rate
         middle = region.radius or RADIUS

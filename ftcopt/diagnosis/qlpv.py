@@ -37,12 +37,15 @@ class QlpvObserver(Observer, ObserverSettings):
     def estimated_states(self, plant: Plant) -> Sequence[str]:
         return plant.states
 
-    def model(self, plant: Plant) -> Augmented:
+    def model(self, context: Context) -> Augmented:
         """The plant with the faults that are estimated."""
-        return Augmented(plant, self.channels(plant))
+        plant = context.plant
+        controllers = () if self.listed else context.controllers.values()
+        driven = {name for controller in controllers for name in controller.driven(plant)}
+        return Augmented(plant, self.channels(plant, driven))
 
     def check(self, context: Context) -> list[Exhibit]:
-        plant, model = context.plant, self.model(context.plant)
+        plant, model = context.plant, self.model(context)
         if not plant.outputs:
             raise InputError("needs a measurement; add one under [outputs]")
         signals = model.names[len(plant.states) :]
@@ -66,7 +69,7 @@ class QlpvObserver(Observer, ObserverSettings):
         return [premise_table(form), Table("Estimated faults", ["signal", "in"], rows, caption)]
 
     def design(self, context: Context) -> dict[str, Any]:
-        plant, model = context.plant, self.model(context.plant)
+        plant, model = context.plant, self.model(context)
         records: list[SolverRecord] = []
         try:
             problem, region, found = search(lambda r: ObserverProblem(self, model, r, records))
@@ -106,7 +109,7 @@ class QlpvObserver(Observer, ObserverSettings):
 
     def connect(self, context: Context, loop: Loop) -> None:
         plant, name, design = context.plant, context.name, context.design
-        model, n = self.model(plant), len(plant.states)
+        model, n = self.model(context), len(plant.states)
         form, errors, scheduled, _ = structure(self, model)
         form, errors = (
             form.within(design["form"]["sectors"]),
@@ -117,14 +120,13 @@ class QlpvObserver(Observer, ObserverSettings):
             state: (told.y[plant.outputs.index(o)] - b) / a
             for state, (o, a, b) in model.read.items()
         }
-        first = [
-            self.start.get(s, read.get(s, plant.operating_point.values[s])) for s in plant.states
-        ]
+        steady = plant.operating_point.values
+        first = [self.start.get(s, _or(read.get(s), steady[s])) for s in plant.states]
         for channel in model.channels:
             healthy = channel.healthy(plant)
             first.append(self.start.get(channel.signal, healthy) - healthy)
         z = loop.state(column(*first), model.scales)
-        x = column(*(read.get(state, z[i]) for i, state in enumerate(plant.states)))
+        x = column(*(_or(read.get(state), z[i]) for i, state in enumerate(plant.states)))
         # Each estimate is added to what is announced, so a known fault is not found again.
         totals = {
             channel.signal: told.signal(channel.signal, channel.healthy(plant)) + z[n + k]
@@ -142,7 +144,8 @@ class QlpvObserver(Observer, ObserverSettings):
             share * ca.DM(gain) for share, gain in zip(shares.elements(), design["H"], strict=True)
         )
         rates += errors.at(clipped)[:n, :n] @ (z[:n] - x)
-        loop.rate(z, column(rates, np.zeros(len(totals))) + H @ (told.y - outputs))
+        innovation = column(*(_or(value, 0) for value in (told.y - outputs).elements()))
+        loop.rate(z, column(rates, np.zeros(len(totals))) + H @ innovation)
 
         for i, state in enumerate(plant.states):
             loop.write(f"{name}.{state}", z[i], plant.units[state])
@@ -162,6 +165,11 @@ class QlpvObserver(Observer, ObserverSettings):
             detector = Detector(context, self, model, errors, gains)
             detector.connect(loop, z[n:], calm)
         loop.on_finish(partial(show_run, name, model, detector, count))
+
+
+def _or(reading: ca.SX | None, otherwise: Any) -> ca.SX:
+    """A reading, unless there is none or it is missing, as in a gap of a log."""
+    return otherwise if reading is None else ca.if_else(not_finite(reading), otherwise, reading)
 
 
 def _predicted(

@@ -56,6 +56,7 @@ class Detector:
         chosen = np.random.default_rng(0).permutation(len(A))[:MOST_VERTICES]
         closed = (A - H @ C)[chosen]
         self.thresholds = self._thresholds(errors, closed, H[chosen])
+        self.rivals = self._rivals(closed, H[chosen])
         self._times, moves = transitions(closed * scales / scales[:, None])
         moves = moves[:, :, n:] * scales[n:, None] / scales
 
@@ -79,14 +80,13 @@ class Detector:
         given = dict.fromkeys(signals, given) if isinstance(given, float) else given or {}
         direct, predicted = model.feedthrough(errors)
         linear, picks = plant.linearise(), np.eye(len(model.names))[len(plant.states) :]
-        unknown = np.array([name not in model.free for name in plant.disturbances], dtype=bool)
 
         def response(matrix: Array, entry: Array) -> Response:
             none = np.zeros((len(picks), entry.shape[1]))
             return Response.sampled(matrix, entry, picks, none, plant.sample_time)
 
         def level(matrix: Array, gain: Array) -> Array:
-            pushed = (np.pad(linear.Bw, ((0, len(picks)), (0, 0))) - gain @ linear.Dw) * unknown
+            pushed = np.pad(linear.Bw, ((0, len(picks)), (0, 0))) - gain @ linear.Dw
             noise = response(matrix, gain - gain @ predicted + direct)
             return threshold(
                 self.context, noise, response(matrix, pushed) if pushed.any() else None
@@ -98,6 +98,23 @@ class Detector:
         return np.array(
             [given.get(name, value) for name, value in zip(signals, levels, strict=True)]
         )
+
+    def _rivals(self, closed: Array, H: Array) -> list[list[str]]:
+        """For each estimate, the other inputs and declared faults that could set off its alarm.
+
+        A user who lists the faults to estimate has ruled the others out.
+        """
+        plant, channels = self.model.plant, self.model.channels
+        names, linear = (*plant.inputs, *plant.faults), plant.linearise()
+        entry = np.pad(np.hstack([linear.B, linear.Bf]), ((0, len(channels)), (0, 0)))
+        steady = np.linalg.solve(closed, entry - H @ np.hstack([linear.D, linear.Df]))
+        effects = abs(steady[:, -len(channels) :]).max(axis=0)
+        strong = effects * [plant.scales.named[name] for name in names] > self.thresholds[:, None]
+        excluded = names if self.settings.listed else [channel.target for channel in channels]
+        return [
+            [name for name, shows in zip(names, row, strict=True) if shows and name not in excluded]
+            for row in strong
+        ]
 
     def _first_errors(self) -> Array:
         """How far each first estimate can be from a healthy plant that starts in the box."""
@@ -147,7 +164,11 @@ class Detector:
     def _isolated(self, k: int, run: Run) -> None:
         channel, name = self.model.channels[k], self.context.name
         reason = f"{name}: {self._describe(run, k)}"
-        run.event("isolated", reason, observer=name, **{channel.place: channel.target})
+        where: dict[str, Any] = {channel.place: channel.target}
+        if self.rivals[k]:
+            reason += f"; {', '.join(self.rivals[k])} could cause that too"
+            where = {"candidates": [channel.target, *self.rivals[k]]}
+        run.event("isolated", reason, observer=name, **where)
 
     def figures(self, run: Run) -> dict[str, Any]:
         """The alarms, the thresholds, and when these are within twice their final values."""

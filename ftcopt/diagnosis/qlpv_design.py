@@ -20,6 +20,8 @@ from ftcopt.solvers.sdp_design import Certified, Records, Region, joint_gains, o
 MAX_SCHEDULED = 3
 # The states' own drift, beside that of the faults, in the variance that is minimised.
 STATE_DRIFT = 0.1
+# The default bandwidth stays where each fault keeps this share of its slow effect on the outputs.
+ROLL_OFF = 0.1
 # The search takes the least λ whose γ is this near the best, since the gain grows with λ.
 NEAR_BEST = 1.01
 MULTIPLIERS = (0.3, 1.0, 3.0, 10.0, 30.0, 100.0, 1000.0)
@@ -94,29 +96,37 @@ class ObserverProblem:
         self.errors = errors.within([known[premise] for premise in errors.premises])
         self.schedule = schedule_of(errors, self.scheduled)
 
-        self.rate = settings.bandwidth or min(3 / plant.scales.time, 0.3 / plant.sample_time)
-        self.scales = self._fault_scales()
-        self.A, self.C = self._scaled(*model.split(self.errors.vertices), self.scales)
+        self.rate = settings.bandwidth or self._bandwidth()
+        # Each fault is sized to move the outputs by 1 at the bandwidth: then all drift alike.
+        sizes = self._responses(self.rate)
+        self.scales = model.scales / np.append([1] * len(plant.states), np.where(sizes, sizes, 1))
+        self.A, self.C = self._scaled(*model.split(self.errors.vertices), self.scales, self.rate)
         self.to_plant = self.scales[:, None] / plant.scales.y * self.rate
         self.given = None if given is None else given / self.to_plant
         self.joint: dict[str, Any] | None = None
         remedy = "estimate fewer faults, add a sensor, or narrow the box"
         self.pairs = Pairs(self.A.mT, self.C.mT, self.rate, model.names, "not observable", remedy)
 
-    def _scaled(self, A: Array, C: Array, scales: Array) -> tuple[Array, Array]:
-        outputs = self.model.plant.scales.y
-        return A * scales / scales[:, None] / self.rate, C * scales / outputs[:, None]
+    def _scaled(self, A: Array, C: Array, scales: Array, rate: float) -> tuple[Array, Array]:
+        return A * scales / scales[:, None] / rate, C * scales / self.model.plant.scales.y[:, None]
 
-    def _fault_scales(self) -> Array:
-        """Size each fault to move the outputs by 1 at the bandwidth: then all drift alike."""
+    def _responses(self, rate: float) -> Array:
+        """How far each scaled fault moves the scaled outputs at this frequency."""
         model, n = self.model, len(self.model.plant.states)
-        middle = self.errors.vertices.mean(axis=0)
-        A, C = self._scaled(*model.split(middle), model.scales)
+        A, C = self._scaled(*model.split(self.errors.vertices.mean(axis=0)), model.scales, rate)
         # Off the imaginary axis, where an undamped pole or zero could lie.
         s = np.exp(1.3j)
         response = C[:, :n] @ np.linalg.solve(s * np.eye(n) - A[:n, :n], A[:n, n:]) + C[:, n:]
-        sizes = np.linalg.norm(response, axis=0)
-        return model.scales / np.append(np.ones(n), np.where(sizes > 1e-9, sizes, 1.0))
+        return np.linalg.norm(response, axis=0)
+
+    def _bandwidth(self) -> float:
+        """A few times the plant's typical rate, unless the faults hardly show at that speed."""
+        plant = self.model.plant
+        rate = min(3 / plant.scales.time, 0.3 / plant.sample_time)
+        least = ROLL_OFF * self._responses(slowest := 1 / plant.scales.slowest)
+        while rate > 3 * slowest and (self._responses(rate) < least).any():
+            rate /= 1.5
+        return rate
 
     def regions(self) -> list[Region]:
         """The pole regions to try. Gains from elsewhere need only meet what the user asks."""
@@ -187,9 +197,10 @@ class ObserverProblem:
         vertices = self.form.vertices / sx[:, None] * time
         A, B = vertices[:, :, :n] * sx, vertices[:, :, n:][:, :, chosen] * plant.scales.u[chosen]
         C = model.steady(model.slopes)[n:, :n] * sx / plant.scales.y[:, None]
-        error = np.linalg.cholesky(Q * np.outer(sx, sx)).T
+        error = np.linalg.cholesky(Q * np.outer(sx, sx)).T.astype(float)
         schedule, push = schedule_of(self.form, self.scheduled), np.linalg.inv(error) * time
-        tried, designs = [], []
+        tried: list[dict[str, Any]] = []
+        designs: list[dict[str, Any]] = []
         for multiplier in [settings.multiplier * time] if settings.multiplier else MULTIPLIERS:
             pair = joint_gains(A, B, C, schedule, multiplier, self.records, push=push, error=error)
             if pair is None:

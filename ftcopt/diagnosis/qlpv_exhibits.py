@@ -45,7 +45,7 @@ def margin_table(margins: Mapping[str, float], figures: Sequence[Sequence[Any]])
     """What is certified, and by how much each LMI holds."""
     caption = (
         "Minus the largest eigenvalue, at a unit diagonal and the worst vertex, computed without "
-        "the solver. Any positive margin holds; one near zero marks what limits the design."
+        "the solver. The inequality holds if this is positive."
     )
     return [
         Table("Certificate", ["quantity", "certified", "at the worst vertex"], figures),
@@ -102,7 +102,7 @@ def step_responses(plant: Plant, form: Polytope, box: Box) -> dict[str, tuple[Ar
         return float((np.minimum(x - low, high - x) / scale).min() + 1e-9)
 
     inside.terminal = True  # type: ignore[attr-defined]
-    end, found = 5 * plant.scales.slowest, {}
+    end, found = 5 * plant.scales.slowest, dict[str, tuple[Array, Array]]()
     for label, rate in rates.items():
         function = ca.Function("rate", [plant.x, plant.u], [rate])
         solution = solve_ivp(
@@ -202,7 +202,7 @@ def show_run(
         return
     panels, every = [], max(run.count // MOST_POINTS, 1)
     times = run.column("t")[::every]
-    limits = detector.limits(times).T if detector else []
+    limits = detector.limits(times).T if detector else np.zeros((0, len(times)))
     for channel, limit in zip(model.channels, limits, strict=True):
         series = [Series("estimate", "t", f"{name}.{channel.signal}")]
         if (truth := _truth(run, plant, channel)) is not None:

@@ -24,7 +24,7 @@ from ftcopt.arrays import Array
 from ftcopt.plant import Plant
 from ftcopt.plant.qlpv import FormSettings, labels_of, sector_form
 from ftcopt.plant.qlpv_polytope import Box, Polytope, Premise, decompose, expanded
-from ftcopt.plant.qlpv_terms import Sum, added
+from ftcopt.plant.qlpv_terms import Sum, added, names_in
 from ftcopt.simulation.loop import column
 
 
@@ -62,11 +62,13 @@ class Augmented:
         self.names = [*plant.states, *(channel.signal for channel in channels)]
         self.scales = np.append(plant.scales.x, [channel.scale(plant) for channel in channels])
         suspect = {(channel.place, channel.target) for channel in channels}
+        self.free = {c.target: plant.terms[c.target] for c in channels if not c.effect}
+        doubtful = column(plant.f, plant.w, *self.free.values())
         self.read = {
             state: line
             for state, line in plant.direct.items()
             if ("sensor", line[0]) not in suspect
-            and not ca.depends_on(plant.terms[line[0]], column(plant.f, plant.w))
+            and set(names_in(plant.terms[line[0]])).isdisjoint(names_in(doubtful))
         }
         self.commands = {
             channel.target: ca.SX.sym(f"{channel.target}.command")
@@ -75,7 +77,6 @@ class Augmented:
         }
         sound = [name for name in plant.inputs if ("actuator", name) not in suspect]
         self.known = {*self.read, *sound, *(symbol.name() for symbol in self.commands.values())}
-        self.free = {c.target: plant.terms[c.target] for c in channels if not c.effect}
         self.symbols = column(plant.x, plant.u, *self.commands.values(), *self.free.values())
 
         f, w = (
@@ -124,7 +125,7 @@ class Augmented:
         n, frozen = len(self.plant.states), self.steady(form.values).ravel()
         entries = [[added({}, {(): value}) for value in row[:n]] for row in form.constant]
         for premise, value, slope in zip(form.premises, frozen, form.slopes, strict=True):
-            terms = {(): value} if premise.unmeasured else premise.terms
+            terms: Sum = {(): value} if premise.unmeasured else premise.terms
             for i, j in zip(*slope[:, :n].nonzero(), strict=True):
                 entries[i][j] = added(entries[i][j], terms, slope[i, j])
         return entries

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Collection
 from typing import Literal
 
 import numpy as np
@@ -21,7 +22,7 @@ class ObserverSettings(FormSettings):
 
     actuators: Names | None = None
     """The inputs with an additive fault to estimate, as `INPUT.bias`. Default, if no fault of any
-    kind is listed: as many inputs as the sensors can tell apart."""
+    kind is listed: as many inputs as the sensors can tell apart, driven ones first."""
     effectiveness: Names | None = None
     """The inputs with a loss of effectiveness to estimate, as `INPUT.gain`."""
     sensors: Names | None = None
@@ -33,7 +34,7 @@ class ObserverSettings(FormSettings):
     (2020). That minimises the L2 gain of the tracking error, and leaves H merely stable."""
     bandwidth: Positive | None = None
     """How fast the fault estimates should follow, in radians per unit of time. Default: 3 over the
-    plant's typical time constant."""
+    plant's typical time constant, or less where a fault hardly shows at that speed."""
     decay_rate: NonNegative | None = None
     """The rate at which every error must decay. Default: half that of the plant's slowest mode, or
     less if that has no solution."""
@@ -59,10 +60,19 @@ class ObserverSettings(FormSettings):
     """The time from the start for which alarms are held back. Default: none, but the threshold is
     raised by what is left of the first estimates' error, for any start in the box."""
 
-    def channels(self, plant: Plant) -> list[Channel]:
-        """The faults that are estimated, in the order of the observer's states."""
-        if all(n is None for n in (self.actuators, self.effectiveness, self.sensors, self.faults)):
-            return _separable(plant)
+    @property
+    def listed(self) -> bool:
+        """Whether the user has said which faults to estimate."""
+        lists = (self.actuators, self.effectiveness, self.sensors, self.faults)
+        return any(names is not None for names in lists)
+
+    def channels(self, plant: Plant, first: Collection[str] = ()) -> list[Channel]:
+        """The faults that are estimated, in the order of the observer's states.
+
+        Where the choice is left to it, the inputs in ``first`` are preferred.
+        """
+        if not self.listed:
+            return _separable(plant, first)
         found = []
         for key, group, place, effect in (
             ("actuators", "inputs", "actuator", "bias"),
@@ -83,10 +93,11 @@ class ObserverSettings(FormSettings):
         return found
 
 
-def _separable(plant: Plant) -> list[Channel]:
+def _separable(plant: Plant, first: Collection[str]) -> list[Channel]:
     """A bias on each input in turn, as long as all stay detectable; else the declared faults."""
+    inputs = sorted(plant.inputs, key=lambda name: name not in first)
     for candidates in (
-        [Channel("actuator", name, "bias") for name in plant.inputs],
+        [Channel("actuator", name, "bias") for name in inputs],
         [Channel("fault", name) for name in plant.faults],
     ):
         chosen: list[Channel] = []

@@ -72,7 +72,12 @@ def operating_box(plant: Plant, given: Mapping[str, Range], reach: float = REACH
         below, above = np.clip([value - limits[0], limits[1] - value], 0, scales[name])
         box[name] = (value - reach * below, value + reach * above)
     for name, (least, most) in plant.ranges.items():
-        box[name] = (min(least, 0) * reach / REACH, max(most, 0) * reach / REACH)
+        # With room to spare, since noise takes the estimate of an absent fault below zero.
+        spare = 0.2 * scales[name]
+        box[name] = (
+            (min(least, 0) - spare) * reach / REACH,
+            (max(most, 0) + spare) * reach / REACH,
+        )
     for name, value in plant.parameters.items():
         box[name] = (value - reach * abs(value) / 2, value + reach * abs(value) / 2)
     for name, side in given.items():

@@ -14,7 +14,7 @@ from ftcopt.plant.linear import unreachable_poles
 from ftcopt.plant.qlpv import REACH
 from ftcopt.solvers.sdp_design import Certified, Region
 
-REACHES = (REACH, REACH / 2, REACH / 5, REACH / 20)
+REACHES = (REACH, REACH / 2, REACH / 5, REACH / 10, REACH / 20)
 # A mode slower than this, in scaled time, does not decay.
 STILL = 1e-7
 _MOST_VERTICES = 256
@@ -83,8 +83,8 @@ Posed = TypeVar("Posed", bound=Problem)
 
 
 def search(pose: Callable[[float], Posed]) -> tuple[Posed, Region, Certified]:
-    """Solve ``pose(reach)`` for the widest reach that can be solved, or say why none can."""
-    last: Posed | None = None
+    """Solve ``pose(reach)`` for a wide reach and a good region, or say why none can be solved."""
+    problems: list[Posed] = []
     for reach in REACHES:
         try:
             problem = pose(reach)
@@ -92,14 +92,24 @@ def search(pose: Callable[[float], Posed]) -> tuple[Posed, Region, Certified]:
             if reach == REACHES[-1]:
                 raise
             continue
-        if last is not None and _same(last.pairs, problem.pairs):
+        if problems and _same(problems[-1].pairs, problem.pairs):
             break
-        last = problem
-        for region in problem.regions():
-            if not problem.pairs.obstacle(region) and (found := problem.solve(region)):
-                return problem, region, found
-    assert last is not None
+        # The slower regions of a box come only after the best region of the next smaller one.
+        wider = [(earlier, region) for earlier in problems[-1:] for region in earlier.regions()[1:]]
+        problems.append(problem)
+        if found := _first_solved([(problem, problem.regions()[0]), *wider]):
+            return found
+    last = problems[-1]
+    if found := _first_solved([(last, region) for region in last.regions()[1:]]):
+        return found
     raise _cause(last, last.regions()[-1])
+
+
+def _first_solved(attempts: list[tuple[Posed, Region]]) -> tuple[Posed, Region, Certified] | None:
+    for problem, region in attempts:
+        if not problem.pairs.obstacle(region) and (found := problem.solve(region)):
+            return problem, region, found
+    return None
 
 
 def _same(first: Pairs, second: Pairs) -> bool:
@@ -126,7 +136,7 @@ def _cause(problem: Problem, region: Region) -> DesignError:
         )
     if region.radius and problem.solve(Region()):
         return DesignError(
-            f"no gain keeps the poles within {region.radius * rate:.4g}; raise it or narrow the box",
+            f"no gain keeps the poles below {region.radius * rate:.4g}; raise it or narrow the box",
             "pole_radius",
         )
     return DesignError(

@@ -23,7 +23,7 @@ Blocks = list[list[Any]]
 SOLVER = "CLARABEL"
 OPTIONS = {"CLARABEL": {"max_threads": 1, "chordal_decomposition_enable": False}}
 # How far inside each inequality the solver is asked to stay; the next is tried if the check fails.
-SLACKS = (1e-7, 1e-5, 1e-3)
+SLACKS = (1e-7, 1e-6, 1e-4, 1e-2)
 # The least margin that counts, far above the rounding of eigenvalues at a unit diagonal.
 LEAST_MARGIN = 1e-11
 # The solver starts with this many vertices; each round may double them, the most violated first.
@@ -48,7 +48,7 @@ class Unknown:
 
     def basis(self) -> Array:
         """One stack of the copies for each free number."""
-        single = np.eye(self.rows * (self.columns or self.rows))
+        single: Array = np.eye(self.rows * (self.columns or self.rows))
         single = single.reshape(len(single), self.rows, -1)
         if self.columns is None:
             single = np.maximum(single, single.mT)[np.triu(np.ones(single.shape[1:])).ravel() > 0]
@@ -103,7 +103,8 @@ def margins_of(blocks: Blocks) -> Array:
     matrix = _assembled(blocks)
     root = np.sqrt(abs(np.diagonal(matrix, axis1=-2, axis2=-1)))
     root[root == 0] = 1.0
-    return -np.linalg.eigvalsh(matrix / root[..., None] / root[..., None, :])[..., -1].ravel()
+    largest = np.linalg.eigvalsh(matrix / root[..., None] / root[..., None, :])[..., -1]
+    return -largest.ravel().astype(float)
 
 
 def solve_lmis(
@@ -124,17 +125,19 @@ def solve_lmis(
     # An affine function is known from its values at zero and at each unit vector.
     trials = values_of(np.eye(ends[-1] + 1, ends[-1], -1))
     costs = problem.objective(trials).reshape(ends[-1] + 1, -1).sum(axis=1)
-    spread = np.random.default_rng(0).permutation(problem.count)[:FIRST_VERTICES]
-    active, slacks = {*first, *spread.tolist()}, list(SLACKS)
+    start = {*first, *np.random.default_rng(0).permutation(problem.count)[:FIRST_VERTICES].tolist()}
+    active = {name: set(start) for name in problem.at(trials, np.zeros(1, dtype=int))}
+    slacks, guide = list(SLACKS), None
 
     def stacks() -> Iterable[Array]:
         yield from map(_assembled, problem.common(trials).values())
-        # A few vertices at a time, since each is dense until it is handed over.
-        for some in np.array_split(sorted(active), -(-len(active) // FIRST_VERTICES)):
-            yield from map(_assembled, problem.at(trials, some).values())
+        for name, vertices in active.items():
+            # A few vertices at a time, since each is dense until it is handed over.
+            for some in np.array_split(sorted(vertices), -(-len(vertices) // FIRST_VERTICES)):
+                yield _assembled(problem.at(trials, some)[name])
 
     while slacks:
-        numbers, figures = _solve(costs[1:] - costs[0], stacks(), slacks[0])
+        numbers, figures = _solve(costs[1:] - costs[0], stacks(), slacks[0], guide)
         if numbers is None or not np.isfinite(numbers).all():
             records.append(SolverRecord(problem.purpose, "SDP", **figures, residual=None))
             break
@@ -143,27 +146,38 @@ def solve_lmis(
         every = problem.at(values, np.arange(problem.count))
         each = {name: margins_of(blocks) for name, blocks in every.items()}
         margins = {name: float(found.min()) for name, found in (common | each).items()}
-        least, worst = min(margins.values()), np.min(list(each.values()), axis=0)
-        missed = [
-            i for i in worst.argsort().tolist() if worst[i] < LEAST_MARGIN and i not in active
-        ]
-        if least < LEAST_MARGIN and not missed:
-            figures["status"], slacks = "inaccurate", slacks[1:]
+        least, grown = min(margins.values()), False
+        for name, vertices in active.items():
+            violated = each[name].argsort()[: (each[name] < LEAST_MARGIN).sum()].tolist()
+            missed = [i for i in violated if i not in vertices]
+            vertices.update(missed[: len(vertices)])
+            grown |= bool(missed)
+        if least < LEAST_MARGIN and not grown:
+            figures["status"], slacks, guide = "inaccurate", slacks[1:], numbers
         records.append(SolverRecord(problem.purpose, "SDP", **figures, residual=max(-least, 0.0)))
         if least >= LEAST_MARGIN:
             return Solution({name: value[0] for name, value in values.items()}, margins)
-        active.update(missed[: len(active)])
     return None
 
 
 def _solve(
-    costs: Array, stacks: Iterable[Array], slack: float
+    costs: Array, stacks: Iterable[Array], slack: float, guide: Array | None
 ) -> tuple[Array | None, dict[str, Any]]:
-    """Minimise costs'z where stack[0] + sum of z[k] (stack[k + 1] - stack[0]) <= -slack I."""
+    """Minimise costs'z where stack[0] + sum of z[k] (stack[k + 1] - stack[0]) <= -slack I.
+
+    Given an earlier z as ``guide``, each row and column is scaled by the size of its terms there.
+    """
     import cvxpy as cp
 
     began, z, constraints, count = time.perf_counter(), cp.Variable(len(costs)), [], 0
     for stack in stacks:
+        if guide is not None:
+            diagonals = np.diagonal(stack, axis1=-2, axis2=-1)
+            sizes = abs(diagonals[0]) + np.tensordot(
+                abs(guide), abs(diagonals[1:] - diagonals[0]), 1
+            )
+            root = np.sqrt(np.maximum(sizes, 1e-9 * sizes.max()) + 1e-300)
+            stack = stack / root[..., None] / root[..., None, :]
         slopes = sparse.csr_array((stack[0] - stack[1:]).reshape(len(costs), -1).T)
         room = -stack[0] - slack * np.eye(stack.shape[-1])
         constraints.append(cp.PSD(cp.reshape(slopes @ z + room.ravel(), room.shape, order="C")))

@@ -65,6 +65,15 @@ def _root(weight: Array) -> Array:
     return (vectors * np.sqrt(np.maximum(values, 0))).T
 
 
+def _bound_from(P: Array, closed: Array, push: Array, error: Array) -> float:
+    """A γ for which some multiple of P meets the bounded real inequality at every vertex."""
+    fall, weight = -(P @ closed + closed.mT @ P), error.T @ error
+    factor = 2 * np.linalg.eigvals(np.linalg.solve(fall, weight)).real.max()
+    entry = factor * P @ push
+    squares = np.linalg.eigvalsh(entry.T @ np.linalg.solve(factor * fall - weight, entry))
+    return float(np.sqrt(squares.max()))
+
+
 def feedback_gain(
     A: Array,
     B: Array,
@@ -84,28 +93,28 @@ def feedback_gain(
     """
     (count, n, m), eye = B.shape, np.eye(B.shape[1])
     # Weights of unit size keep X near 1 in any units; γ is scaled back below.
-    sizes = np.linalg.norm(push, 2), np.linalg.norm(error, 2)
+    sizes = np.linalg.norm(push, 2), np.linalg.norm(error, -2)
     G, Z = push / sizes[0], error / sizes[1]
     quadratic = cost is not None and K is None
     if cost is not None and quadratic:
-        Z, U = (_root(weight / np.linalg.norm(cost[0], 2)) for weight in cost)
+        Z, U = (_root(weight / np.diag(cost[0]).min()) for weight in cost)
 
+    name = "cost" if quadratic else "L2 gain"
+
+    # M stands for the terms that all vertices share, which keeps each vertex's LMI small.
     def common(v: Values) -> dict[str, Blocks]:
+        X, M, S = v["X"], v["M"], v["S"]
         if quadratic:
-            return {"cost bound": [[-v["S"]], [eye, -v["X"]]]}
-        return {"Lyapunov matrix": [[-v["X"]]]}
+            shared: Blocks = [[-M], [Z @ X, -eye], [U @ v["Y"], None, -np.eye(m)]]
+            return {"Lyapunov matrix": [[-S], [eye, -X]], "cost, shared terms": shared}
+        shared = [[-M], [G.T, -S * eye], [Z @ X, None, -eye]]
+        return {"Lyapunov matrix": [[-X]], "L2 gain, shared terms": shared}
 
     def at(v: Values, i: Indices) -> dict[str, Blocks]:
-        X = v["X"]
-        Y = v["Y"] if K is None else K @ X
-        W = A[i] @ X - B[i] @ Y
-        if quadratic:
-            own = {"cost": [[W + W.mT], [Z @ X, -eye], [U @ Y, None, -np.eye(m)]]}
-        else:
-            own = {"L2 gain": [[W + W.mT], [G.T, -v["S"] * eye], [Z @ X, None, -eye]]}
-        return own | region.inequalities(W, X)
+        W = A[i] @ v["X"] - B[i] @ (v["Y"] if K is None else K @ v["X"])
+        return {name: [[W + W.mT + v["M"]]]} | region.inequalities(W, v["X"])
 
-    unknowns = {"X": Unknown(n), "S": Unknown(n if quadratic else 1)}
+    unknowns = {"X": Unknown(n), "M": Unknown(n), "S": Unknown(n if quadratic else 1)}
     unknowns |= {"Y": Unknown(m, n)} if K is None else {}
     purpose = "tracking gain" if K is None else "L2 gain of the tracking error"
     solution = solve_lmis(
@@ -115,10 +124,13 @@ def feedback_gain(
         return None
     P = np.linalg.inv(solution.values["X"][0])
     gain = solution.values["Y"][0] @ P if K is None else K
-    if quadratic:
-        return feedback_gain(A, B, region, records, push=push, error=error, K=gain)
     closed = A - B @ gain
-    bound = float(np.sqrt(solution.values["S"].item()) * sizes[0] * sizes[1])
+    if not quadratic:
+        bound = float(np.sqrt(solution.values["S"].item()) * sizes[0] * sizes[1])
+    elif sharper := feedback_gain(A, B, region, records, push=push, error=error, K=gain):
+        return sharper
+    else:
+        bound = _bound_from(P, closed, push, error)
     attained = l2_gain(closed, push, error)
     return _checked(Certified(gain, P, closed, bound, attained, solution.margins), region)
 
@@ -191,7 +203,7 @@ def joint_gains(
     so the theorem's cross terms follow from the diagonal ones and are left out.
     """
     (count, n, m), numbers, gains = B.shape, np.array(schedule), max(schedule) + 1
-    sizes = np.linalg.norm(push, 2), np.linalg.norm(error, 2)
+    sizes = np.linalg.norm(push, 2), np.linalg.norm(error, -2)
     G, Z, eye = push / sizes[0], error / sizes[1], np.eye(n)
     wide_A = np.pad(np.concatenate([A, B], axis=2), ((0, 0), (0, m), (0, 0)))
     wide_C = np.pad(C, ((0, 0), (0, m)))
@@ -223,7 +235,7 @@ def joint_gains(
         return None
     values = solution.values
     P = np.linalg.inv(values["X1"][0])
-    K, H = values["K"][0] @ P, np.linalg.solve(values["P"], values["H"])
+    K, H = values["K"][0] @ P, np.linalg.solve(values["P"], values["H"]).astype(float)
     closed, bound = A - B @ K, float(np.sqrt(values["S"].item()) * sizes[0] * sizes[1])
     found = Certified(K, P, closed, bound, l2_gain(closed, push, error), solution.margins)
     watching = Certified(H, values["P"][0], wide_A - H[numbers] @ wide_C, 0.0, 0.0)

@@ -11,7 +11,7 @@ import ftcopt
 from ftcopt.control.nmpc.dompc import DoMpc
 from ftcopt.control.recovery import Situation
 from ftcopt.errors import DesignError, InputError
-from ftcopt.simulation import Context
+from ftcopt.simulation import Context, Observer
 
 BACKENDS = ["do-mpc", "pyomo", "realtime"]
 REST = (70 / 0.3) ** 2 / 1962
@@ -68,13 +68,13 @@ def test_first_command_is_that_of_bounded_least_squares(lag, backend):
     N, a = 8, np.exp(-0.1)
     steps = np.arange(N)
     effect = np.tril((1 - a) * a ** np.subtract.outer(steps, steps))
-    rows = np.vstack([10 * effect, 0.1 * np.eye(N), 3 * (np.eye(N) - np.eye(N, k=-1))])
-    right = np.concatenate([-10 * 4 * a ** (steps + 1), np.zeros(2 * N)])
+    rows = np.vstack([10 * effect, 0.1 * np.eye(N), 10 * (np.eye(N) - np.eye(N, k=-1))])
+    right = np.concatenate([-10 * 7 * a ** (steps + 1), np.zeros(2 * N)])
     best = lsq_linear(rows, right, bounds=(-6, 4), tol=1e-12).x + 1
     assert best.min() == pytest.approx(-5) and best[0] > -4.9
-    weights = {"Q": 100, "terminal_weight": 100, "R": 0.01, "move_weight": 9}
+    weights = {"Q": 100, "terminal_weight": 100, "R": 0.01, "move_weight": 100}
     result = study(lag, backend=backend, horizon=N, **weights).simulate(
-        {"duration": 0.1, "start": {"x": 5}}
+        {"duration": 0.1, "start": {"x": 8}}
     )
     assert result["u"][0] == pytest.approx(best[0], abs=1e-3)
 
@@ -228,6 +228,30 @@ def test_an_estimated_fault_enters_the_model(tank):
     assert result["h"][-1] == pytest.approx(REST, abs=0.01)
 
 
+class PumpWatch(Observer):
+    """Reports half the gain from the start; a range of 120 at first, of 90 from t = 3 on."""
+
+    def connect(self, context, loop):
+        loop.write(f"{context.name}.pump.gain", 0.5)
+        loop.write(f"{context.name}.pump.max", 120)
+        loop.on_start(lambda run: run.at(3, lambda run: run.set("mpc.pump.max", 90)))
+
+
+def test_any_block_can_change_the_actuator_and_its_limits(tank):
+    tank["observers"] = {"watch": PumpWatch()}
+    result = study(tank, observer="watch", offset_free=False).simulate({"duration": 5})
+    assert result["pump.command"][1:] == pytest.approx([120, 120, 90, 90, 90])
+    assert result["mpc.h.target"][-1] == pytest.approx((45 / 0.3) ** 2 / 1962, abs=0.01)
+
+
+def test_a_soft_limit_gives_way_with_a_warning():
+    result = study(CART).simulate({"duration": 5, "start": {"x": 4.8, "v": 0.9}})
+    [warning] = result.events("limit-predicted")
+    assert (warning["time"], warning["constraints"]) == (0, ["x max"])
+    assert not result.events("solver-failure")
+    assert result.violations[0]["worst"] == pytest.approx(4.8 + 0.9**2 / 2, abs=0.01)
+
+
 def test_it_rides_a_limit_between_samples_without_crossing_it():
     scenario = {"duration": 14, "start": {"x": -4.5}, "setpoints": [{"x": 6}]}
     margins = (
@@ -299,7 +323,7 @@ def test_the_fused_loop_gives_the_same_run_and_events(tank):
     figures = timed.summary["results"]["mpc"]
     assert figures["steps"] == figures["timed_steps"] == 31
     assert sorted(figures["step_seconds"].values()) == list(figures["step_seconds"].values())
-    assert sum(record["solves"] for record in fused.details["records"]) == 31
+    assert fused.summary["results"]["mpc"]["steps"] == 31
     assert "step_seconds" not in fused.summary["results"]["mpc"]
 
 
@@ -354,7 +378,8 @@ def test_a_run_prints_nothing(tank):
     script = f"""import ftcopt
 for backend in {BACKENDS}:
     own = {{"kind": "nmpc", "backend": backend, "horizon": 3, "iterations": 2}}
-    ftcopt.Study({tank} | {{"controllers": {{"mpc": own}}}}).simulate({{"duration": 2, "start": {{"h": 1}}}})
+    study = ftcopt.Study({tank} | {{"controllers": {{"mpc": own}}}})
+    study.simulate({{"duration": 2, "start": {{"h": 1}}}})
 """
     done = subprocess.run(
         [sys.executable, "-c", script], capture_output=True, text=True, timeout=200

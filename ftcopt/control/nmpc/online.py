@@ -24,7 +24,7 @@ from ftcopt.solvers.qp import INFEASIBLE, STATUSES
 if TYPE_CHECKING:
     from ftcopt.control.nmpc.settings import Nmpc
 
-# In a detailed run about this many real-time steps, in even blocks, leave the fused loop to be timed.
+# In a detailed run, about this many steps leave the fused loop to be timed, in even blocks.
 TIMED_STEPS, BLOCK = 2000, 50
 RECORDED = ("status", "iterations", "cost", "residual", "excess", "binding", "source")
 
@@ -76,7 +76,7 @@ class Online:
         return ca.reshape(loop.feed(len(names) * (p.N + 1), changes), len(names), p.N + 1)
 
     def _fused(self) -> ca.Function:
-        due, *given = ca.MX.sym("due"), *self.step.whole.mx_in()
+        due, given = ca.MX.sym("due"), self.step.whole.mx_in()
         after = only_if(due, lambda *values: [self.step.whole(*values)], given, given[1:])
         return ca.Function("mpc_if_due", [due, *given], after, {"never_inline": True})
 
@@ -124,6 +124,11 @@ class Online:
         moved = ca.logic_or(target.gap > 2 * told, (told == NO_STEADY_STATE) * (target.gap < told))
         loop.wake_when(wanted, self._solve)
         loop.wake_when(solved * report.changed, self._tell_source)
+        self._crossed = seen = loop.setting(0)
+        loop.wake_when(
+            solved * (report.source == PLAN) * (report.crossed > 0) * (report.crossed != seen),
+            self._tell_crossing,
+        )
         loop.wake_when(solved * (report.missed >= patience) * moved, self._tell_parked)
         loop.wake_when(solved * (told > 0) * (target.gap < 0.5), self._tell_reachable)
 
@@ -133,6 +138,7 @@ class Online:
         self._plans: list[Plan] = []
         self._spacing = max(len(run.times) // (8 * MAX_PLANS), 1)
         self._next_plan = 0
+        self._foreseen: set[str] = set()
         if run.detailed:
             run.set(self._stride, math.ceil(len(run.times) / self.step.every / TIMED_STEPS))
 
@@ -198,6 +204,16 @@ class Online:
             fallback="plan" if told["source"] == OLD_PLAN else "backup",
         )
 
+    def _tell_crossing(self, run: Run) -> None:
+        """Say once for each soft constraint that a plan could not keep it."""
+        told = self.step.told(run.get(self._reading))
+        run.set(self._crossed, told["crossed"])
+        crossed = unpacked(told["crossed"], self.problem.names)
+        if new := [name for name in crossed if name not in self._foreseen]:
+            self._foreseen.update(new)
+            reason = f"the best plan of {self.name} crosses {', '.join(new)}"
+            run.event("limit-predicted", reason, controller=self.name, constraints=new)
+
     def _tell_parked(self, run: Run) -> None:
         done, gap, unsafe = self._split(run.get(self._reading))[1][:3]
         run.set(self._gap, gap)
@@ -229,8 +245,13 @@ class Online:
             run.record(dataclasses.replace(record, purpose=f"{record.purpose}, not timed"))
         found = {k: np.append(v, [told[k] for told in self._between]) for k, v in found.items()}
         order = np.argsort(found["t"], kind="stable")
-        keys = ("t", "status", "iterations", "cost", "seconds", "binding")
-        steps = Steps(*(found[key][order] for key in keys), self.problem.names, self._plans)  # type: ignore[call-arg]
+        keys = ("status", "iterations", "cost", "seconds", "binding")
+        steps = Steps(
+            times=found["t"][order],
+            constraints=self.problem.names,
+            plans=self._plans,
+            **{key: found[key][order] for key in keys},
+        )
         report_steps(run, self.name, self.plant, self.settings.period(self.plant), steps)
         if made.size:
             last = {k: run.column(f"{self.name}.{k}.target")[made[-1]] for k in self.bands}

@@ -3,12 +3,13 @@
 Each step of the plan is linearised with its collocation points as unknowns, which suits stiff
 plants. A Riccati sweep gives the best plan without constraints as v = gains [z; v before; 1; c],
 in which the cost is |c|² plus a constant. Condensing on c keeps the QP well conditioned on unstable
-plants. The cheapest of three answers that satisfies every constraint is taken: c = 0, a QP with
-the nearest constraint at each place, or the QP with all constraints and their slacks.
+plants. The cheapest answer that satisfies every constraint is taken: c = 0, a QP with the
+nearest constraints at each place, or the QP with all constraints and their slacks.
 """
 
 from __future__ import annotations
 
+from functools import partial
 from typing import Any
 
 import casadi as ca
@@ -126,13 +127,15 @@ class Realtime:
         return ca.horzcat(data[: p.n + p.m], plan[p.width - p.n :, : p.N - 1])
 
     def _linear_rows(self, start: ca.SX, new: ca.SX, old: ca.SX) -> tuple[ca.SX, ca.SX]:
-        """A step's rows, linearised at (``old``, now) and taken at (start, new); and as they were."""
+        """A step's rows at (start, new), linearised at (``old``, now); and as they were there."""
         p = self.problem
         rows, about = p.step_rows(old[: p.n], self._now, p.theta), column(old[: p.n], self._now)
         return rows + ca.jacobian(rows, about) @ (column(start[: p.n], new) - about), rows
 
-    def _constrained(self, screened: bool, *given: ca.MX) -> list[ca.MX]:
-        """(plan, price, summary, error, accepted) from a QP."""
+    def _constrained(self, keep: int, *given: ca.MX) -> list[ca.MX]:
+        """(plan, price, summary, error, accepted) from a QP on the ``keep`` nearest rows at each
+        place; with 0, on all rows and their slacks.
+        """
         p, (old, free, points, gains, data) = self.problem, given
         n, m, both, known = p.n, p.m, p.n + p.m, p.data.split(data)
         state, c, before = ca.SX.sym("state", both), ca.SX.sym("c", m), ca.SX.sym("before", both)
@@ -140,8 +143,8 @@ class Realtime:
         rows, were = self._linear_rows(state, new, before)
         by = column(state, c)
         table = ca.substitute(ca.horzcat(ca.jacobian(rows, by), rows), c, 0)
-        if screened:
-            table = _nearest(table, 0.99 * were + 0.01 * table[:, -1], p.places)
+        if keep:
+            table = _nearest(table, 0.99 * were + 0.01 * table[:, -1], p.places, keep)
         slopes = ca.vertcat(ca.jacobian(following, by), table[:, :-1])
         arguments = [state, before, self._now, ca.vec(self._points), ca.vec(self._gains), p.theta]
         each = function("slopes", arguments, [slopes[:, :both], slopes[:, both:], table[:, -1]])
@@ -165,7 +168,7 @@ class Realtime:
         high = ca.vertcat(ca.vec(ca.vertcat(ca.repmat(known.high, 1, p.N) - v, -values)), -level)
         low = ca.vertcat(ca.repmat(known.low, 1, p.N) - v, ca.DM.ones(count, p.N) * -np.inf)
         low = ca.vertcat(ca.vec(low), ca.DM.ones(level.numel()) * -np.inf)
-        if not screened:
+        if not keep:
             own = p.slack_columns(p.owners)
             own = ca.vertcat(ca.DM(m, own.size2()), own)
             slack = ca.diagcat(*[own] * p.N, p.slack_columns(p.terminal_rows[1]))
@@ -204,11 +207,20 @@ class Realtime:
             accepted,
         ]
 
-    def _either(self, *given: ca.MX) -> list[ca.MX]:
-        *first, accepted = self._constrained(True, *given)
-        if not (self.problem.path or self.problem.terminal):
-            return first
-        return only_if(accepted == 0, lambda *a: self._constrained(False, *a)[:-1], given, first)
+    def _in_turn(self, keeps: list[int], *given: ca.MX) -> list[ca.MX]:
+        """The first of these QPs whose plan is accepted."""
+        *found, accepted = self._constrained(keeps[0], *given)
+        if len(keeps) == 1:
+            return found
+        return only_if(accepted == 0, partial(self._in_turn, keeps[1:]), given, found)
+
+    def _keeps(self) -> list[int]:
+        p = self.problem
+        if not (p.path or p.terminal):
+            return [0]
+        # The inputs can hold about as many rows at once as there are inputs.
+        several = [p.m + 1] if len(p.places[-1]) > 4 * (p.m + 1) else []
+        return [1, *several, 0]
 
     def _make_iteration(self) -> ca.Function:
         p = self.problem
@@ -220,7 +232,7 @@ class Realtime:
         found = p.summary.split(summary)
         plan, price, summary, error = only_if(
             ca.mmax(found.worst) > 0,
-            self._either,
+            partial(self._in_turn, self._keeps()),
             [old.plan, free, points, gains, data],
             [free, ca.MX.zeros(1), summary, found.defect],
         )
@@ -254,14 +266,18 @@ class Realtime:
         return [plan, summary, done]
 
 
-def _nearest(table: ca.SX, scores: ca.SX, places: list[list[int]]) -> ca.SX:
-    """Of the rows of ``table`` at each place, the one with the highest score."""
+def _nearest(table: ca.SX, scores: ca.SX, places: list[list[int]], keep: int) -> ca.SX:
+    """Of the rows of ``table`` at each place, the ``keep`` with the highest scores."""
     kept, first = [ca.SX(0, table.size2())], 0
     for count in filter(None, map(len, places)):
-        best, score = table[first, :], scores[first]
-        for i in range(first + 1, first + count):
-            best = ca.if_else(scores[i] > score, table[i, :], best)
-            score = ca.fmax(score, scores[i])
-        kept.append(best)
+        rows, own = ca.vertsplit(table[first : first + count, :]), scores[first : first + count]
+        for _ in range(min(keep, count)):
+            best, place, top = rows[0], 0, own[0]
+            for i in range(1, count):
+                higher = own[i] > top
+                best, place = ca.if_else(higher, rows[i], best), ca.if_else(higher, i, place)
+                top = ca.fmax(top, own[i])
+            kept.append(best)
+            own = ca.if_else(place == ca.DM(range(count)), -np.inf, own)
         first += count
     return ca.vertcat(*kept)

@@ -134,7 +134,7 @@ class Nmpc(Controller):
             for name, other in context.controllers.items()
             if not isinstance(other, Nmpc) and type(other).law is not Controller.law
         ]
-        named = [
+        named: list[tuple[str, str, Any, Any]] = [
             ("sets", "set", self.sets, context.sets),
             ("terminal_set", "set", [self.terminal_set], context.sets),
             ("tracked", "state, output or input", self.tracked or (), shown),

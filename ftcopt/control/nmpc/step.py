@@ -229,7 +229,7 @@ class Step:
         return Kernel(self.whole, [None, None])
 
     def __call__(self, senses: Array, memory: Array) -> tuple[Array, SolverRecord]:
-        """The next memory, valid until the next call. The record's time is that of the whole step."""
+        """The next memory, valid until the next call. The record times the whole step."""
         first = self._kernel if self.symbolic else self._parts[0]
         began = time.perf_counter()
         first.arguments[0][:], first.arguments[1][:] = senses, memory

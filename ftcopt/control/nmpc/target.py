@@ -78,7 +78,7 @@ class Target:
         error, slacks = reached - aim.values, relief.size2()
         # Damping in proportion to the error makes up for the curvature that Gauss-Newton omits.
         damping = TIE + 0.1 * ca.fmin(ca.norm_inf(error), 1) * (old.gap > 0)
-        # Slacks beside so light a weight would be lost in rounding, so they come with a heavier one.
+        # Slacks beside so light a weight would be lost in rounding, so they get a heavier one.
         damping, relief = ca.fmax(damping, 0.01 * old.unsafe), old.unsafe * relief
         H = ca.diagcat(C.T @ C + damping * ca.SX.eye(size), ca.SX.eye(slacks))
         A = ca.vertcat(ca.horzcat(F, ca.SX(p.n, slacks)), ca.horzcat(G, -relief))

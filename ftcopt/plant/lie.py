@@ -44,7 +44,10 @@ def affine_fields(plant: Plant, inputs: Sequence[str]) -> tuple[ca.SX, ca.SX]:
     Raises an InputError that names the equation if the plant is not of that form.
     """
     chosen = plant.index("inputs", inputs, "inputs")
-    u, rate = plant.u[chosen], plant.derivative(*plant.symbols[:4], _symbolic(plant))
+    u, rate = (
+        plant.u[chosen],
+        plant.derivative(plant.x, plant.u, plant.f, plant.w, _symbolic(plant)),
+    )
     G = ca.jacobian(rate, u)
     if ca.depends_on(G, u):
         # Compared by value, so that a kink counts and a term that cancels does not.

@@ -155,7 +155,9 @@ class LevelSearch:
         # Of several bands in which V falls, the innermost leads to the operating point.
         last = next(i for i in clear if i + 1 not in clear)
         if last + 1 < len(radii):
-            low, failure = self._narrow(*radii[last : last + 2], failures[last + 1], 0, tolerance)
+            low, failure = self._narrow(
+                radii[last], radii[last + 1], failures[last + 1], 0, tolerance
+            )
         core = radii[clear[0]]
         if clear[0]:
             finer = np.linspace(radii[clear[0] - 1], core, 7)
@@ -271,7 +273,7 @@ class LevelSearch:
 
 
 def _failure(x: Array, rows: Array, heading: Array, first: int) -> _Failure | None:
-    lost = ~np.isfinite(x).all(axis=1)
+    lost = ~np.isfinite(x.sum(axis=1))
     failing = ~(rows[:, first:] < 0) & ~lost[:, None]
     if failing.any():
         point, row = np.unravel_index(

@@ -129,7 +129,7 @@ def _grown(
         [(_RADII[:, None, None] * rays).reshape(-1, size), chart.values(lessons) @ root.T]
     )
     moves, limits = sample(np.vstack([x, lessons]))
-    barred = ~((limits < 0).all(axis=(1, 2)) & np.isfinite(moves).all(axis=(1, 2)))
+    barred = ~((limits.max(axis=(1, 2)) < 0) & np.isfinite(moves.sum(axis=(1, 2))))
     barred[len(x) - len(rays) : len(x)] = True
     moves = root @ np.where(barred[:, None, None], 0.0, moves) / motion.pace
     weights = np.append(np.ones(len(x)), np.full(len(lessons), 30.0)) * 1e4 / len(x)

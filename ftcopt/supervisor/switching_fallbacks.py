@@ -22,6 +22,7 @@ from ftcopt.control.recovery import (
 )
 from ftcopt.errors import DesignError
 from ftcopt.simulation import Context, View
+from ftcopt.simulation.controller import LawState
 from ftcopt.simulation.loop import column
 
 # A share of the scale within which a value counts as the one that a region was designed for.
@@ -164,7 +165,8 @@ class _Laws:
         x_set = ca.SX.sym("x_set", len(plant.states))
         parameters = {name: plant.terms[name] for name in plant.parameters}
         y, y_set = plant.measure(x, held, f, w, parameters), plant.measure(x_set, u_set)
-        u, states = ca.SX(held), {}
+        u = ca.SX(held)
+        states: dict[str, LawState] = {}
         for name in reversed(controllers):
             controller = context.controllers[name]
             view = View(x, y, held, x_set, y_set, u_set, column(0 * f), column(0 * w))

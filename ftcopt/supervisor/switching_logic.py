@@ -256,7 +256,7 @@ class Switcher:
         able.sort(key=lambda name: bool(self._suspected(name)))
         forced = policy.force in healthy
         memory.pending = policy.force if forced else next(iter(able), None)
-        decision = {
+        decision: dict[str, Any] = {
             "time": run.time,
             "cause": cause,
             "detection_time": detection,

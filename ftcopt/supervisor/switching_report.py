@@ -87,8 +87,8 @@ def _plane(
     for name, fallback in fallbacks.items():
         for outline in fallback.region.outlines if fallback.region else ():
             if {outline["x"], outline["y"]} == {x, y}:
-                points = np.array(outline["points"]).T
-                series.append(Series(name, *points[:: 1 if outline["x"] == x else -1], "area"))
+                points = np.array(outline["points"]).T[:: 1 if outline["x"] == x else -1]
+                series.append(Series(name, points[0], points[1], "area"))
     path = np.array([run.column(f"{context.name}.{name}") for name in (x, y)])
     running = {name: run.column(f"{name}.running") > 0 for name in fallbacks}
     running["none of them"] = ~np.any(list(running.values()), axis=0)

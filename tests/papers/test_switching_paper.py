@@ -73,3 +73,12 @@ def test_the_forced_fallback_recovers_up_to_the_physical_limit(built_in, minutes
     scenario = study.scenarios["delayed-wrong-backup"]
     later = scenario.model_copy(update={"set": scenario.set | {"supervisor.delay": minutes / 60}})
     assert study.simulate(later, detailed=False).recovered == recovers
+
+
+def test_a_failure_that_nobody_announces_is_found_and_its_detection_time_counted(outcome):
+    result = outcome(STUDY, "unannounced")
+    (event,), decision = result.events("switch"), first_decision(result)
+    assert event["to"] == "feed-temperature" and result.recovered
+    assert (
+        decision["delay"] == pytest.approx(event["time"] - 2, abs=0.015) and decision["delay"] > 0
+    )

@@ -169,3 +169,36 @@ def test_a_controllers_own_test_stands_in_for_a_set_and_delays_need_not_start_at
 def test_bad_settings_are_refused(study, key, value, message):
     with pytest.raises(InputError, match=f"supervisor.{key}.*({message})"):
         study.with_overrides({f"supervisor.{key}": value}).check()
+
+
+def test_a_controller_that_stays_on_counts_in_the_region_with_its_present_integral():
+    study = Study(
+        {
+            "sample_time": 0.05,
+            "states": {name: {"guess": 0, "min": -5, "max": 5} for name in "xy"},
+            "inputs": {name: {"min": -4, "max": 4} for name in "abc"},
+            "equations": {"x": "x + 0.2 * y + a + b", "y": "c - y"},
+            "outputs": {"x": "x", "y": "y"},
+            "controllers": {
+                "main": law("a"),
+                "spare": law("b"),
+                "side": {
+                    "kind": "pid",
+                    "inputs": "c",
+                    "variable": "y",
+                    "gain": 1,
+                    "integral_time": 1,
+                },
+            },
+            "sets": {
+                name: {"kind": "lyapunov", "controllers": [name, "side"], "evidence": "sampled"}
+                for name in ("main", "spare")
+            },
+            "supervisor": {"kind": "switching", "configurations": ["main", "spare"], "delay": 0.2},
+        }
+    )
+    result = study.simulate({"start": {"y": 0.5}, "faults": [MAIN | {"at": 0.3}], "duration": 10})
+    (event,) = result.events("switch")
+    assert len(study.design().sets["spare"].variables) > 2 and result["side.running"].all()
+    assert event["guaranteed"] and result.recovered
+    assert event["margin"] == pytest.approx(result["spare.margin"][10], abs=1e-9)

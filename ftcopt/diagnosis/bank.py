@@ -61,7 +61,8 @@ class Bank(Filtering):
     """The time constant of the low-pass filter on the errors. Default: that with which they
     settle, but at least the plant's typical one."""
     hold: NonNegative | None = None
-    """How long a verdict must stand before it is told. Default: `smoothing`."""
+    """How long a verdict must stand before it is told. Default: `smoothing`, and none is told
+    until the errors have had time to settle after the alarm."""
     threshold: Positive | None = None
     """The norm of the smoothed errors, in the outputs' units, that raises the alarm. Default: from
     the noise and the false-alarm rate."""
@@ -94,6 +95,7 @@ class Bank(Filtering):
             bounds,
             smoothing,
             smoothing if self.hold is None else self.hold,
+            2 * (settles + smoothing) if self.hold is None else 0.0,
             settles,
             self.isolation == "sign",
             self.isolation != "sign" if self.interpolate is None else self.interpolate,

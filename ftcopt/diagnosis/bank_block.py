@@ -12,6 +12,7 @@ from scipy.special import chdtri
 
 from ftcopt.arrays import Array
 from ftcopt.diagnosis.alarms import Alarm
+from ftcopt.diagnosis.bank_design import directions
 from ftcopt.diagnosis.bank_fit import between, fit, picked, sign_changes
 from ftcopt.diagnosis.isolability import Signatures
 from ftcopt.diagnosis.kalman import write_estimates
@@ -29,16 +30,23 @@ CLEARED = 3.5
 SLACK = 0.02
 # Even the best is cleared when it misses by the threshold and this share of the nominal error.
 MISS = 0.1
+# Within this many standard deviations, an estimate is smoothed this many times longer.
+BAND = 3.0
+AVERAGED = 4.0
 
 
 @dataclass(frozen=True)
 class Layout:
-    """A bank's settings with their defaults filled in. ``settles`` is its errors' time constant."""
+    """A bank's settings with their defaults filled in.
+
+    ``settles`` is its errors' time constant, and no verdict is told for ``wait`` after an alarm.
+    """
 
     items: Sequence[Suspect]
     bounds: Sequence[Array]
     smoothing: float
     hold: float
+    wait: float
     settles: float
     sign: bool
     interpolate: bool
@@ -99,6 +107,7 @@ class BankBlock:
             loop.setting(0),
             loop.setting(0),
         )
+        self._not_before = loop.setting(-np.inf)
         verdict, values, fitting = self._by_sign() if layout.sign else self._by_distance()
         self._wake_for(verdict * self.alarm.on)
         self._values = loop.probe(values)
@@ -149,6 +158,7 @@ class BankBlock:
         loop.update(since, began)
         self._verdict = loop.probe(verdict)
         stood = loop.time - began >= self.layout.hold * (1 - 1e-9)
+        stood *= loop.time >= self._not_before
         loop.wake_when(stood * (verdict != self._told), self._decide)
 
     def _publish(self, values: ca.SX, fitting: ca.SX) -> None:
@@ -157,6 +167,15 @@ class BankBlock:
         believed = column(*map(tracker.model.believed, layout.items))
         chosen = self._chosen == ca.DM(np.arange(len(layout.items)))
         last = loop.memory([item.nominal for item in layout.items])
+        if layout.interpolate:
+            # Changes that noise could make are averaged further; larger ones pass at once.
+            weight = layout.weight(self.context.plant)
+            effects = np.linalg.norm(directions(tracker.tuning, layout.items, weight), axis=0)
+            band = np.minimum(
+                BAND / np.maximum(effects, 1e-300), [np.ptp(b) / 20 for b in layout.bounds]
+            )
+            calm = last + weight / AVERAGED * (values - last)
+            values = ca.fmin(ca.fmax(calm, values - band), values + band)
         held = loop.hold(ca.if_else(fitting, values, last))
         loop.update(last, held)
         x = tracker.nominal.estimate
@@ -206,6 +225,10 @@ class BankBlock:
         return float(times[quiet][-1]) if quiet.any() else float(run.times[0])
 
     def _hear(self, run: Run, event: dict[str, Any]) -> None:
-        if event["kind"] == "alarm-over" and event.get("observer") == self.context.name:
+        if event.get("observer") != self.context.name:
+            return
+        if event["kind"] == "alarm":
+            run.set(self._not_before, run.time + self.layout.wait)
+        elif event["kind"] == "alarm-over":
             run.set(self._chosen, -1)
             self.verdicts.reset()

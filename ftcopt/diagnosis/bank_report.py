@@ -41,6 +41,7 @@ class _Report:
         found["estimates"] = {item.name: v for item, v in final.items() if v != item.nominal}
         if not run.detailed:
             return
+        run.show(verdicts.table(found))
         run.show(self._overview(run))
         for item in verdicts.told[:2]:
             run.show(self._errors_of(items.index(item), final[item]))

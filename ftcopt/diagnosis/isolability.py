@@ -59,11 +59,6 @@ class Signatures:
             return "yes"
         return "by shape" if sine(first.ravel(), second.ravel()) > TOLERANCE else "no"
 
-    def angle(self, i: int, j: int) -> float:
-        """The angle in degrees between the steady effects on the scaled readings."""
-        value = sine(self.steady[:, i], self.steady[:, j])
-        return float(np.degrees(np.arcsin(value))) if value > 1e-5 else 0.0
-
 
 def sine(a: np.ndarray, b: np.ndarray) -> float:
     """The sine of the angle between two lines; 0 if either vector is zero."""

@@ -83,7 +83,7 @@ class Filtering(Observer):
             f"point. The slowest error fades with a time constant of {-1 / tuning.poles[0]:.3g}."
         )
         if warm_up := self._warm_up(tuning):
-            caption += f" It raises no alarm before t = {warm_up:.3g} (warm_up)."
+            caption += f" Readings are not tested before t = {warm_up:.3g} (warm_up)."
         rows = [[name, *row] for name, row in zip(names, gain, strict=True)]
         context.show(Table("Observer gain", ["estimate", *plant.outputs], rows, caption))
         return {

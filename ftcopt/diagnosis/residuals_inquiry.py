@@ -222,6 +222,7 @@ class Inquiry:
         run.results[name] = self.verdicts.figures(run) | {"estimates": estimates}
         if not run.detailed:
             return
+        run.show(self.verdicts.table(run.results[name]))
         run.show(self.watch.chart(run))
         if self._shown:
             least = min(fit.misfit for fit in self._shown)

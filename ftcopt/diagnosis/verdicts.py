@@ -7,6 +7,7 @@ from typing import Any
 
 from ftcopt.diagnosis.alarms import Alarm
 from ftcopt.diagnosis.suspects import Suspect
+from ftcopt.exhibits import Table
 from ftcopt.simulation import Context, Run
 
 _PLACES = ("fault", "actuator", "sensor", "parameter")
@@ -16,7 +17,7 @@ class Verdicts:
     """``told`` holds the suspects of the last ``isolated`` event."""
 
     def __init__(self, context: Context, alarm: Alarm) -> None:
-        self.name, self.alarm = context.name, alarm
+        self.name, self.alarm, self._unit = context.name, alarm, context.plant.time_unit
         self.told: list[Suspect] = []
 
     def reset(self) -> None:
@@ -54,3 +55,10 @@ class Verdicts:
             if standing:
                 found["time_to_isolate"] = standing["time"] - before[-1]
         return found
+
+    def table(self, figures: dict[str, Any]) -> Table:
+        """The diagnosis and its delays, from :meth:`figures`."""
+        unit = f" ({self._unit})" if self._unit else ""
+        columns = ["diagnosis", "alarms", f"time to detect{unit}", f"time to isolate{unit}"]
+        keys = ("diagnosis", "alarms", "time_to_detect", "time_to_isolate")
+        return Table(f"Verdict of {self.name}", columns, [[figures.get(key) for key in keys]])

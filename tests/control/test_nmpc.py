@@ -239,7 +239,8 @@ class PumpWatch(Observer):
 
 def test_any_block_can_change_the_actuator_and_its_limits(tank):
     tank["observers"] = {"watch": PumpWatch()}
-    result = study(tank, observer="watch", offset_free=False).simulate({"duration": 5})
+    scenario = {"duration": 5, "start": {"h": 6}}
+    result = study(tank, observer="watch", offset_free=False, Q=1).simulate(scenario)
     assert result["pump.command"][1:] == pytest.approx([120, 120, 90, 90, 90])
     assert result["mpc.h.target"][-1] == pytest.approx((45 / 0.3) ** 2 / 1962, abs=0.01)
 

@@ -59,7 +59,7 @@ def do_mpc_directly(plant, inputs, Q, move, name, most, start, steps):
 @pytest.mark.parametrize(
     ("tables", "inputs", "Q", "move", "name", "most", "start"),
     [
-        (REACTOR, ["Q"], [0.01, 4, 0], 0.1, "T", 392, [300, 4, 0]),
+        (REACTOR, ["TA0"], [1e-4, 4, 0], 0.1, "T", 392, [388, 4, 0]),
         (TANKS, ["v1", "v2"], [1, 1, 0, 0], 1, "h4", 2.5, [5, 15, 1.6, 1.4]),
     ],
     ids=["reactor", "tanks"],

@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING, Any
 
 from ftcopt.errors import InputError, located, unknown
 from ftcopt.plant import Plant
+from ftcopt.plant.expression import parse
 from ftcopt.settings import validated
 from ftcopt.simulation import Context, Scenario
 from ftcopt.study.campaign.settings import EFFECTS, Axis, Campaign, CaseTable, is_number
@@ -72,7 +73,7 @@ class Case:
 
     def scenario(self, values: Mapping[str, Any], seed: int) -> dict[str, Any]:
         """The scenario's table at one point, without ``changes``."""
-        table = self.base | {"seed": seed, "expect": []}
+        table: dict[str, Any] = self.base | {"seed": seed, "expect": []}
         for key, value in values.items():
             if key in FAULT_AXES:
                 continue
@@ -160,6 +161,7 @@ def _derived(study: Study, campaign: Campaign, base: Scenario) -> dict[str, Case
     for name in plant.inputs:
         tables[f"{name} weakened"] = CaseTable(actuator=name, effect="gain")
         tables[f"{name} stuck"] = CaseTable(actuator=name, effect="stuck")
+    tables |= _of_scenarios(study)
     for name, supervisor in study.parts.settings["supervisor"].items():
         for controller in supervisor.initial(Context(study.parts, "supervisor", name)):
             tables[f"{controller} fails"] = CaseTable(controller=controller)
@@ -168,6 +170,26 @@ def _derived(study: Study, campaign: Campaign, base: Scenario) -> dict[str, Case
             "the plant has no faults and no inputs to derive one from; add a case such as "
             '[campaign.cases.drift] with parameter = "NAME"',
             "campaign",
+        )
+    return tables
+
+
+def _of_scenarios(study: Study) -> dict[str, CaseTable]:
+    """The faults of sensors and parameters that the scenarios hold, which nothing else declares."""
+    plant = study.plant
+    sizes: dict[tuple[str, str, str], list[float]] = {}
+    for fault in (fault for scenario in study.scenarios.values() for fault in scenario.faults):
+        known = {"sensor": plant.outputs, "parameter": plant.parameters}.get(fault.place, ())
+        for effect, size in fault.effects.items() if fault.target in known else ():
+            found = sizes.setdefault((fault.place, fault.target, effect), [])
+            if size is not True and set(parse(size).names) <= set(plant.parameters):
+                found.append(plant.number(size))
+    tables = {}
+    for (place, target, effect), found in sizes.items():
+        found.append(_healthy(plant, place, target, effect))
+        size = {"size": Axis(min=min(found), max=max(found))} if min(found) < max(found) else {}
+        tables[f"{target} {place} {effect}"] = validated(
+            CaseTable, {place: target, "effect": effect} | size
         )
     return tables
 
@@ -190,18 +212,24 @@ def _healthy(plant: Plant, place: str, target: str, effect: str) -> float:
 
 def _default_size(plant: Plant, place: str, target: str, effect: str) -> Axis:
     healthy, scale = _healthy(plant, place, target, effect), plant.scales.named[target]
-    if effect == "gain":
+    if (place, effect) == ("sensor", "gain"):
         return Axis(min=0, max=1)
     if place == "parameter":
         scale = abs(healthy) / 2 or scale
     low, high = healthy - scale, healthy + scale
     if place == "fault" and any(plant.ranges[target]):
         low, high = plant.ranges[target]
-    if (place, effect) == ("actuator", "stuck"):
-        i = plant.inputs.index(target)
-        least, most = (float(side[i]) for side in plant.input_limits(plant.operating_point.x))
-        low, high = least if math.isfinite(least) else low, most if math.isfinite(most) else high
-    return Axis(min=low, max=high)
+    if place != "actuator" or effect == "bias":
+        return Axis(min=low, max=high)
+    i, point = plant.inputs.index(target), plant.operating_point
+    least, most = (float(side[i]) for side in plant.input_limits(point.x))
+    if effect == "gain":
+        # An input that cannot be zero, such as a temperature, weakens only as far as its limit.
+        weakest = min(max(0.0, least), most) / (point.u[i] or 1.0)
+        return Axis(min=weakest if 0 < weakest < 1 else 0, max=1)
+    return Axis(
+        min=least if math.isfinite(least) else low, max=most if math.isfinite(most) else high
+    )
 
 
 def _case(study: Study, campaign: Campaign, name: str, key: str, table: CaseTable) -> Case:
@@ -239,7 +267,7 @@ def _case(study: Study, campaign: Campaign, name: str, key: str, table: CaseTabl
     onset = table.onset or (Axis(values=[same[0].at]) if same else early)
     if settle is None and max(onset.values or [onset.max or 0.0]) >= length:
         raise InputError(f"must come before the end of the run ({length:g})", "onset")
-    effect = table.effect or next(iter(EFFECTS[place]), "")
+    effect = table.effect or (*EFFECTS[place], "")[0]
     size = table.size or (_default_size(plant, place, target, effect) if effect else None)
     own = {"size": size, "onset": onset, "rate": table.rate, "lasts": table.lasts}
     axes = {k: axis for k, axis in own.items() if axis is not None} | axes

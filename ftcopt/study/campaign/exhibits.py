@@ -135,7 +135,7 @@ class Exhibits:
                 tally.case.border and axis_name(self.plant, tally.case, tally.case.border),
                 *(self.stretch(entry, name) for name in criteria),
                 *(entry[key] for key in times),
-                entry["least_margin"],
+                _margin(entry),
             ]
             for cells, tally, entry in self.entries()
         ]
@@ -173,7 +173,7 @@ class Exhibits:
                 entries = [design["cases"][case.name] for design in designs.values()]
                 kept = [self.stretch(entry, "safe") for entry in entries]
                 rows.append([f"{case.name}: limits kept", *kept])
-                rows.append([f"{case.name}: least margin", *(e["least_margin"] for e in entries)])
+                rows.append([f"{case.name}: least margin", *map(_margin, entries)])
         rows = [row for row in rows if any(cell is not None for cell in row[1:])]
         caption = (
             f"Each design met the same {sum(self.plan.counts):,} faults and the same noise. To "
@@ -220,7 +220,7 @@ class Exhibits:
     def worst(self) -> Table:
         """The run with the least margin in each case."""
         rows = [
-            [*cells, worst["run"], entry["least_margin"], CLASSES[worst["class"]]]
+            [*cells, worst["run"], _margin(entry), CLASSES[worst["class"]]]
             + [self.point(tally.case, worst["values"])]
             for cells, tally, entry in self.entries()
             if (worst := entry["worst"])
@@ -295,6 +295,12 @@ class Exhibits:
         ]
         columns = ["case", "axes", self.timed("duration"), "noise"]
         return Table("What was varied", columns, rows, "All else is as in the case's scenario.")
+
+
+def _margin(entry: Entry) -> str | None:
+    if entry["least_margin"] is None:
+        return None
+    return f"{text(round(entry['least_margin'], 8), 4)} ({entry['nearest_limit']})"
 
 
 def _values(axis: Axis) -> str:

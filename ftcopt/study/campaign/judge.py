@@ -2,11 +2,13 @@
 
 from __future__ import annotations
 
+import math
 import time
 from collections.abc import Mapping, Sequence
 from typing import Any
 
 from ftcopt.errors import FtcoptError
+from ftcopt.report.text import closest
 from ftcopt.study.campaign.cases import Case, is_faulty
 from ftcopt.study.campaign.plan import Task
 from ftcopt.study.campaign.settings import label
@@ -31,6 +33,7 @@ COLUMNS: dict[str, type] = {
     "unaided": str,
     "unaided_recovered": bool,
     "least_margin": float,
+    "nearest_limit": str,
     "violated": str,
     "time_to_violation": float,
     "unaided_time_to_violation": float,
@@ -53,6 +56,11 @@ _PLACES = ("fault", "actuator", "sensor", "parameter")
 def failure(status: str, note: str) -> Outcome:
     """The outcome of a run that gave no result."""
     return {"status": status, "class": "no-verdict", "note": label(note)[:300]}
+
+
+def hung(timeout: float) -> Outcome:
+    """The outcome of a run that was not waited for any longer."""
+    return failure("hung", f"no result within the timeout of {timeout:g} s")
 
 
 class Judge:
@@ -80,7 +88,8 @@ class Judge:
     def _outcome(self, task: Task) -> Outcome:
         case, study = self.cases[task.case], self.studies[task.design][task.case]
         table = case.scenario(task.values, task.seed)
-        summary = twin = study.simulate(table, detailed=False).summary
+        result = study.simulate(table, detailed=False)
+        summary = twin = result.summary
         events = summary["events"]
         acts = [event for event in events if event["kind"] in ("switch", "switch-off")]
         if acts and "supervisor" in study.tables:
@@ -100,6 +109,7 @@ class Judge:
             "unaided": twin["verdict"],
             "unaided_recovered": twin["recovered"],
             "least_margin": summary["least_margin"],
+            "nearest_limit": closest(summary, result.design.data["plant"]),
         }
         if study.parts.settings["observers"] or "supervisor" in study.tables:
             row |= _alarms(summary, faults, onset)
@@ -116,7 +126,8 @@ class Judge:
             row["unaided_time_to_violation"] = twin["violations"][0]["time"] - onset
         if acts:
             row |= {"switched_to": acts[0].get("to"), "time_to_switch": acts[0]["time"] - onset}
-        return row
+        typed = ((key, COLUMNS[key](value)) for key, value in row.items() if value is not None)
+        return {key: value for key, value in typed if type(value) is str or math.isfinite(value)}
 
 
 def _class(summary: Mapping[str, Any], twin: Mapping[str, Any]) -> str:

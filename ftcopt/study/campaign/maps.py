@@ -58,8 +58,9 @@ def coverage_maps(tallies: Tallies) -> Iterator[Chart]:
         # Numbers go along the bottom, since only the side can be labelled with names.
         numeric = [key for key in keys if case.axes[key].ends]
         x = numeric[0] if numeric else None
-        y, *rest = [key for key in keys if key != x] or [None]
-        notes = [f"Also varied: {', '.join(map(str, rest))}."] if rest else []
+        rest = [key for key in keys if key != x]
+        y = rest.pop(0) if rest else None
+        notes = [f"Also varied: {', '.join(rest)}."] if rest else []
         if any(sum(map(len, tally.dots.values())) < tally.runs for tally in own):
             notes.append("Of a large class, only a sample is drawn.")
         panels = [_panel(plan, tally, x, y) for tally in own]

@@ -72,6 +72,9 @@ class Pool:
         """What a finished batch gave."""
         return future.result()
 
+    def prepare(self, count: int) -> None:
+        """Get ready for so many runs, while the caller does other things."""
+
     def watch(self) -> None:
         """Called about once a second while batches are out."""
 
@@ -126,6 +129,10 @@ class Local(Pool):
         self._job, self._token = Job.of(plan, remote=False), uuid.uuid4().hex
         self._threads = ThreadPoolExecutor(workers, "campaign")
         self._open: set[Future[Any]] = set()
+
+    def prepare(self, count: int) -> None:
+        for _ in range(min(self.slots // 2, count)):
+            self.submit([])
 
     def submit(self, tasks: list[Task]) -> Any:
         future = self._threads.submit(work, self._token, self._job, tasks)

@@ -2,8 +2,11 @@
 
 from __future__ import annotations
 
+import codecs
+import collections
 import csv
 import io
+import itertools
 import os
 import time
 import zlib
@@ -16,7 +19,7 @@ import numpy as np
 from ftcopt.errors import InputError
 from ftcopt.report.files import _heading as escaped
 from ftcopt.report.staging import replace_files
-from ftcopt.study.campaign.judge import COLUMNS, Outcome
+from ftcopt.study.campaign.judge import COLUMNS, Outcome, hung
 from ftcopt.study.campaign.plan import Plan, Task
 from ftcopt.study.campaign.settings import label
 
@@ -45,6 +48,10 @@ def _line(cells: Iterable[str]) -> bytes:
     return text.getvalue().encode(errors="backslashreplace")
 
 
+def _sealed(content: bytes) -> bytes:
+    return b"%s,c%08x\n" % (content, zlib.crc32(content))
+
+
 class Rows:
     """One file. Each line ends in a checksum, by which a torn or edited line shows."""
 
@@ -58,7 +65,7 @@ class Rows:
             {key: {_cell(v): v for v in axis.values or ()} for key, axis in case.axes.items()}
             for case in plan.cases
         ]
-        self._synced = time.monotonic()
+        self._synced, self._end = time.monotonic(), 0
 
     def _damaged(self, line: int) -> InputError:
         return InputError(
@@ -67,11 +74,16 @@ class Rows:
             file=str(self.path),
         )
 
-    def _lines(self, mend: bool = False) -> Iterator[tuple[int, bytes]]:
-        """The offset and the content of each row. A torn last line is left out, or cut off."""
+    def _lines(self) -> Iterator[tuple[int, bytes]]:
+        """The offset and the content of each row, but for a torn last one."""
+        if not self.path.exists():
+            return
         with self.path.open("rb") as file:
             first = file.readline()
-            if first.removeprefix(b"\xef\xbb\xbf").rstrip(b"\r\n") != self._header:
+            header = first.removeprefix(codecs.BOM_UTF8).rstrip(b"\r\n")
+            if not first.endswith(b"\n") and self._header.startswith(header):
+                return
+            if header != self._header:
                 raise self._damaged(1)
             offset = len(first)
             for number, line in enumerate(file, 2):
@@ -83,34 +95,55 @@ class Rows:
                 elif line.strip(b", \r\n"):
                     raise self._damaged(number)
                 offset += len(line)
-        if mend and not first.endswith(b"\n"):
-            self.start()
-        elif mend and offset < self.path.stat().st_size:
-            os.truncate(self.path, offset)
+        self._end = offset
 
     def start(self) -> None:
         """Begin the file anew."""
-        replace_files(self.path.parent, {self.path.name: self._header + b"\n"})
+        self._replace([])
 
-    def resume(self) -> Iterator[int]:
-        """The numbers of the runs that are there. Afterwards the file is ready to grow."""
-        if not self.path.exists() or self._header.startswith(self._head()):
+    def _replace(self, lines: Iterable[bytes]) -> None:
+        content = itertools.chain([self._header + b"\n"], lines)
+        replace_files(self.path.parent, {self.path.name: content})
+
+    def runs(self) -> Iterator[int]:
+        """The numbers of the runs that are there."""
+        return (int(content.partition(b",")[0]) for _, content in self._lines())
+
+    def mend(self) -> None:
+        """Check every line, and cut off a torn last one, so that the file can grow."""
+        self._end = 0
+        collections.deque(self._lines(), maxlen=0)
+        if not self._end:
             self.start()
-        for _, content in self._lines(mend=True):
-            yield int(content.partition(b",")[0])
+        elif self._end < self.path.stat().st_size:
+            os.truncate(self.path, self._end)
 
-    def _head(self) -> bytes:
-        with self.path.open("rb") as file:
-            return file.read(len(self._header) + 1)
+    def _outdated(self, content: bytes) -> bool:
+        if b",hung," not in content:
+            return False
+        outcome = self._parsed(next(csv.reader([content.decode()]))).outcome
+        return outcome["status"] == "hung" and outcome != hung(self._plan.settings.timeout)
+
+    def has_outdated(self) -> bool:
+        """Whether a run is stored as hung under another timeout than the present one."""
+        return any(self._outdated(content) for _, content in self._lines())
+
+    def drop_outdated(self) -> None:
+        """Remove those runs, so that they are made again."""
+        kept = (_sealed(content) for _, content in self._lines() if not self._outdated(content))
+        self._replace(kept)
 
     def append(self, finished: Iterable[tuple[Task, Outcome]]) -> None:
         """Add rows."""
         plan, lines = self._plan, []
         for task, outcome in finished:
-            cells = [str(task.run), plan.designs[task.design], plan.cases[task.case].name]
+            cells: list[Any] = [
+                str(task.run),
+                plan.designs[task.design],
+                plan.cases[task.case].name,
+            ]
             cells += [*map(task.values.get, plan.axes), str(task.seed), *map(outcome.get, COLUMNS)]
-            content = _line(map(_cell, cells))
-            lines.append(b"%s,c%08x\n" % (content, zlib.crc32(content)))
+            lines.append(_sealed(_line(map(_cell, cells))))
         if lines:
             with self.path.open("ab") as file:
                 file.write(b"".join(lines))
@@ -127,13 +160,12 @@ class Rows:
             return
 
         def content() -> Iterator[bytes]:
-            yield self._header + b"\n"
             with self.path.open("rb") as file:
                 for i in np.unique(index[:, 0], return_index=True)[1]:
                     file.seek(int(index[i, 1]))
                     yield file.readline().rstrip(b"\r\n") + b"\n"
 
-        replace_files(self.path.parent, {self.path.name: content()})
+        self._replace(content())
 
     def __iter__(self) -> Iterator[Row]:
         lines = (content.decode() for _, content in self._lines())
@@ -141,7 +173,7 @@ class Rows:
 
     def find(self, run: int) -> Row | None:
         """The row of one run, if it is here."""
-        for _, content in self._lines() if self.path.exists() else ():
+        for _, content in self._lines():
             if content.startswith(b"%d," % run):
                 return self._parsed(next(csv.reader([content.decode()])))
         return None

@@ -102,7 +102,10 @@ def run_campaign(
     given = {"runs": runs, "seed": seed, "refine": refine}
     plan = Plan(main, {key: value for key, value in given.items() if value is not None}, others)
     settings, path = plan.settings, folder.path
-    state = {"identity": plan.identity(), "search": [settings.tolerance, settings.search]}
+    state: dict[str, Any] = {
+        "identity": plan.identity(),
+        "search": [settings.tolerance, settings.search],
+    }
     with _alone(path), contextlib.ExitStack() as stack:
         before = None if restart else _resumable(path, state["identity"])
         if any(entry["file"].casefold() == SWEEP for entry in folder.entries.values()):
@@ -117,21 +120,24 @@ def run_campaign(
         # The old rows go before the new identity is written, so that no kill can pair them.
         if before is None:
             sweep.path.unlink(missing_ok=True)
-        if before is None or before.get("search") != state["search"]:
+        stale = before is None or before.get("search") != state["search"]
+        retry = sweep.has_outdated()
+        if stale or retry or search.has_outdated():
             search.path.unlink(missing_ok=True)
+        if retry:
+            sweep.drop_outdated()
 
         def save(**content: Any) -> Folder:
             prints, campaign = main.fingerprints(), content | state
             return store(path, main.design(), None, prints, variants=designs, campaign=campaign)
 
         done = np.zeros(plan.total + 1, dtype=bool)
-        for number in sweep.resume() if before else ():
+        for number in sweep.runs():
             done[number] = True
-        if before is None or before.get("search") != state["search"] or not done[1:].all():
+        if stale or not done[1:].all():
             caption = "This campaign has not finished. Run the same command again to resume it."
             save(complete=False, exhibits=[Table("Unfinished", ["runs"], [[plan.total]], caption)])
-        if before is None:
-            sweep.start()
+        sweep.mend()
         _sweep(plan, pool, sweep, done, report)
         report("Reading the rows", None)
         sweep.sort()
@@ -195,6 +201,7 @@ def _sweep(plan: Plan, pool: Pool, rows: Rows, done: Any, progress: Progress) ->
     progress(f"{count:,} of {plan.total:,} runs", count / plan.total)
     if count == plan.total:
         return
+    pool.prepare(plan.total - count)
     first: tuple[float, int] | None = None
     for finished in pool.map((t for t in plan.tasks() if not done[t.run]), plan.total - count):
         rows.append(finished)
@@ -218,7 +225,7 @@ def time_in_words(seconds: float) -> str:
 
 def _searcher(pool: Pool, rows: Rows, progress: Progress) -> Callable[[list[Task]], list[Row]]:
     """Makes the runs of a round of searches, but for those that are stored."""
-    list(rows.resume())
+    rows.mend()
     known = {row.task.run: row for row in rows}
 
     def run(tasks: list[Task]) -> list[Row]:
@@ -226,7 +233,7 @@ def _searcher(pool: Pool, rows: Rows, progress: Progress) -> Callable[[list[Task
         for finished in pool.map(missing, len(missing)):
             rows.append(finished)
             for task, outcome in finished:
-                known[task.run] = Row(task, {k: v for k, v in outcome.items() if v is not None})
+                known[task.run] = Row(task, outcome)
             progress(f"Searching for borders and worst cases: {len(known):,} runs", None)
         return [known[task.run] for task in tasks]
 

@@ -125,7 +125,7 @@ def _flattened(table: Any) -> Any:
     """Join the tables that TOML makes of a dotted key written without quotes."""
     if not isinstance(table, Mapping):
         return table
-    flat = {}
+    flat: dict[str, Any] = {}
     for key, value in table.items():
         if isinstance(value, Mapping) and value and not _is_axis(value):
             flat |= {f"{key}.{inner}": item for inner, item in _flattened(value).items()}
@@ -173,8 +173,9 @@ class CaseTable(Sweep):
     """What `size` is, as in a scenario's fault. Default: `gain` for an actuator, `bias` for a
     sensor and `scale` for a parameter."""
     size: Axis | None = None
-    """The size of the fault. Default: a fault's declared range; 0 to 1 for a gain; an actuator's
-    limits for `stuck`; half a parameter's value, or else one scale, to either side."""
+    """The size of the fault. Default: a fault's declared range; an actuator's limits for `stuck`;
+    for a gain, 1 down to 0 or to the actuator's limit; half a parameter's value, or else one
+    scale, to either side."""
     onset: Axis | None = None
     """The time of onset. Default: that of the scenario's fault on the same thing, which this one
     replaces; else from 5 % to 15 % of the run."""
@@ -222,8 +223,8 @@ class Campaign(Sweep):
 
     cases: dict[str, CaseTable] = Field(default_factory=dict)
     """The kinds of fault. Default: the scenario as it is, if it has faults; else every declared
-    fault as a step and as a ramp, every actuator weakened and stuck, and under a supervisor the
-    failure of each controller that is on at the start."""
+    fault as a step and as a ramp, every actuator weakened and stuck, the scenarios' faults of
+    sensors and parameters, and under a supervisor the failure of each controller that starts on."""
     designs: dict[str, dict[str, Any]] = Field(default_factory=dict)
     """Designs to compare with the study as written, each a table of overrides as with `--set`. All
     meet the same faults and the same noise. An empty table names the study as written."""

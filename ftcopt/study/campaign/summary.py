@@ -112,6 +112,7 @@ def _case(tally: Tally, confidence: float) -> dict[str, Any]:
         "shortest_time_to_violation": tally.least.get("time_to_violation"),
         "shortest_unaided_time_to_violation": tally.least.get("unaided_time_to_violation"),
         "least_margin": tally.worst and tally.worst.outcome.get("least_margin"),
+        "nearest_limit": tally.worst and tally.worst.outcome.get("nearest_limit"),
         "worst": worst,
     }
 

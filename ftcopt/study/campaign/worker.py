@@ -25,7 +25,7 @@ from typing import IO, Any
 from ftcopt.errors import FtcoptError, InputError
 from ftcopt.report.results import Design
 from ftcopt.study.campaign.cases import Case, study_key
-from ftcopt.study.campaign.judge import Judge, Outcome, failure
+from ftcopt.study.campaign.judge import Judge, Outcome, failure, hung
 from ftcopt.study.campaign.plan import Plan, Task
 from ftcopt.study.kinds import KINDS, register_kind
 from ftcopt.study.study import _PLANT_KEYS, Study
@@ -172,7 +172,7 @@ class Worker:
         finally:
             timer.cancel()
         if expired.is_set():
-            return failure("hung", f"no result within the timeout of {seconds:g} s")
+            return hung(seconds)
         how = "on signal" if process.returncode < 0 else "with status"
         return failure("crashed", f"the process ended {how} {abs(process.returncode)}")
 

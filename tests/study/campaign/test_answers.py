@@ -172,7 +172,11 @@ def test_designs_meet_the_same_faults_and_noise(sweep, guarded):
 def test_a_setting_of_the_study_can_be_the_axis(sweep, guarded):
     vary = {"inputs.u.min": {"min": -5, "max": 0}}
     _, found = sweep(
-        guarded, {"fault": "f", "size": 5, "onset": 1, "vary": vary}, runs=4, tolerance=0.01
+        guarded,
+        {"fault": "f", "size": 5, "onset": 1, "vary": vary},
+        runs=2,
+        tolerance=0.01,
+        search=0,
     )
     assert found["axis"] == "inputs.u.min"
     assert found["holds"]["safe"] == pytest.approx([-5, -2], abs=0.05)

@@ -53,6 +53,8 @@ def test_runs_go_to_the_grids_first(bare, runs, counts):
 
 
 def test_the_default_campaign_follows_the_declarations(tank):
+    faults = [{"sensor": "level", "bias": "age"}, {"parameter": "area", "value": "0.5 * area"}]
+    tank["scenarios"] = {"both": {"faults": faults}}
     plan = Plan(Study(tank | {"diagnosis": {"noise": {"level": 0.1}}}))
     sizes = {case.name: "size" in case.axes and case.axes["size"].ends for case in plan.cases}
     assert sizes == {
@@ -61,14 +63,22 @@ def test_the_default_campaign_follows_the_declarations(tank):
         "leak ramp": (0, 0.1),
         "pump weakened": (0, 1),
         "pump stuck": (0, 150),
+        "level sensor bias": (-10, 10),
+        "area parameter value": (77, 154),
     }
     assert all(case.noisy for case in plan.cases)
-    assert [case.origin for case in plan.cases[3:]] == [1, pytest.approx(70)]
+    assert [case.origin for case in plan.cases[3:5]] == [1, pytest.approx(70)]
     slowest = plan.study.plant.scales.slowest
     for task in (task for task in plan.tasks() if task.case == 2):
         size, onset, rate = task.values.values()
         table = plan.cases[2].scenario(task.values, task.seed)
         assert table["duration"] >= onset + size / rate + 10 * slowest
+
+
+def test_an_input_that_cannot_be_zero_weakens_to_its_limit(tank):
+    tank["inputs"]["pump"]["min"] = 35
+    (case,) = planned(tank, cases={"a": {"actuator": "pump"}}).cases
+    assert case.axes["size"].ends == pytest.approx((0.5, 1))
 
 
 def test_a_case_replaces_the_scenarios_fault_on_the_same_thing(bare):

@@ -7,7 +7,7 @@ import pytest
 from ftcopt import InputError, Study
 from ftcopt.cli import main
 from ftcopt.study.campaign import run_campaign
-from ftcopt.study.campaign.judge import Judge
+from ftcopt.study.campaign.judge import Judge, hung
 
 FILES = ("campaign.csv", "campaign.search.csv", "campaign.json")
 STUDY = """
@@ -82,6 +82,17 @@ def test_only_missing_runs_are_made_wherever_the_file_was_torn(run, made, tmp_pa
         for name, content in whole.items():
             now = (tmp_path / name).read_bytes()
             assert now.removeprefix(b"\xef\xbb\xbf").replace(b"\r", b"") == content
+
+
+def test_hung_runs_are_made_again_under_another_timeout(run, made, monkeypatch):
+    real = Judge._outcome
+    with monkeypatch.context() as patch:
+        patch.setattr(Judge, "_outcome", lambda self, t: hung(300) if t.run == 5 else real(self, t))
+        run(refine=False)
+    made.clear()
+    assert run(refine=False).summary["statuses"]["hung"] == 1
+    assert run({"campaign.timeout": 900}, refine=False).summary["statuses"]["ok"] == 12
+    assert made == [5]
 
 
 def test_an_interrupted_campaign_keeps_its_rows_and_says_so(run, tmp_path, rows):

@@ -3,6 +3,7 @@
 import contextlib
 import json
 import os
+import socket
 import subprocess
 import sys
 import time
@@ -192,3 +193,20 @@ def test_a_missing_extra_is_named(bare, tmp_path, monkeypatch):
     monkeypatch.setitem(sys.modules, "distributed", None)
     with pytest.raises(InputError, match=r"ftcopt\[cluster\]"):
         run_campaign(Study(bare), tmp_path, scheduler="unused")
+
+
+def test_a_job_on_a_named_plant_needs_no_design(tmp_path):
+    gate = {"kind": "gate", "folder": str(tmp_path)}
+    job = Job.of(Plan(Study({"plant": "four-tanks", "analyses": {"gate": gate}})), remote=False)
+    (tmp_path / f"designed-{os.getpid()}").unlink()
+    job.judge()
+    assert not list(tmp_path.iterdir())
+
+
+def test_a_scheduler_that_does_not_answer_is_named(bare, tmp_path, monkeypatch):
+    pytest.importorskip("distributed")
+    monkeypatch.setattr("ftcopt.study.campaign.pools.CONNECT", 0.2)
+    with socket.socket() as deaf:
+        deaf.bind(("127.0.0.1", 0))
+        with pytest.raises(InputError, match="--scheduler: no Dask scheduler answers"):
+            run_campaign(Study(bare), tmp_path, scheduler=f"127.0.0.1:{deaf.getsockname()[1]}")

@@ -235,7 +235,14 @@ class Accommodation(Controller):
         def signals(names: Any, suffix: str) -> ca.SX:
             return loop.read(*(f"{item}.{suffix}" for item in names))
 
-        x_ref, u_ref = loop.state(known.x, plant.scales.x), signals(plant.inputs, "command")
+        # An input that another controller drives is that one's concern, so the reference takes it
+        # as it arrives. Only the fault of an idle input is left for this law to make up for.
+        taken = ca.SX.zeros(len(plant.inputs))
+        for other, controller in context.controllers.items():
+            for i in set(plant.index("inputs", controller.driven(plant))).difference(chosen):
+                taken[i] = ca.fmax(taken[i], loop.read(f"{other}.running"))
+        x_ref = loop.state(known.x, plant.scales.x)
+        u_ref = ca.if_else(taken, known.inputs(x_ref), signals(plant.inputs, "command"))
         if self.reference == "inputs":
             own = signals(inputs, "idle")
         else:
@@ -255,7 +262,7 @@ class Accommodation(Controller):
         u_now = ca.SX(u_now)
         u_now[chosen] = own
         u_now = plant.saturate(x_ref, u_now)
-        x_shift, u_shift = self._shift(plant, known, x_ref, u_now)
+        x_shift, u_shift = self._shift(plant, known, x_ref, u_now, taken)
         steady = u_now[chosen] + u_shift
         gain, bias = (value[chosen] for value in known.actuators)
 
@@ -285,7 +292,9 @@ class Accommodation(Controller):
         watch_sectors(loop, values, listed, calm, controller=name)
         loop.on_finish(partial(_show_run, name, plant))
 
-    def _shift(self, plant: Plant, known: Estimates, x: ca.SX, u: ca.SX) -> tuple[ca.SX, ca.SX]:
+    def _shift(
+        self, plant: Plant, known: Estimates, x: ca.SX, u: ca.SX, taken: ca.SX
+    ) -> tuple[ca.SX, ca.SX]:
         """The change of state and of its inputs that makes up for faults outside its actuators."""
         inputs, held, n = self.driven(plant), self._held(plant), len(plant.states)
         chosen, shift = plant.index("inputs", inputs), ca.SX.zeros(n + len(inputs))
@@ -293,6 +302,7 @@ class Accommodation(Controller):
         gain[chosen], bias[chosen] = 1, 0
         if column(gain - 1, bias, known.f, known.w).is_zero() and not known.parameters:
             return shift[:n], shift[n:]
+        gain, bias = ca.if_else(taken, 1, gain), ca.if_else(taken, 0, bias)
         function = plant.function([plant.terms[name] for name in held])
         goal = column(plant.derivative(x, u), plant.call(function, x, u))
         matrix = ca.DM(steady_shift(plant, inputs, held))

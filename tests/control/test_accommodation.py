@@ -58,6 +58,23 @@ def test_a_fault_that_no_input_cancels_directly_leaves_the_output_on_its_referen
     assert (result["a"][-1], result["b"][-1]) == pytest.approx((1.1, 1), abs=1e-4)
 
 
+@pytest.mark.parametrize("second", [True, False])
+def test_a_fault_in_another_input_is_made_up_for_once(second):
+    law = {"kind": "accommodation"}
+    tables = {
+        "states": {"a": {"guess": 1}, "b": {"guess": 1}},
+        "inputs": {"u": {"nominal": 1}, "v": {"nominal": 1}},
+        "equations": {"a": "u + 0.5 * v - 1.5 * a", "b": "v - b"},
+        "controllers": {
+            "first": law | {"inputs": "u", "hold": "a"},
+            "second": law | {"inputs": "v", "hold": "b", "active": second},
+        },
+    }
+    fault = {"at": 1, "actuator": "v", "bias": 0.2}
+    result = ftcopt.Study(tables).simulate({"duration": 15, "faults": [fault]})
+    assert (result["a"][-1], result["b"][-1]) == pytest.approx((1, 1 if second else 1.2), abs=1e-4)
+
+
 def test_a_fault_beyond_the_limit_is_reported_and_winds_nothing_up(lag):
     fault = {"at": 5, "until": 40, "actuator": "u", "gain": 0.1}
     result = controlled(lag).simulate({"duration": 55, "faults": [fault]})

@@ -20,6 +20,8 @@ START_ITERATIONS = 6
 # The second derivative of a rate that is assumed at the start, in scaled states and time.
 CURVATURE = 5.0
 STIFFEST = 1e4
+# How much wider the first thresholds are after a start one scale from the operating point.
+STRANGE_START = 20.0
 
 Edge = tuple[int, float, float]
 
@@ -55,12 +57,21 @@ def predicted(P: ca.SX, F: ca.SX, tuning: Tuning, step: ca.SX, count: ca.SX) -> 
     """The covariance after sample ``count``, with the process noise split between the two ends."""
     plant, half = tuning.model.plant, ca.sparsify(ca.DM(tuning.Q)) * step / 2
     after, n = _mirrored(F @ (P + half) @ F.T + half), len(plant.states)
-    if ca.is_linear(plant.derivative(plant.x), plant.x):
+    if not _curved(plant):
         return after
     # Slopes taken at a poor first guess are wrong, and would make the filter too sure.
-    doubt = ca.fmin(ca.trace(P[:n, :n]), FIRST_SPREAD**2) * (count < LEAST_MEMORY)
+    doubt = ca.fmin(ca.trace(P[:n, :n]), FIRST_SPREAD**2) * (count < first_samples(plant))
     doubt *= CURVATURE * ca.fmin(step / plant.scales.time, 0.1)
     return after + doubt**2 * ca.diag(ca.DM(np.arange(P.size1()) < n))
+
+
+def first_samples(plant: Plant) -> float:
+    """The number of samples for which the first guess is doubted."""
+    return max(LEAST_MEMORY, 2 * plant.scales.time / plant.sample_time)
+
+
+def _curved(plant: Plant) -> bool:
+    return not ca.is_linear(plant.derivative(plant.x), plant.x)
 
 
 def _mirrored(P: ca.SX) -> ca.SX:
@@ -112,7 +123,7 @@ class Filter:
     A copy is a continuous state plus the sum of its corrections. The loop's own integrator thus
     does the predicting, which keeps it exact for stiff plants, uneven steps and continuous laws.
     At a sample, ``spread`` is the standard deviation of each innovation and ``present`` is 0 for a
-    missing reading. ``armed`` is 0 during the ``warm_up``, while the first guess may still show.
+    missing reading. ``armed`` weighs the innovations down while the first guess may still show.
     """
 
     def __init__(
@@ -133,7 +144,7 @@ class Filter:
         self._before = loop.memory(plant.operating_point.u)
         self._z = ca.SX.sym("z", len(tuning.scale))
         self._edges = domain_edges(plant)
-        self._first, self.first_spread = self._first_guess(start)
+        self._first, self.first_spread, away = self._first_guess(start)
         self.extended = extended
         flow, shift = self._slots()
         self._flow = flow
@@ -147,7 +158,12 @@ class Filter:
         else:
             covariance = tuning.covariance()
             self._gain, self.spread = ca.DM(tuning.K), ca.DM(np.sqrt(np.diag(covariance)))
-        self.armed = loop.time - loop.memory(loop.time) >= warm_up if warm_up else ca.SX(1)
+        age = loop.time - loop.memory(loop.time)
+        self.armed = ca.SX(age >= warm_up)
+        if len(plant.direct) < self._n and _curved(plant):
+            # Far from the operating point, unmeasured states err in ways that no covariance shows.
+            fading = ca.exp(-age / (first_samples(plant) * plant.sample_time))
+            self.armed /= 1 + STRANGE_START * ca.fmin(loop.memory(away), 1) * fading
         self.nominal = self._connect(flow, shift, {})
         self.sent = model.sent(loop, self.nominal.estimate[: self._n])
         loop.update(self._before, self.sent)
@@ -214,8 +230,9 @@ class Filter:
     def _sensitivity(self, at: ca.SX) -> ca.SX:
         return self._jacobian(self._readings(self._z, {}) / self.tuning.noise, at)
 
-    def _first_guess(self, start: Mapping[str, float]) -> tuple[ca.SX, ca.SX]:
-        """The state nearest the operating point that fits the first readings, and its spread."""
+    def _first_guess(self, start: Mapping[str, float]) -> tuple[ca.SX, ca.SX, ca.SX]:
+        """The state nearest the operating point that fits the first readings, its spread, and how
+        many scales it lies from that point."""
         plant, unknowns = self.model.plant, self.tuning.unknowns
         steady = np.append(plant.operating_point.x, [item.nominal for item in unknowns])
         names = [*plant.states, *(item.name for item in unknowns)]
@@ -230,7 +247,7 @@ class Filter:
             K = corrected(ca.SX(1e4 * free), C, self.present)[1]
             move = K @ (self._innovation(z, {}) + C @ ((z - guess) / self._scale))
             z = kept_inside(guess + self._scale * move, self._edges)
-        # Where the measured states are far from the operating point, the others may be too.
+        # Where the measured states are far from the operating point, the others may be further.
         away = ca.mmax(ca.fabs((z - steady) / self._scale)[: self._n])
-        spread = [FIRST_SPREAD + away * (name in plant.states) for name in names]
-        return z, column(*spread)
+        spread = [FIRST_SPREAD + 4 * away * (name in plant.states) for name in names]
+        return z, column(*spread), away

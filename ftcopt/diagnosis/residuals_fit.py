@@ -72,6 +72,9 @@ class Gains:
     def __init__(self, tuning: Tuning, items: Sequence[Suspect], extended: bool) -> None:
         self.tuning, self.plant, self.suspects = tuning, tuning.model.plant, len(items)
         self.items = [*items, *(suspect(self.plant, name) for name in self.plant.disturbances)]
+        # An actuator sticks within its limits, or at zero if it has lost all effect.
+        low, high = self.plant.input_limits(self.plant.operating_point.x)
+        self.stops = np.column_stack([np.minimum(low, 0), np.maximum(high, 0)])
         n, p = len(self.plant.states), len(self.plant.outputs)
         P, x, sent = ca.SX.sym("P", n * n), ca.SX.sym("x", n), ca.SX.sym("u", self.plant.u.numel())
         step, count, present = ca.SX.sym("step"), ca.SX.sym("count"), ca.SX.sym("present", p)
@@ -141,7 +144,7 @@ class Evidence:
             if item.place == "sensor"
         }
         self._still_since = np.full(len(plant.outputs), -np.inf)
-        self._still_for = np.zeros(len(plant.outputs))
+        self._still_for, self._rests = np.zeros((2, len(plant.outputs)))
 
     def _courses(self, samples: Samples) -> tuple[Array, Array]:
         """Each course's mean over the interval before each sample, and its value at the sample."""
@@ -208,6 +211,7 @@ class Evidence:
         """Note since when, and for how many samples, each reading has not moved."""
         before = samples.readings[0] if self._last is None else self._last.readings[-1]
         moved = np.diff(np.vstack([before, samples.readings]), axis=0) != 0
+        self._rests += (~moved).sum(axis=0)
         for i, column in enumerate(moved.T):
             self._still_for[i] += len(column)
             if column.any():
@@ -224,11 +228,20 @@ class Evidence:
         if item.place == "actuator":
             i = self.matrices.plant.inputs.index(item.target)
             gain, bias = self._known[i]
+            room = self.matrices.stops[i] - bias
             rests = dict.fromkeys((self.matrices.plant.operating_point.u[i], 0.0))
             shapes[:0] = [("stuck", None, {SIGNAL: -gain, STEP: rest - bias}) for rest in rests]
             shapes += [("stuck", STEP, {SIGNAL: -gain}), ("gain", SIGNAL, {})]
         if item.place == "sensor":
-            shapes += [("gain", SIGNAL, {}), ("stuck", None, {FROZEN: 1.0})]
+            # A reading that never rested before, and has for long now, is plainly frozen.
+            still, rests = self._still_for[self._sensors[j]], self._rests[self._sensors[j]]
+            shapes.append(("gain", SIGNAL, {}))
+            first = (
+                still >= 8
+                and rests <= still + 1
+                and self._still_since[self._sensors[j]] > self.onsets[0]
+            )
+            shapes.insert(0 if first else len(shapes), ("stuck", None, {FROZEN: 1.0}))
         fits = []
         for shape, free, fixed in [*shapes, ("drift", RAMP, {})]:
             weights = np.zeros(cross.shape)
@@ -236,6 +249,8 @@ class Evidence:
             if free is not None:
                 left = cross[:, free] - (gram[:, free] * weights).sum(axis=1)
                 weights[:, free] = left / np.maximum(gram[:, free, free], 1e-300)
+                if shape == "stuck":
+                    weights[:, free] = np.clip(weights[:, free], *room)
             explained = 2 * (weights * cross).sum(axis=1)
             explained -= np.einsum("oa,oab,ob->o", weights, gram, weights)
             if FROZEN in fixed:

@@ -12,7 +12,7 @@ import numpy as np
 from ftcopt.arrays import Array
 from ftcopt.diagnosis.alarms import Watch
 from ftcopt.diagnosis.kalman_design import LEAST_MEMORY
-from ftcopt.diagnosis.kalman_filter import Filter
+from ftcopt.diagnosis.kalman_filter import Filter, first_samples
 from ftcopt.diagnosis.residuals_fit import (
     FROZEN,
     RAMP,
@@ -86,7 +86,7 @@ class Inquiry:
         return Gains(self.tracker.tuning, self.items, self.tracker.extended)
 
     def _start(self, run: Run) -> None:
-        self._earliest = 0
+        self._earliest, self._adopted = 0, (-1, -np.inf)
         self._shown: list[Hypothesis] = []
         self._onsets = np.zeros(0)
         self.verdicts.reset()
@@ -102,6 +102,7 @@ class Inquiry:
             self._open(run)
         elif event["kind"] == "alarm-over":
             run.set(self._due, np.inf)
+            self._suggest(run, {})
             self._earliest = max(run.count - self.watch.windows[-1], self._earliest)
 
     def _open(self, run: Run) -> None:
@@ -109,7 +110,7 @@ class Inquiry:
         self._alarm, self._end, self._streak, self._latest = now, now + self.reach, 0, []
         self._next = max(now - self.reach, self._earliest)
         P = tuning.P - tuning.K @ tuning.C @ tuning.P
-        if self._earliest == 0 and self._next < LEAST_MEMORY:
+        if self._earliest == 0 and self._next < first_samples(self.plant):
             self._next, P = 0, np.diag(self._first_spread**2)
 
         def times(ages: Array) -> Array:
@@ -159,6 +160,9 @@ class Inquiry:
         self._next = now + 1
         verdict = self._evidence.verdict()
         kept = verdict.candidates
+        if kept and self._evidence.onsets[kept[0].onset] <= self._adopted[1]:
+            # What dates from the last change of the model is that estimate's error, not news.
+            kept = [fit for fit in kept if fit.suspect == self._adopted[0]]
         chosen = sorted(fit.suspect for fit in kept)
         self._streak = self._streak + 1 if chosen == self._latest else 1
         self._latest = chosen
@@ -206,6 +210,7 @@ class Inquiry:
         self.tracker.move(run, self._evidence.state_error(fit))
         self.watch.restart(run)
         self._earliest = run.count + 1
+        self._adopted = fit.suspect, run.time + 4 * self.plant.sample_time
         values = {part.name: run[f"{name}.{part.name}"] for part in changes}
         said = ", ".join(f"{key} = {value:.4g}" for key, value in values.items())
         run.event(

@@ -32,11 +32,12 @@ def derive(
     No |g| is taken as less than ``guard`` times its value at the operating point.
     """
     point, size = plant.operating_point, len(chain)
+    parameters = {name: plant.terms[name] for name in plant.parameters}
     r = ca.SX.sym("r", size + 1)
-    rates = column(plant.derivative(*plant.symbols[:4], _symbolic(plant)), r[1:])
+    rates = column(plant.derivative(plant.x, plant.u, plant.f, plant.w, parameters), r[1:])
     moving, levers = column(plant.x, r[:-1]), [*chain[1:], driven]
-    at_rest = [point.x, point.u, 0, 0, plant.parameter_vector(), np.zeros(size + 1)]
-    at_rest[-1][0] = point.values[chain[0]]
+    resting = np.append(point.values[chain[0]], np.zeros(size))
+    at_rest = [point.x, point.u, 0, 0, plant.parameter_vector(), resting]
     errors, used, owed = [r[0] - plant.terms[chain[0]]], [weights[0] if weights else 1.0], 0
     for i, (name, lever) in enumerate(zip(chain, levers, strict=True)):
         v, rate = plant.terms[lever], ca.jtimes(errors[i], moving, rates)
@@ -71,10 +72,6 @@ def derive(
             errors.append(wanted - v)
     results = ca.cse([wanted, column(*errors)])
     return ca.Function("backstepping", [*plant.symbols, r], results), np.array(used)
-
-
-def _symbolic(plant: Plant) -> dict[str, ca.SX]:
-    return {name: plant.terms[name] for name in plant.parameters}
 
 
 def find_chain(plant: Plant, driven: str) -> list[str]:

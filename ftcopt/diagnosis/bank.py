@@ -83,7 +83,7 @@ class Bank(Filtering):
                     raise InputError("is a disturbance; declare it under [faults] to suspect it")
                 bounds.append(grid.values(plant, item))
         choices = HIDDEN if self.gain is None and len(plant.direct) < len(plant.states) else [1.0]
-        settings = {"process_noise": self.process_noise, "gain": self.gain}
+        settings: dict[str, Any] = {"process_noise": self.process_noise, "gain": self.gain}
         tunings = [
             tune(context, model_error=self.model_error, hidden=h, **settings) for h in choices
         ]

@@ -141,7 +141,7 @@ class BankBlock:
 
     def _by_sign(self) -> tuple[ca.SX, ca.SX, ca.SX]:
         layout, flags, values = self.layout, [], []
-        seen = Signatures(self.context.plant, layout.items).moving.any(axis=0).T
+        seen = np.abs(Signatures(self.context.plant, layout.items).moving).max(axis=0).T
         for bounds, errors, outputs in zip(layout.bounds, self.errors, seen, strict=True):
             flags.append(sign_changes(errors, outputs))
             found = fit(bounds, [self._turn @ error for error in errors], extended=False)

@@ -75,7 +75,7 @@ def settling(tuning: Tuning, items: Sequence[Suspect]) -> float:
     A, left = found.A, np.linalg.solve(np.eye(len(found.A)) - found.A, found.B)
     size = np.maximum(*(np.linalg.norm(m, axis=0) for m in (found.steady(), found.C @ left)))
     count, last = 0, 1
-    for stride in 2 ** np.arange(24):
+    for stride in (2**power for power in range(24)):
         for _ in range(16):
             if (np.linalg.norm(found.C @ left, axis=0) > np.exp(-3) * size).any():
                 last = count + stride

@@ -91,8 +91,7 @@ class Tuning:
         plant, A = self.model.plant, self.to_noise().A
         read = np.array([name in plant.direct for name in plant.states] + [0] * len(self.unknowns))
         error = np.diag(np.where(read, 1 / np.maximum(np.abs(self.C).max(axis=0), 1), FIRST_SPREAD))
-        stride, last = 1, 0
-        count = 0
+        stride, count, last = 1, 0, 0
         while np.abs(error).max() * np.abs(self.C).max() > 1e-3 and stride < 2**24:
             for _ in range(32):
                 if np.linalg.norm(self.C @ error, axis=1).max() > 0.1:

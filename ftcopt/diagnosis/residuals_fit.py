@@ -37,7 +37,7 @@ STEP, RAMP, SIGNAL, FROZEN = range(4)
 class Samples:
     """Rows of a run. ``sent`` and ``step`` are for the interval that ends at the sample."""
 
-    count: Array
+    count: np.ndarray
     time: Array
     step: Array
     x: Array
@@ -128,7 +128,8 @@ class Evidence:
         self, matrices: Gains, onsets: Array, knots: Array, P: Array, known: Array
     ) -> None:
         self.matrices, self.onsets, self._knots = matrices, onsets, knots
-        self._P, self._known, self._last = P.ravel(), known, None
+        self._P, self._known = P.ravel(), known
+        self._last: Samples | None = None
         count = len(matrices.items)
         self._simple = len(onsets) * 4
         self._error = np.zeros((len(P), count * (self._simple + len(knots))))
@@ -251,6 +252,8 @@ class Evidence:
                 weights[:, free] = left / np.maximum(gram[:, free, free], 1e-300)
                 if shape == "stuck":
                     weights[:, free] = np.clip(weights[:, free], *room)
+                elif (shape, item.place) == ("gain", "actuator"):
+                    weights[:, free] = np.maximum(weights[:, free], -gain)
             explained = 2 * (weights * cross).sum(axis=1)
             explained -= np.einsum("oa,oab,ob->o", weights, gram, weights)
             if FROZEN in fixed:

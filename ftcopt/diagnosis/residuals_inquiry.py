@@ -107,7 +107,8 @@ class Inquiry:
 
     def _open(self, run: Run) -> None:
         now, tuning = run.count, self.tracker.tuning
-        self._alarm, self._end, self._streak, self._latest = now, now + self.reach, 0, []
+        self._alarm, self._end, self._streak = now, now + self.reach, 0
+        self._latest: list[int] = []
         self._next = max(now - self.reach, self._earliest)
         P = tuning.P - tuning.K @ tuning.C @ tuning.P
         if self._earliest == 0 and self._next < first_samples(self.plant):
@@ -160,8 +161,9 @@ class Inquiry:
         self._next = now + 1
         verdict = self._evidence.verdict()
         kept = verdict.candidates
-        if kept and self._evidence.onsets[kept[0].onset] <= self._adopted[1]:
-            # What dates from the last change of the model is that estimate's error, not news.
+        # What dates from the last change of the model is that estimate's error, not a new fault.
+        old = bool(kept) and self._evidence.onsets[kept[0].onset] <= self._adopted[1]
+        if old:
             kept = [fit for fit in kept if fit.suspect == self._adopted[0]]
         chosen = sorted(fit.suspect for fit in kept)
         self._streak = self._streak + 1 if chosen == self._latest else 1
@@ -175,7 +177,10 @@ class Inquiry:
             self._shown, self._onsets = verdict.fits, self._evidence.onsets
             self._suggest(run, self._changes(run, kept[0]) if len(kept) == 1 else {})
         if news:
-            self.verdicts.tell(run, named, onset=float(self._onsets[kept[0].onset]))
+            if old:
+                self.verdicts.told = named
+            else:
+                self.verdicts.tell(run, named, onset=float(self._onsets[kept[0].onset]))
             if len(kept) == 1:
                 self._end = min(now + max(3 * age, LEAST_MEMORY), self._alarm + self.reach)
         run.set(self._due, min(now + 1 + age // 6, self._end) if now < self._end else np.inf)

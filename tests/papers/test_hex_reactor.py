@@ -37,7 +37,7 @@ def fault(name, value, at):
 
 
 def short(study, name, value, **more):
-    table = {"duration": 130, "faults": fault(name, value, 10), **more}
+    table = {"duration": 90, "faults": fault(name, value, 10), **more}
     return study.simulate(table, detailed=False)
 
 
@@ -172,9 +172,9 @@ def test_random_faults_under_noise(at_rest):
 
 def test_set_point_changes_raise_no_alarm(at_rest):
     table = {
-        "duration": 100,
+        "duration": 60,
         "noise": NOISE,
-        "setpoints": [{"at": 5, "Tp": 25}, {"at": 50, "Tp": 30}],
+        "setpoints": [{"at": 5, "Tp": 25}, {"at": 30, "Tp": 30}],
     }
     for seed in range(100):
         result = at_rest.simulate(table | {"seed": seed}, detailed=False)

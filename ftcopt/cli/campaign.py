@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import contextlib
+from collections.abc import Iterator
 from typing import Annotated
 
 import typer
@@ -59,7 +61,7 @@ def campaign(
         raise InputError("needs --row; a campaign runs without the supervisor anyway", "--unaided")
     if restart and row is not None:
         raise InputError("would discard the row that --row asks for; give one of them", "--restart")
-    with terminal.working() as progress:
+    with _resumable(row is None), terminal.working() as progress:
         from ftcopt.report.store import REPORT, store
         from ftcopt.study.campaign import run_campaign
         from ftcopt.study.campaign.exhibits import HEADLINES
@@ -102,3 +104,13 @@ def campaign(
         terminal.say(f"Report: {folder.path / REPORT}")
     if not found.summary["as_expected"]:
         raise typer.Exit(1)
+
+
+@contextlib.contextmanager
+def _resumable(sweeping: bool) -> Iterator[None]:
+    try:
+        yield
+    except KeyboardInterrupt:
+        if sweeping:
+            terminal.complain("The rows are kept. To resume, run this again without --restart.")
+        raise

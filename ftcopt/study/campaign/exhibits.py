@@ -114,7 +114,11 @@ class Exhibits:
         found = entry["holds"][criterion]
         own = [border for border in entry["borders"] if border["criterion"] == criterion]
         words = f"{text(found[0])} to {text(found[1])}" if found else "none"
-        if all(border["failed"] is None for border in own):
+        failed = [border["failed"] for border in own if border["failed"] is not None]
+        if failed and not found and own[0]["from"] not in failed:
+            nearest = min(failed, key=lambda value: abs(value - own[0]["from"]))
+            return f"fails at {text(nearest)}; none nearer tried"
+        if not failed:
             return f"{words} (all tried)"
         marks = [mark for mark, (key, _) in _MARKS.items() if any(b[key] for b in own)]
         self.marks.update(marks)
@@ -162,8 +166,8 @@ class Exhibits:
         figures = {
             "safe": "runs that kept their limits",
             "recovered": "runs that recovered",
-            "better": f"runs that ended better than under {first}",
-            "worse": f"runs that ended worse than under {first}",
+            "better": "runs that ended better than under the first",
+            "worse": "runs that ended worse than under the first",
             "mean_iae": self.timed("mean IAE of the states, in scales"),
             "mean_time_to_detect": self.timed("mean time to detect"),
         }
@@ -300,7 +304,7 @@ class Exhibits:
 def _margin(entry: Entry) -> str | None:
     if entry["least_margin"] is None:
         return None
-    return f"{text(round(entry['least_margin'], 8), 4)} ({entry['nearest_limit']})"
+    return f"{entry['nearest_limit']}: {text(round(entry['least_margin'], 8), 4)}"
 
 
 def _values(axis: Axis) -> str:

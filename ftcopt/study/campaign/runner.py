@@ -17,7 +17,7 @@ import numpy as np
 
 from ftcopt.errors import InputError
 from ftcopt.exhibits import Table
-from ftcopt.report.files import read_json
+from ftcopt.report.files import damaged, read_json
 from ftcopt.report.folder import Folder
 from ftcopt.report.results import Location, Result
 from ftcopt.report.store import store
@@ -133,6 +133,8 @@ def run_campaign(
 
         done = np.zeros(plan.total + 1, dtype=bool)
         for number in sweep.runs():
+            if number > plan.total:
+                raise damaged(sweep.path, f"the campaign has no run {number}")
             done[number] = True
         if stale or not done[1:].all():
             caption = "This campaign has not finished. Run the same command again to resume it."

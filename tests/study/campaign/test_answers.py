@@ -110,6 +110,8 @@ def test_a_gap_in_the_coverage_is_not_passed_over(sweep, bare):
 def test_nothing_is_claimed_where_the_healthy_end_fails(sweep, bare):
     _, found = sweep(bare, {"fault": "f", "size": {"min": 5, "max": 6}}, runs=4)
     assert found["holds"] == {"safe": None, "recovered": None}
+    result, _ = sweep(bare, {"fault": "f", "size": {"min": 5, "max": 6}}, runs=4, refine=False)
+    assert exhibit(result, "Failure modes and effects")["rows"][0][2].endswith("none nearer tried")
 
 
 def test_a_border_that_the_duration_sets_is_marked(sweep, bare):

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
 import typer
@@ -14,6 +15,9 @@ if TYPE_CHECKING:
 
 def design(
     study: shared.StudyName,
+    mat: Annotated[
+        Path | None, typer.Option("--mat", metavar="FILE", help="Also write the design for MATLAB.")
+    ] = None,
     out: shared.Out = None,
     overrides: shared.Overrides = None,
     as_json: shared.AsJson = False,
@@ -33,6 +37,8 @@ def design(
             own = [opened.resolve(name)[0].design(progress, stored) for name in opened.scenarios]
         progress("Writing the report", None)
         folder = store(folder.path, main, fingerprints=opened.fingerprints(), variants=own)
+        if mat is not None:
+            main.save_mat(mat)
     if as_json:
         terminal.show_json(main.data)
         return

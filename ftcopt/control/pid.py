@@ -12,7 +12,7 @@ from ftcopt.arrays import Array
 from ftcopt.errors import DesignError, InputError, unknown
 from ftcopt.exhibits import Table
 from ftcopt.plant import Plant
-from ftcopt.plant.linear import discretise
+from ftcopt.plant.linear import discretise, minimal
 from ftcopt.settings import NonNegative, Number, Positive
 from ftcopt.simulation import Context, Controller, View
 
@@ -110,7 +110,9 @@ class Pid(Controller):
         units = plant.scales.named[target] / plant.scales.named[name]
         h = self.period(plant) or plant.sample_time
         A, b, c, d = self._model(plant, name)
-        A, B = discretise(A, b[:, None], h)
+        # A mode that this loop neither moves nor sees is another loop's business.
+        A, b, c = minimal(A, b, c)
+        A, B = discretise(A, b[:, None], h) if len(A) else (A, b[:, None])
         model = (A, B[:, 0], c, d)
         # Beyond 5, an error of a fifth of the scale would saturate the input.
         sizes = np.geomspace(0.01, 5, 16)
@@ -141,7 +143,9 @@ class Pid(Controller):
             "stable_alone": stable,
         }
         columns = [key.replace("_", " ") for key in result]
-        caption = "Stability is that of the linear model under this loop alone."
+        caption = (
+            "Stability is that of the linear modes that this loop moves and sees, with it alone."
+        )
         context.show(Table("PID tuning", columns, [list(result.values())], caption))
         return {"evidence": "linear", **result}
 

@@ -1,7 +1,17 @@
 """Plants: equations, operating points and linear models."""
 
+from ftcopt.plant.exchange import from_casadi, from_control, from_do_mpc, to_control
 from ftcopt.plant.linear import Linearisation
 from ftcopt.plant.model import Plant
 from ftcopt.plant.steady import OperatingPoint, find_steady_state
 
-__all__ = ["Linearisation", "OperatingPoint", "Plant", "find_steady_state"]
+__all__ = [
+    "Linearisation",
+    "OperatingPoint",
+    "Plant",
+    "find_steady_state",
+    "from_casadi",
+    "from_control",
+    "from_do_mpc",
+    "to_control",
+]

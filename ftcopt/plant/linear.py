@@ -58,6 +58,20 @@ def discretise(A: Array, B: Array, step: float) -> tuple[Array, Array]:
     return both[:n, :n] * scale[:, None] / scale, both[:n, n:] * scale[:, None] * size
 
 
+def minimal(A: Array, b: Array, c: Array) -> tuple[Array, Array, Array]:
+    """The part of a scaled single loop that its input moves and its output sees."""
+    for _ in range(2):
+        basis, vector = np.zeros((len(A), 0)), b / (np.linalg.norm(b) or 1.0)
+        size = np.linalg.norm(A) or 1.0
+        while basis.shape[1] < len(A) and np.linalg.norm(vector) > RANK_TOLERANCE:
+            basis = np.linalg.qr(np.column_stack([basis, vector]))[0]
+            vector = A @ basis[:, -1] / size
+            vector = vector - basis @ (basis.T @ vector)
+        # The same step on the transposed system removes what the output cannot see.
+        A, b, c = (basis.T @ A @ basis).T, c @ basis, basis.T @ b
+    return A, b, c
+
+
 def unreachable_poles(A: Array, B: Array) -> np.ndarray:
     """The poles of a scaled pair that B cannot move; pass (A', C') for those that C cannot see."""
     size = np.linalg.norm(A, 2) or 1.0

@@ -41,9 +41,7 @@ def _converted(value: Any) -> Any:
     array = np.empty(len(value), dtype=object)
     for i, item in enumerate(value):
         array[i] = _converted(item)
-    numeric = all(
-        isinstance(item, float) or getattr(item, "dtype", None) == float for item in array
-    )  # noqa: E721
+    numeric = all(np.asarray(item).dtype.kind == "f" for item in array)
     if numeric and len({np.shape(item) for item in array}) <= 1:
         return np.array(array.tolist(), dtype=float)
     return array

@@ -57,6 +57,13 @@ class Design:
             return store_failure(folder, self)
         return store(folder, self).path / "design.json"
 
+    def save_mat(self, path: Location) -> Path:
+        """Write it for MATLAB: each key of ``data`` is a variable, and each table a struct."""
+        from ftcopt.report.matlab import write_mat
+
+        write_mat(self.data, Path(path))
+        return Path(path)
+
     def __repr__(self) -> str:
         sets = [f"{name} {s['status']} ({s['evidence']})" for name, s in self.data["sets"].items()]
         parts = [*self.data["controllers"], *self.data["observers"], *sets]

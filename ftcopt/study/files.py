@@ -52,8 +52,8 @@ def locate(name: str | os.PathLike[str], folder: Path | None = None, what: str =
     raise unknown(what, str(name), [*built_in, *nearby])
 
 
-def read_tables(path: Path) -> dict[str, Any]:
-    """The tables of a TOML file, in any Unicode encoding or in the Western Windows code page."""
+def read_text(path: Path) -> str:
+    """The text of a study file, in any Unicode encoding or in the Western Windows code page."""
     try:
         with path.open("rb") as file:
             data = file.read(MAX_BYTES + 1)
@@ -62,9 +62,14 @@ def read_tables(path: Path) -> dict[str, Any]:
     if len(data) > MAX_BYTES:
         raise InputError(f"is larger than {MAX_BYTES:,} bytes; is it a study?", file=str(path))
     try:
-        text = re.sub(r"\r+\n?", "\n", _decoded(data)).lstrip("\ufeff").rstrip("\x1a")
+        return re.sub(r"\r+\n?", "\n", _decoded(data)).lstrip("\ufeff").rstrip("\x1a")
     except UnicodeError:
         raise InputError("is not text that can be read; save it as UTF-8", file=str(path)) from None
+
+
+def read_tables(path: Path) -> dict[str, Any]:
+    """The tables of a TOML file."""
+    text = read_text(path)
     try:
         tables = tomllib.loads(text)
     except RecursionError:
@@ -75,6 +80,8 @@ def read_tables(path: Path) -> dict[str, Any]:
         ) from None
     if tables is None or _too_deep(tables, MAX_NESTING):
         raise InputError(f"nests tables more than {MAX_NESTING} deep", file=str(path))
+    if str(tables.get("format")).strip() in ("1", "1.0"):
+        tables["format"] = 1
     if isinstance(version := tables.get("format"), int) and version > 1:
         raise InputError(f"is {version}, but this ftcopt reads 1; upgrade it", "format", str(path))
     return tables
@@ -96,6 +103,9 @@ def _decoded(data: bytes) -> str:
     try:
         return data.decode("utf-8")
     except UnicodeDecodeError:
+        # Whole UTF-8 letters beside a stray byte mean a damaged file, not another code page.
+        if not data.decode("utf-8", "ignore").isascii():
+            raise
         return data.decode("cp1252")
 
 
@@ -110,6 +120,7 @@ def _hint(text: str, error: ValueError) -> str:
     place = re.search(r"line (\d+)", str(error))
     line = text.split("\n")[int(place[1]) - 1].partition("#")[0] if place else ""
     for pattern, hint in (
+        ("^\\s*```", "remove the ``` lines around it"),
         ("[\u201c\u201d\u2018\u2019]", 'use straight quotes, "'),
         (r"(^|[{,])\s*\[?[\w.]*[^\x00-\x7f\W][\w.]*\s*[=\]]", "such a name goes in quotes"),
         ("[\u2212\u2013]", "a pasted minus sign must be retyped as -, or stand inside quotes"),

@@ -14,6 +14,8 @@ from ftcopt.exhibits import Exhibit, Table, plain
 from ftcopt.plant import Plant
 from ftcopt.plant.linear import unreachable_poles
 from ftcopt.report.text import labelled, quantity
+from ftcopt.study.campaign.plan import Plan
+from ftcopt.study.replay.runner import replay_settings
 from ftcopt.study.study import Study
 
 # A pole this near the imaginary axis, for the plant's time scale, counts as on it.
@@ -23,6 +25,9 @@ MARGINAL = 1e-9
 def inspect_study(study: Study) -> dict[str, Any]:
     """Validate ``study``. Returns, as JSON data, its figures, tables and warnings."""
     said, plant = study.check(), study.plant
+    replay_settings(study)
+    if study.spec.campaign is not None:
+        Plan(study)
     with located(file=study.file):
         point, warnings = _operating_point(plant)
         exhibits: list[Exhibit] = [point]

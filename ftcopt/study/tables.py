@@ -27,7 +27,7 @@ MAX_PLANT_CHAIN = 10
 class StudyTables(PlantTables):
     """A study: a plant, the methods that act on it, and what happens to it."""
 
-    plant: str | None = None
+    plant: str | dict[str, Any] | None = None
     """A file or a built-in name that gives the plant; this study's own tables are laid over it."""
     controllers: dict[str, dict[str, Any]] = Field(default_factory=dict)
     """The controllers."""
@@ -78,7 +78,7 @@ def as_tables(value: Any) -> Any:
 
 def plant_part(tables: Mapping[str, Any]) -> dict[str, Any]:
     """The tables that describe the plant."""
-    return {key: value for key, value in tables.items() if key in PlantTables.model_fields}
+    return {key: tables[key] for key in PlantTables.model_fields if key in tables}
 
 
 def named_plant(name: Any, folder: Path | None, depth: int = 0) -> dict[str, Any]:

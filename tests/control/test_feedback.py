@@ -80,6 +80,17 @@ def test_default_pid_removes_the_offset_of_a_leak(tank):
     assert result["pump"][-1] == pytest.approx(70 * 0.4 / 0.3)
 
 
+def test_default_pid_leaves_an_unstable_mode_that_it_cannot_see_to_another_loop(lag):
+    more = {"states.z": {}, "inputs.v": {}, "equations.z": "z + x - 1 + v"}
+    laws = {
+        "a": {"kind": "pid", "inputs": "u"},
+        "b": {"kind": "expression", "command": {"v": "-3 * z"}},
+    }
+    study = Study(lag | {"controllers": laws}, more)
+    result = study.simulate({"duration": 60, "signals": {"w": 1}})
+    assert (result["x"][-1], result["z"][-1]) == pytest.approx((1, 0), abs=1e-6)
+
+
 def test_a_law_may_use_definitions_and_announced_faults(tank):
     law = {"kind": "expression", "command": {"pump": "(outlet + leak) * speed"}}
     fault = {"at": 3, "fault": "leak", "value": 0.1, "announced": True}

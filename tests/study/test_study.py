@@ -41,6 +41,7 @@ def test_files_as_people_save_them(tmp_path, encoding, newline):
         ('"0.5"', "\u201c0.5\u201d", "straight quotes"),
         ('"\u03c1 * x + u"', "2 * x", "go in quotes"),
         ("format = 1", "format = 2", "upgrade"),
+        ("format = 1", "```toml", "remove the ```"),
         ("[inputs]", "[input]", "did you mean 'inputs'"),
         ("format = 1", "a = " + "[" * 5000 + "]" * 5000, "nests"),
         ("format = 1", "#" * 6_000_000, "larger than"),
@@ -54,6 +55,22 @@ def test_a_bad_file_is_named_with_its_remedy(tmp_path, old, new, message):
     (path := tmp_path / "a.toml").write_text(TEXT.replace(old, new), encoding="utf-8")
     with pytest.raises(InputError, match=f"a.toml: .*{message}"):
         load_study(path)
+
+
+def test_a_code_page_is_read_but_damaged_unicode_is_not(tmp_path):
+    text = (
+        TEXT.replace("\u03c1", "rho").replace("\u2212", "-").replace("format = 1", 'format = "1"')
+    )
+    (path := tmp_path / "a.toml").write_bytes(text.encode("cp1252"))
+    assert load_study(path).plant.units["x"] == "\u00b0C"
+    path.write_bytes(text.encode() + b"# \xff")
+    with pytest.raises(InputError, match="save it as UTF-8"):
+        load_study(path)
+
+
+def test_a_variant_of_a_study_on_a_named_plant_keeps_its_fingerprint():
+    study = Study({"plant": "four-tanks", "controllers": {"c": {"kind": "lqr"}}})
+    assert study.with_overrides({}).fingerprint == study.fingerprint
 
 
 def test_a_plant_is_found_beside_the_study_and_can_be_amended(tmp_path):

@@ -75,7 +75,10 @@ class Bank(Filtering):
             ranged = [name for name in plant.faults if np.ptp(plant.ranges[name])]
             grids = dict.fromkeys((*ranged, *plant.inputs), Grid())
         if not 0 < len(grids) <= MAX_SUSPECTS:
-            raise InputError(f"needs 1 to {MAX_SUSPECTS} names, not {len(grids)}", "suspects")
+            raise InputError(
+                f"needs 1 to {MAX_SUSPECTS} parameters, faults, inputs or outputs, not {len(grids)}",
+                "suspects",
+            )
         items, bounds = suspects(plant, list(grids), "suspects", actuator="gain"), []
         for item, (name, grid) in zip(items, grids.items(), strict=True):
             with located(f"suspects.{name}"):

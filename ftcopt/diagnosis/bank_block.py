@@ -89,12 +89,13 @@ class BankBlock:
         self._turn, self._limit, self._disturbed = layout.limits(context, tuning)
         self._size = ca.norm_2(self._turn @ self.nominal)
         residual = ca.norm_2(self.nominal * tuning.noise)
-        before = loop.memory(0)
-        loop.update(before, residual)
+        # The lead over a smoothed copy is a rate in which noise does not drown the fault.
+        behind = loop.memory(0)
+        loop.update(behind, behind + layout.weight(plant) * (residual - behind))
         level = (
             self._size / self._limit if layout.threshold is None else residual / layout.threshold
         )
-        shown = loop.hold(column(residual, (residual - before) / plant.sample_time, level))
+        shown = loop.hold(column(residual, (residual - behind) / layout.smoothing, level))
         loop.write(f"{context.name}.residual", shown[0])
         loop.write(f"{context.name}.auxiliary", shown[1])
         calm = layout.settles + layout.smoothing

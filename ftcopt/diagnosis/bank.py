@@ -76,7 +76,7 @@ class Bank(Filtering):
             grids = dict.fromkeys((*ranged, *plant.inputs), Grid())
         if not 0 < len(grids) <= MAX_SUSPECTS:
             raise InputError(
-                f"needs 1 to {MAX_SUSPECTS} parameters, faults, inputs or outputs, not {len(grids)}",
+                f"needs 1 to {MAX_SUSPECTS} parameters, faults or inputs, not {len(grids)}",
                 "suspects",
             )
         items, bounds = suspects(plant, list(grids), "suspects", actuator="gain"), []

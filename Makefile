@@ -15,11 +15,12 @@ test: .venv/installed-dev
 
 lint: .venv/installed-dev
 	$(BIN)/ruff check .
-	$(BIN)/ruff format --check --quiet ftcopt offline tests
+	$(BIN)/ruff format --check --quiet ftcopt offline tests tools
 	$(BIN)/mypy
 	$(BIN)/lint-imports
 
 docs: .venv/installed-dev
+	$(BIN)/python tools/reference.py
 	$(BIN)/mkdocs build --strict --quiet
 
 bench: .venv/installed-dev

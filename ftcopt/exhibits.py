@@ -8,6 +8,8 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any, Literal
 
+__all__ = ["Chart", "Panel", "Series", "Table"]
+
 Style = Literal["line", "dashed", "steps", "points", "crosses", "area", "bars", "level", "moment"]
 
 

@@ -2,6 +2,7 @@
 
 import re
 import shlex
+import subprocess
 import sys
 import tomllib
 from pathlib import Path
@@ -60,3 +61,15 @@ def test_links_lead_somewhere(page):
     text = re.sub(r"```.*?```|`[^`]*`", "", page.read_text(encoding="utf-8"), flags=re.DOTALL)
     targets = re.findall(r"\]\((?!https?:)([^)#]+)", text)
     assert [target for target in targets if not (page.parent / target).exists()] == []
+
+
+def test_the_references_are_up_to_date(tmp_path):
+    subprocess.run([sys.executable, ROOT / "tools" / "reference.py", tmp_path], check=True)
+    for name in ("keys.md", "api.md"):
+        assert (ROOT / "docs" / name).read_bytes() == (tmp_path / name).read_bytes(), "make docs"
+
+
+def test_the_manual_builds_with_every_page_in_its_menu(tmp_path):
+    command = [sys.executable, "-m", "mkdocs", "build", "--strict", "--site-dir", tmp_path]
+    built = subprocess.run(command, cwd=ROOT, capture_output=True, text=True)
+    assert built.returncode == 0, built.stderr

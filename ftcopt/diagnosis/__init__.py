@@ -1,1 +1,1 @@
-""""""
+"""Observers and detectors. Studies name them by `kind`."""

@@ -6,10 +6,12 @@ from typing import Any
 
 from pydantic.json_schema import models_json_schema
 
+from ftcopt.simulation import Controller
 from ftcopt.study.campaign.settings import Campaign
 from ftcopt.study.kinds import KINDS, kind_class
 from ftcopt.study.replay.settings import Replay
 from ftcopt.study.tables import StudyTables
+from ftcopt.study.units import Composition
 
 _NUMBER, _TEXT = {"type": "number"}, {"type": "string"}
 _SHORT_FORMS = {
@@ -24,7 +26,8 @@ def study_schema() -> dict[str, Any]:
     kinds = {
         role: {kind: kind_class(role, kind) for kind in names} for role, names in KINDS.items()
     }
-    models = [StudyTables, Campaign, Replay, *(c for role in kinds.values() for c in role.values())]
+    models = [StudyTables, Composition, Campaign, Replay, Controller]
+    models += [model for classes in kinds.values() for model in classes.values()]
     references, schema = models_json_schema(
         [(model, "validation") for model in models], ref_template="#/definitions/{model}"
     )
@@ -37,8 +40,9 @@ def study_schema() -> dict[str, Any]:
     root["anyOf"] = [{"required": keys} for keys in (["states", "equations"], ["plant"], ["units"])]
     definitions["Constraint"].pop("required")
     keys = root["properties"]
+    keys |= definitions.pop("Composition")["properties"]
     for key, model in (("campaign", Campaign), ("replay", Replay)):
-        keys[key] = references[model, "validation"]
+        keys[key] = {"description": keys[key]["description"]} | references[model, "validation"]
     for role, classes in kinds.items():
         cases = [
             {

@@ -1,1 +1,1 @@
-""""""
+"""Supervisors and the physical limit. Studies name them by `kind`."""

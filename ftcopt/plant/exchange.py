@@ -134,7 +134,7 @@ def from_do_mpc(
         sizes = {key: struct[key].numel() for key in struct.keys()}  # noqa: SIM118
         return [key + f"_{i}" * (size > 1) for key, size in sizes.items() for i in range(size)]
 
-    values = {}
+    values: dict[str, float] = {}
     for key, value in (parameters or {}).items():
         flat = np.ravel(value, order="F")
         values |= {key + f"_{i}" * (flat.size > 1): number for i, number in enumerate(flat)}
@@ -156,7 +156,7 @@ def from_do_mpc(
     def stacked(group: Sequence[str]) -> ca.MX:
         return ca.vertcat(ca.MX(0, 1), *(symbol[name] for name in group))
 
-    point = (
+    point: tuple[Any, ...] = (
         stacked(names["states"]),
         stacked(names["inputs"]),
         [],

@@ -26,7 +26,7 @@ def study_schema() -> dict[str, Any]:
     kinds = {
         role: {kind: kind_class(role, kind) for kind in names} for role, names in KINDS.items()
     }
-    models = [StudyTables, Composition, Campaign, Replay, Controller]
+    models: list[Any] = [StudyTables, Composition, Campaign, Replay, Controller]
     models += [model for classes in kinds.values() for model in classes.values()]
     references, schema = models_json_schema(
         [(model, "validation") for model in models], ref_template="#/definitions/{model}"

@@ -109,7 +109,8 @@ def _columns(
 ) -> tuple[Array, dict[str, Array], Stamps | None]:
     positions = dict(header.positions)
     date = positions.pop("t.date", None)
-    body, lines = _body(header), []
+    body = _body(header)
+    lines: list[Array] = []
     parts: dict[str, list[Array]] = {signal: [] for signal in positions}
     stamps, marks = None, {}
     while batch := list(itertools.islice(body, BATCH)):

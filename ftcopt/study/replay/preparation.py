@@ -18,7 +18,8 @@ def stretches(flags: Any) -> list[tuple[int, int]]:
 
 def mark_gaps(log: Log, longest: float, usual: float) -> list[dict[str, Any]]:
     """List what is missing. A jump in time gets an empty row, so that no line bridges it."""
-    times, gaps = log.times, []
+    times = log.times
+    gaps: list[dict[str, Any]] = []
     for name, values in log.values.items():
         for first, end in stretches(np.isnan(values)):
             until = times[min(end, len(times) - 1)]

@@ -121,7 +121,7 @@ class BoundedLyapunov(Controller):
             if rate is None:
                 rate = 0.0 if self.decay_weight else 1e-3 / plant.scales.slowest
         else:
-            view = _steady_view(plant)
+            view = steady_view(plant)
             e, drift, G = self._motion(plant, view, errors)
             room = input_room(plant, plant.index("inputs", inputs), view)
             P, rate, records = find_shape(
@@ -172,7 +172,8 @@ class BoundedLyapunov(Controller):
         return view.u_set[chosen] + move
 
 
-def _steady_view(plant: Plant) -> View:
+def steady_view(plant: Plant) -> View:
+    """The view of a law at the operating point, with a symbol for the state."""
     point = plant.operating_point
     x_set, u_set, none = ca.SX(point.x), ca.SX(point.u), ca.SX(0, 1)
     f, w = ca.SX.zeros(plant.f.shape), ca.SX.zeros(plant.w.shape)

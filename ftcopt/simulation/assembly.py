@@ -4,11 +4,13 @@ from __future__ import annotations
 
 import itertools
 from collections.abc import Callable, Collection
+from functools import cache
 
 from ftcopt.errors import located, unknown
+from ftcopt.plant import Plant
 from ftcopt.simulation.engine import Engine
 from ftcopt.simulation.loop import Loop
-from ftcopt.simulation.method import Context
+from ftcopt.simulation.method import Context, Truth
 from ftcopt.simulation.noise import output_noise
 from ftcopt.simulation.parts import Parts, key_of
 from ftcopt.simulation.scenario import Scenario
@@ -25,11 +27,13 @@ def assemble(
     source: Callable[[Loop], None],
     skipped: Collection[tuple[str, str]] = (),
     file: str = "",
+    simulated: Plant | None = None,
 ) -> tuple[Engine, SetPoints]:
     """Wire the parts to ``source``, but for those ``skipped``, given as (role, name).
 
     The source writes ``OUTPUT.measured``, ``INPUT.idle``, and ``NAME.working`` and ``NAME.failed``
     for each controller. If it writes ``INPUT.command`` too, as a log does, that stands.
+    ``simulated`` is the plant behind the source, if there is one; analyses may read it.
     """
     plant, loop = parts.plant, Loop()
     controllers = parts.settings["controllers"]
@@ -46,13 +50,21 @@ def assemble(
     source(loop)
     setpoints.connect(loop)
     noise = output_noise(plant, scenario.noise)
+
+    @cache
+    def unsupervised() -> Engine:
+        alone = scenario.model_copy(update={"supervised": False})
+        analyses = [("analyses", name) for name in parts.settings["analyses"]]
+        return assemble(parts, alone, source, [*skipped, *analyses], file)[0]
+
     for role in ONLINE:
+        truth = Truth(simulated, unsupervised) if simulated and role == "analyses" else None
         if role == "supervisor" and not scenario.supervised:
             continue
         for name, method in parts.settings[role].items():
             if (role, name) in skipped:
                 continue
             with located(key_of(role, name), file):
-                method.connect(Context(parts, role, name, noise, setpoints), loop)
+                method.connect(Context(parts, role, name, noise, setpoints, truth), loop)
     connect_switchboard(loop, plant, driven, initial)
     return Engine(loop), setpoints

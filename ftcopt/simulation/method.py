@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -20,6 +21,7 @@ from ftcopt.solvers.record import SolverRecord
 
 if TYPE_CHECKING:
     from ftcopt.simulation.controller import Controller
+    from ftcopt.simulation.engine import Engine
     from ftcopt.simulation.parts import Parts
 
 
@@ -65,11 +67,20 @@ class Supervisor(Method):
         return [name for name, controller in context.controllers.items() if controller.active]
 
 
+@dataclass(frozen=True)
+class Truth:
+    """The simulated plant, and a maker of the same loop with no supervisor and no analyses."""
+
+    plant: Plant
+    unsupervised: Callable[[], Engine]
+
+
 class Context:
     """What a method may know: its own name, the plant, and the other parts of the study.
 
     The other parts are designed when they are first asked for. In ``connect`` only, ``setpoints``
-    holds the scenario's set points, and ``noise`` falls back on the scenario's.
+    holds the scenario's set points, and ``noise`` falls back on the scenario's. There
+    an analysis of a simulation, and no other method, also gets ``truth``.
     """
 
     def __init__(
@@ -79,9 +90,10 @@ class Context:
         name: str,
         noise: Array | None = None,
         setpoints: SetPoints | None = None,
+        truth: Truth | None = None,
     ) -> None:
         self._parts, self._noise, self._setpoints = parts, noise, setpoints
-        self.plant, self.role, self.name = parts.plant, role, name
+        self.plant, self.role, self.name, self.truth = parts.plant, role, name, truth
 
     @property
     def design(self) -> dict[str, Any]:

@@ -275,7 +275,7 @@ class Study:
             times = scenario.times(model.sample_time, model.scales.slowest)
             engine, setpoints, _ = self._shared.get(
                 digest(study.fingerprint, id(plant), _structure(scenario)),
-                lambda: (*assemble(parts, scenario, source, file=self.file), plant),
+                lambda: (*assemble(parts, scenario, source, (), self.file, plant), plant),
             )
             report = partial(progress, f"Simulating {name}") if progress else None
             run = engine.simulate(times, scenario, report, detailed)

@@ -1,18 +1,16 @@
-"""How a campaign's time and memory grow with its runs, and its rate with its workers.
-
-python tests/benchmarks/campaign_scaling.py [RUNS [FACTOR]]
-"""
+"""How a campaign's time and memory grow with its runs, and its rate with its workers."""
 
 import filecmp
 import json
 import subprocess
-import sys
-import tempfile
 import time
-from pathlib import Path
 
 import psutil
 
+from tests.benchmarks.commands import GROWTH, grown, report_size
+from tests.benchmarks.measure import FTCOPT, Cost, table
+
+RUNS = 10_000
 # Steps in the feed temperature of the T2 reactor, with its observer and supervisor, over 12 h.
 CAMPAIGN = (
     "campaign={duration = 12, cases.step = {fault = 'f', onset = {min = 1, max = 3}},"
@@ -22,7 +20,7 @@ CAMPAIGN = (
 
 def measure(runs, workers, out):
     """The whole command, from start-up to report. Memory is the sum over all its processes."""
-    command = [sys.executable, "-c", "from ftcopt.cli import main; main()", "campaign"]
+    command = [*FTCOPT, "campaign"]
     command += ["t2-reactor", "--set", CAMPAIGN, "--runs", str(runs), "--workers", str(workers)]
     command += ["--out", str(out), "--no-refine"]
     began, peak = time.perf_counter(), 0
@@ -38,29 +36,20 @@ def measure(runs, workers, out):
     stored = json.loads((out / "campaign.json").read_text())
     if not stored["complete"] or stored["summary"]["statuses"]["ok"] != runs:
         raise RuntimeError(f"the campaign of {runs} runs did not finish cleanly")
-    figures = {"seconds": seconds, "runs_per_second": runs / seconds, "peak_megabytes": peak / 1e6}
-    return {"runs": runs, "workers": workers} | figures
+    return Cost(seconds, peak / 1e6)
 
 
-def scaling(runs=10_000, factor=10):
-    """Both sizes on one worker and on two, once the cache of compiled loops is full."""
-    sizes = (runs, runs * factor)
-    with tempfile.TemporaryDirectory() as name:
-        folder = Path(name)
-        measure(min(runs, 2000), 1, folder / "warm")
-        found = {(n, w): measure(n, w, folder / f"{n}-{w}") for n in sizes for w in (1, 2)}
-        for n in sizes:
-            files = (folder / f"{n}-{workers}" / "campaign.csv" for workers in (1, 2))
-            if not filecmp.cmp(*files, shallow=False):
-                raise RuntimeError(f"the rows of {n} runs depend on the number of workers")
-    small, large = (found[n, 2] for n in sizes)
-    return {
-        "campaigns": list(found.values()),
-        "time_ratio": large["seconds"] / small["seconds"],
-        "memory_ratio": large["peak_megabytes"] / small["peak_megabytes"],
-        "two_workers_over_one": {n: found[n, 1]["seconds"] / found[n, 2]["seconds"] for n in sizes},
-    }
-
-
-if __name__ == "__main__":
-    print(json.dumps(scaling(*map(int, sys.argv[1:])), indent=1))
+def scaling(folder):
+    """Both sizes on two workers and the smaller on one, with the loops already compiled."""
+    sizes = (RUNS, 10 * RUNS)
+    measure(2000, 2, folder / "warm")
+    alone = measure(RUNS, 1, folder / "alone")
+    outs = [folder / str(runs) for runs in sizes]
+    costs = [measure(runs, 2, out) for runs, out in zip(sizes, outs, strict=True)]
+    if not filecmp.cmp(folder / "alone" / "campaign.csv", outs[0] / "campaign.csv", shallow=False):
+        raise RuntimeError("the rows depend on the number of workers")
+    row = grown("`t2-reactor`, two workers", sizes, costs, list(map(report_size, outs)))
+    return table(["Campaign", "Runs", *GROWTH], [row]) + (
+        f"\n\nOn {RUNS:,} runs two workers are {alone.seconds / costs[0].seconds:.2f} times as fast"
+        " as one, and give the same rows."
+    )

@@ -1,0 +1,1 @@
+"""Benchmarks against peers: `python -m tests.benchmarks --help`. They are not tests."""

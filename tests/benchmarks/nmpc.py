@@ -1,0 +1,159 @@
+"""One step of nonlinear MPC, beside do-mpc used directly."""
+
+import time
+import warnings
+from typing import NamedTuple
+
+import casadi as ca
+import numpy as np
+
+import ftcopt
+from ftcopt.solvers.nlp import WARM
+from tests.benchmarks.measure import compiling, faster, modes, same, span, table, timed
+
+STEPS, HORIZON, ROUNDS = 100, 20, 3
+
+
+class Case(NamedTuple):
+    """A start far from the set point, then an unmeasured wave that keeps the controller busy."""
+
+    plant: str
+    step: float
+    inputs: list
+    weights: list
+    move_weight: float
+    start: list
+    upset: str
+    size: float
+    frequency: float
+
+    def study(self, backend=None):
+        tables = {"format": 1, "plant": self.plant, "sample_time": self.step}
+        plant = ftcopt.Study(tables).plant
+        tables["outputs"] = {f"{name}_read": name for name in plant.states}
+        moves = self.move_weight / plant.scales.u[plant.index("inputs", self.inputs)] ** 2
+        mpc = {"kind": "nmpc", "backend": backend, "inputs": self.inputs, "horizon": HORIZON}
+        mpc |= {"Q": self.weights, "terminal_weight": self.weights, "R": 0, "elements": 1}
+        mpc |= {"move_weight": list(moves), "back_off": 0, "offset_free": False}
+        return ftcopt.Study(tables | {"controllers": {"mpc": mpc} if backend else {}})
+
+    def scenario(self, plant):
+        wave = f"{self.size} * (1 - cos({self.frequency} * t))"
+        fault = {"fault": self.upset, "value": wave}
+        if self.upset in plant.inputs:
+            fault = {"actuator": self.upset, "bias": wave}
+        start = dict(zip(plant.states, self.start, strict=True))
+        return {"duration": self.step * (STEPS - 1), "start": start, "faults": [fault | {"at": 0}]}
+
+    def cost(self, plant, x, u):
+        chosen, rest = plant.index("inputs", self.inputs), plant.operating_point
+        moves = np.diff(np.vstack([rest.u[chosen], u]), axis=0) / plant.scales.u[chosen]
+        return ((x - rest.x) ** 2 @ self.weights).sum() + self.move_weight * (moves**2).sum()
+
+
+CASES = {
+    "CSTR": Case("cstr", 0.05, ["TA0"], [1e-2, 4, 0], 0.1, [370, 4, 0], "Q", 5000, 3),
+    "Four tanks": Case(
+        "four-tanks", 5, ["v1", "v2"], [1, 1, 0, 0], 1, [6, 18, 1, 1], "leak", 0.007, 0.03
+    ),
+}
+
+
+def controller(case, plant):
+    """do-mpc as its tutorial sets it up, with IPOPT's warm start turned on as in ftcopt."""
+    import do_mpc
+
+    chosen, rest = plant.index("inputs", case.inputs), plant.operating_point
+    model = do_mpc.model.Model("continuous")
+    x, u = model.set_variable("_x", "x", len(rest.x)), ca.SX(rest.u)
+    u[chosen] = model.set_variable("_u", "u", len(chosen))
+    model.set_rhs("x", plant.derivative(x, u))
+    model.setup()
+    mpc = do_mpc.controller.MPC(model)
+    mpc.settings.n_horizon, mpc.settings.t_step = HORIZON, case.step
+    mpc.settings.supress_ipopt_output()
+    mpc.settings.nlpsol_opts |= {f"ipopt.{key}": value for key, value in WARM.items()}
+    cost = ca.dot(ca.DM(case.weights), (model.x["x"] - rest.x) ** 2)
+    mpc.set_objective(mterm=cost, lterm=cost)
+    mpc.set_rterm(u=case.move_weight)
+    mpc.scaling["_x", "x"], mpc.scaling["_u", "u"] = plant.scales.x, plant.scales.u[chosen]
+    low, high = plant.input_limits(rest.x)
+    mpc.bounds["lower", "_u", "u"], mpc.bounds["upper", "_u", "u"] = low[chosen], high[chosen]
+    # IPOPT relaxes bounds a little, and the slope of a root is not finite at an empty tank.
+    mpc.bounds["lower", "_x", "x"] = plant.state_min + 1e-6 * plant.scales.x
+    mpc.bounds["upper", "_x", "x"] = plant.state_max
+    mpc.setup()
+    mpc.x0, mpc.u0 = np.array(case.start, dtype=float), rest.u[chosen]
+    mpc.set_initial_guess()
+    return mpc
+
+
+def with_do_mpc(case, plant):
+    """The closed-loop cost, and the time of each ``make_step``."""
+    t, given, u = (
+        ca.SX.sym("t"),
+        ca.SX.sym("given", len(case.inputs)),
+        ca.SX(plant.operating_point.u),
+    )
+    u[plant.index("inputs", case.inputs)] = given
+    wave = case.size * (1 - ca.cos(case.frequency * t))
+    if case.upset in plant.inputs:
+        u[plant.inputs.index(case.upset)] += wave
+        rate = plant.derivative(plant.x, u)
+    else:
+        rate = plant.derivative(plant.x, u, wave)
+    system = {"x": ca.vertcat(plant.x, t), "p": given, "ode": ca.vertcat(rate, 1)}
+    flow = ca.integrator("flow", "cvodes", system, 0, case.step, {"reltol": 1e-10})
+    mpc, states, inputs, times = controller(case, plant), [np.append(case.start, 0.0)], [], []
+    for _ in range(STEPS):
+        began = time.perf_counter()
+        command = mpc.make_step(states[-1][:-1])
+        times.append(time.perf_counter() - began)
+        inputs.append(command.ravel())
+        states.append(flow(x0=states[-1], p=command)["xf"].full().ravel())
+    return case.cost(plant, np.array(states)[:-1, :-1], np.array(inputs)), times
+
+
+def compare(label, case):
+    plant = case.study().plant
+    scenario, studies = case.scenario(plant), {b: case.study(b) for b in ("do-mpc", "realtime")}
+
+    def excess(result):
+        x, u = (np.transpose([result[n] for n in names]) for names in (plant.states, case.inputs))
+        share = case.cost(plant, x, u) / cost - 1
+        same(f"the cost on the {label}", share, 0, 0.01)
+        return f"{share:+.3%}"
+
+    found, costs = {"peer": [], **{backend: [] for backend in studies}}, {}
+    # The contenders take turns, so that a slow spell of the machine falls on all of them.
+    for _ in range(ROUNDS):
+        cost, times = with_do_mpc(case, plant)
+        found["peer"].append([*np.percentile(times, [50, 99, 100]), np.mean(times)])
+        for backend, study in studies.items():
+            with compiling("never"):
+                result = study.simulate(scenario)
+            seconds = result.summary["results"]["mpc"]["step_seconds"]
+            found[backend].append([seconds[key] for key in ("median", "p99", "worst")])
+            costs[backend] = excess(result)
+    found = {key: np.median(value, axis=0) for key, value in found.items()}
+    *peer, mean = found["peer"]
+    rows = [[label, "do-mpc used directly", *map(span, peer), "", "", "", ""]]
+    for backend, name, target in (("do-mpc", "", 1 / 1.1), ("realtime", ", no compiler", 25)):
+        cells = [*map(span, found[backend]), costs[backend]]
+        rows.append(["", f"`{backend}`{name}", *cells, *faster(found[backend][0], peer[0], target)])
+    if "always" in modes():
+        with compiling("always"):
+            study = case.study("realtime")
+            study.simulate(scenario, detailed=False)
+            seconds, result = timed(lambda: study.simulate(scenario, detailed=False))
+        cells = [f"{span(seconds / STEPS)} (mean)", "", "", excess(result)]
+        rows.append(["", "`realtime`, compiled", *cells, *faster(seconds / STEPS, mean, 100)])
+    return rows
+
+
+def against_do_mpc(folder):
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        rows = [row for label, case in CASES.items() for row in compare(label, case)]
+    columns = ["Plant", "Controller", "Median", "99th percentile", "Worst", "Cost"]
+    return table([*columns, "Faster by", "Target", "Result"], rows)

@@ -1,0 +1,65 @@
+"""Maximal admissible sets of lightly damped systems in a unit box."""
+
+import math
+
+import numpy as np
+import polytope
+from scipy.linalg import block_diag
+from scipy.optimize import linprog
+
+from ftcopt.sets import maximal_admissible_set
+from tests.benchmarks.measure import faster, same, span, table, timed
+
+
+def problem(n):
+    """Pairs of poles of radius 0.98 in a random basis, seeded by the number of states."""
+    random = np.random.default_rng(n)
+    basis = np.eye(n) + 0.6 * random.normal(size=(n, n)) / np.sqrt(n)
+    turns = [
+        [[np.cos(a), -np.sin(a)], [np.sin(a), np.cos(a)]] for a in random.uniform(0.1, 0.6, n // 2)
+    ]
+    A = 0.98 * basis @ block_diag(*turns) @ np.linalg.inv(basis)
+    return A, polytope.box2poly([[-1, 1]] * n)
+
+
+def with_reduce(A, box):
+    """Add the constraints of one more step and reduce, until nothing changes."""
+    found, rows = polytope.reduce(box), box.A
+    while True:
+        rows = rows @ A
+        more = polytope.Polytope(np.vstack([found.A, rows]), np.append(found.b, box.b))
+        more = polytope.reduce(more)
+        if more.A.shape == found.A.shape and np.allclose(more.A, found.A):
+            return more
+        found = more
+
+
+def overhang(first, second):
+    """How far the first polytope reaches beyond the second."""
+    reach = [-linprog(-row, first.A, first.b, bounds=(None, None)).fun for row in second.A]
+    return max(np.max(reach - second.b), 0.0)
+
+
+def against_polytope(folder):
+    maximal_admissible_set(*problem(2))
+    rows = []
+    for n in (4, 6):
+        A, box = problem(n)
+        ours, result = timed(lambda A=A, box=box: maximal_admissible_set(A, box))
+        theirs, peer = timed(lambda A=A, box=box: with_reduce(A, box))
+        own = result.polytope
+        same("the set", [overhang(own, peer), overhang(peer, own)], 0, 1e-6)
+        rows.append([n, len(own.b), span(ours), span(theirs), *faster(ours, theirs, 150)])
+    columns = ["States", "Faces", "ftcopt", "`polytope.reduce`", "Faster by", "Target", "Result"]
+    return table(columns, rows)
+
+
+def growth(folder):
+    maximal_admissible_set(*problem(2))
+    rows, before = [], None
+    for n in (10, 20, 40):
+        seconds, result = timed(lambda n=n: maximal_admissible_set(*problem(n)))
+        power = f"n^{math.log2(seconds / before):.1f}" if before else ""
+        rows.append([n, result.steps, len(result.halfspaces.b), span(seconds), power])
+        before = seconds
+    return table(["States", "Steps", "Faces", "Time", "Growth"], rows)

@@ -90,6 +90,13 @@ class Step:
             **{key: ca.SX(known.get(key, parts[key])) for key in self.senses.at}
         )
 
+    def healthy(self, x: Any, count: int = 0) -> Array:
+        """The senses at ``x`` and the sample ``count``, with all else at the operating point."""
+        point, none = self.plant.operating_point, column()
+        x_set, u_set, f, w = column(point.x), column(point.u), 0 * self.plant.f, 0 * self.plant.w
+        view = View(column(x), none, u_set, x_set, none, u_set, f, w)
+        return ca.evalf(self.sensed(view, count)).full().ravel()
+
     def _derive(self) -> None:
         """Functions of (state, senses): e with its slope, v = c + D u with the limits, and x'."""
         plant, linear, form, now = self.plant, self.linear, self.linear.form, self._now

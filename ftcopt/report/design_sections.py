@@ -9,7 +9,7 @@ from ftcopt.exhibits import Table
 from ftcopt.report.blocks import Block, Blocks, beside, compact, facts, folded, paragraph, section
 from ftcopt.report.results import Design, Result
 from ftcopt.report.setplots import planes, set_plot
-from ftcopt.report.text import parts_table, quantity, sets_table, text
+from ftcopt.report.text import parts_table, product, quantity, sets_table, text
 
 EVIDENCE = {
     "proved": "proved for the nonlinear plant, under the assumptions given",
@@ -70,7 +70,7 @@ def set_section(
         else f"{key} = {quantity(low, units.get(key, ''))}"
         for key, (low, high) in found.get("ranges", {}).items()
     ]
-    unit = " × ".join(units[key] for key in found["variables"] if units.get(key))
+    unit = product(units.get(key, "") for key in found["variables"])
     volume = found.get("volume")
     said = {
         "Status": ": ".join(filter(None, [status, found.get("reason") or STATUS.get(status)])),

@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Mapping
+from collections import Counter
+from collections.abc import Iterable, Mapping
 from typing import Any
 
 from ftcopt.exhibits import Table
@@ -34,6 +35,16 @@ def text(value: Any, digits: int = 5) -> str:
 def quantity(value: Any, unit: str, digits: int = 5) -> str:
     """A number and its unit."""
     return text(value, digits) + (f" {unit}" if unit and value is not None else "")
+
+
+def product(units: Iterable[str]) -> str:
+    """The unit of a product, such as cm² × K."""
+    raised = str.maketrans("0123456789", "⁰¹²³⁴⁵⁶⁷⁸⁹")
+    factors = []
+    for unit, count in Counter(filter(None, units)).items():
+        base = unit if unit.isalpha() else f"({unit})"
+        factors.append(base + str(count).translate(raised) if count > 1 else unit)
+    return " × ".join(factors)
 
 
 def labelled(name: str, unit: str) -> str:

@@ -12,6 +12,7 @@ from ftcopt.exhibits import plain
 from ftcopt.plant import Plant
 from ftcopt.report.results import Design, Result
 from ftcopt.simulation import Run
+from ftcopt.simulation.engine import LIMIT_TOLERANCE
 from ftcopt.simulation.setpoints import SetPoints
 
 
@@ -53,7 +54,9 @@ def result_of(
     for variable, (_, scale, low, high) in (watched or {}).items():
         least, most = run.extremes[variable]
         if np.isfinite([low, high]).any():
-            margins[variable] = min(least - low, high - most)
+            margin = min(least - low, high - most)
+            # Resting on a limit, as an empty tank does, must not read as having crossed it.
+            margins[variable] = 0.0 if -LIMIT_TOLERANCE * scale <= margin < 0 else margin
             scaled.append(margins[variable] / scale)
             limits[variable] = {"min": low, "max": high}
     outcomes = {verdict, "recovered" if recovered else "not-recovered"}

@@ -107,6 +107,7 @@ def test_a_tank_may_run_empty_and_fill_again():
     result = Study(tables).simulate({"duration": 45, "faults": [fault]})
     assert result["h"][:16] == pytest.approx(np.maximum(1 - result["t"][:16] / 2, 0) ** 2, abs=1e-8)
     assert (result.verdict, result["h"][-1]) == ("safe", pytest.approx(1))
+    assert 0 <= result.summary["margins"]["h"] < 1e-8
 
 
 def test_a_blow_up_is_reported_with_its_time():

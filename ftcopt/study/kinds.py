@@ -70,10 +70,18 @@ def kind_class(role: str, kind: Any) -> type[Any]:
     if not isinstance(kind, str):
         raise InputError("must be one of " + ", ".join(KINDS[role]), "kind")
     if kind not in KINDS[role]:
-        for entry in entry_points(group="ftcopt.kinds", name=kind):
-            register_kind(kind, entry.load())
-    if kind not in KINDS[role]:
-        raise unknown("kind", kind, KINDS[role], "kind")
+        installed = entry_points(group="ftcopt.kinds")
+        for entry in installed.select(name=kind):
+            try:
+                register_kind(kind, entry.load())
+            except (ImportError, AttributeError) as error:
+                raise InputError(
+                    f"its entry point {entry.value} cannot be loaded ({error}); "
+                    "correct or reinstall that package",
+                    "kind",
+                ) from error
+        if kind not in KINDS[role]:
+            raise unknown("kind", kind, [*KINDS[role], *sorted(installed.names - {kind})], "kind")
     found = KINDS[role][kind]
     if isinstance(found, str):
         module, _, name = found.partition(":")

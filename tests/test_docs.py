@@ -47,9 +47,12 @@ def test_examples(page, tmp_path, monkeypatch):
     matplotlib.use("Agg")
     monkeypatch.chdir(tmp_path)
     scope = {"__name__": "example"}
-    for language, text in BLOCK.findall(page.read_text(encoding="utf-8")):
+    for block in BLOCK.finditer(page.read_text(encoding="utf-8")):
+        language, text = block.groups()
         if language == "python":
-            exec(compile(text, str(page), "exec"), scope)
+            # Tracebacks and pydantic both look a line up in the page by its number.
+            above = "\n" * block.string.count("\n", 0, block.start(2))
+            exec(compile(above + text, str(page), "exec"), scope)
         elif language == "toml":
             check_toml(text)
         else:

@@ -23,7 +23,8 @@ def state_observer(
     given = set(context.plant.direct)
     for observer in context.observers.values():
         given.update(observer.estimated_states(context.plant))
-    return {} if given.issuperset(states) else {"observers.estimator": {"kind": "kalman"}}
+    key = f"observers.{context.prefix}estimator"
+    return {} if given.issuperset(states) else {key: {"kind": "kalman"}}
 
 
 class Estimates:

@@ -66,6 +66,10 @@ class Supervisor(Method):
         """The controllers that are on at the start."""
         return [name for name, controller in context.controllers.items() if controller.active]
 
+    def confine(self, parts: Parts, role: str, name: str) -> Parts:
+        """The study as one part, or in the role "units" one unit, may see it. Default: whole."""
+        return parts
+
 
 @dataclass(frozen=True)
 class Truth:
@@ -92,7 +96,9 @@ class Context:
         setpoints: SetPoints | None = None,
         truth: Truth | None = None,
     ) -> None:
+        parts = parts.seen_by(role, name)
         self._parts, self._noise, self._setpoints = parts, noise, setpoints
+        self.prefix = parts.prefix
         self.plant, self.role, self.name, self.truth = parts.plant, role, name, truth
 
     @property
@@ -119,7 +125,9 @@ class Context:
     def noise(self) -> Array:
         """The standard deviation of the noise on each output; zero where none is known."""
         stated = self._parts.noise
-        return stated if self._noise is None else np.where(stated > 0, stated, self._noise)
+        if self._noise is None:
+            return stated
+        return np.where(stated > 0, stated, self._noise[self._parts.sensors])
 
     @property
     def false_alarm_rate(self) -> float:
@@ -142,6 +150,11 @@ class Context:
         """The context of another part; ``role`` is "controllers", "observers" or "sets"."""
         self._parts.find(role, name)
         return Context(self._parts, role, name, self._noise, self._setpoints)
+
+    def within(self, unit: str) -> Context:
+        """This method's context, confined to one unit of the plant."""
+        seen = self._parts.seen_by("units", unit)
+        return Context(seen, self.role, self.name, self._noise, self._setpoints)
 
     def safe_set(self, name: str, *, usable: bool = True) -> SafeSet:
         """A designed set. One whose status is not "ok" is an error, unless ``usable`` is false."""

@@ -47,6 +47,10 @@ class Parts:
     at, so that it can be kept when only others change.
     """
 
+    # A unit's view of the parts has its own: the start of its companions' names, and its outputs.
+    prefix = ""
+    sensors: Any = slice(None)
+
     def __init__(self, plant: Plant, diagnosis: Diagnosis, recovery: Recovery) -> None:
         self.plant, self._diagnosis, self._recovery = plant, diagnosis, recovery
         self.settings: dict[str, dict[str, Any]] = {role: {} for role in ROLES}
@@ -58,6 +62,11 @@ class Parts:
         for name in recovery.band if isinstance(recovery.band, dict) else ():
             if name not in (tracked := (*plant.states, *plant.outputs)):
                 raise unknown("state or output", name, tracked, f"recovery.band.{name}")
+
+    def seen_by(self, role: str, name: str) -> Parts:
+        """The parts and the plant that one part may know of."""
+        supervisor = self.settings["supervisor"].get("supervisor")
+        return self if supervisor is None else supervisor.confine(self, role, name)
 
     def _use(self, *roles: str) -> None:
         for _, entry in self._stack:
@@ -127,7 +136,7 @@ class Parts:
             self._stack.append((key, entry))
             try:
                 with located(key):
-                    entry["design"] = self._design(role, name)
+                    entry["design"] = self.seen_by(role, name)._design(role, name)
             except FtcoptError as error:
                 # The key is complete: the parts that were waiting for this one add nothing to it.
                 error.placed = True

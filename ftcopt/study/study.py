@@ -192,7 +192,10 @@ class Study:
         any(adopt(parts, design.data, self.fingerprint) for design in stored)
         parts.announce = lambda key: progress(f"Designing {key}", None) if progress else None
         keys = {
-            (role, name): digest(self._plant_key, role, name, item.model_dump(), _code(type(item)))
+            (role, name): digest(
+                *(self._plant_key, parts.seen_by(role, name).plant.states),
+                *(role, name, item.model_dump(), _code(type(item))),
+            )
             for role, name, item in self._listed()
         }
         for part, key in keys.items():

@@ -62,7 +62,8 @@ class Nmpc(Controller):
     elements: int | None = Field(default=None, ge=1, le=20, strict=True)
     """Collocation elements in a step. Default: as many as the linear model needs, up to 4."""
     Q: Weight | None = None
-    """The weight on the states: a matrix, its diagonal or a number. Default: 1 / scale²."""
+    """The weight on the states: a matrix, its diagonal or a number. Default: 1 / scale², and a
+    thousandth of that for a state that is neither measured nor in `tracked`."""
     R: Weight | None = None
     """The weight on its inputs' distance from their steady values. Default: 0.1 / scale²."""
     move_weight: Weight | None = None

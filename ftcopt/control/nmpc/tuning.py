@@ -21,6 +21,7 @@ if TYPE_CHECKING:
 
 HORIZON = 20
 INPUT_WEIGHT = 0.1
+UNMEASURED_WEIGHT = 1e-3
 MAX_ELEMENTS = 4
 STEP_ERROR = 0.02
 # Radau collocation with two points: their places, and the slopes there from the two increments.
@@ -68,7 +69,13 @@ def weights(settings: Nmpc, plant: Plant) -> tuple[Array, Array, Array, Array | 
     if least <= 1e-14 * most:
         raise InputError("leaves an input free of cost; make R or move_weight definite", "R")
     P = None if settings.terminal_weight is None else weight("terminal_weight", plant.scales.x)
-    return weight("Q", plant.scales.x), R, S, P
+    Q = weight("Q", plant.scales.x)
+    if settings.Q is None:
+        # Under a fault the estimate and the target of an unmeasured state are both wrong, and a
+        # plan that chases them drives the measured ones away.
+        trusted = plant.linearise().C.any(axis=0) | np.isin(plant.states, settings.tracked or ())
+        Q = np.diag(np.where(trusted, 1.0, UNMEASURED_WEIGHT))
+    return Q, R, S, P
 
 
 def scaled_pair(settings: Nmpc, plant: Plant) -> tuple[Array, Array]:

@@ -21,6 +21,7 @@ BENCHMARKS = {
     "sets": "sets.against_polytope",
     "set-growth": "sets.growth",
     "nmpc": "nmpc.against_do_mpc",
+    "flmpc": "flmpc.against_cvxpy",
     "loop": "loop.against_scipy",
     "campaign": "campaign.against_scipy",
     "start": "commands.start",

@@ -1,6 +1,7 @@
 """Maximal admissible sets of lightly damped systems in a unit box."""
 
 import math
+from functools import partial
 
 import numpy as np
 import polytope
@@ -45,13 +46,15 @@ def against_polytope(folder):
     rows = []
     for n in (4, 6):
         A, box = problem(n)
-        ours, result = timed(lambda A=A, box=box: maximal_admissible_set(A, box))
-        theirs, peer = timed(lambda A=A, box=box: with_reduce(A, box))
+        ours, result = timed(partial(maximal_admissible_set, A, box))
+        theirs, peer = timed(partial(with_reduce, A, box))
         own = result.polytope
         same("the set", [overhang(own, peer), overhang(peer, own)], 0, 1e-6)
-        rows.append([n, len(own.b), span(ours), span(theirs), *faster(ours, theirs, 150)])
-    columns = ["States", "Faces", "ftcopt", "`polytope.reduce`", "Faster by", "Target", "Result"]
-    return table(columns, rows)
+        bare = timed(partial(maximal_admissible_set, A, box, certify=False))[0]
+        times = map(span, (ours, bare, theirs))
+        rows.append([n, len(own.b), *times, *faster(ours, theirs, 150)])
+    columns = ["States", "Faces", "ftcopt", "Without its certificate", "`polytope.reduce`"]
+    return table([*columns, "Faster by", "Target", "Result"], rows)
 
 
 def growth(folder):

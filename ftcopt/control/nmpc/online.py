@@ -122,6 +122,11 @@ class Online:
         # The gap that was last announced; a new event needs it to double.
         self._gap = told = loop.setting(0)
         moved = ca.logic_or(target.gap > 2 * told, (told == NO_STEADY_STATE) * (target.gap < told))
+        # A claim that the limits cannot be kept is corrected too, once that has lasted.
+        self._unsafe = unsafe = loop.setting(0)
+        other = loop.memory(0)
+        loop.update(other, ca.if_else(solved, (target.unsafe != unsafe) * (other + 1), other))
+        moved = ca.logic_or(moved, (other >= patience) * (target.unsafe != unsafe))
         loop.wake_when(wanted, self._solve)
         loop.wake_when(solved * report.changed, self._tell_source)
         self._crossed = seen = loop.setting(0)
@@ -217,6 +222,7 @@ class Online:
     def _tell_parked(self, run: Run) -> None:
         done, gap, unsafe = self._split(run.get(self._reading))[1][:3]
         run.set(self._gap, gap)
+        run.set(self._unsafe, unsafe)
         target = {name: run[f"{self.name}.{name}.target"] for name in self.bands}
         where = ", ".join(f"{name} = {value:.5g}" for name, value in target.items())
         then = f"it heads for the nearest steady state that it can hold, now {where}"

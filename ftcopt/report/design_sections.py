@@ -9,7 +9,7 @@ from ftcopt.exhibits import Table
 from ftcopt.report.blocks import Block, Blocks, beside, compact, facts, folded, paragraph, section
 from ftcopt.report.results import Design, Result
 from ftcopt.report.setplots import planes, set_plot
-from ftcopt.report.text import parts_table, product, quantity, sets_table, text
+from ftcopt.report.text import evidence_of, parts_table, product, quantity, sets_table, text
 
 EVIDENCE = {
     "proved": "proved for the nonlinear plant, under the assumptions given",
@@ -27,7 +27,7 @@ MAX_PLANES = 7
 
 
 def _badges(part: Mapping[str, Any]) -> list[tuple[str, str]]:
-    status, evidence = part.get("status", "ok"), part.get("evidence")
+    status, evidence = part.get("status", "ok"), evidence_of(part)
     badges = [(part["kind"], "plain")]
     if "variables" in part and "status" in part:
         badges.append((status, {"ok": "good", "undecided": "warn"}.get(status, "bad")))
@@ -159,7 +159,7 @@ def solves(make: Blocks, design: Design | None, results: Iterable[Result]) -> li
         evidence = {row[0]: row[2] for row in parts_table(source.data).rows}
         for name, found in source.data["sets"].items():
             usable = found["status"] == "ok"
-            evidence[f"sets.{name}"] = found["evidence" if usable else "status"]
+            evidence[f"sets.{name}"] = evidence_of(found) if usable else found["status"]
         seen = set(offline)
         for i, record in enumerate(source.data["records"]):
             if (key := repr(record)) not in seen:

@@ -100,13 +100,19 @@ def verdict_cells(entry: Mapping[str, Any], plant: Mapping[str, Any]) -> dict[st
     }
 
 
+def evidence_of(part: Mapping[str, Any]) -> Any:
+    """The evidence of a part, with what a proof takes as given but a run does not have."""
+    given = part.get("details", {}).get("proved_given")
+    return f"{part['evidence']}, given {' and '.join(given)}" if given else part.get("evidence")
+
+
 def sets_table(design: Mapping[str, Any]) -> Table:
     """Each set of a design, with its status and evidence."""
     rows = [
         [name, found["kind"], found["status"], evidence, found.get("volume")]
         for name, found in design["sets"].items()
         # "proved" beside a set that does not hold would be misread.
-        for evidence in [found["evidence"] if found["status"] == "ok" else None]
+        for evidence in [evidence_of(found) if found["status"] == "ok" else None]
     ]
     return Table("Sets", ["set", "kind", "status", "evidence", "volume"], rows)
 

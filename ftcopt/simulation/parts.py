@@ -154,7 +154,7 @@ class Parts:
         settings = settings.resolved(partial(Context(self, role, name).safe_set, usable=False))
         names = self.listed("controllers") if settings.controllers is None else settings.controllers
         loop = self.closed_loop(list(names), settings.ranges(self.plant))
-        found = settings.compute(loop)
+        found = self._qualified(settings.compute(loop), loop)
         self.working["records"].extend(found.records)
         self.working["exhibits"].extend(found.exhibits)
         ranges = dict(zip(loop.uncertain, zip(loop.lower, loop.upper, strict=True), strict=True))
@@ -165,6 +165,25 @@ class Parts:
             assumptions=list(dict.fromkeys([*found.assumptions, *loop.assumptions])),
             outlines=found.outlines or _outlines(found),
         ).to_json()
+
+    def _qualified(self, found: SafeSet, loop: ClosedLoop) -> SafeSet:
+        """The set with no more claimed of it than holds for the controllers as they run."""
+        if (found.status, found.evidence) != ("ok", "proved"):
+            return found
+        laws = {name: self.find("controllers", name) for name in loop.controllers}
+        if names := ", ".join(name for name, law in laws.items() if law.stand_in):
+            reason = f"{found.reason}; this is proved only for a law that stands in for {names}"
+            details = {key: value for key, value in found.details.items() if key != "hold_covered"}
+            return dataclasses.replace(found, evidence="sampled", reason=reason, details=details)
+        plant, direct = self.plant, set(self.plant.direct)
+        blind = any(law.observer or set(law.needed_states(plant)) - direct for law in laws.values())
+        conditions = {
+            "continuous feedback": found.details.get("hold_covered") is False,
+            "exact estimates": blind,
+            "other states in range": "left_out" in found.details,
+        }
+        given = [text for text, needed in conditions.items() if needed]
+        return dataclasses.replace(found, details={**found.details, "proved_given": given})
 
 
 def _outlines(found: SafeSet) -> list[dict[str, Any]]:

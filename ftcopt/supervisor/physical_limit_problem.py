@@ -5,9 +5,11 @@ from __future__ import annotations
 from collections.abc import Callable, Iterable, Sequence
 from typing import Any
 
+import casadi as ca
 import numpy as np
 
 from ftcopt.arrays import Array
+from ftcopt.solvers.nlp import Nlp, ipopt_options
 from ftcopt.solvers.pyomo_graph import to_pyomo
 from ftcopt.solvers.pyomo_solver import PyomoSolver
 from ftcopt.solvers.record import SolverRecord
@@ -20,6 +22,8 @@ POINTS = np.array([0.0, (4 - 6**0.5) / 10, (4 + 6**0.5) / 10, 1.0])
 NEAR, DRIFT = 1e-3, 1e-5
 # Of the many inputs that are equally late, this weight picks a calm one.
 CALM = 1e-3
+# In scales, how far from a limit such a plan prefers to stay.
+SHY = 0.05
 
 
 class Problem:
@@ -86,6 +90,10 @@ class Problem:
             model.rows.add(z[0, i] == sum(c * share**p for p, c in enumerate(self._cubic[:, i])))
             model.rows.add((-NEAR, z[-2, i] - z[-1, i], NEAR))
         effort = sum(((v - task.usual) ** 2).flat) + 10 * sum(((v[1:] - v[:-1]) ** 2).flat)
+        for name, values in zip([*task.states, *task.others], [*z[1:].T, *others.T], strict=True):
+            for sign, [bound] in zip((-1, 1), task.bounds(name, np.array([-1.0]), 0), strict=True):
+                if np.isfinite(bound) and (name, sign) not in task.walls:
+                    effort += sum(pyo.exp(sign * (value - float(bound)) / SHY) for value in values)
         model.cost = pyo.Objective(
             expr=CALM / N * (effort + 0.1 * sum((z[3::3] ** 2).flat)) - share
         )
@@ -170,6 +178,33 @@ class Problem:
         _assign(self._v, v)
         _assign(self._rates, flow.full().T * np.append(np.diff(times), 0)[each, None])
         _assign(self._others, others.full().T)
+
+
+def can_rest(task: Task, near: Sequence[Array], record: Callable[[SolverRecord], None]) -> bool:
+    """Whether a steady state within the limits and bands is found from one of these z."""
+    z, v = (ca.SX.sym("x", len(names)) for names in (task.states, task.inputs))
+    flow, others, rows = task.dynamics(z, v, task.conditions(task.end))
+    g = ca.vertcat(flow * task.tail, others, rows)
+    problem = {"x": ca.vertcat(z, v), "f": ca.sumsqr(v - task.usual), "g": g}
+    nlp = Nlp(
+        ca.nlpsol("rest", "ipopt", problem, ipopt_options(max_iter=200)), "faulty steady state"
+    )
+    final, n = np.array([task.end + task.tail]), z.numel()
+    low, high = np.hstack([task.bounds(name, final, 0) for name in (*task.states, *task.others)])
+    if (low > high).any():
+        return False
+    for start in near:
+        found = nlp.solve(
+            x0=[*start, *task.usual],
+            lbx=[*low[:n], *task.low],
+            ubx=[*high[:n], *task.high],
+            lbg=[*[-DRIFT] * n, *low[n:], *[-np.inf] * rows.numel()],
+            ubg=[*[DRIFT] * n, *high[n:], *[0.0] * rows.numel()],
+        )
+        record(found.record)
+        if found.record.status in ("optimal", "inaccurate"):
+            return True
+    return False
 
 
 def _points(times: Array) -> Array:

@@ -10,7 +10,7 @@ import numpy as np
 from ftcopt.simulation import Run
 from ftcopt.solvers.record import SolverRecord
 from ftcopt.supervisor.physical_limit_path import Unaided
-from ftcopt.supervisor.physical_limit_problem import Problem
+from ftcopt.supervisor.physical_limit_problem import Problem, can_rest
 from ftcopt.supervisor.physical_limit_task import Plan, Task
 from ftcopt.supervisor.physical_limit_trial import Trial
 
@@ -61,7 +61,11 @@ def latest(
         search = _Search(problem, path, margin, upper)
         found = search.best(open_ended, plan)
         if found is None and plan is None:
-            return Answer("too-late", "no input was found even for a takeover at once")
+            near = [np.zeros(len(task.states)), *task.scaled(path.at([path.since, path.last]))]
+            if can_rest(task, near, record):
+                return Answer("too-late", "no input was found even for a takeover at once")
+            where = "the limits and the band" if task.bands else "the limits"
+            return Answer("too-late", f"no steady state within {where} was found under the fault")
         if found is None:
             break
         plan = found
@@ -94,9 +98,9 @@ class _Search:
         for rest in (0 * here, here):
             yield Plan(times, times, np.array([here, rest]), task.usual[None], rest, task.usual)
 
-    def _at(self, start: float, known: Plan | None) -> Plan | None:
-        guesses = [*([known] if known else []), *self._guesses(start)]
-        return next(filter(None, (self._solve(start, start, guess) for guess in guesses)), None)
+    def _at(self, start: float) -> Plan | None:
+        plans = (self._solve(start, start, guess) for guess in self._guesses(start))
+        return next(filter(None, plans), None)
 
     def _next_change(self, time: float) -> float:
         return min([self.upper, *(t for t in self.problem.task.breaks if t > time)])
@@ -104,9 +108,11 @@ class _Search:
     def best(self, open_ended: bool, known: Plan | None) -> Plan | None:
         """The latest plan; ``known`` is that of an earlier attempt."""
         path, task = self.path, self.problem.task
-        if open_ended and (plan := self._at(self.upper, None)):
+        if open_ended and (plan := self._at(self.upper)):
             return plan
-        if (plan := self._at(path.since, None)) is None:
+        if known and (plan := self._polished(known, (known.start - path.since) / 32)):
+            return plan
+        if (plan := self._at(path.since)) is None:
             return None
         tolerance = np.full(len(task.plant.states), np.inf)
         tolerance[task.kept] = FIT * task.scale

@@ -18,6 +18,10 @@ from ftcopt.simulation import Scenario
 from ftcopt.simulation.loop import column
 from ftcopt.simulation.setpoints import SetPoints
 
+SAMPLES = 400
+# In scales, how far the error of a plan may take it through a limit that the plant cannot cross.
+SLACK = 0.02
+
 
 @dataclass(frozen=True)
 class Plan:
@@ -89,6 +93,7 @@ class Task:
             steps = (t for item in scenario.setpoints for t in (item.at, item.until or item.at))
             changes |= {deadline, *(t for t in steps if t > deadline)}
         self.breaks = sorted(changes | ({end} if self._drifts else set()))
+        self.walls = self._walls()
 
     def _build(self) -> None:
         plant, scenario = self.plant, self.scenario
@@ -199,6 +204,29 @@ class Task:
             return (low, span, (0, np.inf)) if _finite(low) else (high, span, (-np.inf, 0))
         return self.steady[name], span, (-np.inf, np.inf)
 
+    def _walls(self) -> set[tuple[str, int]]:
+        """The limits that the flow seems never to cross, as the floor of a tank: (state, side).
+
+        The plant may come to rest on such a limit, so a plan need keep no margin to it. This is
+        only sampled; the simulation checks these limits like all others.
+        """
+        random, walls = np.random.default_rng(0), set[tuple[str, int]]()
+        limits = np.array([self.limits.get(name, (-np.inf, np.inf)) for name in self.states])
+        low, high = (limits.reshape(-1, 2).T - self.centre) / self.scale
+        z = np.clip(random.uniform(-3, 3, (SAMPLES, len(low))), low, high)
+        v = np.clip(random.uniform(-2, 3, (SAMPLES, len(self.inputs))), self.low, self.high)
+        given = np.array(
+            [self.conditions(t) for t in random.choice([*self.breaks, self.end], SAMPLES)]
+        )
+        for i, name in enumerate(self.states):
+            for sign, bound in ((-1, low[i]), (1, high[i])):
+                if np.isfinite(bound):
+                    on_limit = np.where(np.arange(len(low)) == i, bound, z)
+                    outward = sign * self.dynamics(on_limit.T, v.T, given.T)[0].full()[i]
+                    if (outward * self.tail <= 1e-9).all():
+                        walls.add((name, sign))
+        return walls
+
     def conditions(self, time: float) -> Array:
         """The time, and 1 for each fault that acts. All stays as it is at the end of the run."""
         on = [f.at <= time < (f.until or np.inf) for f in self.scenario.faults]
@@ -215,7 +243,8 @@ class Task:
         # A plant that normally rests on a limit could not keep a margin to it.
         usual = self.steady.get(name, np.nan)
         for side, sign in ((low, 1), (high, -1)):
-            side += sign * np.fmin(margin * scale, np.abs(usual - side) / 2)
+            room = np.fmin(margin * scale, np.abs(usual - side) / 2)
+            side += sign * (-SLACK * scale if (name, -sign) in self.walls else room)
         if name in self.bands:
             band, due = self.bands[name], times >= self.deadline
             band -= min(margin * scale, band / 2)

@@ -90,6 +90,7 @@ class Trial:
         run = self._engine.simulate(times, scenario, detailed=False)
         if run.violations:
             name, time = (run.violations[0][key] for key in ("variable", "time"))
+            task.walls -= {(name, -1), (name, 1)}
             what = f"crosses the limit of {name}" if name in task.limits else f"leaves {name}"
             return None, f"the simulated plant {what} at {time:.5g}"
         if run.stopped:

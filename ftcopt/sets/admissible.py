@@ -290,6 +290,12 @@ class _Problem:
             said.append(f"disturbances may change every {step}")
         if ranged[self.signals :].any():
             said.append("each step is a mixture of those at the corners of the parameters' ranges")
+        felt = np.any(
+            [np.vstack([m.B, m.D]).any(axis=0) for m in self._models(loop.lower, loop.upper)],
+            axis=0,
+        )
+        if unseen := [loop.uncertain[i] for i in np.flatnonzero(ranged[: self.signals] & ~felt)]:
+            said.append(f"the linear model shows no effect of {', '.join(unseen)}, so none counts")
         if not self.settings.input_limits:
             said.append("the actuators have no limits")
         if left := [name for i, name in enumerate(loop.variables) if i not in self.kept]:

@@ -76,9 +76,12 @@ class Candidate(SetKind):
             return self
         with located("source"):
             other = find(self.source)
-            if other.A is None or other.b is None:
+            A, b = other.A, other.b
+            if other.status == "empty":
+                A, b = np.zeros((1, len(other.variables))), -np.ones(1)
+            if A is None or b is None:
                 raise DesignError(f"the {other.status} set {self.source!r} is not a polytope")
-        taken = {"A": other.A.tolist(), "b": other.b.tolist(), "variables": list(other.variables)}
+        taken = {"A": A.tolist(), "b": b.tolist(), "variables": list(other.variables)}
         if self.controllers is None:
             taken["controllers"] = list(other.controllers)
         return self.model_copy(update=taken)
@@ -100,7 +103,11 @@ class Candidate(SetKind):
         found = judged(self.kind, loop, flow, whole, proof, own, assumed)
         if unchecked := [name for name in full.limit_names if name not in flow.limit_names]:
             said = f"something else keeps the limits on states left out: {', '.join(unchecked)}"
-            found = replace(found, assumptions=[*found.assumptions, said])
+            reason = found.reason.replace("the limits hold", "the limits on its variables hold")
+            found = replace(found, assumptions=[*found.assumptions, said], reason=reason)
+        if assumed or unchecked:
+            left_out = [loop.variables[k] for k in ranges]
+            found = replace(found, details={**found.details, "left_out": left_out})
         return found
 
     def _columns(self, loop: ClosedLoop) -> list[int]:

@@ -54,6 +54,7 @@ class Decrease:
     If proved, V falls wherever ``core`` < V <= ``level``, so every run that starts in the set stays
     there and ends in {V <= core}. ``point`` is where a level fails: the counterexample if refuted,
     and otherwise what kept the search from going further, which ``reason`` describes.
+    ``failure`` is the first failing point that the search met within the level asked for.
     """
 
     status: str
@@ -62,6 +63,7 @@ class Decrease:
     point: Array | None
     reason: str
     records: tuple[SolverRecord, ...]
+    failure: Array | None = None
 
 
 def prove_decrease(
@@ -255,6 +257,8 @@ class _Search:
         stuck = found.obstacle is not None and (self.tolerance or found.attained < -self.asked)
         where = found.obstacle if stuck else found.point
         point = None if where is None else to_x(where).full().ravel()
+        if refuted and self.result.failure is None:
+            self.result = replace(self.result, failure=to_x(found.point).full().ravel())
         if stuck:
             cause = "V is undefined" if found.undefined else "the budget of boxes ran out"
             reason = f"{cause} in the search for where {reason}"

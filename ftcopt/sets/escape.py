@@ -4,16 +4,19 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from typing import Any
 
 import casadi as ca
 import numpy as np
 
 from ftcopt.arrays import Array
-from ftcopt.sets.uncertain import UncertainFlow
+from ftcopt.sets.closed_loop import ClosedLoop
+from ftcopt.sets.uncertain import AS_READ, UncertainFlow
 
 _TOLERANCE = 1e-11
 _MOST_STEPS = 400
-_HELD_RUNS = 300
+# Held runs come in two rounds: (runs, moments looked at in a hold, whether inside the ranges too).
+_ROUNDS = ((200, 3, False), (50, 11, True))
 
 
 @dataclass(frozen=True)
@@ -28,6 +31,16 @@ class Escape:
     times: Array
     states: Array
     unknowns: Array
+
+
+def by_name(loop: ClosedLoop, symbols: ca.SX, state: Array, values: Array) -> dict[str, Any]:
+    """A start and the ``values`` of the unknowns ``symbols``, as a scenario would need them."""
+    named = dict(zip(map(str, symbols.elements()), values.tolist(), strict=True))
+    found = {"state": dict(zip(loop.variables, state.tolist(), strict=True))}
+    for group in ("faults", "disturbances", "parameters"):
+        found[group] = {n: v for n, v in named.items() if n in getattr(loop.plant, group)}
+    before = {n.removesuffix(AS_READ): v for n, v in named.items() if n.endswith(AS_READ)}
+    return found | {"last_read": before} if before else found
 
 
 class _Stepper:
@@ -64,6 +77,9 @@ def simulate_escape(
     every = np.round(flow.periods / period)
     # The first sample is cut finely, since a run may turn back within it.
     counts = np.append(np.geomspace(1e-6, 1, 21), np.arange(2, _MOST_STEPS))
+    if any(str(unknown).endswith(AS_READ) for unknown in flow.p.elements()):
+        # The next reading would show the controllers what has changed.
+        counts = counts[counts <= min(every, default=1)]
     times, states, seen = [0.0], [state], state[read]
     for count in counts:
         reached = advance(states[-1], seen, unknowns, count * period - times[-1])
@@ -82,21 +98,31 @@ def simulate_escape(
 def find_held_escape(
     flow: UncertainFlow, corners: Array, beyond: Callable[[Array], Array]
 ) -> tuple[int, Escape] | None:
-    """Look for a start between ``corners`` from which the held loop leaves a set within a sample.
+    """Look for a start between ``corners`` from which the held loop leaves a set within a hold.
 
-    ``beyond`` gives a state's scaled distance outside each face; the one crossed is returned.
+    A run lasts for the longest hold, in which the shorter ones are renewed. ``beyond`` gives a
+    state's scaled distance outside each face; the one crossed is returned.
     """
-    rng, advance = np.random.default_rng(0), _Stepper(flow)
-    times = np.linspace(0, flow.periods.min(), 4)
-    for run in range(_HELD_RUNS):
-        pair = corners[rng.integers(len(corners), size=2)]
-        share = 0.0 if run % 2 else rng.random()
-        states = [pair[0] + share * (pair[1] - pair[0])]
-        unknowns = np.where(rng.random(flow.lower.size) < 0.5, flow.lower, flow.upper)
-        for count in range(2, len(times) + 1):
-            states.append(advance(states[-1], states[0][flow.sampled], unknowns, times[1]))
-            excess = beyond(states[-1])
-            if excess.max() > 1e4 * _TOLERANCE:
-                escape = Escape(True, excess.max(), times[:count], np.array(states), unknowns)
-                return int(excess.argmax()), escape
+    rng, advance, read = np.random.default_rng(0), _Stepper(flow), flow.sampled
+    every = np.round(flow.periods / flow.sample_time)
+    readings = np.concatenate([np.arange(0, every.max(), count) for count in np.unique(every)])
+    for runs, moments, inner in _ROUNDS:
+        counts = np.union1d(readings, np.linspace(0, every.max(), moments + 1))
+        times = counts * flow.sample_time
+        for run in range(max(runs * (moments + 1) // counts.size, 12)):
+            pair = corners[rng.integers(len(corners), size=2)]
+            share = 0.0 if run % 2 else rng.random()
+            states = [pair[0] + share * (pair[1] - pair[0])]
+            if beyond(states[0]).max() > 1e3 * _TOLERANCE:
+                continue
+            shares = rng.random(flow.lower.size)
+            shares = np.clip(2 * shares - 0.5, 0, 1) if inner else shares.round()
+            unknowns, seen = (1 - shares) * flow.lower + shares * flow.upper, states[0][read]
+            for count, step in zip(counts[1:], np.diff(times), strict=True):
+                states.append(advance(states[-1], seen, unknowns, step))
+                seen = np.where(count % every == 0, states[-1][read], seen)
+                excess = beyond(states[-1])
+                if excess.max() > 1e4 * _TOLERANCE:
+                    path = times[: len(states)], np.array(states)
+                    return int(excess.argmax()), Escape(True, excess.max(), *path, unknowns)
     return None

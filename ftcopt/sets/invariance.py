@@ -5,8 +5,9 @@ By Nagumo's theorem it is enough that a'f(x, p) <= 0 on each face a'x = b, for a
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
+from functools import cache
 
 import casadi as ca
 import numpy as np
@@ -14,7 +15,7 @@ import numpy as np
 from ftcopt.arrays import Array
 from ftcopt.sets.faces import Face, Faces
 from ftcopt.sets.halfspaces import Halfspaces
-from ftcopt.sets.hold import bound_drift, within_sample
+from ftcopt.sets.hold import Box, bound_drift, within_sample
 from ftcopt.sets.uncertain import UncertainFlow
 from ftcopt.solvers.branch import Proof, bound_maximum, prove_nonpositive
 from ftcopt.solvers.branch_search import Goal
@@ -26,6 +27,8 @@ FACE = "inward flow on face "
 LIMIT_TOLERANCE = 1e-9
 # The steepest rise of the outward speed beyond a face that passes for smooth, per time constant.
 _LIPSCHITZ = 1e6
+# The boxes spent in looking for a state inside at which the equations have no value.
+_HOLE_BUDGET = 2000
 
 
 @dataclass(frozen=True)
@@ -33,8 +36,9 @@ class Invariance:
     """``status`` is ``proved``, ``refuted`` or ``undecided``.
 
     Unless proved, the trouble is at ``state`` and ``unknowns``, on face number ``face`` or with
-    limit number ``limit``. ``hold_covered`` says that a proof also covers the time for which
-    sampled controllers hold their commands; if it does not, the trouble is the one met there.
+    limit number ``limit``, or with neither in the equations. ``hold_covered`` says that a proof
+    also covers the time for which sampled controllers hold their commands; if it does not, the
+    trouble is the one met there.
     """
 
     status: str
@@ -63,19 +67,23 @@ def prove_invariance(
     faces = Faces(polytope)
     if not np.isfinite(faces.box).all():
         return Invariance("undecided", reason="the polytope could not be shown to be bounded")
-    every = [faces.face(row) for row in range(len(faces.b) - assumed)]
-    records = faces.program.take_records("boxes around the faces")
-    result = _prove(flow.continuous(), faces, every, budget, records, "", hasty)
+    # A face is boxed only when its turn comes, as most refutations need few.
+    every, records = (cache(faces.face), len(faces.b) - assumed), list[SolverRecord]()
+    result = _prove(flow.continuous(), faces, *every, budget, records, "", hasty)
+    if result.status == "proved":
+        own = np.flatnonzero(faces.A[: every[1]].any(axis=0)).tolist()
+        result = find_hole(flow.continuous(), own, faces.box, faces.slanted(flow.x)) or result
     if result.status == "proved" and flow.sampled:
         loop = within_sample(flow, bound_drift(flow, faces, records), faces.box)
         left = budget - sum(one.iterations for one in records if one.problem == "interval")
-        held = _prove(loop, faces, every, left, records, ", input held", True)
+        held = _prove(loop, faces, *every, left, records, ", input held", True)
         # A failure here only shows that the bound on the drift is too coarse.
         result = replace(held, status="proved", hold_covered=held.status == "proved")
         records = [
             replace(one, status="undecided") if one.status == "refuted" else one for one in records
         ]
-    return replace(result, records=tuple(records))
+    boxing = faces.program.take_records("boxes around the faces")
+    return replace(result, records=(*boxing, *records))
 
 
 def extended(
@@ -101,22 +109,22 @@ def extended(
 def _prove(
     flow: UncertainFlow,
     faces: Faces,
-    every: list[Face | None],
+    face_of: Callable[[int], Face | None],
+    count: int,
     budget: int,
     records: list[SolverRecord],
     label: str,
     hasty: bool,
 ) -> Invariance:
     first, doubt = len(records), None
-    rows = [row for row, face in enumerate(every) if face is not None]
 
     def share() -> int:
         # A third of what is left, so that one hard face cannot hide a refutation on another.
         return (budget - sum(one.iterations for one in records[first:])) // 3
 
-    for row in rows:
-        face = every[row]
-        assert face is not None
+    for row in range(count):
+        if (face := face_of(row)) is None:
+            continue
         found = _prove_face(flow, face, share(), records, f"{FACE}{row + 1}{label}")
         if found.status == "refuted" or (hasty and found.status == "undecided"):
             return replace(found, face=row)
@@ -137,6 +145,27 @@ def _prove(
             found = _located(proof, flow.function(ca.vertcat(flow.x, flow.p)), flow.size)
             return replace(found, limit=proof.output)
     return doubt or Invariance("proved")
+
+
+def find_hole(flow: UncertainFlow, own: list[int], box: Box, inside: ca.SX) -> Invariance | None:
+    """A state in ``box``, with ``inside`` <= 0, at which one of ``own`` has no rate of change.
+
+    A set's boundary says nothing of it, and a run that gets there cannot go on.
+    """
+    rates = flow.velocity[own, 0]
+    proof = prove_nonpositive(
+        flow.function(-ca.sum1(ca.fabs(rates))),
+        np.append(box[0], flow.lower),
+        np.append(box[1], flow.upper),
+        conditions=flow.function(inside),
+        budget=_HOLE_BUDGET,
+    )
+    if not proof.undefined:
+        return None
+    found = _located(proof, flow.function(ca.vertcat(flow.x, flow.p)), flow.size)
+    if np.isfinite(flow.function(rates)(found.state, found.unknowns).full()).all():
+        return None
+    return replace(found, reason="the equations have no value")
 
 
 def _prove_face(

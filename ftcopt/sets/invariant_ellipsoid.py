@@ -13,6 +13,7 @@ from ftcopt.sets.decrease import LyapunovCandidate, prove_decrease
 from ftcopt.sets.faces import Faces
 from ftcopt.sets.halfspaces import Halfspaces
 from ftcopt.sets.hold import bound_drift, drifting
+from ftcopt.sets.invariance import find_hole
 from ftcopt.sets.invariant_directions import jacobian
 from ftcopt.sets.invariant_probe import Probe
 from ftcopt.sets.uncertain import UncertainFlow
@@ -106,6 +107,8 @@ def prove_ellipsoid(
         )
         proof = prove_decrease(candidate, 1.0, floor=1 - 1e-9, budget=budget // len(_RETREATS))
         records += proof.records
-        if proof.status == "proved":
+        if proof.status == "proved" and not find_hole(
+            flow.continuous(), list(range(flow.size)), box, candidate.value - 1
+        ):
             return found
     return None

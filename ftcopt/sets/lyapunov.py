@@ -14,10 +14,11 @@ from ftcopt.arrays import Array, checked_weight
 from ftcopt.errors import DesignError, InputError, unknown
 from ftcopt.plant.lie_text import as_text
 from ftcopt.sets.closed_loop import ClosedLoop
-from ftcopt.sets.decrease import LyapunovCandidate, largest_proved_level
+from ftcopt.sets.decrease import LyapunovCandidate, largest_proved_level, prove_decrease
 from ftcopt.sets.level import FOLDS, Level
 from ftcopt.sets.level_extent import Extent
 from ftcopt.sets.level_shells import unit
+from ftcopt.sets.lyapunov_checks import counterexample, edge_points, held_escape
 from ftcopt.sets.lyapunov_problem import LyapunovHint, Problem, corners, slopes, used
 from ftcopt.sets.safe_set import SafeSet, SetKind
 from ftcopt.settings import Formula, Names, Positive, Weight
@@ -27,6 +28,11 @@ PROVED_SHARE = 0.9
 # Beyond this many variables and uncertain terms, a proof mostly spends its budget in vain.
 PROVABLE = 4
 NARROWING = (1.0, 0.25, 0.0)
+# The shares of a level that are tried in turn while held commands let a run leave it.
+RETREATS = (1.0, 0.8, 0.5, 0.25, 0.05, 0.01)
+# A stable loop that shows no set is searched again with its scales this much smaller.
+FINER = 1e-4
+HELD = "a run leaves it while the commands are held"
 
 
 class Lyapunov(SetKind):
@@ -55,6 +61,15 @@ class Lyapunov(SetKind):
     """The most boxes that a proof may examine."""
 
     def compute(self, loop: ClosedLoop) -> SafeSet:
+        found = self._search(loop)
+        if found.status == "empty" and _stable(loop):
+            finer = self._search(replace(loop, scale=FINER * loop.scale))
+            if finer.status != "empty":
+                return replace(finer, scale=found.scale, records=[*found.records, *finer.records])
+        # No proof is claimed of a set that does not stand.
+        return found if found.status == "ok" else replace(found, evidence="sampled")
+
+    def _search(self, loop: ClosedLoop) -> SafeSet:
         problem, P, given = self._problem(loop)
         variables = [loop.variables[i] for i in problem.own]
         empty = SafeSet("lyapunov", "empty", "sampled", variables, problem.chart.scale)
@@ -152,6 +167,9 @@ class Lyapunov(SetKind):
         """The set at the level that sampling and the proof leave."""
         loop, chart = problem.loop, problem.chart
         level = found.level if self.level is None else min(self.level, found.level)
+        while level > 0 and not len(edge_points(problem, P, level)):
+            # Next to a fold, the search can end on a level that is too flat to invert.
+            level *= 0.9
         extent = Extent(chart, P, level)
         details: dict[str, Any] = {"sampled_level": found.level, "core": found.core}
         result = replace(result, status="ok", reason=f"beyond this level {found.cause}")
@@ -160,7 +178,19 @@ class Lyapunov(SetKind):
             level *= max(0.95 * share, 0.5)
             extent = Extent(chart, P, level)
             result = replace(result, reason=f"beyond this level {FOLDS}")
-        point, box = found.point, extent
+        point, terms, escape = found.point, None, None
+        if self.level is not None and level < found.core:
+            return _within_core(problem, P, level, found.core, extent, result, self.budget)
+        for share in RETREATS:
+            if (left := held_escape(problem, P, share * level)) is None:
+                break
+            escape = escape or left
+        if left is not None or (escape and (self.level or share * level < found.core)):
+            return _not_held(result, escape, self.level == level)
+        if escape:
+            level, result = share * level, replace(result, reason=f"beyond this level {HELD}")
+            extent = Extent(chart, P, level)
+        box = extent
         size = len(problem.own) + int((loop.lower < loop.upper).sum())
         if self.evidence == "proved" or (self.evidence == "auto" and size <= PROVABLE):
             floor, candidate = min(1.05 * found.core, level), _candidate(problem, P, extent)
@@ -171,9 +201,10 @@ class Lyapunov(SetKind):
             result = replace(result, records=[*result.records, *proof.records])
             details |= {"proved_level": proof.level, "proof_stopped_by": proof.reason}
             # A failure that sampling missed voids the sampled level.
-            missed = _fails_inside(problem, P, proof.point, floor, level)
-            if missed and proof.point is not None:
-                point = proof.point[problem.own]
+            failure = proof.point if proof.failure is None else proof.failure
+            missed = _fails_inside(problem, P, failure, floor, level)
+            if missed and failure is not None:
+                point, terms = failure[problem.own], failure[len(loop.variables) :]
                 result = replace(result, reason=f"beyond this level {proof.reason}")
             needed = missed or self.evidence == "proved"
             enough = (PROVED_SHARE if self.level is None else 1.0) * level
@@ -182,8 +213,12 @@ class Lyapunov(SetKind):
                 result = replace(result, evidence="proved")
             elif needed:
                 return replace(result, status="undecided", reason=proof.reason, details=details)
+        if result.evidence == "proved":
+            details["hold_covered"] = not any(loop.periods.values())
         if self.level is not None and level < self.level:
-            result, level = _fell_short(problem, P, point, self.level, level, result), self.level
+            reason = f"the level {self.level:g} is not confirmed beyond {level:.6g}"
+            result, level = replace(result, reason=f"{reason}; {result.reason}"), self.level
+            result = _fell_short(problem, P, point, terms, level, result)
         else:
             extent = Extent(chart, P, level)
         details["span"] = dict(zip(result.variables, extent.span, strict=True))
@@ -252,18 +287,62 @@ def _fails_inside(
     value, rows = loop.function(ca.bilin(ca.SX(P), z, z), rows)(
         *np.split(point, [len(loop.variables)])
     )
-    inside = max(floor, 1e-8 * level) < float(value) < level
-    return bool(inside and (rows.full() >= 0).any())
+    # V need not fall within the core, but the limits must hold there too.
+    first = 0 if float(value) > max(floor, 1e-8 * level) else 1
+    return bool(float(value) < level and not (rows.full()[first:] < 0).all())
 
 
 def _fell_short(
-    problem: Problem, P: Array, point: Array | None, asked: float, level: float, result: SafeSet
+    problem: Problem,
+    P: Array,
+    point: Array | None,
+    terms: Array | None,
+    asked: float,
+    result: SafeSet,
 ) -> SafeSet:
-    reason = f"the level {asked:g} is not confirmed beyond {level:.6g}; {result.reason}"
+    """``refuted`` if ``point`` lies within the level ``asked`` and truly fails."""
+    example = None
     if point is not None and (z := problem.chart.values(point[None])[0]) @ P @ z <= asked:
-        state = dict(zip(result.variables, point, strict=True))
-        return replace(result, status="refuted", reason=reason, counterexample={"state": state})
+        example = counterexample(problem, P, point, terms)
+    return replace(result, status="refuted" if example else "undecided", counterexample=example)
+
+
+def _within_core(
+    problem: Problem,
+    P: Array,
+    level: float,
+    core: float,
+    extent: Extent,
+    result: SafeSet,
+    budget: int,
+) -> SafeSet:
+    """A level so low that lasting faults or disturbances may drive the state out of it."""
+    proof = prove_decrease(
+        _candidate(problem, P, extent), level, floor=0.999 * level, budget=budget
+    )
+    reason = (
+        f"a lasting fault or disturbance may hold V at up to {core:.3g}, above the level "
+        f"{level:g}; raise the level or narrow the ranges"
+    )
+    result = replace(result, reason=reason, records=[*result.records, *proof.records])
+    if (found := proof.failure) is None:
+        return replace(result, status="undecided")
+    terms = found[len(problem.loop.variables) :]
+    return _fell_short(problem, P, found[problem.own], terms, level, result)
+
+
+def _not_held(result: SafeSet, escape: dict[str, Any] | None, asked: bool) -> SafeSet:
+    """A set that only continuous feedback keeps."""
+    if asked:
+        reason = f"{HELD}; sample faster or lower the level"
+        return replace(result, status="refuted", reason=reason, counterexample=escape)
+    reason = f"at every level tried {HELD}; sample faster, or use kind = 'invariant'"
     return replace(result, status="undecided", reason=reason)
+
+
+def _stable(loop: ClosedLoop) -> bool:
+    A = loop.function(ca.jacobian(loop.rate(), loop.x))(loop.centre, loop.nominal).full()
+    return bool(np.isfinite(A).all() and np.linalg.eigvals(A).real.max() < 0)
 
 
 def _why_empty(problem: Problem, results: list[tuple[Array, Level]]) -> str:
@@ -287,8 +366,7 @@ def _assumptions(problem: Problem, core: float) -> list[str]:
         names = ", ".join(loop.variables[i] for i in problem.others)
         said.append(f"it does not bound {names}, on which neither V nor any limit depends")
     if any(loop.periods.values()):
-        hold = "is not covered" if problem.hold is None else "is checked by sampling only"
-        said.append(f"the laws act continuously; their hold between samples {hold}")
+        said.append("the laws act continuously; their hold is checked by sampling only")
     if problem.lasting:
         said.append(f"a lasting fault or disturbance may hold V at up to {core:.2g} of the level")
     return said

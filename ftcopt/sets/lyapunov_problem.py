@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import itertools
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -16,9 +15,9 @@ from ftcopt.sets.closed_loop import ClosedLoop
 from ftcopt.sets.level import ROUGH, Level, LevelSearch
 from ftcopt.sets.level_shape import Motion, grow, toughen, within_reach
 from ftcopt.sets.level_shells import Batch, Coordinates, directions
+from ftcopt.sets.ranges import curved, range_samples
 from ftcopt.solvers.record import SolverRecord
 
-MAX_CORNERS = 16
 MAX_HOLD_STEPS = 8
 
 
@@ -44,12 +43,8 @@ def used(value: ca.SX, x: ca.SX) -> list[int]:
 
 def corners(loop: ClosedLoop) -> Array:
     """The values of the uncertain terms that are sampled, a row each."""
-    ends = [sorted({low, high}) for low, high in zip(loop.lower, loop.upper, strict=True)]
-    if np.prod([float(len(pair)) for pair in ends]) <= MAX_CORNERS:
-        picked = np.array(list(itertools.product(*ends)))
-    else:
-        sides = np.random.default_rng(0).random((MAX_CORNERS // 2, len(ends))) < 0.5
-        picked = np.where(np.vstack([sides, ~sides]), loop.lower, loop.upper)
+    bent = curved(ca.vertcat(loop.rate(), loop.excess()[0]), loop.d)
+    picked = range_samples(loop.lower, loop.upper, bent)
     inner = np.clip(loop.nominal, loop.lower, loop.upper)
     return np.array(list(dict.fromkeys(map(tuple, [inner, *picked]))))
 
@@ -100,17 +95,23 @@ class Problem:
         return bool(moved[used(self.flow, loop.d)].any())
 
     @cached_property
-    def hold(self) -> ca.SX | None:
-        """The state one sample on, if all the laws share a sample that a few steps can cover."""
-        loop, periods = self.loop, set(self.loop.periods.values())
+    def hold_steps(self) -> int | None:
+        """The steps that cover a hold, if all the laws share one and a few are enough."""
+        periods = set(self.loop.periods.values())
         if len(periods) != 1 or not (period := periods.pop()):
             return None
+        steps = int(np.abs(self.loop.plant.linearise().poles).max() * period * 2) + 1
+        return steps if steps <= MAX_HOLD_STEPS else None
+
+    @cached_property
+    def hold(self) -> ca.SX | None:
+        """The state one sample on, where ``hold_steps`` can reach it."""
+        if (steps := self.hold_steps) is None:
+            return None
+        loop, period = self.loop, max(self.loop.periods.values())
         held = ca.SX.sym("held", loop.commands.numel())
         count = len(loop.plant.states)
         flow = ca.Function("flow", [loop.x, loop.d, held], [loop.rate(commands=held)[:count]])
-        steps = int(np.abs(loop.plant.linearise().poles).max() * period * 2) + 1
-        if steps > MAX_HOLD_STEPS:
-            return None
 
         def rate(x: ca.SX) -> ca.SX:
             return ca.vertcat(flow(x, loop.d, loop.commands), loop.law_rates)
@@ -123,11 +124,19 @@ class Problem:
             x = x + h / 6 * (k1 + 2 * k2 + 2 * k3 + rate(x + h * k3))
         return x[self.own]
 
-    def rate(self, P: ca.SX) -> ca.SX:
-        """What must be negative under continuous feedback."""
-        if self.excess is not None:
+    def rate(self, P: ca.SX, *, exact: bool = False) -> ca.SX:
+        """What must be negative under continuous feedback; if ``exact``, V' itself."""
+        if self.excess is not None and not exact:
             return self.excess
         return 2 * ca.bilin(P, self.chart.z, self.chart.jacobian @ self.flow)
+
+    def changes(self, P: ca.SX, *, exact: bool = False) -> ca.SX:
+        """:meth:`rate`, then the change in V over a hold, where that is known."""
+        falls, z = self.rate(P, exact=exact), self.chart.z
+        if self.hold is None:
+            return falls
+        after = ca.substitute(z, self.chart.x, self.hold)
+        return ca.vertcat(falls, ca.bilin(P, after - z, after + z))
 
     def _at(self, value: ca.SX, d: Array) -> ca.SX:
         loop = self.loop
@@ -136,10 +145,7 @@ class Problem:
 
     def search(self, cases: Array, *, shaping: bool = False) -> LevelSearch:
         """The search over these values of the uncertain terms; its parameters are P's entries."""
-        falls, z = self.rate(self._P), self.chart.z
-        if self.hold is not None:
-            after = ca.substitute(z, self.chart.x, self.hold)
-            falls = ca.vertcat(falls, ca.bilin(self._P, after - z, after + z))
+        falls = self.changes(self._P)
 
         def spread(row: ca.SX) -> list[ca.SX]:
             return [self._at(row, d) for d in (cases if used(row, self.loop.d) else cases[:1])]

@@ -12,6 +12,9 @@ import numpy as np
 from ftcopt.arrays import Array
 from ftcopt.sets.closed_loop import ClosedLoop
 
+# Ends the name of an unknown that stands for a fault or disturbance when a sensor last showed it.
+AS_READ = " as read"
+
 
 @dataclass(frozen=True, eq=False)
 class UncertainFlow:
@@ -121,7 +124,7 @@ def flow_of(loop: ClosedLoop, any_input: bool = False) -> UncertainFlow:
     law_periods = _law_periods(loop)
     for column, period in enumerate(periods):
         # A fault that a sensor shows may have jumped since it was read.
-        stale = ca.vertcat(ca.SX(0, 1), *(ca.SX.sym(f"{name} as read") for name in loop.uncertain))
+        stale = ca.vertcat(ca.SX(0, 1), *(ca.SX.sym(name + AS_READ) for name in loop.uncertain))
         now, then = ca.vertcat(loop.x, loop.d), ca.vertcat(held[:, column], stale)
         for name, index in zip(loop.periods, loop.driven, strict=True):
             if loop.periods[name] == period and not any_input:

@@ -11,7 +11,7 @@ import numpy as np
 from ftcopt.arrays import Array
 from ftcopt.exhibits import Chart, Exhibit, Panel, Series, Table
 from ftcopt.sets.closed_loop import ClosedLoop
-from ftcopt.sets.escape import Escape, find_held_escape, simulate_escape
+from ftcopt.sets.escape import Escape, by_name, find_held_escape, simulate_escape
 from ftcopt.sets.halfspaces import Halfspaces
 from ftcopt.sets.invariance import FACE, Invariance, merged
 from ftcopt.sets.safe_set import SafeSet
@@ -120,19 +120,17 @@ class _Trouble:
 
     def _point(self, state: Array, unknowns: Array) -> tuple[dict[str, Any], str]:
         """The values by name, as a scenario would need them, and as text."""
-        loop, plant = self.loop, self.loop.plant
+        values = by_name(self.loop, self.flow.p, state, unknowns)
         named = dict(zip(map(str, self.flow.p.elements()), unknowns.tolist(), strict=True))
-        start = dict(zip(loop.variables, state.tolist(), strict=True))
-        text = ", ".join(f"{name} = {value:.6g}" for name, value in (start | named).items())
-        values: dict[str, Any] = {"state": start}
-        for group in ("faults", "disturbances", "parameters"):
-            values[group] = {n: v for n, v in named.items() if n in getattr(plant, group)}
+        text = ", ".join(f"{n} = {value:.6g}" for n, value in (values["state"] | named).items())
         return values, text
 
     def explain(self, proof: Invariance) -> SafeSet:
         if proof.state is None or proof.unknowns is None:
             return replace(self.found, reason=proof.reason)
         values, text = self._point(proof.state, proof.unknowns)
+        if proof.face is None and proof.limit is None:
+            return replace(self.found, reason=f"{proof.reason} at {text}")
         if proof.face is None:
             limit = self.flow.limit_names[proof.limit or 0]
             if proof.status == "undecided":

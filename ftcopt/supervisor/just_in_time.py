@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Sequence
 from typing import Any, Literal
 
+import casadi as ca
 import numpy as np
 from pydantic import Field
 
@@ -118,7 +119,7 @@ class JustInTime(Supervisor):
             "backup": roles.backup,
             "centre": [resting[variable] for variable in found.variables],
             "operating_point_margin": unaided.room,
-            "notes": _doubts(context, roles, name, found),
+            "notes": [*_set_doubts(context, roles, name, found), *self._doubts(roles, found)],
         }
         self._size_threshold(context, roles, unaided, found, design)
         self._find_critical_faults(roles, unaided, design)
@@ -127,6 +128,44 @@ class JustInTime(Supervisor):
         design["evidence"] = "proved" if proved and not design["notes"] else weaker
         context.show(*design_exhibits(plant, design))
         return design
+
+    def _doubts(self, roles: Roles, found: SafeSet) -> list[str]:
+        """The ways in which the backup may start later than the threshold is sized for."""
+        context, plant, doubts = roles.context, roles.context.plant, []
+        if not self.act:
+            doubts.append("the backup never starts, as act is false")
+        if self.rule == "printed":
+            doubts.append("the printed rule watches the margin only once it is armed")
+        declared = plant.ranges
+        if narrowed := [
+            name
+            for name, given in self.disturbances.items()
+            if given.min > declared[name][0] or given.max < declared[name][1]
+        ]:
+            doubts.append(f"the threshold is for part of the range of {', '.join(narrowed)}")
+        sources = [context.observers[name] for name in self.observer if name in context.observers]
+        read = set(plant.direct).difference(*(one.estimated_states(plant) for one in sources))
+        if estimated := [n for n in found.variables if n in plant.states and n not in read]:
+            doubts.append(
+                f"the margin rests on an estimate of {', '.join(estimated)}, whose error the "
+                "threshold does not cover"
+            )
+        uncertain = ca.vertcat(plant.f, plant.w)
+        if misread := [
+            name
+            for name in found.variables
+            if name in read and ca.depends_on(plant.terms[plant.direct[name][0]], uncertain)
+        ]:
+            doubts.append(
+                f"a fault or disturbance can falsify the reading of {', '.join(misread)}, and so "
+                "the margin"
+            )
+        if stale := roles.holding_at_switch():
+            doubts.append(
+                f"the switch can fall between the samples of {', '.join(stale)}, whose first "
+                "command is then older than the set allows for"
+            )
+        return doubts
 
     def _ranges(self, context: Context, found: SafeSet) -> dict[str, Range]:
         """What the nominal loop must face: the declared ranges and the set's own."""
@@ -209,16 +248,19 @@ def _uncovered(context: Context, found: SafeSet, names: Sequence[str]) -> list[s
 def _best_set(context: Context, names: Sequence[str]) -> tuple[str, SafeSet]:
     """A usable set, if possible for all faults, with the strongest evidence."""
 
-    def rank(name: str) -> tuple[bool, bool, int]:
+    def rank(name: str) -> tuple[bool, bool, int, bool]:
         found = context.safe_set(name, usable=False)
+        if found.status != "ok":
+            return True, True, 0, True
         partial = bool(_uncovered(context, found, context.plant.faults))
-        return found.status != "ok", partial, _EVIDENCE.index(found.evidence)
+        unheld = found.details.get("hold_covered") is False
+        return False, partial, _EVIDENCE.index(found.evidence), unheld
 
     name = min(names, key=rank)
     return name, context.safe_set(name)
 
 
-def _doubts(context: Context, roles: Roles, name: str, found: SafeSet) -> list[str]:
+def _set_doubts(context: Context, roles: Roles, name: str, found: SafeSet) -> list[str]:
     """The ways in which the set's evidence falls short of the loop that will run."""
     doubts = []
     if not roles.fits(name):
@@ -228,6 +270,12 @@ def _doubts(context: Context, roles: Roles, name: str, found: SafeSet) -> list[s
         )
     if modelled := [n for n in (*roles.backup, *roles.nominal) if not roles.runs_its_law(n)]:
         doubts.append(f"in the design an explicit law stands in for {', '.join(modelled)}")
+    if blind := [n for n in dict.fromkeys([*roles.backup, *roles.nominal]) if roles.estimates(n)]:
+        doubts.append(f"the design leaves out the errors of the estimates in {', '.join(blind)}")
+    if found.details.get("hold_covered") is False:
+        doubts.append("the set is proved for continuous feedback, not for the hold")
+    if left_out := found.details.get("left_out"):
+        doubts.append(f"the set takes it on trust that {', '.join(left_out)} will stay in range")
     if uncovered := _uncovered(context, found, list(context.plant.ranges)):
         doubts.append(
             f"the set does not hold for the whole declared range of {', '.join(uncovered)}"

@@ -59,6 +59,18 @@ class Roles:
         """Whether that law is what runs, and not a model of it."""
         return self.has_law(name) and not self.context.controllers[name].stand_in
 
+    def estimates(self, name: str) -> bool:
+        """Whether the controller acts on what an observer says."""
+        controller, plant = self.context.controllers[name], self.context.plant
+        return bool(controller.observer or set(controller.needed_states(plant)) - set(plant.direct))
+
+    def holding_at_switch(self) -> list[str]:
+        """The controllers that may start on a command from before the switch."""
+        plant, controllers = self.context.plant, self.context.controllers
+        samples = self.settings.delay / plant.sample_time
+        longest = plant.sample_time if abs(samples - round(samples)) < 1e-9 else 0.0
+        return [name for name in self.afterwards if controllers[name].period(plant) > longest]
+
     def _inputs(self, name: str) -> list[str]:
         return self.context.controllers[name].driven(self.context.plant)
 

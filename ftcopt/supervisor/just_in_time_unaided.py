@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import itertools
 import math
 from collections.abc import Mapping, Sequence
 from typing import Any
@@ -13,27 +12,18 @@ import numpy as np
 from ftcopt.arrays import Array
 from ftcopt.sets.admissible_model import law_periods
 from ftcopt.sets.closed_loop import ClosedLoop
+from ftcopt.sets.ranges import INNER_SHARES, curved, range_samples
 from ftcopt.sets.safe_set import SafeSet
 from ftcopt.simulation import Loop, Scenario
 from ftcopt.simulation.engine import Engine
 from ftcopt.simulation.loop import column
 
-MAX_CORNERS = 16
 MAX_SAMPLES = 50_000
 SIZES = 16
 RAYS = 200
 MAX_INTERVALS = 50
 # Sampling misses the very worst point.
 SAFETY = 1.2
-
-
-def some_corners(lower: Array, upper: Array) -> Array:
-    """The corners of a box, one a row; a seeded choice of them where there are too many."""
-    sides = [sorted({low, high}) for low, high in zip(lower, upper, strict=True)]
-    if math.prod(map(len, sides)) <= MAX_CORNERS:
-        return np.array(list(itertools.product(*sides)), dtype=float)
-    high = np.random.default_rng(0).random((MAX_CORNERS // 2, len(sides))) < 0.5
-    return np.where(np.vstack([high, ~high]), upper, lower)
 
 
 class Unaided:
@@ -49,6 +39,7 @@ class Unaided:
         self.margin = ca.Function("margin", [loop.x], [found.margin(self.plant, values)])
         self.watched = [i for i, name in enumerate(loop.variables) if name in found.variables]
         self.room = float(self.margin(loop.centre))
+        self.bent = curved(loop.rate(), loop.d)
 
     def covering_margin(self, horizon: float, unknown_inputs: Sequence[str] = ()) -> float:
         """The margin from which no sampled state leaves the set within ``horizon``.
@@ -63,11 +54,13 @@ class Unaided:
             np.where(np.isfinite(side[free]), side[free], steady + sign * plant.scales.u[free])
             for sign, side in zip((-1, 1), plant.input_limits(plant.operating_point.x), strict=True)
         )
-        cases = some_corners(np.append(loop.lower, low), np.append(loop.upper, high))
+        u = ca.SX.sym("u", len(plant.inputs))
+        bent = np.append(self.bent, curved(loop.rate(False, u), u[free, 0]))
+        cases = range_samples(np.append(loop.lower, low), np.append(loop.upper, high), bent)
         given, rays = np.repeat(cases, RAYS, axis=0).T, self._rays()
-        worst = self._least_margin(
-            horizon, free, np.tile(self._along(rays, 0.0), len(cases)), given
-        )
+        # On the edge itself a root may have a slope without bound, which would set the step.
+        near_edge = np.tile(self._along(rays, 0.01 * self.room), len(cases))
+        worst = self._least_margin(horizon, free, near_edge, given).map(given.shape[1])
         level = 0.0
         for _ in range(20):
             margins = worst(np.tile(self._along(rays, level), len(cases)), given).full()
@@ -93,9 +86,10 @@ class Unaided:
         """The point on each ray from the operating point at which the margin is ``level``."""
         centre = self.loop.centre[:, None]
         low, high = np.full(RAYS, -30.0), np.full(RAYS, 30.0)
+        margins = self.margin.map(RAYS)
         for _ in range(26):
             middle = (low + high) / 2
-            inside = self.margin(centre + rays * 2**middle).full().ravel() >= level
+            inside = margins(centre + rays * 2**middle).full().ravel() >= level
             low, high = np.where(inside, middle, low), np.where(inside, high, middle)
         return centre + rays * 2**low
 
@@ -117,7 +111,8 @@ class Unaided:
         rate = ca.Function("rate", [loop.x, start, p], [velocity])
         slopes = ca.Function("slopes", [loop.x, start, p], [ca.jacobian(velocity, loop.x)])
         size = len(loop.variables)
-        A = slopes(points, points, given).full().reshape(size, -1, size).transpose(1, 0, 2)
+        A = slopes.map(points.shape[1])(points, points, given).full()
+        A = A.reshape(size, -1, size).transpose(1, 0, 2)
         fastest = np.abs(np.linalg.eigvals(A[np.isfinite(A).all(axis=(1, 2))])).max(initial=0.0)
         steps = int(np.clip(np.ceil(2 * fastest * horizon / intervals), 1, 400 // intervals))
         h, x, least = horizon / intervals / steps, loop.x, self.margin(loop.x)
@@ -137,7 +132,7 @@ class Unaided:
 class CriticalFaults:
     """The time in which a step fault takes the nominal loop out of the set, at worst.
 
-    The disturbances are constant at the corners of their ranges, and have acted for ``lead`` before
+    The disturbances are constant at samples of their ranges, and have acted for ``lead`` before
     the fault; by default both for no time and for very long.
     """
 
@@ -151,7 +146,9 @@ class CriticalFaults:
         faults = len(plant.faults)
         self.cases: list[tuple[Array, Array]] = []
         self.healthy = True
-        for others in some_corners(loop.lower[faults:], loop.upper[faults:]):
+        for others in range_samples(
+            loop.lower[faults:], loop.upper[faults:], unaided.bent[faults:]
+        ):
             d = np.append(np.zeros(faults), others)
             if not lead:
                 self.cases.append((loop.centre, d))
@@ -223,8 +220,11 @@ class CriticalFaults:
         """Pairs from ``end`` towards zero, and the largest step that the loop ``bears``."""
         bears = end
         for case in self.cases:
-            low, high = 0.0, bears
-            if np.isinf(self.time(fault, high, [case])):
+            # A fault that acts nonlinearly may be at its worst short of the end of its range.
+            tried = bears * np.append(INNER_SHARES if self.unaided.bent[fault] else [], 1.0)
+            leaving = (size for size in tried if np.isfinite(self.time(fault, size, [case])))
+            low, high = 0.0, float(next(leaving, 0.0))
+            if not high:
                 continue
             while abs(high - low) > 5e-4 * abs(end):
                 middle = (low + high) / 2

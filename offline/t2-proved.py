@@ -7,8 +7,6 @@ print(f"Area in (CA, T): {proved['volume']:.1f} K mol/L, {proved['evidence']}. I
 for assumption in proved["assumptions"]:
     print(f"  - {assumption}")
 
-check = {"kind": "polytope", "source": "sos", "faults": {"f": 18}, "disturbances": {"w": 0}}
-study = ftcopt.load_study("t2-reactor", {"sets.checked": check, "supervisor": False})
-published = study.design().data["sets"]["checked"]
+published = ftcopt.load_study("t2-reactor").design().data["sets"]["sos-on-the-plant"]
 print(f"The published set, of area {published['volume']:.3f}, is {published['status']}:")
 print(f"  {published['reason']}")

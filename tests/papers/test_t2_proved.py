@@ -95,10 +95,8 @@ def test_the_set_made_by_hand_holds_up_to_a_fault_between_30_and_31_kelvin(built
 
 
 def test_the_published_set_is_refuted_by_a_run_that_radau_confirms(built_in):
-    check = {"kind": "polytope", "source": "sos", "faults": {"f": 18}, "disturbances": {"w": 0}}
-    study = built_in("t2-reactor").with_overrides({"sets.checked": check, "supervisor": False})
-    design = study.design().data
-    found = SafeSet.from_json(design["sets"]["checked"])
+    design = built_in("t2-reactor").design().data
+    found = SafeSet.from_json(design["sets"]["sos-on-the-plant"])
     assert (found.status, found.volume) == ("refuted", pytest.approx(PUBLISHED_AREA, abs=0.003))
 
     example = found.counterexample

@@ -69,6 +69,12 @@ class TestsRecovery(Protocol):
         """Build the test. It is called for many states and must not disturb the running law."""
 
 
+def integrator_options(tolerance: float, steps: int) -> dict[str, Any]:
+    """For CVODES on scaled states. It is silent, since a failure is a result here."""
+    options = {"reltol": tolerance, "abstol": tolerance / 10, "max_num_steps": steps}
+    return options | {"disable_internal_warnings": True, "show_eval_warnings": False}
+
+
 class Trajectories:
     """Integrates x' = rate(x, p) with CVODES, in scaled states."""
 
@@ -77,8 +83,7 @@ class Trajectories:
     def __init__(self, x: ca.SX, p: ca.SX, rate: ca.SX, scale: Array) -> None:
         self._scale, span = scale, ca.SX.sym("span")
         ode = ca.substitute(rate, x, x * scale) * span / scale
-        options = {"reltol": 1e-9, "abstol": 1e-10, "max_num_steps": 20_000}
-        options |= {"disable_internal_warnings": True, "show_eval_warnings": False}
+        options = integrator_options(1e-9, 20_000)
         problem = {"x": x, "p": ca.vertcat(p, span), "ode": ode}
         self._whole, self._step = (
             ca.integrator("path", "cvodes", problem, 0, grid, options)

@@ -22,7 +22,7 @@ class Member(Settings):
     inputs: Names = []
     """Its inputs."""
     inlets: dict[str, str] = Field(default_factory=dict)
-    """The definitions through which other units act on it, each with the unit that it comes from."""
+    """The definitions through which other units act on it, each with its source."""
 
 
 class UnitPlant(Plant):

@@ -109,6 +109,14 @@ class _Piece:
             text = _WORD.sub(lambda word: values.get(word[0], word[0]), text)
         return self.renamed(text)
 
+    def member(self) -> Tables:
+        """Its entry in the layout of a ``network`` supervisor."""
+        found: Tables = {
+            table: [self.names[own] for own in self.tables[table] if own not in self.inlets]
+            for table in ("states", "inputs")
+        }
+        return found | {"inlets": {self.names[own]: fed[0] for own, fed in self.inlets.items()}}
+
     def flat(self) -> Tables:
         """Its tables under the new names. An inlet becomes a definition."""
         tables, fed = self.tables, set(self.inlets)
@@ -154,6 +162,10 @@ def compose(tables: Mapping[str, Any], load: Callable[[Any], Tables]) -> Tables:
     for name in own["parameters"] if isinstance(own.get("parameters"), dict) else ():
         if name not in flat["parameters"] and words.count(name) < 2:
             raise unknown("parameter", name, flat["parameters"], f"parameters.{name}")
+    supervisor = result.get("supervisor")
+    if isinstance(supervisor, dict) and supervisor.get("kind") == "network":
+        layout = {name: piece.member() for name, piece in pieces.items()}
+        result["supervisor"] = supervisor | {"layout": merged(layout, supervisor.get("layout", {}))}
     return result
 
 

@@ -150,4 +150,4 @@ class Switching(Supervisor):
         }
         dwell = design["dwell"] if self.switch_back else None
         policy = Policy(self.delay, self.shutdown, self.force, self.ignore_delay, dwell)
-        Switcher(context, loop, fallbacks, self.initial(context), policy, self.observer)
+        Switcher(context, loop, fallbacks, self.initial(context)[0], others, policy, self.observer)

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from functools import cached_property
 
@@ -117,9 +117,9 @@ class Fallback:
         return self.controller.recovery_test(context)  # type: ignore[attr-defined]
 
     @cached_property
-    def _laws(self) -> _Laws | None:
+    def _laws(self) -> Laws | None:
         try:
-            return _Laws(self.context, [self.name, *self.others])
+            return Laws(self.context, [self.name, *self.others])
         except DesignError:
             return None
 
@@ -155,10 +155,19 @@ class Fallback:
         return kept and all(self._margin(situation, end) > 0 for end in ends)
 
 
-class _Laws:
-    """The plant under some laws, acting continuously, in any situation."""
+class Laws:
+    """The plant under some laws, acting continuously, in any situation.
 
-    def __init__(self, context: Context, controllers: Sequence[str]) -> None:
+    ``command(name, view)`` stands in for a law. ``x``, ``rate``, ``u`` and ``limited`` are
+    expressions of ``x`` and ``fixed``, whose values :meth:`known` gives.
+    """
+
+    def __init__(
+        self,
+        context: Context,
+        controllers: Sequence[str],
+        command: Callable[[str, View], ca.SX] | None = None,
+    ) -> None:
         self.plant = plant = context.plant
         x, held, f, w = plant.symbols[:4]
         gain, bias, u_set = (ca.SX.sym("known", len(plant.inputs)) for _ in range(3))
@@ -170,38 +179,43 @@ class _Laws:
         for name in reversed(controllers):
             controller = context.controllers[name]
             view = View(x, y, held, x_set, y_set, u_set, column(0 * f), column(0 * w))
-            commands = controller.commands(context.of("controllers", name), view)
+            own = context.of("controllers", name)
+            commands = command(name, view) if command else controller.commands(own, view)
             chosen = plant.index("inputs", controller.driven(plant))
             asked = ca.SX(held)
             asked[chosen] = commands
             u[chosen] = (gain * plant.saturate(x, asked, parameters) + bias)[chosen]
             states |= {f"{name}.{key}": state for key, state in view.states.items()}
         self.names = list(states)
-        self._fixed = column(held, f, w, plant.p, gain, bias, x_set, u_set)
-        self._x = column(x, *(state.symbol for state in states.values()))
+        self.fixed = column(held, f, w, plant.p, gain, bias, x_set, u_set)
+        self.x = column(x, *(state.symbol for state in states.values()))
         rates = (state.rate for state in states.values())
-        self._rate = column(plant.derivative(x, u, f, w, parameters), *rates)
-        self._scale = np.append(plant.scales.x, [state.scale for state in states.values()])
+        self.rate = column(plant.derivative(x, u, f, w, parameters), *rates)
+        self.scale = np.append(plant.scales.x, [state.scale for state in states.values()])
         starts = column(0, *(state.start for state in states.values()))
-        self._first = ca.Function("first", [x, self._fixed], [starts])
-        limited = column(0, plant.limited(x, u, f, w, parameters))
-        self._limited = ca.Function("limited", [self._x, self._fixed], [limited])
+        self._first = ca.Function("first", [x, self.fixed], [starts])
+        self.u, self.limited = u, column(plant.limited(x, u, f, w, parameters))
 
-    def _known(self, now: Situation) -> Array:
+    def known(self, now: Situation) -> Array:
+        """The values of ``fixed``."""
         p = self.plant.parameter_vector(now.parameters)
         return np.concatenate([now.u, now.f, now.w, p, now.gain, now.bias, now.x_set, now.u_set])
 
     def first(self, situation: Situation) -> dict[str, float]:
-        values = self._first(situation.x, self._known(situation)).full().ravel()[1:]
+        values = self._first(situation.x, self.known(situation)).full().ravel()[1:]
         return dict(zip(self.names, values, strict=True))
 
     @cached_property
+    def _limited(self) -> ca.Function:
+        return ca.Function("limited", [self.x, self.fixed], [column(0, self.limited)])
+
+    @cached_property
     def _paths(self) -> Trajectories:
-        return Trajectories(self._x, self._fixed, self._rate, self._scale)
+        return Trajectories(self.x, self.fixed, self.rate, self.scale)
 
     def path(self, situation: Situation, start: Array) -> tuple[Array, bool]:
         """The later states, and whether the limits held; the start is looked at more closely."""
-        known, kept = self._known(situation), True
+        known, kept = self.known(situation), True
         for span in (2 * self.plant.scales.time, SETTLING * self.plant.scales.slowest):
             states = self._paths(start, known, span)
             values = self._limited(states.T, known).full().T[:, 1:]

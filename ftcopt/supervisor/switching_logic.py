@@ -10,7 +10,8 @@ from typing import Any
 
 import numpy as np
 
-from ftcopt.control.recovery import Forecast, Prospect, Situation
+from ftcopt.arrays import Array
+from ftcopt.control.recovery import Forecast, Path, Prospect, Situation
 from ftcopt.exhibits import plain
 from ftcopt.simulation import Context, Estimates, Loop, Run, switch
 from ftcopt.simulation.loop import column
@@ -53,19 +54,20 @@ class _Memory:
 
 
 class Switcher:
-    """Connects itself to ``loop``. ``initial`` is the first configuration, then bystanders."""
+    """Connects itself to ``loop``. ``first`` is on at the start, and ``others`` stay on."""
 
     def __init__(
         self,
         context: Context,
         loop: Loop,
         fallbacks: Mapping[str, Fallback],
-        initial: Sequence[str],
+        first: str | None,
+        others: Sequence[str],
         policy: Policy,
         observers: Sequence[str],
     ) -> None:
         self.context, self.plant, self.fallbacks = context, context.plant, fallbacks
-        self.policy, (self.first, *self.others) = policy, initial
+        self.policy, self.first, self.others = policy, first, others
         self.loop, plant = loop, context.plant
         known = Estimates(context, loop, observers)
         self._parameters = list(known.parameters)
@@ -235,21 +237,35 @@ class Switcher:
             run.record(record)
         return prospect
 
-    def _decide(self, run: Run, cause: str, detection: float) -> None:
-        memory, policy = self.memory, self.policy
+    def _release(self, run: Run) -> None:
+        memory = self.memory
         if memory.active is not None:
             run.set(f"{memory.active}.active", 0)
             memory.dropped.append(memory.active)
-        memory.active, memory.turn = None, memory.turn + 1
+        memory.active = None
+
+    def _outlook(self, run: Run, now: Situation) -> list[Path]:
+        """The paths that the plant may take during the delay."""
+        return [self.forecast(now, self.policy.delay)]
+
+    def _judge(self, run: Run, name: str, now: Situation, paths: Sequence[Path]) -> Prospect:
+        """A fallback's prospect at the end of the worst path."""
+        end = 0 if self.policy.ignore_delay else -1
+        if not all(path.safe[end] for path in paths):
+            return Prospect(False, "a limit is crossed before the delay is over")
+        fallback = self.fallbacks[name]
+        found = [self._test(run, fallback, replace(now, x=path.states[end])) for path in paths]
+        return min(found, key=lambda prospect: (prospect.recovers, prospect.margin or 0.0))
+
+    def _decide(self, run: Run, cause: str, detection: float) -> None:
+        memory, policy = self.memory, self.policy
+        self._release(run)
+        memory.turn += 1
         now = self._situation(run)
-        path = self.forecast(now, policy.delay)
-        then = now if policy.ignore_delay else replace(now, x=path.states[-1])
+        paths = self._outlook(run, now)
         healthy = [name for name in self.fallbacks if name not in memory.down]
-        prospects = {}
-        for name in healthy:
-            prospects[name] = Prospect(False, "a limit is crossed before the delay is over")
-            if path.safe[0 if policy.ignore_delay else -1]:
-                prospects[name] = self._test(run, self.fallbacks[name], then)
+        prospects = {name: self._judge(run, name, now, paths) for name in healthy}
+        ends = np.array([path.states[-1] for path in paths])
         able = [name for name in healthy if prospects[name].recovers]
         # Those that are under suspicion, or only just repaired, are the last resort.
         able.sort(key=lambda name: memory.trusted_from.get(name, 0.0) > run.time + policy.delay)
@@ -262,7 +278,7 @@ class Switcher:
             "detection_time": detection,
             "delay": detection + policy.delay,
             "state": dict(zip(self.plant.states, now.x, strict=True)),
-            "predicted": dict(zip(self.plant.states, path.states[-1], strict=True)),
+            "predicted": dict(zip(self.plant.states, ends.mean(axis=0), strict=True)),
             "chosen": memory.pending,
             "forced": forced,
             "guaranteed": False,
@@ -276,18 +292,25 @@ class Switcher:
         }
         memory.decisions.append(decision)
         if run.detailed:
-            self._add_delays(decision, now)
+            self._add_delays(run, decision, now)
+        self._decided(run, decision, ends)
         if memory.pending is not None:
             self._later(run, lambda run: self._take_over(run, decision))
             return
         why = "; ".join(f"{name}: {found.reason}" for name, found in prospects.items())
         decision["outcome"] = f"no fallback is safe ({why or 'all have failed'})"
-        run.event("no-fallback", decision["outcome"], predicted=plain(decision["predicted"]))
+        where = f"{decision['unit']}: " if "unit" in decision else ""
+        run.event(
+            "no-fallback", where + decision["outcome"], predicted=plain(decision["predicted"])
+        )
         if policy.shutdown is not None:
             memory.shut_down = True
             self._later(run, lambda run: self._switch(run, policy.shutdown, "no fallback is safe"))
 
-    def _add_delays(self, decision: dict[str, Any], now: Situation) -> None:
+    def _decided(self, run: Run, decision: dict[str, Any], ends: Array) -> None:
+        """For a supervisor that has others to tell; ``ends`` holds the predicted states."""
+
+    def _add_delays(self, run: Run, decision: dict[str, Any], now: Situation) -> None:
         span = max(LOOK_AHEAD * self.plant.scales.slowest, 2 * self.policy.delay)
         path, spent = self.forecast(now, span), decision["detection_time"]
         if path.safe[0] and not path.safe[-1]:

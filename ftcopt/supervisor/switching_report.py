@@ -22,6 +22,12 @@ def show_decisions(
     run: Run, context: Context, fallbacks: Mapping[str, Fallback], decisions: Decisions
 ) -> None:
     """Add the tables and the chart to the run's part of the report."""
+    show_tables(run, context, decisions)
+    show_regions(run, "Regions and decisions", context, fallbacks, decisions)
+
+
+def show_tables(run: Run, context: Context, decisions: Decisions) -> None:
+    """What was decided, and how each fallback was judged."""
     unit = f" ({context.plant.time_unit})" if context.plant.time_unit else ""
     rows = [
         [d["time"], d["cause"], d["delay"], d["chosen"] or "none", d["outcome"]] for d in decisions
@@ -45,14 +51,40 @@ def show_decisions(
         columns = [f"time{unit}", "fallback", "can recover", "margin", "evidence"]
         caption = "A region is cautious: a fallback may well recover after a longer delay."
         run.show(Table("Fallbacks", [*columns, f"delays it could bear{unit}"], rows, caption))
+
+
+def show_regions(
+    run: Run,
+    title: str,
+    context: Context,
+    fallbacks: Mapping[str, Fallback],
+    decisions: Decisions,
+) -> None:
+    """The regions, the path and the predictions; over time where there is only one state."""
     panels = [_plane(run, context, fallbacks, decisions, *xy) for xy in _planes(context, fallbacks)]
-    if panels:
-        caption = (
-            "The path is what the supervisor saw, in the colour of the configuration that ran."
-        )
-        if any(f.region is not None and len(f.region.variables) > 2 for f in fallbacks.values()):
-            caption += " Regions are shadows: a point inside an outline may lie outside the region."
-        run.show(Chart("Regions and decisions", panels, caption))
+    caption = "The path is what the supervisor saw, in the colour of the configuration that ran."
+    if any(f.region is not None and len(f.region.variables) > 2 for f in fallbacks.values()):
+        caption += " Regions are shadows: a point inside an outline may lie outside the region."
+    if not panels:
+        panels, caption = [_line(context, fallbacks, decisions)], "Levels are the regions' edges."
+    run.show(Chart(title, panels, caption))
+
+
+def _line(context: Context, fallbacks: Mapping[str, Fallback], decisions: Decisions) -> Panel:
+    (state,) = context.plant.states
+    series = [Series(state, "t", f"{context.name}.{state}")]
+    for name, fallback in fallbacks.items():
+        if (
+            fallback.region
+            and (span := fallback.region.details.get("span", {}).get(state)) is not None
+        ):
+            series.append(Series(name, y=list(span), style="level"))
+    times = [d["time"] for d in decisions]
+    due = [d["time"] + d["delay"] - d["detection_time"] for d in decisions]
+    at, then = ([d[key][state] for d in decisions] for key in ("state", "predicted"))
+    series.append(Series("at the decision", times, at, "points"))
+    series.append(Series("predicted after the delay", due, then, "crosses"))
+    return Panel(context.plant.label("t"), context.plant.label(state), series)
 
 
 def _delays(intervals: Sequence[Sequence[float]], examined: float) -> str:
@@ -91,7 +123,7 @@ def _plane(
                 series.append(Series(name, points[0], points[1], "area"))
     path = np.array([run.column(f"{context.name}.{name}") for name in (x, y)])
     running = {name: run.column(f"{name}.running") > 0 for name in fallbacks}
-    running["none of them"] = ~np.any(list(running.values()), axis=0)
+    running["none of them"] = ~np.any([np.zeros(path.shape[1], bool), *running.values()], axis=0)
     # Equal steps along the path keep fast stretches smooth and a long rest small.
     lengths = np.abs(np.diff(path) / (np.ptp(path, axis=1, keepdims=True) + 1e-300)).sum(axis=0)
     travelled = np.cumsum(np.append(0, np.nan_to_num(lengths)))

@@ -20,7 +20,10 @@ Callback = Callable[["Run"], None]
 
 def column(*values: Any) -> ca.SX:
     """``values`` stacked in one dense symbolic column, which may be empty."""
-    return ca.densify(ca.vertcat(ca.SX(0, 1), *(ca.vec(ca.SX(value)) for value in values)))
+    # Each CasADi call searches its overloads, and this runs thousands of times for one loop.
+    parts = [value if isinstance(value, ca.SX) else ca.SX(value) for value in values]
+    parts = [part if part.size2() == 1 else ca.vec(part) for part in parts]
+    return ca.densify(parts[0] if len(parts) == 1 else ca.vcat([ca.SX(0, 1), *parts]))
 
 
 def not_finite(value: ca.SX) -> ca.SX:

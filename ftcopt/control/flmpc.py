@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 from typing import TYPE_CHECKING, Any, ClassVar, Literal
 
 import casadi as ca
@@ -135,12 +136,11 @@ class Flmpc(Controller):
         context.show(_form_table(form), _tuning_table(plant, linear, found))
         return found
 
-    def step(self, context: Context, purpose: str = "FLMPC step") -> Step:
+    def step(self, context: Context) -> Step:
         """Its step as CasADi functions."""
-        from ftcopt.control.flmpc_step import Step
-
-        backup, (linear, _) = context.design["backup_gain"], tune(self, context.plant)
-        return Step(self, context.plant, linear, backup, f"{purpose} of {context.name}")
+        table = self.model_dump_json(exclude={"active"})
+        backup = tuple(map(tuple, context.design["backup_gain"]))
+        return _step(type(self), table, context.plant, backup, context.name)
 
     def law(self, context: Context, view: View) -> ca.SX:
         step = self.step(context)
@@ -159,8 +159,17 @@ class Flmpc(Controller):
         """Whether it could take over from a state; a switching supervisor asks."""
         from ftcopt.control.flmpc_recovery import Rehearsal
 
-        step = self.model_copy(update={"solver": "daqp"}).step(context, "recovery test")
+        step = self.model_copy(update={"solver": "daqp"}).step(context)
         return Rehearsal(step, context, context.design["radius"])
+
+
+@functools.lru_cache(maxsize=16)
+def _step(kind: type[Flmpc], table: str, plant: Plant, backup: Any, name: str) -> Step:
+    """A step keeps nothing from call to call, so all the scenarios of a study can share it."""
+    from ftcopt.control.flmpc_step import Step
+
+    settings = kind.model_validate_json(table)
+    return Step(settings, plant, tune(settings, plant)[0], backup, f"FLMPC step of {name}")
 
 
 def _form_table(form: NormalForm) -> Table:

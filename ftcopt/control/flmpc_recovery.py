@@ -40,6 +40,7 @@ class Rehearsal:
         span = max(-math.log(DECAYED) / rate, 30 * self.plant.scales.slowest / period)
         self._stay = math.ceil(min(max(-math.log(STAYED) / rate, CHUNK), MAX_SAMPLES / 5))
         self._allowed = math.ceil(min(deadline / period if deadline else span, MAX_SAMPLES))
+        self._purpose = f"recovery test of {context.name}"
         self._build()
 
     def _build(self) -> None:
@@ -115,7 +116,7 @@ class Rehearsal:
         for status in np.unique(found[:, 1]):
             these = found[found[:, 1] == status]
             effort = (len(these), these[:, 4].max(), seconds * len(these) / len(found), len(these))
-            records.append(self.step.record(status, *effort))
+            records.append(self.step.record(status, *effort, self._purpose))
         return Prospect(recovers, reason, records=tuple(records))
 
     def _judge(self, now: Situation, reports: list[Array]) -> tuple[bool, str]:

@@ -1,0 +1,246 @@
+"""Gholami Ahangarani, Salahshoor and Moshiri (2012), against a separate recomputation."""
+
+import functools
+
+import numpy as np
+import pytest
+
+import ftcopt
+from ftcopt.control import Situation
+from ftcopt.control.flmpc import Flmpc
+from ftcopt.control.flmpc_design import linear_model, loop_poles, tune
+from ftcopt.plant.lie import normal_form
+from ftcopt.simulation import Context
+from ftcopt.solvers.feasible_directions import feasible_directions
+from ftcopt.solvers.qp import solve_qp
+
+STUDY, TS, CS = "cstr-flmpc", 388.57096, 3.590804
+OUTPUTS = {"Q": "CA", "TA0": "CA", "CA0": "T"}
+PRINTED = {"kind": "flmpc", "coefficients": [1, 10, 2], "prediction_horizon": 20}
+PRINTED |= {"output_weight": 1, "move_weight": 1, "offset_free": False}
+
+
+def table(target, **changes):
+    return PRINTED | {"inputs": [target], "output": OUTPUTS[target]} | changes
+
+
+@functools.cache
+def alone(target, step=0.05, **changes):
+    tables = {"format": 1, "plant": "cstr", "sample_time": step}
+    return ftcopt.Study(tables | {"controllers": {"c": table(target, **changes)}})
+
+
+def run(study, T, CA, **scenario):
+    scenario = {"duration": 20, "start": {"T": T, "CA": CA}} | scenario
+    return study.simulate(scenario, detailed=False)
+
+
+def figures(result):
+    """Settling time, IAE of T and of CA as sums over samples, and peak T."""
+    T, CA = np.abs(result["T"] - TS), np.abs(result["CA"] - CS)
+    settled = result["t"][np.flatnonzero((T > 1) | (CA > 0.01))[-1]] + 0.05
+    return settled, 0.05 * T.sum(), 0.05 * CA.sum(), result["T"].max()
+
+
+def assert_figures(result, expected, share=0.02, kelvin=0.3):
+    found = figures(result)
+    assert found[0] == pytest.approx(expected[0], abs=0.5)
+    assert found[1:3] == pytest.approx(expected[1:3], rel=share)
+    assert found[3] == pytest.approx(expected[3], abs=kelvin)
+
+
+def assert_state(result, time, T, CA):
+    assert result["T"][round(time / 0.05)] == pytest.approx(T, abs=0.3)
+    assert result["CA"][round(time / 0.05)] == pytest.approx(CA, abs=0.005)
+
+
+@pytest.fixture(scope="module")
+def plant(built_in):
+    return built_in(STUDY).plant
+
+
+@pytest.mark.parametrize("name", ["heat", "feed-temperature", "feed-concentration"])
+def test_linear_model_gain_and_poles(built_in, name):
+    found = built_in(STUDY).design().data["controllers"][name]
+    assert found["relative_degrees"] == [2]
+    assert np.ravel(found["A"]) == pytest.approx(
+        [0.999424, 0.044231, -0.022115, 0.778271], abs=1e-6
+    )
+    assert np.ravel(found["B"]) == pytest.approx([0.000576, 0.022115], abs=1e-6)
+    assert found["K"][0] == pytest.approx([0.614696, 0.118129, 0.033965], abs=1e-5)
+    poles = np.abs(found["poles"][:3]).ravel()
+    assert poles == pytest.approx([0.9780, 0.0638, 0.9780, 0.0638, 0.7840, 0], abs=1e-4)
+    assert found["radius"] == pytest.approx(0.9801, abs=1e-4)
+
+
+def test_radius_of_other_tunings(plant):
+    def radius(**changes):
+        settings = Flmpc(**table("Q", **changes))
+        form = normal_form(plant, ["CA"], ["Q"])
+        linear = linear_model(settings, plant, form, [np.array([1.0, 10, 2])])
+        return abs(loop_poles(settings, plant, linear)[0])
+
+    assert radius(continuous=True) == pytest.approx(0.9808, abs=1e-4)
+    assert radius(move_weight=0.1) == pytest.approx(0.902, abs=1e-3)
+    assert radius(sample_time=0.3) < 1 < radius(sample_time=0.5)
+    with pytest.raises(ftcopt.DesignError, match="not stable at the operating point"):
+        alone("Q", 0.5).design()
+
+
+def test_feasible_directions_on_the_hessian_of_the_paper(plant):
+    linear = tune(Flmpc(**table("Q")), plant)[0]
+    sums = np.tri(3)
+    root = np.linalg.solve(linear.T, sums)
+    H, rng, iterations = root.T @ root, np.random.default_rng(0), []
+    assert np.linalg.cond(H) == pytest.approx(1.09, abs=0.005)
+    for _ in range(300):
+        E, middle, room = rng.normal(size=3), rng.normal(size=3), rng.uniform(0.1, 2, 3)
+        rows, bounds = np.vstack([sums, -sums]), np.append(middle + room, room - middle)
+        found = feasible_directions(H, E, rows, bounds, np.linalg.solve(sums, middle))
+        assert found.x == pytest.approx(solve_qp(H, E, rows, uba=bounds).x, abs=6e-9)
+        iterations.append(found.record.iterations)
+    assert max(iterations) <= 140
+
+
+@pytest.mark.parametrize(
+    ("scenario", "target", "first", "expected"),
+    [
+        ("startup", "Q", 47000, (8.35, 72.84, 0.827, 399.2)),
+        ("feed-temperature", "TA0", 40.709, (8.35, 72.84, 0.827, 399.2)),
+        ("feed-concentration", "CA0", 1.1452, (10.90, 21.51, 2.350, 393.2)),
+    ],
+)
+def test_each_configuration_alone(outcome, plant, scenario, target, first, expected):
+    result = outcome(STUDY, scenario)
+    assert result[target][0] - plant.operating_point.values[target] == pytest.approx(
+        first, rel=1e-3
+    )
+    assert_figures(result, expected)
+
+
+def test_a_continuous_law():
+    assert_figures(run(alone("Q", continuous=True), 300, 4), (9.50, 72.07, 0.800, 396.7))
+
+
+def test_one_failure(outcome):
+    result = outcome(STUDY, "one-failure")
+    assert [(e["time"], e["to"]) for e in result.events("switch")] == [(2, "feed-concentration")]
+    assert_state(result, 2, 397.16, 3.4929)
+    assert_figures(result, (15.10, 92.35, 4.69, 409.7), 0.03, 1)
+
+
+def test_two_failures(outcome):
+    result = outcome(STUDY, "two-failures")
+    assert [e["to"] for e in result.events("switch")] == ["feed-temperature", "feed-concentration"]
+    assert_state(result, 3, 396.40, 3.4436)
+    assert_state(result, 6, 386.51, 3.6255)
+    assert_figures(result, (16.45, 79.64, 1.951, 399.2), 0.03, 1)
+
+
+def test_without_a_backup_it_ignites_or_goes_cold(outcome):
+    hot, cold = outcome(STUDY, "one-failure-no-backup"), outcome(STUDY, "refused")
+    assert hot.verdict == "violated"
+    assert hot["T"][-1] == pytest.approx(1166, abs=1)
+    assert cold["T"][-1] == pytest.approx(301.0987, abs=1e-3)
+    assert cold["CA"][-1] == pytest.approx(3.99492, abs=1e-5)
+
+
+def test_the_refused_switch_would_have_failed(outcome):
+    refused, forced = outcome(STUDY, "refused"), outcome(STUDY, "forced")
+    assert refused.events("no-fallback")
+    assert not refused.events("switch")
+    assert forced.summary["results"]["feed-concentration"]["failures"] == 0
+    assert (forced["T"][-1], forced["CA"][-1]) == pytest.approx((302.39, 7.989), abs=0.005)
+    assert forced.events("unreachable")
+
+
+@pytest.mark.parametrize(
+    ("target", "start", "settled", "iae"),
+    [("Q", (300, 4), 2.00, 24.09), ("TA0", (300, 4), 2.00, 25.70), ("CA0", (385, 3.6), 2.25, 6.17)],
+)
+def test_the_recommended_move_weight(target, start, settled, iae):
+    found = figures(run(alone(target, move_weight=0.1), *start, duration=6))
+    assert found[0] == pytest.approx(settled, abs=0.2)
+    assert found[1] == pytest.approx(iae, rel=0.02)
+
+
+@pytest.mark.parametrize(
+    ("scenario", "settled", "iae"), [("one-failure", 2.90, 25.79), ("two-failures", 2.00, 24.10)]
+)
+def test_failures_with_the_recommended_move_weight(built_in, scenario, settled, iae):
+    names = ("heat", "feed-temperature", "feed-concentration")
+    study = built_in(STUDY).with_overrides({f"controllers.{n}.move_weight": 0.1 for n in names})
+    found = figures(study.simulate(scenario, detailed=False))
+    assert found[0] == pytest.approx(settled, abs=0.2)
+    assert found[1] == pytest.approx(iae, rel=0.03)
+
+
+@functools.cache
+def rehearsal(target, step=0.05, **changes):
+    """The recovery test with the wide limits, 150 to 700 K, of the recomputation."""
+    wide = {"states.T.min": 150, "states.T.max": 700, "states.CA.min": -1}
+    study = alone(target, step, **changes).with_overrides(wide)
+    context = Context(study.parts, "controllers", "c")
+    test = context.controllers["c"].recovery_test(context)
+    return lambda T, CA: test(Situation.healthy(study.plant, [T, CA, 0.41])).recovers
+
+
+@pytest.mark.parametrize(
+    ("target", "CA", "low", "high", "within"),
+    [
+        ("Q", 3, 274, 482, 1),
+        ("Q", 3.591, None, 475, 1),
+        ("Q", 4, None, 471, 1),
+        ("TA0", 3, None, 417.7, 0.1),
+        ("TA0", 3.591, None, 412.4, 0.1),
+        ("TA0", 4, None, 409.3, 0.1),
+        ("CA0", 3, 385.2, 405.5, 0.1),
+        ("CA0", 3.591, 380.4, 399.0, 0.1),
+        ("CA0", 4, 377.6, 395.3, 0.1),
+    ],
+)
+def test_starting_temperatures_that_converge(target, CA, low, high, within):
+    recovers = rehearsal(target)
+    assert recovers(high - within, CA)
+    assert not recovers(high + within, CA)
+    assert recovers(270 if low is None else low + within, CA)
+    # The listed values are the last that converged, in a search of unstated step.
+    assert low is None or not recovers(low - 1.5 * within, CA)
+
+
+def test_five_updates_a_sample_lower_the_hottest_start():
+    recovers = rehearsal("Q", 0.01, sample_time=0.05, updates=5)
+    assert recovers(427, 3.591)
+    assert not recovers(429, 3.591)
+
+
+def test_too_small_a_move_weight_loses_the_startup():
+    assert rehearsal("Q", move_weight=0.01)(300, 4)
+    assert not rehearsal("Q", move_weight=0.001)(300, 4)
+
+
+def test_when_the_feed_concentration_can_take_over_a_startup(outcome):
+    path, recovers = outcome(STUDY, "feed-temperature"), rehearsal("CA0")
+    tenths = [k for k in range(7, 32) if recovers(path["T"][2 * k], path["CA"][2 * k])]
+    assert tenths == list(range(12, 32))
+
+
+def test_the_coordinates_are_not_global(plant):
+    form = normal_form(plant, ["CA"], ["Q"])
+    both = plant.function([form.coordinates, form.gain])
+    cold, steady = plant.call(both, [300, 4, 0]), plant.call(both, plant.operating_point.x)
+    assert cold[2] / steady[2] == pytest.approx(0.02, abs=0.005)
+    frozen = plant.call(both, [100, 4, 0]) - steady
+    assert frozen[1] + 4.998 * frozen[0] == pytest.approx(2.045, abs=1e-3)
+
+
+def test_both_solvers_give_the_same_run_with_a_limit_binding():
+    daqp = run(alone("TA0", move_weight=0.01), 300, 4, duration=3)
+    other = run(alone("TA0", move_weight=0.01, solver="feasible-directions"), 300, 4, duration=3)
+    assert daqp["TA0"].max() == pytest.approx(400)
+    assert other["TA0"] == pytest.approx(daqp["TA0"], abs=1e-6)
+
+
+def test_frozen_limits_give_the_same_figures():
+    frozen = run(alone("CA0", predict_limits=False), 385, 3.6)
+    assert_figures(frozen, (10.90, 21.51, 2.350, 393.2))

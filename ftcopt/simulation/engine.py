@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import contextlib
 import heapq
-import time
 from collections.abc import Callable, Iterator
 from functools import cached_property
 from typing import TYPE_CHECKING
@@ -15,12 +14,12 @@ import numpy as np
 from ftcopt.arrays import Array
 from ftcopt.errors import DesignError, InputError
 from ftcopt.simulation.adaptive import Adaptive
-from ftcopt.simulation.fused import Fused, repeated
+from ftcopt.simulation.fused import Fused
 from ftcopt.simulation.kernel import Kernel
 from ftcopt.simulation.loop import Loop
-from ftcopt.simulation.native import Native
 from ftcopt.simulation.pace import Pace
 from ftcopt.simulation.run import Run, Stopped
+from ftcopt.simulation.stepper import LONGEST, STRETCHES, Stepper
 from ftcopt.simulation.wiring import Wiring
 
 if TYPE_CHECKING:
@@ -28,8 +27,6 @@ if TYPE_CHECKING:
 
 # A limit counts as crossed beyond this share of the scale, which is the integration error.
 LIMIT_TOLERANCE = 1e-8
-STRETCHES = (8, 64, 256)
-LONGEST = 4096
 MAX_CALLS_AT_ONCE = 100_000
 
 
@@ -49,11 +46,8 @@ class Engine:
         shared = [self.x, self.m, self.s, self.d]
         self._sample, self._between = Kernel(wiring.sample, shared), Kernel(wiring.between, shared)
         self._start = Kernel(wiring.start, shared[2:])
-        self._flows: dict[int, Kernel] = {}
-        self._cycles: dict[int, Native] = {}
-        self._stretches: dict[tuple[int, int], Kernel] = {}
+        self._stepper = Stepper(self)
         self._unsampled = self.m.copy()
-        self._errors = np.zeros(LONGEST)
         self._reader: Kernel | None = None
         self._fresh = False
 
@@ -149,6 +143,7 @@ class Engine:
         self.s[:] = self.wiring.defaults
         self.alarms[:] = self.limits + LIMIT_TOLERANCE * self.level_scale
         self.highs[:], self.integrals[:] = -np.inf, 0.0
+        self._stepper.native.consider(repeated=not run.detailed)
         self._fill(run)
         for callback in loop.starters:
             callback(run)
@@ -193,44 +188,15 @@ class Engine:
 
     def _stretch(self, run: Run, tier: int, most: int) -> bool:
         """Run ahead up to the first sample that needs care. Returns whether there was none."""
-        steps, first = self._pace.steps, run.count
-        if steps not in self._cycles:
-            self._cycles[steps] = Native(self.fused.cycle(steps))
-            self._cycles[steps].consider(0.0)
-        cycle = self._cycles[steps]
+        steps, stepper = self._pace.steps, self._stepper
         # The number of steps is reviewed after a stretch, so its length must not depend on
         # compiling, unless there is only one step.
-        count = min(LONGEST if cycle.compiled and steps == 1 else STRETCHES[tier], most)
-        if cycle.compiled:
-            where = (run.data[first:], self.alarms, run.rows[first:], self._errors)
-            good = cycle.march(count, self.carried, self.s, *where)
-        else:
-            began = time.perf_counter()
-            good = self._interpret(run, count)
-            cycle.spent += (seconds := time.perf_counter() - began)
-            # Only a long quiet stretch says anything about the samples still to come.
-            cycle.consider(seconds * most / count if good == STRETCHES[-1] else 0.0)
+        count = min(LONGEST if stepper.native.library and steps == 1 else STRETCHES[tier], most)
+        good = stepper.march(run, steps, count, most)
         run.count += good
         if good and steps > 1:
-            self._pace.ease(self._errors[good // 2 : good].max(), run.count)
+            self._pace.ease(stepper.errors[good // 2 : good].max(), run.count)
         return good == count
-
-    def _interpret(self, run: Run, count: int) -> int:
-        size = next(size for size in STRETCHES if size >= count)
-        if (key := (self._pace.steps, size)) not in self._stretches:
-            function = repeated(self._cycles[self._pace.steps].function, size)
-            self._stretches[key] = Kernel(function, [self.carried, self.s, None, self.alarms])
-        kernel, first = self._stretches[key], run.count
-        data = kernel.arguments[2].reshape(size, -1)
-        data[:count] = run.data[first : first + count]
-        data[count:] = data[count - 1]
-        carried, rows, status = (result.reshape(size, -1) for result in kernel())
-        troubled = ((status[:count, 0] != 0) | (status[:count, 1] > 1)).nonzero()[0]
-        good = int(troubled[0]) if troubled.size else count
-        if good:
-            self.carried[:] = carried[good - 1]
-            run.rows[first : first + good], self._errors[:good] = rows[:good], status[:good, 1]
-        return good
 
     def _careful(self, run: Run) -> bool:
         """One sample and the flow after it. Returns whether it was uneventful."""
@@ -281,12 +247,7 @@ class Engine:
         if pace.stiff:
             pace.ease(0.0, sample)
         while not pace.stiff:
-            if pace.steps not in self._flows:
-                shared = [self.carried, self.s, self.d, self.alarms, None]
-                self._flows[pace.steps] = Kernel(self.fused.flow(pace.steps), shared)
-            kernel = self._flows[pace.steps]
-            kernel.arguments[4][:] = start, length
-            carried, (near, error) = kernel()
+            carried, near, error = self._stepper.flow(pace.steps, start, length)
             if error <= 1:
                 if near:
                     break

@@ -39,12 +39,25 @@ class Fused:
         self.sizes = [wiring.x.numel(), wiring.m.numel(), 2 * len(loop.watched), len(loop.errors)]
         self.carried = ca.SX.sym("carried", sum(self.sizes))
         self.alarms = ca.SX.sym("alarms", self.sizes[2])
-        self._step = self._make_step()
+        self.sample, self.step = self._make_sample(), self._make_step()
 
     def _split(self) -> list[ca.SX]:
         return ca.vertsplit(self.carried, [0, *np.cumsum(self.sizes).tolist()])
 
+    def _make_sample(self) -> ca.Function:
+        """(carried, s, d) -> (carried, row, the number of guards that fire)."""
+        wiring = self.wiring
+        x, m, *rest = self._split()
+        following, values, guards = wiring.sample(x, m, wiring.s, wiring.d)
+        row = ca.densify(values[: len(wiring.loop.columns), :])
+        return ca.Function(
+            "fused_sample",
+            [self.carried, wiring.s, wiring.d],
+            [column(x, following, *rest), row, ca.sum1(column(0, guards != 0))],
+        )
+
     def _make_step(self) -> ca.Function:
+        """((carried, t, near, error), (h, s, d, alarms)) -> (carried, t, near, error)."""
         wiring = self.wiring
         x, m, highs, integrals = self._split()
         t, h, near, error = (ca.SX.sym(name) for name in ("t", "h", "near", "error"))
@@ -75,49 +88,37 @@ class Fused:
         worst = ca.if_else(squared < 1e18, ca.fmax(error, squared), 1e18)
         after = column(end, m, ca.fmax(highs, top), integrals + h / 6 * area)
         return ca.Function(
-            "step",
+            "fused_step",
             [column(self.carried, t, near, error), column(h, wiring.s, wiring.d, self.alarms)],
             [ca.cse(column(after, t + h, near + close, worst))],
         )
 
-    def _symbols(self, steps: int) -> list[ca.SX]:
-        # One step is written out in full; more are a loop, so that the graph stays small.
-        kind = ca.SX if steps == 1 else ca.MX
+    def _symbols(self) -> list[ca.MX]:
+        # The sample and the step stay calls, so that the same two serve any number of steps in C.
         vectors = (self.carried, self.wiring.s, self.wiring.d, self.alarms)
-        return [kind.sym("v", vector.numel()) for vector in vectors]
+        return [ca.MX.sym("v", vector.numel()) for vector in vectors]
 
-    def _flow(self, steps: int, given: list[ca.SX], span: ca.SX) -> tuple[ca.SX, ca.SX]:
+    def _flow(self, steps: int, given: list[ca.MX], span: ca.MX) -> list[ca.MX]:
         carried, s, d, alarms = given
-        step = self._step if steps == 1 else self._step.fold(steps)
+        step = self.step if steps == 1 else self.step.fold(steps)
         fixed = ca.repmat(ca.vertcat(span[1] / steps, s, d, alarms), 1, steps)
         end = step(ca.vertcat(carried, span[0], 0, 0), fixed)
-        return end[:-3], end[-2:]
+        return [end[:-3], end[-2:]]
 
     def flow(self, steps: int) -> ca.Function:
         """(carried, s, d, alarms, (start, length)) -> (carried, (near, error))."""
-        given = self._symbols(steps)
-        span = type(given[0]).sym("span", 2)
-        return ca.Function("flow", [*given, span], list(self._flow(steps, given, span)))
+        given, span = self._symbols(), ca.MX.sym("span", 2)
+        return ca.Function("flow", [*given, span], self._flow(steps, given, span))
 
     def cycle(self, steps: int) -> ca.Function:
         """A sample and the flow after it: (carried, s, d, alarms) -> (carried, row, status).
 
         ``status`` is (wanted, error), where ``wanted`` counts guards and near limits.
         """
-        wiring = self.wiring
-        x, m, *rest = self._split()
-        following, values, guards = wiring.sample(x, m, wiring.s, wiring.d)
-        row = column(*values.elements()[: len(wiring.loop.columns)])
-        sample = ca.Function(
-            "sample",
-            [self.carried, wiring.s, wiring.d],
-            [column(x, following, *rest), row, ca.sum1(column(0, guards != 0))],
-        )
-        given = self._symbols(steps)
-        sampled, row, woken = sample(*given[:3])
+        given = self._symbols()
+        sampled, row, woken = self.sample(*given[:3])
         end, status = self._flow(steps, [sampled, *given[1:]], given[2][:2])
-        results = [end, row, ca.vertcat(status[0] + woken, status[1])]
-        return ca.Function("cycle", given, ca.cse(results) if steps == 1 else results)
+        return ca.Function("cycle", given, [end, row, ca.vertcat(status[0] + woken, status[1])])
 
 
 def repeated(cycle: ca.Function, count: int) -> ca.Function:

@@ -1,4 +1,4 @@
-"""Compiles the fused cycle to C where a compiler is there. The results stay the same."""
+"""Compiles CasADi functions to C where a compiler is there. The results stay the same."""
 
 from __future__ import annotations
 
@@ -12,6 +12,8 @@ import re
 import shutil
 import subprocess
 import tempfile
+import time
+from collections.abc import Sequence
 from pathlib import Path
 
 import casadi as ca
@@ -19,38 +21,39 @@ import numpy as np
 
 from ftcopt.arrays import Array
 from ftcopt.errors import unknown
+from ftcopt.simulation.kernel import Kernel
 
 log = logging.getLogger(__name__)
 
 # Without contraction to fused multiply-adds, C rounds exactly as CasADi's own evaluator does.
-FLAGS = ("-O2", "-ffp-contract=off", "-fno-math-errno", "-fPIC", "-shared")
+FLAGS = ("-ffp-contract=off", "-fno-math-errno", "-fPIC", "-shared")
 MODES = ("auto", "always", "never")
 # Interpreted time below which not even the cache is looked at, in seconds.
 WORTH_A_LOOK = 0.02
 KEPT_LIBRARIES = 200
+# Above this many bytes of source, -O2 takes far longer than -O1 and gains little.
+LARGE = 100_000
+# Seconds to start the compiler, and for each byte.
+START_UP, PER_BYTE = 0.15, 1e-5
+# Work that is only expected, and not yet done, counts for this share: it may end early, and the
+# compiled code takes time too.
+TRUST = 0.6
 
-# Runs samples until one needs care, as Engine does with the interpreted cycle.
-_DRIVER = """
-#include <string.h>
-long march(long count, double* carried, const double* s, const double* d, const double* alarms,
-           double* rows, double* errors, double* w) {{
-  const double* arg[{arg}]; double* res[{res}]; double status[2]; long k;
-  casadi_int* iw = (casadi_int*) (w + {w});
-  double* after = w + {w} + {iw};
-  int mem;
-  cycle_incref();
-  mem = cycle_checkout();
-  for (k = 0; k < count; ++k) {{
-    arg[0] = carried; arg[1] = s; arg[2] = d + k * {d}; arg[3] = alarms;
-    res[0] = after; res[1] = rows + k * {row}; res[2] = status;
-    if (cycle(arg, res, iw, w, mem) || status[0] != 0 || status[1] > 1) break;
-    memcpy(carried, after, {carried} * sizeof(double));
-    errors[k] = status[1];
-  }}
-  cycle_release(mem);
-  cycle_decref();
-  return k;
+_CALL = """
+static int call_{name}(const double** arg, double** res, double* w) {{
+  int mem = {name}_checkout();
+  int failed = {name}(arg, res, (casadi_int*) (w + WORK), w, mem);
+  {name}_release(mem);
+  return failed;
 }}
+"""
+_KERNEL = """
+int run(const double** given, double** results, double* w) {
+  const double* arg[ARGS]; double* res[RESULTS];
+  memcpy(arg, given, GIVEN * sizeof(double*));
+  memcpy(res, results, RETURNED * sizeof(double*));
+  return call_NAME(arg, res, w);
+}
 """
 
 
@@ -66,76 +69,115 @@ def cache_folder() -> Path:
     return Path(os.environ.get("FTCOPT_CACHE") or Path(home) / "ftcopt")
 
 
-class Native:
-    """The interpreted ``function``, and its compiled form once the work would repay that."""
+def pointers(arrays: Sequence[Array]) -> ctypes.Array[ctypes.c_void_p]:
+    """A C array of the addresses of ``arrays``, which the caller keeps alive."""
+    return (ctypes.c_void_p * len(arrays))(*(array.ctypes.data for array in arrays))
 
-    def __init__(self, function: ca.Function) -> None:
-        self.function, self.spent = function, 0.0
+
+class Native:
+    """``functions`` and the C code ``driver``, compiled once the work would repay that.
+
+    The driver calls a function as ``call_NAME(arg, res, w)``, with ``ARGS`` and ``RESULTS``
+    pointers and the work space ``work``. It may use the names in ``constants``. The owner adds the
+    time that it interprets to ``spent``.
+    """
+
+    def __init__(self, functions: Sequence[ca.Function], driver: str, **constants: int) -> None:
+        self.functions, self.driver, self.spent = functions, driver, 0.0
         self.mode = os.environ.get("FTCOPT_COMPILE", "auto")
         if self.mode not in MODES:
             raise unknown("mode", self.mode, MODES, "FTCOPT_COMPILE")
-        self.settled, self.compiled = self.mode == "never", False
-        self._looked = False
-        self._work = np.zeros(function.sz_w() + function.sz_iw() + function.nnz_in(0))
+        self.settled, self._looked = self.mode == "never", False
+        self.library: ctypes.CDLL | None = None
+        sizes = np.max([(f.sz_arg(), f.sz_res(), f.sz_w(), f.sz_iw()) for f in functions], axis=0)
+        self._constants = constants | {"ARGS": sizes[0], "RESULTS": sizes[1], "WORK": sizes[2]}
+        self._work = np.zeros(sizes[2] + sizes[3] + 1)
+        self.work = ctypes.c_void_p(self._work.ctypes.data)
 
     @functools.cached_property
     def _source(self) -> str:
-        f = self.function
         generator = ca.CodeGenerator("loop.c", {"verbose": False})
-        generator.add(f)
+        for function in self.functions:
+            generator.add(function)
         # Generated code ignores error_on_fail; the caller of a QP judges the point it returns.
         code = generator.dump().replace("if (!d_qp.success) {", "if (0) {")
         # The library's fmin and fmax are calls, and a loop is full of them.
         for name, sign in (("fmin", "<"), ("fmax", ">")):
             code = code.replace(f"return {name}(x, y);", f"return x {sign} y || y != y ? x : y;")
-        code = re.sub(r"(?m)^(casadi_real casadi_(sq|f?min|f?max|fabs|sign)\()", r"static \1", code)
-        sizes = {"carried": f.nnz_in(0), "d": f.nnz_in(2), "row": f.nnz_out(1)}
-        work = {"arg": f.sz_arg(), "res": f.sz_res(), "iw": f.sz_iw(), "w": f.sz_w()}
-        return code + _DRIVER.format(**sizes, **work)
+        small = r"(?m)^(casadi_real casadi_(sq|f?min|f?max|fabs|sign)\()"
+        lines = [re.sub(small, r"static inline \1", code), "#include <string.h>"]
+        lines += [f"#define {name} {value}" for name, value in self._constants.items()]
+        names = [function.name() for function in self.functions]
+        lines += [_CALL.format(name=name) for name in names]
+        lines += ["void prepare(void) {", *(f"  {name}_incref();" for name in names), "}"]
+        return "\n".join([*lines, self.driver])
 
-    def march(self, count: int, *arrays: Array) -> int:
-        """Run compiled on (carried, s, data, alarms, rows, errors); returns the samples done."""
-        return self._march(count, *(array.ctypes.data for array in (*arrays, self._work)))
+    def consider(self, ahead: float = 0.0, repeated: bool = True) -> None:
+        """Decide whether to compile, with ``ahead`` seconds of interpreted work in sight.
 
-    def consider(self, ahead: float) -> None:
-        """Decide whether to compile, with ``ahead`` seconds of interpreted work in sight."""
+        Work that is done suggests as much to come only where runs are ``repeated``, as in a
+        campaign. Elsewhere it counts for a tenth, which bounds what compiling in vain can cost.
+        """
         work = float("inf") if self.mode == "always" else self.spent + ahead
         if self.settled or work < WORTH_A_LOOK:
             return
+        if self.mode != "always":
+            work = self.spent * (1.0 if repeated else 0.1) + TRUST * ahead
         try:
-            repays = work > 0.15 + 4e-6 * len(self._source)
+            repays = work > START_UP + PER_BYTE * len(self._source)
             if self._looked and not repays:
                 return
             self._looked = True
             key = "\n".join(
                 [self._source, *FLAGS, platform.platform(), ca.__file__, ca.__version__]
             )
-            library = cache_folder() / f"{hashlib.sha256(key.encode()).hexdigest()[:32]}.so"
-            if not library.exists():
+            path = cache_folder() / f"{hashlib.sha256(key.encode()).hexdigest()[:32]}.so"
+            if not path.exists():
                 if not repays:
                     return
-                _build(self._source, library)
-            folder = library.parent.stat()
+                _build(self._source, path)
+            folder = path.parent.stat()
             if folder.st_uid != os.getuid() or folder.st_mode & 0o022:
-                raise PermissionError(f"others may write to {library.parent}")
-            self._march = ctypes.CDLL(str(library)).march
-            self._march.argtypes = [ctypes.c_long, *[ctypes.c_void_p] * 7]
-            self._march.restype = ctypes.c_long
-            self.compiled = True
+                raise PermissionError(f"others may write to {path.parent}")
+            library = ctypes.CDLL(str(path))
+            library.prepare()
+            self.library = library
         except (OSError, RuntimeError, AttributeError, subprocess.SubprocessError) as error:
             log.debug("the loop is not compiled: %s", error)
         self.settled = True
+
+
+class NativeKernel(Kernel):
+    """A kernel that runs compiled once :meth:`consider` finds that this repays."""
+
+    def __init__(self, function: ca.Function, arguments: Sequence[Array | None]) -> None:
+        super().__init__(function, arguments)
+        driver = _KERNEL.replace("NAME", function.name())
+        self._native = Native([function], driver, GIVEN=function.n_in(), RETURNED=function.n_out())
+        self._pointers = (pointers(self.arguments), pointers(self.results), self._native.work)
+
+    def consider(self) -> None:
+        """Compile, if it is time to. Call it outside what is being timed."""
+        self._native.consider(repeated=False)
+
+    def __call__(self) -> list[Array]:
+        native = self._native
+        if native.library is None or native.library.run(*self._pointers):
+            began = time.perf_counter()
+            super().__call__()
+            native.spent += time.perf_counter() - began
+        return self.results
 
 
 def _build(source: str, library: Path) -> None:
     if (program := compiler()) is None:
         raise FileNotFoundError("there is no C compiler")
     library.parent.mkdir(mode=0o700, parents=True, exist_ok=True)
-    home = Path(ca.__file__).parent
+    home, level = Path(ca.__file__).parent, "-O1" if len(source) > LARGE else "-O2"
     links = [f"-I{home / 'include'}", f"-L{home}", f"-Wl,-rpath,{home}", "-ldaqp"]
     with tempfile.TemporaryDirectory(dir=library.parent) as work:
         (Path(work) / "loop.c").write_text(source)
-        command = [program, *FLAGS, "loop.c", "-o", "loop.so", "-lm"]
+        command = [program, level, *FLAGS, "loop.c", "-o", "loop.so", "-lm"]
         command += links if "daqp" in source else []
         subprocess.run(command, cwd=work, check=True, capture_output=True, timeout=600)
         with (Path(work) / "loop.so").open("rb") as built:

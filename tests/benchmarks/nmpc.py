@@ -9,7 +9,7 @@ import numpy as np
 
 import ftcopt
 from ftcopt.solvers.nlp import WARM
-from tests.benchmarks.measure import compiling, faster, modes, same, span, table, timed
+from tests.benchmarks.measure import compiling, faster, modes, same, span, table
 
 STEPS, HORIZON, ROUNDS = 100, 20, 3
 
@@ -116,38 +116,29 @@ def with_do_mpc(case, plant):
 
 def compare(label, case):
     plant = case.study().plant
-    scenario, studies = case.scenario(plant), {b: case.study(b) for b in ("do-mpc", "realtime")}
-
-    def excess(result):
-        x, u = (np.transpose([result[n] for n in names]) for names in (plant.states, case.inputs))
-        share = case.cost(plant, x, u) / cost - 1
-        same(f"the cost on the {label}", share, 0, 0.01)
-        return f"{share:+.3%}"
-
-    found, costs = {"peer": [], **{backend: [] for backend in studies}}, {}
+    contenders = {"`do-mpc`": ("do-mpc", "never", 1 / 1.1)}
+    for mode, how in modes().items():
+        contenders[f"`realtime`, {how}"] = ("realtime", mode, 25 if mode == "never" else 100)
+    studies = {name: case.study(backend) for name, (backend, _, _) in contenders.items()}
+    found, excess = {name: [] for name in ("peer", *contenders)}, {}
     # The contenders take turns, so that a slow spell of the machine falls on all of them.
     for _ in range(ROUNDS):
         cost, times = with_do_mpc(case, plant)
-        found["peer"].append([*np.percentile(times, [50, 99, 100]), np.mean(times)])
-        for backend, study in studies.items():
-            with compiling("never"):
-                result = study.simulate(scenario)
+        found["peer"].append(np.percentile(times, [50, 99, 100]))
+        for name, (_, mode, _) in contenders.items():
+            with compiling(mode):
+                result = studies[name].simulate(case.scenario(plant))
             seconds = result.summary["results"]["mpc"]["step_seconds"]
-            found[backend].append([seconds[key] for key in ("median", "p99", "worst")])
-            costs[backend] = excess(result)
-    found = {key: np.median(value, axis=0) for key, value in found.items()}
-    *peer, mean = found["peer"]
+            found[name].append([seconds[key] for key in ("median", "p99", "worst")])
+            x, u = (np.transpose([result[n] for n in some]) for some in (plant.states, case.inputs))
+            excess[name] = case.cost(plant, x, u) / cost - 1
+            same(f"the cost of {name} on the {label}", excess[name], 0, 0.01)
+    peer = np.median(found["peer"], axis=0)
     rows = [[label, "do-mpc used directly", *map(span, peer), "", "", "", ""]]
-    for backend, name, target in (("do-mpc", "", 1 / 1.1), ("realtime", ", no compiler", 25)):
-        cells = [*map(span, found[backend]), costs[backend]]
-        rows.append(["", f"`{backend}`{name}", *cells, *faster(found[backend][0], peer[0], target)])
-    if "always" in modes():
-        with compiling("always"):
-            study = case.study("realtime")
-            study.simulate(scenario, detailed=False)
-            seconds, result = timed(lambda: study.simulate(scenario, detailed=False))
-        cells = [f"{span(seconds / STEPS)} (mean)", "", "", excess(result)]
-        rows.append(["", "`realtime`, compiled", *cells, *faster(seconds / STEPS, mean, 100)])
+    for name, (_, _, target) in contenders.items():
+        own = np.median(found[name], axis=0)
+        cells = [*map(span, own), f"{excess[name]:+.3%}", *faster(own[0], peer[0], target)]
+        rows.append(["", name, *cells])
     return rows
 
 

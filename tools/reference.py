@@ -101,9 +101,12 @@ def described(name, item):
     if "__init__" in vars(item):
         parts.insert(1, f"`{signature(name, item.__init__)}`")
     members = []
-    for key, member in vars(item).items():
+    public = {
+        key: value for key, value in vars(item).items() if not key.startswith(("_", "model_"))
+    }
+    for key, member in public.items():
         member = getattr(member, "__func__", member)
-        if not key.startswith(("_", "model_")) and member.__doc__:
+        if member.__doc__:
             if inspect.isfunction(member):
                 members.append((signature(key, member), member))
             elif type(member).__name__ in ("property", "cached_property"):

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import contextlib
 import ctypes
 import functools
 import hashlib
@@ -28,13 +29,15 @@ log = logging.getLogger(__name__)
 # Without contraction to fused multiply-adds, C rounds exactly as CasADi's own evaluator does.
 FLAGS = ("-ffp-contract=off", "-fno-math-errno", "-fPIC", "-shared")
 MODES = ("auto", "always", "never")
-# Interpreted time below which not even the cache is looked at, in seconds.
-WORTH_A_LOOK = 0.02
+# Looking in the cache needs the source, so it waits for work of this share of the time to compile.
+WORTH_A_LOOK = 0.1
+# A build folder of this age, in seconds, was left by a process that was killed.
+ABANDONED = 86_400
 KEPT_LIBRARIES = 200
 # Above this many bytes of source, -O2 takes far longer than -O1 and gains little.
 LARGE = 100_000
-# Seconds to start the compiler, and for each byte.
-START_UP, PER_BYTE = 0.15, 1e-5
+# Seconds to start the compiler, and for each of CasADi's instructions.
+START_UP, PER_INSTRUCTION = 0.15, 2.5e-4
 # Work that is only expected, and not yet done, counts for this share: it may end early, and the
 # compiled code takes time too.
 TRUST = 0.6
@@ -79,7 +82,7 @@ class Native:
 
     The driver calls a function as ``call_NAME(arg, res, w)``, with ``ARGS`` and ``RESULTS``
     pointers and the work space ``work``. It may use the names in ``constants``. The owner adds the
-    time that it interprets to ``spent``.
+    CPU time that it interprets to ``spent``.
     """
 
     def __init__(self, functions: Sequence[ca.Function], driver: str, **constants: int) -> None:
@@ -93,6 +96,13 @@ class Native:
         self._constants = constants | {"ARGS": sizes[0], "RESULTS": sizes[1], "WORK": sizes[2]}
         self._work = np.zeros(sizes[2] + sizes[3] + 1)
         self.work = ctypes.c_void_p(self._work.ctypes.data)
+
+    @functools.cached_property
+    def _cost(self) -> float:
+        """The time that compiling is expected to take."""
+        called = {hash(g): g for f in self.functions for g in (f, *f.find_functions(-1))}
+        graphs = [g for g in called.values() if g.class_name() in ("SXFunction", "MXFunction")]
+        return START_UP + PER_INSTRUCTION * sum(g.n_instructions() for g in graphs)
 
     @functools.cached_property
     def _source(self) -> str:
@@ -118,15 +128,13 @@ class Native:
         Work that is done suggests as much to come only where runs are ``repeated``, as in a
         campaign. Elsewhere it counts for a tenth, which bounds what compiling in vain can cost.
         """
-        work = float("inf") if self.mode == "always" else self.spent + ahead
-        if self.settled or work < WORTH_A_LOOK:
+        if self.settled:
             return
-        if self.mode != "always":
-            work = self.spent * (1.0 if repeated else 0.1) + TRUST * ahead
+        work = self.spent * (1.0 if repeated else 0.1) + TRUST * ahead
+        repays = self.mode == "always" or work > self._cost
+        if not repays and (self._looked or self.spent + ahead < WORTH_A_LOOK * self._cost):
+            return
         try:
-            repays = work > START_UP + PER_BYTE * len(self._source)
-            if self._looked and not repays:
-                return
             self._looked = True
             key = "\n".join(
                 [self._source, *FLAGS, platform.platform(), ca.__file__, ca.__version__]
@@ -163,9 +171,9 @@ class NativeKernel(Kernel):
     def __call__(self) -> list[Array]:
         native = self._native
         if native.library is None or native.library.run(*self._pointers):
-            began = time.perf_counter()
+            began = time.process_time()
             super().__call__()
-            native.spent += time.perf_counter() - began
+            native.spent += time.process_time() - began
         return self.results
 
 
@@ -175,7 +183,7 @@ def _build(source: str, library: Path) -> None:
     library.parent.mkdir(mode=0o700, parents=True, exist_ok=True)
     home, level = Path(ca.__file__).parent, "-O1" if len(source) > LARGE else "-O2"
     links = [f"-I{home / 'include'}", f"-L{home}", f"-Wl,-rpath,{home}", "-ldaqp"]
-    with tempfile.TemporaryDirectory(dir=library.parent) as work:
+    with tempfile.TemporaryDirectory(prefix="ftcopt-build-", dir=library.parent) as work:
         (Path(work) / "loop.c").write_text(source)
         command = [program, level, *FLAGS, "loop.c", "-o", "loop.so", "-lm"]
         command += links if "daqp" in source else []
@@ -186,3 +194,7 @@ def _build(source: str, library: Path) -> None:
     kept = sorted(library.parent.glob("?" * 32 + ".so"), key=lambda path: path.stat().st_mtime)
     for old in kept[:-KEPT_LIBRARIES]:
         old.unlink(missing_ok=True)
+    for old in library.parent.glob("ftcopt-build-*"):
+        with contextlib.suppress(OSError):
+            if time.time() - old.stat().st_mtime > ABANDONED:
+                shutil.rmtree(old)

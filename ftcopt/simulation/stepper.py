@@ -21,6 +21,8 @@ STRETCHES = (8, 64, 256)
 LONGEST = 4096
 # Interpreted samples go in pieces of these sizes, since the rest of a piece is lost at an event.
 PIECES = (64, 8, 1)
+# A piece of several samples is not expected to take longer than this, in seconds.
+AT_RISK = 2e-3
 
 # Does what Fused.flow and Fused.cycle do, for any number of steps.
 _DRIVER = """
@@ -80,6 +82,7 @@ class Stepper:
         sizes = dict(zip(names, map(len, self._arrays), strict=False))
         functions = [fused.sample, fused.step]
         self.native = Native(functions, _DRIVER, N_ROW=fused.sample.nnz_out(1), **sizes)
+        self._interpreted = 0
         self._flows: dict[int, Kernel] = {}
         self._pieces: dict[tuple[int, int], Kernel] = {}
 
@@ -91,9 +94,10 @@ class Stepper:
             return self._end[:-3], self._end[-2], self._end[-1]
         if steps not in self._flows:
             self._flows[steps] = Kernel(self._fused.flow(steps), self._arrays)
-        began = time.perf_counter()
+        began = time.process_time()
         carried, status = self._flows[steps]()
-        native.spent += time.perf_counter() - began
+        native.spent += time.process_time() - began
+        self._interpreted += 1
         return carried, status[0], status[1]
 
     def march(self, run: Run, steps: int, count: int, most: int) -> int:
@@ -106,14 +110,16 @@ class Stepper:
             )
         good, seconds = 0, 0.0
         while good < count:
-            size = next(size for size in PIECES if size <= count - good)
+            affordable = AT_RISK * self._interpreted / max(native.spent + seconds, 1e-9)
+            size = next(size for size in PIECES if size <= min(count - good, max(affordable, 1)))
             if (kernel := self._pieces.get((steps, size))) is None:
                 carried, s, _, alarms, _ = self._arrays
                 function = repeated(self._fused.cycle(steps), size)
                 kernel = self._pieces[steps, size] = Kernel(function, [carried, s, None, alarms])
-            began = time.perf_counter()
+            began = time.process_time()
             done = self._interpret(kernel, run, good, size)
-            good, seconds = good + done, seconds + time.perf_counter() - began
+            good, seconds = good + done, seconds + time.process_time() - began
+            self._interpreted += size
             if done < size:
                 break
         native.spent += seconds

@@ -105,4 +105,6 @@ def _function(
         values = column(values, level)
         sorter.done(*ready)
     results = ca.substitute(results, [symbols], [values])
-    return ca.Function(name, arguments, [ca.densify(value) for value in ca.cse(results)])
+    # The start runs once, and cse is slow on large calls.
+    results = results if name == "start" else ca.cse(results)
+    return ca.Function(name, arguments, [ca.densify(value) for value in results])

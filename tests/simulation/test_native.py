@@ -1,5 +1,7 @@
 """When a loop is compiled, and that compiling changes no number."""
 
+import os
+
 import casadi as ca
 import numpy as np
 import pytest
@@ -68,3 +70,17 @@ def test_a_compiled_kernel_does_not_interpret(libraries, monkeypatch):
     kernel.consider()
     kernel._evaluate = None
     assert np.allclose(np.concatenate(kernel()), [0.5 * np.sin(0.5), 6 * np.sin(0.5), 2])
+
+
+def test_only_abandoned_build_folders_are_removed(libraries, tmp_path):
+    (tmp_path / "cache").mkdir(mode=0o700)
+    left, busy, foreign = (
+        tmp_path / "cache" / n for n in ("ftcopt-build-a", "ftcopt-build-b", "c")
+    )
+    for folder in (left, busy, foreign):
+        folder.mkdir()
+    for folder in (left, foreign):
+        os.utime(folder, (0, 0))
+    Native([wave()], "").consider(ahead=100.0)
+    assert libraries() == 1
+    assert not left.exists() and busy.exists() and foreign.exists()

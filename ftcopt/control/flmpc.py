@@ -144,7 +144,7 @@ class Flmpc(Controller):
 
     def law(self, context: Context, view: View) -> ca.SX:
         step = self.step(context)
-        states = [view.state(f"v{i + 1}") for i in range(len(step.chosen))]
+        states = [view.state(f"solve.v{i + 1}") for i in range(len(step.chosen))]
         commands, v = step.explicit(step.sensed(view), column(*(s.symbol for s in states)))
         for state, value in zip(states, v.elements(), strict=True):
             state.rate = (value - state.symbol) / step.linear.period

@@ -25,6 +25,8 @@ MAX_HORIZON = 2000
 MAX_CHOICES = 200
 # The default horizon spans this many of the linear model's mean delays, β1 / β0.
 SPAN = 3
+# With its input held, the loop must keep this share of the decay rate that a continuous law gives.
+KEPT_RATE = 0.05
 
 
 def chosen_form(settings: Flmpc, plant: Plant) -> NormalForm:
@@ -214,7 +216,7 @@ def loop_poles(settings: Flmpc, plant: Plant, linear: Linear) -> np.ndarray:
 
 
 def tune(settings: Flmpc, plant: Plant) -> tuple[Linear, np.ndarray]:
-    """The linear model and the poles of the loop. Refuses a loop that is not locally stable."""
+    """The linear model and the poles of the loop. Refuses an unstable or a stalled loop."""
     form = chosen_form(settings, plant)
     form.require_minimum_phase(plant)
     period = settings.every(plant) * plant.sample_time
@@ -231,8 +233,16 @@ def tune(settings: Flmpc, plant: Plant) -> tuple[Linear, np.ndarray]:
     for betas in choices:
         linear = linear_model(settings, plant, form, betas)
         poles = loop_poles(settings, plant, linear)
-        if (least := min(least, abs(poles[0]))) < 1:
+        ideal = loop_poles(settings.model_copy(update={"continuous": True}), plant, linear)
+        least = min(least, abs(poles[0]))
+        if abs(poles[0]) < min(abs(ideal[0]) ** KEPT_RATE, 1):
             return linear, poles
+    if least < 1:
+        raise DesignError(
+            f"an input held for {period / settings.updates:g} cannot cancel the fast dynamics "
+            f"on the way to {', '.join(form.outputs)}, so the loop barely moves; sample faster, "
+            "choose an output nearer to the input, or set continuous = true"
+        )
     raise DesignError(
         f"the loop is not stable at the operating point (a pole of modulus {least:.4g} at a "
         f"sample time of {period:g}); sample faster, lengthen prediction_horizon, or set "

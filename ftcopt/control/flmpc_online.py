@@ -14,7 +14,7 @@ from ftcopt.control.mpc_report import MAX_PLANS, Plan, Steps, report_steps
 from ftcopt.control.nmpc.graphs import only_if
 from ftcopt.control.nmpc.knowledge import LiveKnowledge, between_samples
 from ftcopt.control.nmpc.online import BLOCK, TIMED_STEPS
-from ftcopt.control.nmpc.step import OLD_PLAN, PLAN
+from ftcopt.control.nmpc.step import BACKUP, OLD_PLAN, PLAN
 from ftcopt.simulation import Context, Loop, Run
 from ftcopt.simulation.loop import column
 from ftcopt.solvers.qp import STATUSES
@@ -84,6 +84,11 @@ class Block:
         self._fresh = loop.probe(step.law(senses, memory))
         for name, value in zip(step.linear.form.inputs, commands.elements(), strict=True):
             loop.write(f"{self.name}.{name}", value, record=False)
+        # The states of its law, on which a set that was designed for it depends.
+        before = loop.memory(np.zeros(len(step.chosen)))
+        loop.update(before, ca.if_else(current * (kept.source != BACKUP), kept.v[:, 0], 0))
+        for i, value in enumerate(before.elements()):
+            loop.write(f"{self.name}.solve.v{i + 1}", value)
         loop.write(f"{self.name}.solve.made", solved)
         for key in RECORDED:
             loop.write(f"{self.name}.solve.{key}", ca.if_else(current, getattr(kept, key), 0))

@@ -255,6 +255,22 @@ def test_a_set_can_be_designed_on_its_law():
     assert any("free moves" in text for text in found.assumptions)
 
 
+def test_it_serves_as_a_just_in_time_backup():
+    tables = UNSTABLE | {"supervisor": {"kind": "just-in-time"}}
+    result = study(tables, inputs="u", active=False).simulate({"start": {"x": 0.1}})
+    [event, *_] = result.events("switch")
+    assert result.verdict == "safe"
+    assert not result["c.solve.v1"][result["t"] <= event["time"]].any()
+    assert result["c.solve.v1"].any()
+
+
+def test_a_lag_much_shorter_than_the_sample_is_refused():
+    tables = LAG | {"states": {"x": {}, "y": {}}, "equations": {"x": "u - y", "y": "1e4 * (x - y)"}}
+    assert study(tables).design().data["controllers"]["c"]["outputs"] == ["x"]
+    with pytest.raises(ftcopt.DesignError, match="cannot cancel the fast dynamics on the way to y"):
+        study(tables, output="y").design()
+
+
 @pytest.mark.parametrize(
     ("settings", "message"),
     [

@@ -83,6 +83,7 @@ def test_radius_of_other_tunings(plant):
     assert radius(continuous=True) == pytest.approx(0.9808, abs=1e-4)
     assert radius(move_weight=0.1) == pytest.approx(0.902, abs=1e-3)
     assert radius(sample_time=0.3) < 1 < radius(sample_time=0.5)
+    assert alone("Q", 0.3).design().data["controllers"]["c"]["radius"] < 1
     with pytest.raises(ftcopt.DesignError, match="not stable at the operating point"):
         alone("Q", 0.5).design()
 

@@ -41,7 +41,7 @@ class Unaided:
             self.learn(np.linspace(max(self.last - self.step, 0), self.last, 9))
         self._fit()
         self.stuck = {
-            i: float(alone.column(fault.target)[min(times.searchsorted(fault.at), len(times) - 1)])
+            i: float(alone.column(fault.target)[times[:-1].searchsorted(fault.at)])
             for i, fault in enumerate(run.scenario.faults)
             if fault.actuator and fault.stuck is True
         }

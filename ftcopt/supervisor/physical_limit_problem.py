@@ -18,6 +18,8 @@ from ftcopt.supervisor.physical_limit_task import Plan, Task
 
 # The start of an element and its Radau points.
 POINTS = np.array([0.0, (4 - 6**0.5) / 10, (4 + 6**0.5) / 10, 1.0])
+# A peak falls between those, so limits on states are imposed at these points as well.
+BETWEEN = np.array([0.32, 0.48, 0.76, 0.88])
 # In scales: how near a plan ends to its steady state, and how far that may drift over the tail.
 NEAR, DRIFT = 1e-3, 1e-5
 # Of the many inputs that are equally late, this weight picks a calm one.
@@ -42,6 +44,8 @@ class Problem:
         from pyomo import dae
 
         self.task, self.elements, self._record = task, elements, record
+        self.infeasible = False
+        """Whether any solve has ended so, as opposed to not converging."""
         n, m, N = len(task.states), len(task.inputs), elements
         model = pyo.ConcreteModel()
         model.t = dae.ContinuousSet(initialize=list(range(N + 1)))
@@ -89,11 +93,24 @@ class Problem:
         for i in range(n):
             model.rows.add(z[0, i] == sum(c * share**p for p, c in enumerate(self._cubic[:, i])))
             model.rows.add((-NEAR, z[-2, i] - z[-1, i], NEAR))
+        self._between = {
+            i: new(N, len(BETWEEN))
+            for i, name in enumerate(task.states)
+            if any(
+                np.isfinite(b) and (name, sign) not in task.walls for sign, b in _sides(task, name)
+            )
+        }
+        for i, variables in self._between.items():
+            for k, row in enumerate(variables):
+                for variable, value in zip(
+                    row, weights(BETWEEN) @ z[3 * k : 3 * k + 4, i], strict=True
+                ):
+                    model.rows.add(variable == value)
         effort = sum(((v - task.usual) ** 2).flat) + 10 * sum(((v[1:] - v[:-1]) ** 2).flat)
         for name, values in zip([*task.states, *task.others], [*z[1:].T, *others.T], strict=True):
-            for sign, [bound] in zip((-1, 1), task.bounds(name, np.array([-1.0]), 0), strict=True):
+            for sign, bound in _sides(task, name):
                 if np.isfinite(bound) and (name, sign) not in task.walls:
-                    effort += sum(pyo.exp(sign * (value - float(bound)) / SHY) for value in values)
+                    effort += sum(pyo.exp(sign * (value - bound) / SHY) for value in values)
         model.cost = pyo.Objective(
             expr=CALM / N * (effort + 0.1 * sum((z[3::3] ** 2).flat)) - share
         )
@@ -146,8 +163,12 @@ class Problem:
         for name, variables in zip([*task.states, *task.others], columns, strict=True):
             low, high = task.bounds(name, when, margin)
             if (low > high).any():
+                self.infeasible = True
                 return None
             _bound(variables, low, high)
+        inner = (early[:-1, None] + lengths[0][:, None] * BETWEEN).ravel()
+        for i, variables in self._between.items():
+            _bound(variables.ravel(), *task.bounds(task.states[i], inner, margin))
         for variables in self._v:
             _bound(variables, task.low + margin / 2, task.high - margin / 2)
         self._share.bounds = (0.0, 1.0)
@@ -156,6 +177,7 @@ class Problem:
         self._begin(guess, early + share * (late - early), share, given)
         self._solver.forget()
         self._record(record := self._solver.solve())
+        self.infeasible |= record.status == "infeasible"
         if record.status not in ("optimal", "inaccurate"):
             return None
         share = self._share.value
@@ -176,6 +198,9 @@ class Problem:
         self._share.set_value(share)
         _assign(self._z, z)
         _assign(self._v, v)
+        for i, variables in self._between.items():
+            nodes = 3 * np.arange(self.elements)[:, None] + np.arange(4)
+            _assign(variables, z[nodes, i] @ weights(BETWEEN).T)
         _assign(self._rates, flow.full().T * np.append(np.diff(times), 0)[each, None])
         _assign(self._others, others.full().T)
 
@@ -205,6 +230,17 @@ def can_rest(task: Task, near: Sequence[Array], record: Callable[[SolverRecord],
         if found.record.status in ("optimal", "inaccurate"):
             return True
     return False
+
+
+def weights(shares: Array) -> Array:
+    """What takes an element's values at ``POINTS`` to those at these shares of its length."""
+    return np.vander(shares, len(POINTS)) @ np.linalg.inv(np.vander(POINTS))
+
+
+def _sides(task: Task, name: str) -> list[tuple[int, float]]:
+    """The scaled limits of a variable, each with its side. Before time 0 no band applies."""
+    low, high = task.bounds(name, np.array([-1.0]), 0)
+    return [(-1, float(low[0])), (1, float(high[0]))]
 
 
 def _points(times: Array) -> Array:

@@ -53,6 +53,11 @@ def latest(
                 "no-limit", "no limit depends on a state, and the run crosses none", upper
             )
         return Answer("unconfirmed", "no limit depends on a state, so there is nothing to plan")
+    passed = task.scaled(path.at(np.linspace(path.since, path.last, 3)))
+    around = np.random.default_rng(0).uniform(-2, 2, (4, len(task.states)))
+    if not can_rest(task, [0 * passed[0], *passed, *around], record):
+        where = "the limits and the band" if task.bands else "the limits"
+        return Answer("too-late", f"no steady state within {where} was found under the fault")
     trial, problem, plan, why = Trial(task), None, None, ""
     for margin, factor in ATTEMPTS:
         count = factor * max(elements, 4 * len(task.breaks) + 4)
@@ -61,11 +66,9 @@ def latest(
         search = _Search(problem, path, margin, upper)
         found = search.best(open_ended, plan)
         if found is None and plan is None:
-            near = [np.zeros(len(task.states)), *task.scaled(path.at([path.since, path.last]))]
-            if can_rest(task, near, record):
+            if problem.infeasible:
                 return Answer("too-late", "no input was found even for a takeover at once")
-            where = "the limits and the band" if task.bands else "the limits"
-            return Answer("too-late", f"no steady state within {where} was found under the fault")
+            return Answer("unconfirmed", "the solver does not converge; try more elements")
         if found is None:
             break
         plan = found

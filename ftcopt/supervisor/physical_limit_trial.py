@@ -10,7 +10,7 @@ from ftcopt.arrays import Array
 from ftcopt.simulation import Loop, Run
 from ftcopt.simulation.engine import Engine
 from ftcopt.simulation.process import connect_process
-from ftcopt.supervisor.physical_limit_problem import POINTS
+from ftcopt.supervisor.physical_limit_problem import weights
 from ftcopt.supervisor.physical_limit_task import Plan, Task
 
 # The weight of a correction against that of a scaled error.
@@ -56,7 +56,6 @@ class Trial:
         # One more element holds the steady state for as long again as the tail.
         ends = np.append(plan.times, plan.times[-1] + task.tail)
         z, v = np.vstack([plan.z, [plan.rest] * 3]), np.vstack([plan.v, plan.hold])
-        basis = np.linalg.inv(np.vander(POINTS))
         P, times, rows = np.eye(n) * task.model.scales.time, [], []
         for k, length in reversed(list(enumerate(np.diff(ends)))):
             if length <= 1e-9 * task.model.scales.time:
@@ -69,7 +68,7 @@ class Trial:
             step, shares = length / count, np.arange(count)[::-1] / count
             A, B = np.split(expm(np.vstack([slopes, np.zeros((m, n + m))]) * step)[:n], [n], axis=1)
             due = ends[k] >= task.deadline
-            for share, wanted in zip(shares, np.vander(shares, 4) @ basis @ states, strict=True):
+            for share, wanted in zip(shares, weights(shares) @ states, strict=True):
                 K = -np.linalg.solve(EFFORT * step * np.eye(m) + B.T @ P @ B, B.T @ P @ A)
                 closed = A + B @ K
                 P = closed.T @ P @ closed + step * (np.eye(n) + EFFORT * K.T @ K)

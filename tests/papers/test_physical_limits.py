@@ -1,4 +1,4 @@
-"""The physical limits of the two reactors, against searches with constant extreme inputs."""
+"""The physical limits of the two reactors, against figures found by other methods."""
 
 import pytest
 
@@ -16,3 +16,10 @@ def test_the_t2_backup_starts_before_the_limit_which_precedes_the_crossing(outco
     crossing = outcome("t2-proved", "step-30-no-backup").summary["violations"][0]["time"]
     assert found["unaided"]["time"] == pytest.approx(crossing, abs=1e-3)
     assert found["switch"]["time"] < found["limits"]["time"] < crossing
+
+
+def test_the_best_input_may_come_later_than_the_published_backup_law(built_in):
+    # With an exact rate, that law may start 19.67 h after the step, and 480 K comes at 20.42 h.
+    study = built_in("t2-proved")
+    exact = study.scenarios["step-30"].model_copy(update={"signals": {"w": "0"}})
+    assert 19.67 <= study.simulate(exact).summary["results"]["limit"]["limits"]["delay"] < 20.42

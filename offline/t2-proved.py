@@ -7,6 +7,6 @@ print(f"Area in (CA, T): {proved['volume']:.1f} K mol/L, {proved['evidence']}. I
 for assumption in proved["assumptions"]:
     print(f"  - {assumption}")
 
-published = ftcopt.load_study("t2-reactor").design().data["sets"]["sos-on-the-plant"]
+published = ftcopt.load_study("t2-refuted").design().data["sets"]["sos-on-the-plant"]
 print(f"The published set, of area {published['volume']:.3f}, is {published['status']}:")
 print(f"  {published['reason']}")

@@ -95,7 +95,7 @@ def test_the_set_made_by_hand_holds_up_to_a_fault_between_30_and_31_kelvin(built
 
 
 def test_the_published_set_is_refuted_by_a_run_that_radau_confirms(built_in):
-    design = built_in("t2-reactor").design().data
+    design = built_in("t2-refuted").design().data
     found = SafeSet.from_json(design["sets"]["sos-on-the-plant"])
     assert (found.status, found.volume) == ("refuted", pytest.approx(PUBLISHED_AREA, abs=0.003))
 

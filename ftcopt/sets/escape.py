@@ -87,7 +87,7 @@ def simulate_escape(
             break
         times.append(float(count * period))
         states.append(reached)
-        seen = np.where(count % every == 0, reached[read], seen)
+        seen = np.where(float(count) % every == 0, reached[read], seen)
     excess = float(normal @ states[-1] - offset)
     confirmed = bool(
         excess > np.abs(normal) @ (100 * _TOLERANCE * flow.scale + 1e-14 * np.abs(state))

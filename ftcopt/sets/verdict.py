@@ -30,7 +30,7 @@ def inequality(row: Array, offset: float, names: Sequence[str]) -> str:
     for k in [first, *used[used != first]]:
         weight = turn * row[k]
         factor = "" if abs(weight) == 1 else f"{abs(weight):.6g} "
-        text += f" {'+' if weight > 0 else '-'} {factor}{names[k]}"
+        text += f" {'+' if weight > 0 else '-'} {factor}{names[int(k)]}"
     return f"{text[3:]} {'≤' if turn > 0 else '≥'} {turn * offset + 0.0:.6g}"
 
 

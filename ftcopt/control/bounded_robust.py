@@ -5,7 +5,7 @@ from __future__ import annotations
 import itertools
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
-from typing import Literal
+from typing import Any, Literal
 
 import casadi as ca
 import numpy as np
@@ -130,7 +130,7 @@ class RobustLyapunov(BoundedLyapunov):
         free = replace(view, x=x, f=0 * view.f, w=0 * view.w)
         e, drift, G = self._motion(plant, free, self.errors(plant))
         slope, pull = ca.jacobian(e, x), 2 * ca.DM(P) @ e
-        rate = plant.derivative(*plant.symbols[:4], {n: plant.terms[n] for n in plant.parameters})
+        rate = column(*(plant.term(plant.tables.equations[name]) for name in plant.states))
         steady = plant.derivative(x, view.u_set)
         effects = [slope @ (case - steady) for case in _cases(plant, rate, x, view.u_set, bounds)]
         size = ca.mmax(column(*map(norm, effects)))
@@ -206,7 +206,7 @@ class RecoveryRegions:
             return replace(empty, reason="an inlet has no bound")
         found = self._search.largest(self.P, values, lasting=True)
         core = max(found.core, self._least_core)
-        details = {"effect": float(self._size(plant.operating_point.x, values))}
+        details: dict[str, Any] = {"effect": float(self._size(plant.operating_point.x, values))}
         if found.level <= self._least_core:
             reason = "the inputs cannot outweigh these bounds inside the safety limits"
             return replace(empty, reason=reason, details=details, records=[found.record])

@@ -204,7 +204,8 @@ def _refuse_recycle(pieces: Mapping[str, _Piece]) -> None:
 def _joined(pieces: Mapping[str, _Piece], time_unit: Any) -> Tables:
     whole: Tables = {table: {} for table in (*_NAMED, "equations")}
     owners: dict[str, str] = {}
-    wanted, free = {}, []
+    wanted: Tables = {}
+    free = []
     for name, piece in pieces.items():
         for own, new in piece.names.items():
             if owners.setdefault(new, f"{own} of {name}") != f"{own} of {name}":

@@ -8,7 +8,7 @@ from typing import Annotated, Any
 from pydantic import Field
 
 from ftcopt.control.bounded_robust import RecoveryRegions, RobustLyapunov, certain_inputs
-from ftcopt.errors import InputError, located, unknown
+from ftcopt.errors import InputError, unknown
 from ftcopt.exhibits import Exhibit, Table
 from ftcopt.plant.unit import Member
 from ftcopt.settings import Names, NonNegative, Positive
@@ -17,7 +17,7 @@ from ftcopt.simulation.estimates import state_observer
 from ftcopt.simulation.parts import Parts
 from ftcopt.supervisor.network_fallback import RobustFallback
 from ftcopt.supervisor.network_local import LocalSupervisor
-from ftcopt.supervisor.network_parts import UnitParts, home, unit_plants
+from ftcopt.supervisor.network_parts import UnitParts, blamed, home, unit_plants
 from ftcopt.supervisor.network_report import report
 from ftcopt.supervisor.network_wire import Delays, Wire
 from ftcopt.supervisor.switching import Switching
@@ -136,13 +136,9 @@ class Network(Supervisor):
                     local.safe_set(region, usable=key != unit.first)
                 regions[key] = region
             for key, law in unit.robust.items():
-                own = local.of("controllers", key)
-                try:
-                    with located(f"controllers.{key}"):
-                        RecoveryRegions(own, law)
-                except InputError as error:
-                    error.placed = True
-                    raise
+                # What would fail at a failure must fail now.
+                with blamed(f"controllers.{key}"):
+                    RecoveryRegions(local.of("controllers", key), law)
             dwell = 3 * local.plant.scales.slowest if self.dwell is None else self.dwell
             found[name] = {"regions": regions, "robust": list(unit.robust), "dwell": dwell}
         return {"units": found}

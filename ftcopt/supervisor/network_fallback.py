@@ -4,6 +4,9 @@ from __future__ import annotations
 
 from functools import cached_property, lru_cache
 
+import numpy as np
+
+from ftcopt.arrays import Array
 from ftcopt.control.bounded_robust import Bounds, RecoveryRegions, RobustLyapunov
 from ftcopt.control.recovery import Prospect, Situation
 from ftcopt.sets.safe_set import SafeSet
@@ -36,15 +39,17 @@ class RobustFallback(Fallback):
         assert self.found is not None
         if self.region is None:
             return Prospect(False, f"its recovery region is empty: {self.found.reason}", "sampled")
-        x = dict(zip(self.plant.states, situation.x, strict=True))
-        margin = self._margin(situation, x)
+        margin = float(self.margins(situation.x[None])[0])
         if margin > 0 and (changed := self.off_design(situation)):
             reason = f"its recovery region does not allow for the present {', '.join(changed)}"
             return Prospect(False, reason, "none")
         reason = f"the state is {'in' if margin > 0 else 'out'}side its recovery region"
         return Prospect(margin > 0, reason, self.region.evidence, margin)
 
-    def _margin(self, situation: Situation, state: dict[str, float]) -> float:  # type: ignore[override]
-        assert self.region is not None
-        away = [state[name] for name in self.region.variables] - self.region.centre
-        return 1 - float(away @ self.region.P @ away / self.region.level) ** 0.5
+    def margins(self, states: Array) -> Array:
+        """How far inside the region each row of the unit's states is; NaN without a region."""
+        region = self.region
+        if region is None or region.P is None or region.centre is None:
+            return np.full(len(states), np.nan)
+        away = states[:, self.plant.index("states", region.variables)] - region.centre
+        return 1 - np.sqrt((away @ region.P * away).sum(axis=1) / region.level)

@@ -214,13 +214,11 @@ class LocalSupervisor(Switcher):
         paths = [path for path, _ in self._rehearse(run, now, span, self.memory.active)]
         decision["delays_examined"] = [spent, spent + paths[0].times[-1]]
         for name, entry in decision["fallbacks"].items():
-            passed = np.all([path.safe for path in paths], axis=0) & (name in self.robust)
-            for i in np.flatnonzero(passed):
-                passed[i] = all(
-                    self.robust[name](replace(now, x=path.states[i])).recovers for path in paths
-                )
+            passed = np.zeros(len(paths[0].times), bool)
+            if (law := self.robust.get(name)) is not None and not law.off_design(now):
+                passed = np.all([p.safe & (law.margins(p.states) > 0) for p in paths], axis=0)
             edges = np.flatnonzero(np.diff(passed, prepend=False, append=False)).reshape(-1, 2)
-            entry["delays"] = (spent + paths[0].times[edges - [0, 1]]).tolist()
+            entry["delays"] = (spent + paths[0].times[edges - np.arange(2)]).tolist()
         return None
 
     def _decided(self, run: Run, decision: dict[str, Any], ends: Array) -> None:
@@ -264,7 +262,7 @@ class LocalSupervisor(Switcher):
         if not (period and fallback(now).recovers):
             return True
         return all(
-            path.safe[-1] and all(fallback(replace(now, x=x)).recovers for x in path.states)
+            path.safe[-1] and (fallback.margins(path.states) > 0).all()
             for path, _ in self._rehearse(run, now, TRIAL * period, fallback.name)
         )
 
@@ -326,7 +324,7 @@ class LocalSupervisor(Switcher):
         later = rehearsal.envelope(starts, self.known.bounds, tuning, memory)
         seen = np.vstack([later.T, *(outlets for _, outlets in before)])
         bounds = np.column_stack([seen.min(axis=0), seen.max(axis=0)])
-        doubts = [f"the bound from {self.unit} leaves out what {c} does" for c in rehearsal.lawless]
+        doubts = [f"the bound from {self.unit} only approximates {c}" for c in rehearsal.lawless]
         return np.where(np.isnan(bounds), [-np.inf, np.inf], bounds), doubts
 
 

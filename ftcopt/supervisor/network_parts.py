@@ -4,31 +4,43 @@ from __future__ import annotations
 
 import graphlib
 import weakref
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from dataclasses import replace
 from typing import Any
 
 from ftcopt.errors import InputError, located, unknown
 from ftcopt.plant import Plant
 from ftcopt.plant.unit import Member, UnitPlant
+from ftcopt.sets.closed_loop import ClosedLoop
+from ftcopt.settings import Range
 from ftcopt.simulation.parts import Parts
 from ftcopt.simulation.setpoints import SetPoints
 
 Layout = Mapping[str, Member]
 _PLANTS: weakref.WeakKeyDictionary[Plant, tuple[Layout, dict[str, UnitPlant]]]
 _PLANTS = weakref.WeakKeyDictionary()
+_HOMES: weakref.WeakKeyDictionary[Parts, dict[tuple[str, str], str | None]]
+_HOMES = weakref.WeakKeyDictionary()
+
+
+@contextmanager
+def blamed(key: str) -> Iterator[None]:
+    """Lay errors at ``key``, and not at whichever part happened to ask."""
+    try:
+        with located(key):
+            yield
+    except InputError as error:
+        error.placed = True
+        raise
 
 
 def unit_plants(whole: Plant, layout: Layout) -> dict[str, UnitPlant]:
     """Each unit's own model, built once for all the variants of a study."""
     if whole not in _PLANTS or _PLANTS[whole][0] != layout:
-        try:
-            with located("supervisor.layout"):
-                _check(whole, layout)
-                _PLANTS[whole] = layout, {name: UnitPlant(whole, layout, name) for name in layout}
-        except InputError as error:
-            # Whichever part asked first is not to blame.
-            error.placed = True
-            raise
+        with blamed("supervisor.layout"):
+            _check(whole, layout)
+            _PLANTS[whole] = layout, {name: UnitPlant(whole, layout, name) for name in layout}
     return _PLANTS[whole][1]
 
 
@@ -99,14 +111,16 @@ class UnitParts(Parts):
         bands = self._whole.bands(setpoints)
         return {name: band for name, band in bands.items() if name in self.plant.terms}
 
+    def closed_loop(self, controllers: Sequence[str], ranges: Mapping[str, Range]) -> ClosedLoop:
+        loop = super().closed_loop(controllers, ranges)
+        if steady := [name for name in self._layout[self._unit].inlets if name not in ranges]:
+            said = f"the inlets rest at their steady values: {', '.join(steady)}"
+            return replace(loop, assumptions=(*loop.assumptions, said))
+        return loop
+
     def listed(self, role: str) -> dict[str, Any]:
-        found = {}
-        for name, item in self._whole.listed(role).items():
-            try:
-                with located(f"{role}.{name}"):
-                    if home(self._whole, self._layout, role, name) == self._unit:
-                        found[name] = item
-            except InputError as error:
-                error.placed = True
-                raise
-        return found
+        every, homes = self._whole.listed(role), _HOMES.setdefault(self._whole, {})
+        for name in (name for name in every if (role, name) not in homes):
+            with blamed(f"{role}.{name}"):
+                homes[role, name] = home(self._whole, self._layout, role, name)
+        return {name: item for name, item in every.items() if homes[role, name] == self._unit}

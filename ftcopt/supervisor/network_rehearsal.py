@@ -44,7 +44,7 @@ class Rehearsal:
     """The unit under ``controllers``, of which the first wins an input.
 
     Sampled laws are held, since a sliding law would stall a continuous integration. A controller
-    with no explicit law is listed in ``lawless``, and taken to keep its command.
+    with no explicit law is listed in ``lawless``; it keeps its command, or a law stands in for it.
     """
 
     def __init__(self, context: Context, plant: UnitPlant, controllers: Sequence[str]) -> None:
@@ -63,6 +63,8 @@ class Rehearsal:
             except DesignError:
                 self.lawless.append(name)
                 return view.u[plant.index("inputs", controller.driven(plant))]
+            if controller.stand_in:
+                self.lawless.append(name)
             if controller.continuous:
                 return value
             periods.append(controller.period(plant))

@@ -82,8 +82,8 @@ class Wire:
         deliver: Callable[[Run, Notice], None],
     ) -> None:
         lost = bool(self._random.random() < self.loss) or len(self.log) + 1 in self.lost
-        entry = {"from": sender, "to": to, "source": notice.source, "bounds": notice.bounds}
-        entry |= {"sent": run.time, "arrived": None, "lost": lost}
+        entry: dict[str, Any] = {"from": sender, "to": to, "source": notice.source}
+        entry |= {"bounds": notice.bounds, "sent": run.time, "arrived": None, "lost": lost}
         self.log.append(entry)
 
         def arrive(run: Run) -> None:

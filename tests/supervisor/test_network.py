@@ -208,3 +208,23 @@ def test_defaults_add_the_robust_law_and_a_local_estimator():
 def test_bad_settings_are_named(changes, message):
     with pytest.raises(InputError, match=message):
         ftcopt.Study(chain(2), changes).check()
+
+
+def test_a_units_set_says_that_it_assumes_steady_inlets():
+    region = {"kind": "lyapunov", "controllers": "main2", "P": 1}
+    found = ftcopt.Study(chain(2), {"sets.own": region}).design().sets["own"]
+    assert list(found.variables) == ["x2"] and any("feed2" in said for said in found.assumptions)
+
+
+def test_a_loop_that_has_no_fallback_warns_the_next_unit_when_it_fails():
+    tables = chain(2, configurations=["main2"])
+    result = ftcopt.Study(tables).simulate(stuck(1))
+    assert switches(result) == pytest.approx({"robust2": 1 + REST + HOP})
+
+
+def test_the_robust_law_alone_bears_the_declared_range():
+    plant = unit("x + u + push") | {"disturbances": {"push": {"min": -1, "max": 1}}}
+    law = {"kind": "robust-lyapunov", "inputs": "u", "P": 1, "caution": 2}
+    study = ftcopt.Study(plant | {"sample_time": 0.005, "controllers": {"law": law}})
+    result = study.simulate({"duration": 8, "signals": {"push": "sign(sin(t))"}})
+    assert np.abs(result["x"]).max() < 0.03

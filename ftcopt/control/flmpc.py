@@ -14,6 +14,7 @@ from ftcopt.control.flmpc_design import (
     Linear,
     chosen_form,
     given_coefficients,
+    predicts_limits,
     tune,
     weights,
 )
@@ -63,8 +64,9 @@ class Flmpc(Controller):
     """The weight on the changes of v. Default: 1 / (β0 scale)², with the outputs' scales."""
     coordinates: Literal["plant", "scaled"] = "plant"
     """Whether the weights are in the plant's units or multiples of their defaults."""
-    predict_limits: bool = True
-    """Whether later moves have the limits of the predicted states, or those of the present one."""
+    predict_limits: bool | None = None
+    """Whether later moves have the limits of the predicted states, or those of the present one.
+    Default: predicted, unless the dynamics that the law cancels are much faster than a sample."""
     solver: Literal["daqp", "feasible-directions"] = "daqp"
     """What solves the QP. DAQP joins the fused loop; the paper's method runs in Python."""
     iterations: int = Field(default=ITERATIONS, ge=1, strict=True)
@@ -124,6 +126,7 @@ class Flmpc(Controller):
             "coefficients": linear.coefficients,
             "prediction_horizon": linear.horizon,
             "control_horizon": linear.moves,
+            "predict_limits": predicts_limits(self, plant, linear),
             "output_weight": linear.output_weight / np.outer(y, y),
             "move_weight": linear.move_weight / np.outer(v, v),
             "A": linear.A * e[:, None] / e,
@@ -203,4 +206,6 @@ def _tuning_table(plant: Plant, linear: Linear, found: dict[str, Any]) -> Table:
         f"{plant.time_unit}. While no limit binds, the linearised loop shrinks an error by a "
         f"factor of {found['radius']:.4g} a sample."
     )
+    if not found["predict_limits"]:
+        caption += " All its moves have the input limits of the present state."
     return Table("Tuning", ["output", "β0 to βr", "output weight", "move weight"], rows, caption)

@@ -27,6 +27,8 @@ MAX_CHOICES = 200
 SPAN = 3
 # With its input held, the loop must keep this share of the decay rate that a continuous law gives.
 KEPT_RATE = 0.05
+# Limits are predicted while a change of v shifts the next ones by at most this times itself.
+LIMIT_SHIFT = 2.0
 
 
 def chosen_form(settings: Flmpc, plant: Plant) -> NormalForm:
@@ -187,20 +189,40 @@ def linear_model(settings: Flmpc, plant: Plant, form: NormalForm, betas: list[Ar
     )
 
 
-def loop_poles(settings: Flmpc, plant: Plant, linear: Linear) -> np.ndarray:
-    """The poles, from sample to sample, of the linearised plant under the controller as it runs."""
-    form, point, sx = linear.form, plant.operating_point, plant.scales.x
-    chosen, model = plant.index("inputs", form.inputs), plant.linearise().checked()
+def _slopes(plant: Plant, linear: Linear) -> tuple[Array, Array, Array]:
+    """At the operating point: the slopes of e and of v by the scaled states, and of v by u."""
+    form, sx = linear.form, plant.scales.x
+    u = plant.u[plant.index("inputs", form.inputs)]
 
     def slope(value: ca.SX, by: ca.SX) -> Array:
-        flat = plant.call(plant.function([ca.vec(ca.jacobian(value, by))]), point.x)
+        flat = plant.call(plant.function([ca.vec(ca.jacobian(value, by))]), plant.operating_point.x)
         return flat.reshape(value.numel(), -1, order="F")
 
-    highest = ca.DM(linear.top) * (form.drift + form.gain @ plant.u[chosen])
+    highest = ca.DM(linear.top) * (form.drift + form.gain @ u)
     chains = slope(form.coordinates, plant.x) * sx / form.scale[:, None]
+    return chains, linear.low @ chains + slope(highest, plant.x) * sx, slope(highest, u)
+
+
+def predicts_limits(settings: Flmpc, plant: Plant, linear: Linear) -> bool:
+    """Whether the limits of later moves are those of the predicted states.
+
+    They come from the last plan. Where a change of v shifts the next limits by much more than
+    itself, each plan would be forced to overcorrect the one before.
+    """
+    if settings.predict_limits is not None:
+        return settings.predict_limits
+    chains, law, _ = _slopes(plant, linear)
+    outer = [name not in linear.form.internal for name in plant.states]
+    shift = law[:, outer] @ np.linalg.solve(chains[:, outer], linear.B)
+    return bool(np.abs(np.linalg.eigvals(shift)).max() <= LIMIT_SHIFT)
+
+
+def loop_poles(settings: Flmpc, plant: Plant, linear: Linear) -> np.ndarray:
+    """The poles, from sample to sample, of the linearised plant under the controller as it runs."""
+    sx, model = plant.scales.x, plant.linearise().checked()
+    chains, law, gain = _slopes(plant, linear)
     A = model.A * sx / sx[:, None]
-    B = model.B[:, chosen] / sx[:, None] @ np.linalg.inv(slope(highest, plant.u[chosen]))
-    law = linear.low @ chains + slope(highest, plant.x) * sx
+    B = model.B[:, plant.index("inputs", linear.form.inputs)] / sx[:, None] @ np.linalg.inv(gain)
     n, k = B.shape
     if settings.continuous:
         A, B = discretise(A - B @ law, B, linear.period)

@@ -11,7 +11,7 @@ import casadi as ca
 import numpy as np
 
 from ftcopt.arrays import Array
-from ftcopt.control.flmpc_design import Linear
+from ftcopt.control.flmpc_design import Linear, predicts_limits
 from ftcopt.control.mpc_report import packed
 from ftcopt.control.nmpc.graphs import Layout, eliminated, function, peak
 from ftcopt.control.nmpc.step import BACKUP, NEVER, OLD_PLAN, PLAN
@@ -175,9 +175,10 @@ class Step:
         before = ca.if_else(warm, old.v[:, 0], 0)
         first = e = self._chains(now.x, self._senses)[0]
         x, places, found, unmapped = now.x, [self._at(now.x)], ca.SX(1), ca.SX(0)
+        predicts = predicts_limits(self.settings, self.plant, linear)
         for j in range(1, m):
             at = places[-1]
-            if self.settings.predict_limits:
+            if predicts:
                 v = ca.if_else(warm, old.v[:, j], 0)
                 e = ca.DM(linear.A) @ e + ca.DM(linear.B) @ v
                 x, near = self._predicted(x, v, e)

@@ -264,6 +264,19 @@ def test_it_serves_as_a_just_in_time_backup():
     assert result["c.solve.v1"].any()
 
 
+def test_limits_are_not_predicted_through_a_fast_lag():
+    tables = {
+        "sample_time": 0.02,
+        "states": {"x": {"guess": 1}, "y": {"guess": 1}},
+        "inputs": {"u": {"nominal": 1, "min": 0, "max": 3}},
+        "equations": {"x": "u - y^2", "y": "1e4 * (x - y)"},
+    }
+    scenario = {"duration": 6, "start": {"x": 0.5, "y": 0.5}}
+    for flag, recovered in ((None, True), (True, False)):
+        result = study(tables, output="y", predict_limits=flag).simulate(scenario, detailed=False)
+        assert result.summary["recovered"] == recovered
+
+
 def test_a_lag_much_shorter_than_the_sample_is_refused():
     tables = LAG | {"states": {"x": {}, "y": {}}, "equations": {"x": "u - y", "y": "1e4 * (x - y)"}}
     assert study(tables).design().data["controllers"]["c"]["outputs"] == ["x"]

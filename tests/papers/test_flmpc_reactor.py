@@ -63,6 +63,7 @@ def plant(built_in):
 def test_linear_model_gain_and_poles(built_in, name):
     found = built_in(STUDY).design().data["controllers"][name]
     assert found["relative_degrees"] == [2]
+    assert found["predict_limits"]
     assert np.ravel(found["A"]) == pytest.approx(
         [0.999424, 0.044231, -0.022115, 0.778271], abs=1e-6
     )

@@ -105,6 +105,9 @@ class Bank(Filtering):
             self.threshold,
         )
 
+    def _tuning(self, context: Context) -> Tuning:
+        return self._layout(context)[0]
+
     def _sizes(self, context: Context, tuning: Tuning, layout: Layout) -> list[list[Any]]:
         """For each suspect, the least lasting change that is detected, and that is named."""
         effects = directions(tuning, layout.items, layout.weight(context.plant)).T

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import itertools
 from collections.abc import Sequence
 from typing import Any, Self
 
@@ -90,13 +89,26 @@ def directions(tuning: Tuning, items: Sequence[Suspect], weight: float) -> Array
     return np.linalg.solve(root, tuning.to_suspects(items).steady())
 
 
+def separations(effects: Array) -> Array:
+    """How far a unit of each suspect, whose effect is a row, lies from its nearest rival's line."""
+    apart = [
+        [sine(own, other) for j, other in enumerate(effects) if j != i]
+        for i, own in enumerate(effects)
+    ]
+    # No gain can part exact twins.
+    sines = [min((value for value in row if value > 1e-6), default=1.0) for row in apart]
+    return np.linalg.norm(effects, axis=1) * sines
+
+
 def most_telling(context: Context, tunings: Sequence[Tuning], items: Sequence[Suspect]) -> Tuning:
-    """The tuning with the widest angle between its closest suspects, for the time that it takes."""
+    """The tuning that names the smallest faults, for the time that it takes.
 
-    def merit(tuning: Tuning) -> float:
-        effects = directions(tuning, items, 1.0).T
-        sines = [sine(a, b) for a, b in itertools.combinations(effects, 2)]
-        closest = min((value for value in sines if value > 1e-6), default=1.0)
-        return closest / np.sqrt(settling(tuning, items) + memory(context))
-
-    return max(tunings, key=merit)
+    A wide angle between suspects is not enough, as a high gain also shrinks their effects. Each
+    tuning is judged by the suspect for which it falls furthest behind the best tuning.
+    """
+    found = np.array([separations(directions(tuning, items, 1.0).T) for tuning in tunings])
+    best = found.max(axis=0)
+    shown = best * [item.scale for item in items] > 1e-6
+    shares = (found[:, shown] / best[shown]).min(axis=1, initial=1.0)
+    times = [settling(tuning, items) + memory(context) for tuning in tunings]
+    return tunings[int(np.argmax(shares / np.sqrt(times)))]

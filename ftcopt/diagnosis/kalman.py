@@ -2,12 +2,15 @@
 
 from __future__ import annotations
 
+from abc import abstractmethod
 from collections.abc import Sequence
 from typing import Any
 
+import casadi as ca
 import numpy as np
 
 from ftcopt.diagnosis.alarms import Watch, window_limits
+from ftcopt.diagnosis.kalman_accuracy import lag_and_bias, start_scatter
 from ftcopt.diagnosis.kalman_design import Tuning, tune
 from ftcopt.diagnosis.kalman_filter import Filter
 from ftcopt.diagnosis.suspects import Model, Suspect, check_sources, suspects
@@ -58,7 +61,22 @@ class Filtering(Observer):
         """The running filter, on that :meth:`model`."""
         model = self.model(context, loop, *own)
         extended = self._extended(tuning)
-        return Filter(loop, model, tuning, self.start, self._warm_up(tuning), extended=extended)
+        found = Filter(loop, model, tuning, self.start, self._warm_up(tuning), extended=extended)
+        for name, spread in zip(tuning.names, found.first_spread.elements(), strict=True):
+            loop.write(f"{context.name}.{name}.first_spread", spread, record=False)
+        return found
+
+    @abstractmethod
+    def _tuning(self, context: Context) -> Tuning:
+        """Its linear design."""
+
+    def unsettled(self, context: Context, loop: Loop) -> dict[str, ca.SX]:
+        """For each estimate, the standard deviation by which its first samples scatter more."""
+        tuning = self._tuning(context)
+        if not self._extended(tuning):
+            return {}
+        spread = loop.read(*(f"{context.name}.{name}.first_spread" for name in tuning.names))
+        return dict(zip(tuning.names, start_scatter(loop, tuning, spread).elements(), strict=True))
 
     def _extended(self, tuning: Tuning) -> bool:
         large = len(tuning.scale) > MAX_EXTENDED
@@ -72,8 +90,7 @@ class Filtering(Observer):
 
     def described(self, context: Context, tuning: Tuning) -> dict[str, Any]:
         """In ``design``: the gain at the operating point, as data and as a table."""
-        plant = context.plant
-        names = [*plant.states, *(item.name for item in tuning.unknowns)]
+        plant, names = context.plant, tuning.names
         gain = (tuning.K if tuning.L is None else tuning.L) * tuning.scale[:, None] / tuning.noise
         if tuning.record:
             context.record(tuning.record)
@@ -149,6 +166,10 @@ class Kalman(Filtering):
             process_noise=self.process_noise,
             gain=self.gain,
         )
+
+    def accuracy(self, context: Context, fault: str) -> tuple[float, float]:
+        """The time by which the estimate trails a ramp, and the most that it can be biased."""
+        return lag_and_bias(self._tuning(context), fault)
 
     def check(self, context: Context) -> list[Exhibit]:
         self._tuning(context)

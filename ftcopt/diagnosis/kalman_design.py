@@ -22,6 +22,8 @@ from ftcopt.solvers.riccati import solve_lqr
 FIRST_SPREAD = 0.25
 # The model is trusted over no fewer samples than this, or the filter would not smooth at all.
 LEAST_MEMORY = 30
+# An estimated fault or disturbance may move by at least this share of its range in that time.
+LEAST_DRIFT = 0.03
 
 
 @dataclass(frozen=True)
@@ -45,6 +47,11 @@ class Tuning:
     L: Array | None
     record: SolverRecord | None
 
+    @property
+    def names(self) -> list[str]:
+        """Those of the states, then of the unknowns."""
+        return [*self.model.plant.states, *(item.name for item in self.unknowns)]
+
     def _response(self, B: Array, D: Array) -> Response:
         """The innovation's, to an input that adds B v to the rates and D v to the readings."""
         step = self.model.plant.sample_time
@@ -57,11 +64,15 @@ class Tuning:
         """The response of the innovation to the sensors' noise, both divided by ``noise``."""
         return self._response(np.zeros(self.C.T.shape), np.eye(len(self.C)))
 
-    def to_suspects(self, items: Sequence[Suspect]) -> Response:
-        """The response of the scaled innovation to each suspect, in the suspect's own unit."""
+    def effects(self, items: Sequence[Suspect]) -> tuple[Array, Array]:
+        """What a unit of each suspect adds to the scaled rates, and to the scaled readings."""
         _, B, _, D = self.model.linear(items)
         B = np.vstack([B, np.zeros((len(self.unknowns), len(items)))])
-        return self._response(B / self.scale[:, None], D / self.noise[:, None])
+        return B / self.scale[:, None], D / self.noise[:, None]
+
+    def to_suspects(self, items: Sequence[Suspect]) -> Response:
+        """The response of the scaled innovation to each suspect, in the suspect's own unit."""
+        return self._response(*self.effects(items))
 
     def covariance(self, weight: float = 1.0) -> Array:
         """That of the healthy, scaled innovation after smoothing with ``weight``."""
@@ -134,7 +145,7 @@ def tune(
     _check_detectable(context, A, C, unknowns)
 
     time = memory(context)
-    strays = model_error * _resolution(context, A, C, noise, hidden) / np.sqrt(time)
+    strays = model_error * _resolution(context, A, C, noise, unknowns, hidden) / np.sqrt(time)
     for name, value in (process_noise or {}).items():
         if name not in names:
             raise unknown("state or estimated name", name, names, f"process_noise.{name}")
@@ -170,7 +181,9 @@ def tune(
     return Tuning(model, unknowns, scale, noise, A, C, Q, P, K, None, record)
 
 
-def _resolution(context: Context, A: Array, C: Array, noise: Array, hidden: float) -> Array:
+def _resolution(
+    context: Context, A: Array, C: Array, noise: Array, unknowns: Sequence[Suspect], hidden: float
+) -> Array:
     """For each scaled state, a change that compares with the noise of the sensors."""
     plant, n = context.plant, len(context.plant.states)
     typical = float(np.exp(np.log(noise / plant.scales.y).mean()))
@@ -183,6 +196,10 @@ def _resolution(context: Context, A: Array, C: Array, noise: Array, hidden: floa
     moved = discretise(A[:n, :n], A[:n, n:], min(memory(context), 1 / growth))[1]
     effect = np.linalg.norm(C[:, :n] @ moved + C[:, n:], axis=0)
     sizes[n:] = 1 / np.maximum(effect, 0.01 / typical)
+    # However fine the sensors, it must stay less certain than the states that they barely see, or
+    # the filter lays a step of the fault on those.
+    ranged = [np.ptp(plant.ranges.get(item.name, 0.0)) / item.scale for item in unknowns]
+    sizes[n:] = np.maximum(sizes[n:], LEAST_DRIFT * np.array(ranged))
     return sizes
 
 

@@ -16,6 +16,7 @@ from ftcopt.diagnosis.qlpv_exhibits import design_exhibits, premise_table, show_
 from ftcopt.diagnosis.qlpv_model import Augmented
 from ftcopt.diagnosis.qlpv_settings import ObserverSettings
 from ftcopt.diagnosis.qlpv_watch import watch_sectors
+from ftcopt.diagnosis.thresholds import Response
 from ftcopt.errors import InputError, unknown
 from ftcopt.exhibits import Exhibit, Table
 from ftcopt.plant import Plant
@@ -43,6 +44,27 @@ class QlpvObserver(Observer, ObserverSettings):
         controllers = () if self.listed else context.controllers.values()
         driven = {name for controller in controllers for name in controller.driven(plant)}
         return Augmented(plant, self.channels(plant, driven))
+
+    def accuracy(self, context: Context, fault: str) -> tuple[float, float]:
+        """The time by which the estimate trails a ramp, and the most that the faults and
+        disturbances which are not estimated can move it. Both are for the operating point."""
+        plant, design, model = context.plant, context.design, self.model(context)
+        _, errors, scheduled, _ = structure(self, model)
+        errors = errors.within(design["errors"]["sectors"])
+        positions = [errors.premises.index(premise) for premise in scheduled]
+        shares = weights(errors.values[positions, 0], errors.sectors[positions])
+        H = np.tensordot(model.steady(shares).ravel(), design["H"], 1)
+        A, C = model.split(model.steady(errors.at(errors.values)))
+        closed, i, linear = A - H @ C, model.names.index(fault), plant.linearise()
+        entry = np.pad(np.hstack([linear.Bf, linear.Bw]), ((0, len(model.channels)), (0, 0)))
+        entry -= H @ np.hstack([linear.Df, linear.Dw])
+        sizes = [
+            0.0 if name in model.names else max(map(abs, plant.ranges[name]))
+            for name in (*plant.faults, *plant.disturbances)
+        ]
+        pick = np.eye(len(closed))[[i]]
+        moved = Response.sampled(closed, entry, pick, 0 * entry[:1], plant.sample_time)
+        return float(-np.linalg.inv(closed)[i, i]), float(moved.worst(np.array(sizes))[0])
 
     def check(self, context: Context) -> list[Exhibit]:
         plant, model = context.plant, self.model(context)

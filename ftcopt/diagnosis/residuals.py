@@ -71,7 +71,7 @@ class Residuals(Filtering):
                 # Findings add to what others say, so that an announcement still counts.
                 value = known.believed(part) + finding[0]
                 loop.write(f"{context.name}.model.{part.name}", value, record=False)
-                loop.write(f"{context.name}.{part.name}", value + finding[1], record=False)
+                loop.write(f"{context.name}.{part.name}", value + finding[1], part.unit(plant))
         tracker = self.tracker(context, loop, tuning, f"{context.name}.model")
         write_estimates(context, loop, tuning, tracker.nominal.estimate)
         patience = max(plant.scales.time, LEAST_PATIENCE * plant.sample_time)

@@ -90,10 +90,9 @@ def run_chart(context: Context, run: Run, forecasts: Sequence[Forecast], margin:
 
 
 def _fault_series(forecast: Forecast, run: Run) -> list[Series]:
-    series = [
-        Series("predicted", "t", forecast.predicted),
-        Series("estimate", "t", forecast.signal),
-    ]
+    series = [Series("predicted", "t", forecast.predicted)]
+    if forecast.signal in run.columns:
+        series.append(Series("estimate", "t", forecast.signal))
     onsets = [
         e["onset"] for e in run.events if e["kind"] == "onset" and e["fault"] == forecast.fault
     ]

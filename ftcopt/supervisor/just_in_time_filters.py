@@ -9,6 +9,7 @@ import casadi as ca
 import numpy as np
 
 from ftcopt.arrays import Array
+from ftcopt.diagnosis.thresholds import sigmas
 from ftcopt.simulation import Context, Loop, Scenario
 from ftcopt.simulation.engine import Engine
 from ftcopt.simulation.loop import column
@@ -94,6 +95,27 @@ class SignalNoise:
             responses.append((record() - quiet).reshape(2, length, -1))
         # Axes: sensor, first or later pulse, sample, signal.
         self._responses = np.nan_to_num(np.array(responses))
+        self._context = context
+        self._extra: dict[str, dict[str, ca.SX]] = {}
+        self._names = [signal.name() if signal.is_symbolic() else "" for signal in signals]
+
+    def settled(self, loop: Loop, place: int, value: ca.SX, rest: float) -> ca.SX:
+        """The signal at ``place``, drawn towards ``rest`` by what its observer's start may add.
+
+        An observer whose gain falls from sample to sample tells that by its method ``unsettled``,
+        since two pulses cannot. What is left scatters no more than it will later.
+        """
+        context, (source, _, name) = self._context, self._names[place].partition(".")
+        if source not in self._extra:
+            unsettled = getattr(context.observers.get(source), "unsettled", None)
+            self._extra[source] = (
+                unsettled(context.of("observers", source), loop) if unsettled else {}
+            )
+        if name not in self._extra[source]:
+            return value
+        self._responses[:, 0, :, place] = self._responses[:, 1, :, place]
+        band = sigmas(context, len(self._names)) * self._extra[source][name]
+        return value - ca.fmin(ca.fmax(value - rest, -band), band)
 
     def behind(self, signals: Any, time: float, lead: float | None = None) -> Scatter:
         """The scatter of a fading mean, or with a ``lead``, of a fading line that far ahead."""

@@ -38,6 +38,7 @@ class Forecast:
 
     def __init__(self, settings: JustInTime, context: Context, fault: str, source: str) -> None:
         self.context, self.fault, self.signal = context, fault, f"{source}.{fault}"
+        self.source = source
         plant, self.printed = context.plant, settings.rule == "printed"
         self.lag, self.bias = 0.0, 0.0
         if accuracy := getattr(context.observers[source], "accuracy", None):
@@ -57,6 +58,8 @@ class Forecast:
     def connect(self, loop: Loop, noise: SignalNoise | None, place: int) -> None:
         """Add it to the loop. The estimate is the signal at ``place`` in ``noise``."""
         plant, estimate = self.context.plant, loop.read(self.signal)
+        if noise is not None and not self.printed:
+            estimate = noise.settled(loop, place, estimate, 0.0)
         # (memory, lead) of each line fit, or of a mean where there is no lead. With noise, quick
         # ones catch a large fault and slow ones a fault near the border. Only the first looks
         # beyond the present, as the others would overshoot.
@@ -125,9 +128,11 @@ class Forecast:
             now, (size, rate) = run.time, run.get(line)
             age = min(size / rate if size * rate > 0 else 0.0, now - run.times[0])
             onset = float(run.times[np.abs(run.times - (now - age)).argmin()])
+            told = self._isolated_onset(run)
+            onset, basis = (onset, "its slope") if told is None else (told, self.source)
             run.set(self.onset, onset)
             reason = (
-                f"the estimate of {self.fault} has reached {self.amount(size)}; its slope puts the "
+                f"the estimate of {self.fault} has reached {self.amount(size)}; {basis} puts the "
                 f"onset at {onset:.4g} {plant.time_unit}"
             )
             run.event("onset", reason.strip(), fault=self.fault, onset=onset)
@@ -135,6 +140,16 @@ class Forecast:
         seen = self.onset < np.inf
         loop.wake_when((1 - seen) * (ca.fabs(value) > level), began)
         loop.wake_when(seen * (ca.fabs(value) < GONE * level), lambda r: r.set(self.onset, np.inf))
+
+    def _isolated_onset(self, run: Run) -> float | None:
+        """The onset that the observer found. Its estimate jumps then, so the slope says nothing."""
+        for event in reversed(run.events):
+            if event.get("fault") == self.fault:
+                if event["kind"] == "onset":
+                    break
+                if event["kind"] == "isolated" and event.get("observer") == self.source:
+                    return event.get("onset")
+        return None
 
     def _compare_with_table(self, loop: Loop) -> None:
         """Eq. 38 of the paper: each size applies up to its time, and none after the last."""
@@ -153,8 +168,11 @@ class Forecast:
 
     def reason(self, run: Run) -> str:
         """Why ``critical`` holds now."""
-        value, level = map(self.amount, run.get(self._figures))
+        figures = run.get(self._figures)
+        value, level = map(self.amount, figures)
         what = "the critical size for its age" if self.printed else "what the nominal loop bears"
+        if not self.printed and any(curve["end"] == figures[1] for curve in self.curves):
+            what = "the end of its range"
         return f"{self.fault} is predicted to reach {value}, beyond {what}, {level}"
 
 

@@ -52,6 +52,9 @@ class Margin:
         raw = self._spreads(noise.behind(own, 0.0).covariance).max()
         if not raw:
             return
+        values = column(
+            *(noise.settled(loop, i, self._values[i], rest) for i, rest in enumerate(centre))
+        )
         if filter_time is None:
             # A fit over N samples scatters by raw sqrt(1.25 / N), and when the margin starts to
             # fall by `loss` a sample, it is late by up to N loss / e. This N makes them equal.
@@ -65,7 +68,7 @@ class Margin:
         rows = len(self._spreads(np.zeros((len(centre),) * 2)))
         z = sigmas(context, (len(times) + 1) * max(rows, 2 * len(centre)))
 
-        fitted, _ = fading_line(loop, self._values, filter_time, centre)
+        fitted, _ = fading_line(loop, values, filter_time, centre)
         scatter = noise.behind(own, filter_time, 0.0)
         spreads = self._spreads(scatter.covariance)
         self.value = self.found.margin(plant, fitted)
@@ -77,7 +80,7 @@ class Margin:
         for time in times:
             scatter = noise.behind(own, time)
             allowance = ca.DM(z * self._spreads(scatter.covariance)) * scatter.factor(loop)
-            bounds.append(self._bound(fading_mean(loop, self._values, time, centre), allowance))
+            bounds.append(self._bound(fading_mean(loop, values, time, centre), allowance))
         self.high = ca.mmin(column(*bounds))
         self.tested = ca.fmin(low, self.high)
 

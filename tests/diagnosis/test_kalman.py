@@ -144,3 +144,13 @@ def test_an_unseen_mode_must_be_stable():
     assert with_filter(tables | {"equations": {"x": "-x", "z": "x - z"}}).design()
     with pytest.raises(DesignError, match="no sensor sees it"):
         with_filter(tables | {"equations": {"x": "-x", "z": "x + z"}}).design()
+
+
+def test_a_step_of_a_fault_is_not_laid_on_a_state_that_is_barely_seen():
+    command = {"Q": "Q.setpoint + 1e6 * (CA - CA.setpoint) + 7e6 * (T - T.setpoint)"}
+    controllers = {"main": {"kind": "expression", "command": command}}
+    study = with_filter({"plant": "t2-three-state", "controllers": controllers}, estimate="f")
+    faults = [{"at": 2, "fault": "f", "value": 30}]
+    result = study.simulate({"duration": 12, "signals": {"w": 0.05}, "faults": faults})
+    assert result["k.CS"] == approx(result["CS"], abs=0.1)
+    assert result["k.f"][result["t"] > 4] == approx(30, abs=0.5)

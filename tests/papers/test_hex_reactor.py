@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 from pytest import approx
 
+from ftcopt import Study
 from ftcopt.control.backstepping_law import derive
 from ftcopt.plant import find_steady_state
 
@@ -187,3 +188,14 @@ def test_a_set_point_out_of_reach_is_reported(outcome):
     assert event["time"] > 400
     assert "Tp = 25 needs Fu = 303" in event["reason"]
     assert not outcome("hex-reactor", "fouling-19").events("unreachable")
+
+
+def test_the_designed_gain_names_small_faults_too(study):
+    bank = {"kind": "bank", "suspects": study.tables["observers"]["bank"]["suspects"]}
+    main = {"kind": "backstepping", "observer": "bank"}
+    parts = {"observers": {"bank": bank}, "controllers": {"main": main}, "scenarios": {}}
+    designed = Study(study.tables | parts)
+    assert designed.check()["observers.bank"][0].rows[1][-1] < 1
+    for seed, (name, value) in enumerate([("hp", 96), ("Tpin", 75.7), ("Tpin", 78.3)] * 2):
+        result = short(designed, name, value, duration=130, noise=NOISE, seed=seed)
+        assert result.summary["results"]["bank"]["diagnosis"] == f"parameter {name}"

@@ -88,7 +88,10 @@ def test_the_lag_and_the_bias_of_a_given_gain():
 
 
 def test_an_estimate_that_jumps_takes_its_onset_from_the_isolation():
-    study = Study(LAG, {"observers.r": {"kind": "residuals", "suspects": "f"}})
+    # With so mild a backup the set is |x| <= 20, and the whole range of f is borne.
+    spare = {"kind": "expression", "command": "-x", "active": False}
+    observer = {"kind": "residuals", "suspects": "f"}
+    study = Study(LAG, {"observers.r": observer, "controllers.spare": spare})
     faults = [{"at": 1, "fault": "f", "value": 9}]
     result = study.simulate({"duration": 3, "faults": faults, "noise": {"x": 0.3}})
     (onset,), (armed,) = result.events("onset"), result.events("armed")

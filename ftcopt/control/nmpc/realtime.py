@@ -9,7 +9,7 @@ nearest constraints at each place, or the QP with all constraints and their slac
 
 from __future__ import annotations
 
-from functools import partial
+from functools import cached_property, partial
 from typing import Any
 
 import casadi as ca
@@ -132,6 +132,17 @@ class Realtime:
         rows, about = p.step_rows(old[: p.n], self._now, p.theta), column(old[: p.n], self._now)
         return rows + ca.jacobian(rows, about) @ (column(start[: p.n], new) - about), rows
 
+    @cached_property
+    def _compare(self) -> ca.Function:
+        """For each step: the worst of its linearised rows, and their gap to the true ones."""
+        p = self.problem
+        state, before = (ca.SX.sym(name, p.n + p.m) for name in ("state", "before"))
+        after = ca.SX.sym("after", p.width + p.m)
+        linear = self._linear_rows(state, after, before)[0]
+        gap = ca.fabs(ca.fmax(p.step_rows(state[: p.n], after, p.theta), 0) - ca.fmax(linear, 0))
+        given = [state, after, before, self._now, p.theta]
+        return function("compare", given, [peak(0, linear), peak(0, gap)]).map(p.N)
+
     def _constrained(self, keep: int, *given: ca.MX) -> list[ca.MX]:
         """(plan, price, summary, error, accepted) from a QP on the ``keep`` nearest rows at each
         place; with 0, on all rows and their slacks.
@@ -180,13 +191,7 @@ class Realtime:
         x, prices, _, status, _ = qp(ca.DM.eye(size), 0, A, low, high, -np.inf, np.inf)
         plan = self._rollout(points, gains, ca.reshape(x[: p.N * m], m, p.N), data)
 
-        after = ca.SX.sym("after", p.width + m)
-        linear = self._linear_rows(state, after, before)[0]
-        gap = ca.fabs(ca.fmax(p.step_rows(state[:n], after, p.theta), 0) - ca.fmax(linear, 0))
-        compare = function(
-            "compare", [state, after, before, self._now, p.theta], [peak(0, linear), peak(0, gap)]
-        )
-        missed, gaps = compare.map(p.N)(self._starts(plan, data), plan, starts, old, known.theta)
+        missed, gaps = self._compare(self._starts(plan, data), plan, starts, old, known.theta)
         end = p.end_of(plan)[:, -1]
         linear = level + tilt @ (end - p.end_of(free)[:, -1])
         gap = ca.fabs(ca.fmax(line(end, known.theta)[0], 0) - ca.fmax(linear, 0))

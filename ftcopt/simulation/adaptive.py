@@ -22,7 +22,9 @@ CELLS = 16
 DEPTH = 4
 PEAK_TOLERANCE = 1e-6  # of the scale
 MAX_HALVINGS = 24
-MAX_FAILURES = 200  # in one run
+# Together these bound the work on one sample, however singular the plant becomes there.
+MAX_FAILURES = 64
+MAX_CELL_STEPS = 500
 
 _SIMPSON = np.array([1, *[4, 2] * (CELLS // 2 - 1), 4, 1]) / (3 * CELLS)
 
@@ -60,7 +62,7 @@ class Adaptive:
 
     def __init__(self, engine: Engine) -> None:
         self.engine = engine
-        self.failures = 0
+        self._failures = 0
         wiring = engine.wiring
         x, m, s, d = wiring.x, wiring.m, wiring.s, wiring.d
         span, share = ca.SX.sym("span", 2), ca.SX.sym("share")
@@ -77,7 +79,7 @@ class Adaptive:
         options = {
             "reltol": 1e-11,
             "abstol": 1e-13,
-            "max_num_steps": 5000,
+            "max_num_steps": MAX_CELL_STEPS,
             "linear_solver": "qr",
             "disable_internal_warnings": True,
             "show_eval_warnings": False,
@@ -113,8 +115,8 @@ class Adaptive:
             engine.integrals += length * (_SIMPSON @ np.abs(sweep.errors))
             engine.x[:] = sweep.states[-1]
             return
-        self.failures += 1
-        if halvings == MAX_HALVINGS or self.failures > MAX_FAILURES:
+        self._failures = self._failures + 1 if halvings else 1
+        if halvings == MAX_HALVINGS or self._failures > MAX_FAILURES:
             raise Stopped(
                 "the equations could not be integrated further: a state grows without bound, a "
                 "term is undefined there, or a continuous law chatters (sample such a law)",

@@ -44,9 +44,9 @@ class Engine:
         self.level_scale, self.limits = np.tile(scale, 2), np.concatenate([high, -low])
         self.alarms = self.limits.copy()
         shared = [self.x, self.m, self.s, self.d]
-        self._sample, self._between = Kernel(wiring.sample, shared), Kernel(wiring.between, shared)
-        self._start = Kernel(wiring.start, shared[2:])
         self._stepper = Stepper(self)
+        self._sample, self._between = self._stepper.sample, Kernel(wiring.between, shared)
+        self._start = Kernel(wiring.start, shared[2:])
         self._unsampled = self.m.copy()
         self._reader: Kernel | None = None
         self._fresh = False
@@ -138,8 +138,6 @@ class Engine:
         self._reader, self._pace = None, Pace()
         self._crossed: dict[int, float] = {}
         self._slack = 1e-9 * (float(np.diff(times).max()) if len(times) > 1 else 1.0)
-        if "adaptive" in self.__dict__:
-            self.adaptive.failures = 0
         self.s[:] = self.wiring.defaults
         self.alarms[:] = self.limits + LIMIT_TOLERANCE * self.level_scale
         self.highs[:], self.integrals[:] = -np.inf, 0.0

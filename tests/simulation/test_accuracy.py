@@ -110,6 +110,18 @@ def test_a_tank_may_run_empty_and_fill_again():
     assert 0 <= result.summary["margins"]["h"] < 1e-8
 
 
+def test_a_heated_tank_that_runs_dry_ends_the_run():
+    tables = {
+        "sample_time": 3.2,
+        "states": {"h": {"guess": 1}, "T": {"guess": 50}},
+        "inputs": {"u": {"nominal": 0.04}},
+        "equations": {"h": "(u - 0.05 * sqrt(h)) / 2", "T": "(u * (40 - T) + 0.5) / (2 * h)"},
+    }
+    result = Study(tables).simulate({"duration": 600, "signals": {"u": 0}})
+    assert result.verdict == "diverged"
+    assert result.summary["stopped"]["time"] == pytest.approx(64, rel=1e-4)
+
+
 def test_a_blow_up_is_reported_with_its_time():
     tables = {"sample_time": 0.03, "states": {"x": {"guess": -1}}, "equations": {"x": "x^2 - 1"}}
     result = Study(tables).simulate({"duration": 5, "start": {"x": 2}})

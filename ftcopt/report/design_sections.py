@@ -111,6 +111,7 @@ def part_sections(make: Blocks, design: Design, unlike: Design | None = None) ->
                 continue
             settings = dict(design.data.get("settings", {}).get(key, {}))
             settings.pop("kind", None)
+            settings |= {k: "see design.json" for k, v in settings.items() if len(str(v)) > 600}
             evidence = part.get("evidence")
             said = {"Settings": settings, "Evidence": EVIDENCE.get(str(evidence), evidence)}
             blocks = [facts(said), *_exhibits(make, design, key)]

@@ -227,7 +227,7 @@ class Online:
         where = ", ".join(f"{name} = {value:.5g}" for name, value in target.items())
         then = f"it heads for the nearest steady state that it can hold, now {where}"
         if unsafe:
-            then = f"no steady state keeps its limits, and the nearest to them is now {where}"
+            then = f"by its estimates no steady state keeps its limits; the nearest is {where}"
         if done < 0:
             then, target = "it finds no steady state within its inputs' limits", {}
         reason = f"{self.name} cannot hold the set point; {then}"

@@ -217,6 +217,8 @@ class BankBlock:
         run.set(self._chosen, j)
         item, value = self.layout.items[j], float(run.get(self._values)[j])
         note = f", with {item.name} = {value:.4g} so far"
+        if all(other.place != "sensor" for other in self.layout.items):
+            note += "; the sensors are taken to be sound, as none is among the suspects"
         self.verdicts.tell(run, [item], note, value=value, onset=self._onset(run), **details)
 
     def _onset(self, run: Run) -> float:

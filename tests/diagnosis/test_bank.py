@@ -31,6 +31,14 @@ def test_it_tells_a_leak_from_a_weak_pump(tanks, fault, diagnosis, estimate):
         assert result["b.h4"][-1] == approx(result["h4"][-1], abs=0.05)
 
 
+@pytest.mark.parametrize(("suspects", "assumed"), [(["leak"], True), (["leak", "y2"], False)])
+def test_a_verdict_says_when_it_trusts_the_sensors(tanks, suspects, assumed):
+    study = tanks.with_overrides({"observers.b.suspects": suspects})
+    faults = [{"at": 10, "fault": "leak", "value": 0.0142}]
+    (event,) = study.simulate({"duration": 400, "faults": faults}).events("isolated")
+    assert ("the sensors are taken to be sound" in event["reason"]) == assumed
+
+
 def test_a_repair_ends_the_estimate(tanks):
     fault = {"at": 50, "until": 300, "fault": "leak", "value": 0.0142}
     result = tanks.simulate({"duration": 800, "noise": NOISE, "faults": [fault]})

@@ -132,6 +132,12 @@ class Engine:
             run.stopped = error if isinstance(error, Stopped) else Stopped(str(error), run.time)
             run.time = run.stopped.time
             run.events.append({"time": run.time, "kind": "diverged", "reason": run.stopped.reason})
+            # No flow has looked at the last state, which may itself lie beyond a limit.
+            watched = self.wiring.flow(self.x, self.m, self.s, [run.time, *self.d[1:]])[1].full()
+            levels = np.append(watched, -watched)
+            np.fmax(self.highs, levels, out=self.highs)
+            for side in np.flatnonzero(levels > self.alarms).tolist():
+                self.cross(side, run.time)
 
     def _prepare(self, run: Run) -> None:
         loop, times = self.wiring.loop, run.times

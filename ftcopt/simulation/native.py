@@ -37,7 +37,7 @@ KEPT_LIBRARIES = 200
 # Above this many bytes of source, -O2 takes far longer than -O1 and gains little.
 LARGE = 100_000
 # Seconds to start the compiler, and for each of CasADi's instructions.
-START_UP, PER_INSTRUCTION = 0.15, 2.5e-4
+START_UP, PER_INSTRUCTION = 0.15, 3.5e-4
 # Work that is only expected, and not yet done, counts for this share: it may end early, and the
 # compiled code takes time too.
 TRUST = 0.6
@@ -49,14 +49,12 @@ static int call_{name}(const double** arg, double** res, double* w) {{
   {name}_release(mem);
   return failed;
 }}
-"""
-_KERNEL = """
-int run(const double** given, double** results, double* w) {
+int run_{name}(const double** given, double** results, double* w) {{
   const double* arg[ARGS]; double* res[RESULTS];
-  memcpy(arg, given, GIVEN * sizeof(double*));
-  memcpy(res, results, RETURNED * sizeof(double*));
-  return call_NAME(arg, res, w);
-}
+  memcpy(arg, given, {given} * sizeof(double*));
+  memcpy(res, results, {results} * sizeof(double*));
+  return call_{name}(arg, res, w);
+}}
 """
 
 
@@ -85,7 +83,9 @@ class Native:
     CPU time that it interprets to ``spent``.
     """
 
-    def __init__(self, functions: Sequence[ca.Function], driver: str, **constants: int) -> None:
+    def __init__(
+        self, functions: Sequence[ca.Function], driver: str = "", **constants: int
+    ) -> None:
         self.functions, self.driver, self.spent = functions, driver, 0.0
         self.mode = os.environ.get("FTCOPT_COMPILE", "auto")
         if self.mode not in MODES:
@@ -118,7 +118,9 @@ class Native:
         lines = [re.sub(small, r"static inline \1", code), "#include <string.h>"]
         lines += [f"#define {name} {value}" for name, value in self._constants.items()]
         names = [function.name() for function in self.functions]
-        lines += [_CALL.format(name=name) for name in names]
+        lines += [
+            _CALL.format(name=f.name(), given=f.n_in(), results=f.n_out()) for f in self.functions
+        ]
         lines += ["void prepare(void) {", *(f"  {name}_incref();" for name in names), "}"]
         return "\n".join([*lines, self.driver])
 
@@ -156,21 +158,18 @@ class Native:
 
 
 class NativeKernel(Kernel):
-    """A kernel that runs compiled once :meth:`consider` finds that this repays."""
+    """A kernel of one of the functions of ``native``, which runs compiled once they are."""
 
-    def __init__(self, function: ca.Function, arguments: Sequence[Array | None]) -> None:
+    def __init__(
+        self, function: ca.Function, arguments: Sequence[Array | None], native: Native
+    ) -> None:
         super().__init__(function, arguments)
-        driver = _KERNEL.replace("NAME", function.name())
-        self._native = Native([function], driver, GIVEN=function.n_in(), RETURNED=function.n_out())
-        self._pointers = (pointers(self.arguments), pointers(self.results), self._native.work)
-
-    def consider(self) -> None:
-        """Compile, if it is time to. Call it outside what is being timed."""
-        self._native.consider(repeated=False)
+        self.native, self._entry = native, f"run_{function.name()}"
+        self._pointers = (pointers(self.arguments), pointers(self.results), native.work)
 
     def __call__(self) -> list[Array]:
-        native = self._native
-        if native.library is None or native.library.run(*self._pointers):
+        native = self.native
+        if native.library is None or getattr(native.library, self._entry)(*self._pointers):
             began = time.process_time()
             super().__call__()
             native.spent += time.process_time() - began

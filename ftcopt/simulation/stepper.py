@@ -11,7 +11,7 @@ import numpy as np
 from ftcopt.arrays import Array
 from ftcopt.simulation.fused import repeated
 from ftcopt.simulation.kernel import Kernel
-from ftcopt.simulation.native import Native, pointers
+from ftcopt.simulation.native import Native, NativeKernel, pointers
 
 if TYPE_CHECKING:
     from ftcopt.simulation.engine import Engine
@@ -80,8 +80,12 @@ class Stepper:
         self._shared = pointers([*self._arrays, self._end, self.errors])
         names = ("N_CARRIED", "N_S", "N_D", "N_ALARMS")
         sizes = dict(zip(names, map(len, self._arrays), strict=False))
-        functions = [fused.sample, fused.step]
+        # The careful sample is worth compiling if it calls a solver, whose code it then shares.
+        whole, given = engine.wiring.sample, [engine.x, engine.m, engine.s, engine.d]
+        costly = bool(whole.find_functions(0))
+        functions = [fused.sample, fused.step, *[whole] * costly]
         self.native = Native(functions, _DRIVER, N_ROW=fused.sample.nnz_out(1), **sizes)
+        self.sample = NativeKernel(whole, given, self.native) if costly else Kernel(whole, given)
         self._interpreted = 0
         self._flows: dict[int, Kernel] = {}
         self._pieces: dict[tuple[int, int], Kernel] = {}

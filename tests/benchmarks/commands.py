@@ -33,13 +33,13 @@ def start(folder):
 
 def heavy_work(out):
     """What gives a study the longer allowance, going by its stored results."""
-    design = json.loads((out / "design.json").read_text())
-    proofs = any(found["evidence"] == "proved" for found in design["sets"].values())
-    ipopt = any(
-        "IPOPT" in path.read_text().upper()
-        for path in out.rglob("*.json")
-        if "design" not in str(path.relative_to(out))
-    )
+    sets = json.loads((out / "design.json").read_text())["sets"].values()
+    proofs = any(found["evidence"] == "proved" or found["status"] == "refuted" for found in sets)
+    scenarios = json.loads((out / "summary.json").read_text())["scenarios"].values()
+    parts = [
+        part for run in scenarios for part in run["results"].values() if isinstance(part, dict)
+    ]
+    ipopt = any(part.get("backend") in ("do-mpc", "pyomo") for part in parts)
     return ", ".join(["proofs"] * proofs + ["IPOPT"] * ipopt)
 
 

@@ -50,15 +50,27 @@ def test_one_library_serves_any_number_of_steps(libraries, monkeypatch):
     assert runs[0].summary == runs[1].summary
 
 
+def test_a_loop_that_calls_a_solver_is_the_same_compiled(libraries, monkeypatch, tank):
+    mpc = {"kind": "nmpc", "backend": "realtime", "horizon": 3}
+    faults = [{"at": 10.5, "actuator": "pump", "gain": 0.9, "announced": True}]
+    scenario = {"duration": 30, "start": {"h": 10}, "faults": faults}
+    runs = []
+    for mode in ("never", "always"):
+        monkeypatch.setenv("FTCOPT_COMPILE", mode)
+        runs.append(Study(tank | {"controllers": {"c": mpc}}).simulate(scenario, detailed=False))
+    assert libraries() == 1
+    assert runs[0].frame.equals(runs[1].frame)
+
+
 def test_past_work_repays_compiling_only_where_runs_are_repeated(libraries):
-    native = Native([wave()], "")
+    native = Native([wave()])
     native.spent = 1.0
     native.consider(repeated=False)
     assert native.library is None and libraries() == 0
     native.consider(repeated=True)
     assert native.library is not None and libraries() == 1
 
-    cached = Native([wave()], "")
+    cached = Native([wave()])
     cached.spent = 0.05
     cached.consider(repeated=False)
     assert cached.library is not None
@@ -66,8 +78,9 @@ def test_past_work_repays_compiling_only_where_runs_are_repeated(libraries):
 
 def test_a_compiled_kernel_does_not_interpret(libraries, monkeypatch):
     monkeypatch.setenv("FTCOPT_COMPILE", "always")
-    kernel = NativeKernel(wave(), [np.array([0.5, 6.0])])
-    kernel.consider()
+    function = wave()
+    kernel = NativeKernel(function, [np.array([0.5, 6.0])], Native([function]))
+    kernel.native.consider()
     kernel._evaluate = None
     assert np.allclose(np.concatenate(kernel()), [0.5 * np.sin(0.5), 6 * np.sin(0.5), 2])
 
@@ -81,6 +94,6 @@ def test_only_abandoned_build_folders_are_removed(libraries, tmp_path):
         folder.mkdir()
     for folder in (left, foreign):
         os.utime(folder, (0, 0))
-    Native([wave()], "").consider(ahead=100.0)
+    Native([wave()]).consider(ahead=100.0)
     assert libraries() == 1
     assert not left.exists() and busy.exists() and foreign.exists()

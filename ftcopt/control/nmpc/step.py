@@ -19,7 +19,7 @@ from ftcopt.control.nmpc.realtime import Realtime
 from ftcopt.control.nmpc.target import Target
 from ftcopt.simulation.kernel import Kernel
 from ftcopt.simulation.loop import column, not_finite
-from ftcopt.simulation.native import NativeKernel
+from ftcopt.simulation.native import Native, NativeKernel
 from ftcopt.solvers.qp import FAILED, INFEASIBLE, LIMIT, OPTIMAL, STATUSES
 from ftcopt.solvers.record import SolverRecord
 
@@ -227,13 +227,13 @@ class Step:
 
     @cached_property
     def _kernel(self) -> NativeKernel:
-        return NativeKernel(self.whole, [None, None])
+        return NativeKernel(self.whole, [None, None], Native([self.whole]))
 
     def __call__(self, senses: Array, memory: Array) -> tuple[Array, SolverRecord]:
         """The next memory, valid until the next call. The record times the whole step."""
         first = self._kernel if self.symbolic else self._parts[0]
         if self.symbolic:
-            self._kernel.consider()
+            self._kernel.native.consider(repeated=False)
         began = time.perf_counter()
         first.arguments[0][:], first.arguments[1][:] = senses, memory
         if self.symbolic:

@@ -17,6 +17,7 @@ from ftcopt.simulation import Loop, Run, Scenario
 from ftcopt.simulation.engine import LIMIT_TOLERANCE, Engine
 from ftcopt.simulation.loop import column
 from ftcopt.study.replay.log import Log
+from ftcopt.study.replay.outages import in_parts
 from ftcopt.study.replay.source import Source, held
 
 
@@ -66,8 +67,8 @@ def judge(run: Run, plant: Plant, times: Array, found: Mapping[str, Array]) -> d
     return watched
 
 
-def _first_state(plant: Plant, log: Log, given: Mapping[str, float]) -> Array:
-    first = {name: held(log.values[name])[:1] for name in plant.outputs}
+def _first_state(plant: Plant, log: Log, given: Mapping[str, float], row: int = 0) -> Array:
+    first = {name: held(log.values[name])[row : row + 1] for name in plant.outputs}
     x = plant.operating_point.x.copy()
     if not {*plant.direct, *given} >= set(plant.states):
         wanted = {name: float(value[0]) for name, value in first.items()}
@@ -79,18 +80,25 @@ def _first_state(plant: Plant, log: Log, given: Mapping[str, float]) -> Array:
     return plant.vector("states", direct | dict(given), x, "replay.start")
 
 
-def model_fit(run: Run, source: Source, log: Log, start: Mapping[str, float]) -> dict[str, Array]:
+def model_fit(
+    run: Run, source: Source, log: Log, start: Mapping[str, float], breaks: list[tuple[int, int]]
+) -> dict[str, Array]:
     """Run the healthy model freely on the logged inputs. Returns its outputs, as ``Y.model``."""
     plant, loop = source.study.plant, Loop()
     source.write(loop)
-    x = loop.state(_first_state(plant, log, start), plant.scales.x)
+    firsts = {log.times[0]: _first_state(plant, log, start)}
+    firsts |= {log.times[row]: _first_state(plant, log, {}, row) for _, row in breaks}
+    first = loop.feed(
+        len(plant.states), lambda part: np.tile(firsts[part.times[0]], (len(part.times), 1))
+    )
+    x = loop.state(first, plant.scales.x)
     u = plant.saturate(x, loop.read(*(f"{name}.command" for name in plant.inputs)))
     w = column(*(loop.read(f"announced.{n}") if n in log.values else 0 for n in plant.disturbances))
     loop.rate(x, plant.derivative(x, u, None, w))
     loop.columns.clear()
     for name, value in zip(plant.outputs, plant.measure(x, u, None, w).elements(), strict=True):
         loop.write(f"{name}.model", value)
-    free = Engine(loop).simulate(log.times, Scenario(), detailed=False)
+    free = in_parts(Engine(loop), source, log.times, Scenario(), breaks)
 
     columns, fit, panels = {}, {}, []
     for name in plant.outputs:

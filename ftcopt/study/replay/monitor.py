@@ -14,11 +14,15 @@ from ftcopt.study.replay.runner import replay_settings
 from ftcopt.study.replay.source import Source, sampled_inputs, with_observer
 from ftcopt.study.study import Study
 
+# The usual step is judged once, after this many.
+JUDGED_AFTER = 10
+
 
 class Monitor:
     """Gives what a replay of the same rows gives. State the sensors' noise under ``[diagnosis]``.
 
-    It keeps every sample, since methods may look back.
+    It keeps every sample, since methods may look back. Unlike a replay, it is not designed again
+    for another step than ``sample_time``, and does not start afresh after an outage.
     """
 
     def __init__(self, study: Study) -> None:
@@ -65,6 +69,14 @@ class Monitor:
             raise DesignError(
                 f"the observers stopped at {run.stopped.time:g}: {run.stopped.reason}"
             )
+        if run.count == JUDGED_AFTER:
+            usual, designed = np.median(np.diff(run.column("t"))), self._plant.sample_time
+            if not 0.8 < usual / designed < 1.25:
+                run.event(
+                    "other-step",
+                    f"the usual step is {usual:.3g}, but the design is for {designed:.3g}; "
+                    "give the time in the study's unit, or change sample_time",
+                )
         return dict(zip(run.columns, run.rows[run.count - 1].tolist(), strict=True))
 
     def _numbers(self, values: Mapping[str, float | None]) -> Any:

@@ -19,6 +19,7 @@ from ftcopt.study.outcome import result_of, settled_from
 from ftcopt.study.replay.headers import Wanted
 from ftcopt.study.replay.judging import judge, model_fit, shown
 from ftcopt.study.replay.log import Log, read_log
+from ftcopt.study.replay.outages import in_parts, outages
 from ftcopt.study.replay.preparation import lowpass, mark_gaps, noise_level
 from ftcopt.study.replay.settings import Replay
 from ftcopt.study.replay.source import Source, sampled_inputs, with_observer
@@ -117,10 +118,12 @@ def replay(
     commands = [n for n in sampled_inputs(study) if record.headers.get(n) == f"{n}.command"]
     source = Source(variant, list(values), commands if settings.hold is None else settings.hold)
     source.rows = source.table(times, np.column_stack(list(values.values())))
+    breaks, report = (
+        outages(plant, times, record.values),
+        progress and partial(progress, "Replaying"),
+    )
     with located(file=study.file):
-        run = source.engine(scenario).simulate(
-            times, scenario, partial(progress, "Replaying") if progress else None
-        )
+        run = in_parts(source.engine(scenario), source, times, scenario, breaks, report)
 
     found = shown(plant, record.values)
     watched = judge(run, plant, times, found)
@@ -143,7 +146,7 @@ def replay(
         "notes": notes,
     }
     _describe(run, plant, record, gaps, stated, used)
-    modelled = model_fit(run, source, record, settings.start)
+    modelled = model_fit(run, source, record, settings.start, breaks)
     result = _result(run, variant, own_design, found, record, watched)
     result.columns.update({name: model[: run.count] for name, model in modelled.items()})
     result.details["units"].update({key: plant.units[key.partition(".")[0]] for key in modelled})

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import difflib
+import unicodedata
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from typing import Any
@@ -58,7 +59,11 @@ def unknown(what: str, name: str, choices: Iterable[str], key: str = "") -> Inpu
     names = list(choices)
     folded = {choice.casefold(): choice for choice in names}
     close = difflib.get_close_matches(name.casefold(), folded, n=1)
-    if close:
+    plain = unicodedata.normalize("NFKC", name)
+    twins = [c for c in names if c != name and unicodedata.normalize("NFKC", c) == plain]
+    if twins:
+        hint = f"it looks like {twins[0]!r} but has other characters: {name!a}, not {twins[0]!a}"
+    elif close:
         hint = f"did you mean {folded[close[0]]!r}?"
     elif names:
         hint = "choose from " + ", ".join(names[:20]) + (", ..." if len(names) > 20 else "")

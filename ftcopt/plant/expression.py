@@ -48,6 +48,8 @@ _NUMBER = re.compile(r"([0-9]+\.?[0-9]*|\.[0-9]+)([eE][-+]?[0-9]+)?")
 _SYMBOL = re.compile(r"\*\*|[<>=!]=|[-+*/^<>(),]")
 _TIMES = str.maketrans(dict.fromkeys("\u00d7\u22c5\u2219", "*"))
 _HINTS = {"\u00b2": "write ^2", "\u00b3": "write ^3", "\u00b7": "write *", "=": "compare with =="}
+_HINTS["\u2206"] = "it is the increment sign; write the Greek letter \u0394"
+_ELSEWHERE = {"ln": "log(x)", "log10": "log(x) / log(10)", "pow": "x^y", "if": "where(test, a, b)"}
 
 Step = tuple[str, Any]
 
@@ -105,6 +107,8 @@ def _unknown_name(name: str, scope: Mapping[str, Any]) -> InputError:
         return InputError("'age' is known only in a scenario's faults")
     if name == "t":
         return InputError("'t' is not known here; let a disturbance carry what varies with time")
+    if name in ("pi", "\u03c0"):
+        return InputError(f"{name!r} is not built in; set it to {math.pi} under [parameters]")
     return unknown("name", name, scope)
 
 
@@ -199,6 +203,8 @@ class _Parser:
             self.steps.append(("name", text))
 
     def call(self, name: str, depth: int) -> None:
+        if name in _ELSEWHERE:
+            raise InputError(f"unknown function {name!r}; write {_ELSEWHERE[name]}")
         if name not in FUNCTIONS:
             raise unknown("function", name, FUNCTIONS)
         self.expect("(", f"'(' after {name}")

@@ -68,6 +68,13 @@ class Constraint(Settings):
     unit: str = ""
     """Its unit, for labels only."""
 
+    @model_validator(mode="before")
+    @classmethod
+    def _not_bare(cls, table: object) -> object:
+        if isinstance(table, str):
+            raise InputError('needs its limit apart, as in { value = "x + y", max = 10 }')
+        return table
+
     @model_validator(mode="after")
     def _limited(self) -> Self:
         if self.min is None and self.max is None:

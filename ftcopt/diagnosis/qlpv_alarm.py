@@ -168,6 +168,8 @@ class Detector:
         if self.rivals[k]:
             reason += f"; {', '.join(self.rivals[k])} could cause that too"
             where = {"candidates": [channel.target, *self.rivals[k]]}
+        if not self.settings.listed:
+            reason += "; the sensors are taken to be sound"
         run.event("isolated", reason, observer=name, **where)
 
     def figures(self, run: Run) -> dict[str, Any]:

@@ -189,7 +189,8 @@ def decompose(
         raise InputError(
             f"the model has {len(used)} premises, or {2 ** len(used):,} vertices, and "
             f"{MAX_PREMISES} is the most that can be designed for; write like nonlinear terms "
-            "through one definition, linearise the weak ones, or split the plant into units"
+            "through one definition, linearise the weak ones, or split the plant into units; "
+            'the kinds "kalman", "residuals" and "nmpc" have no such limit'
         )
     shape = (len(entries), len(entries[0]))
     constant = np.reshape([rest.get((), 0.0) for rest in rests], shape)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import logging
 from collections.abc import Collection
 from functools import partial
 
@@ -15,6 +16,8 @@ from ftcopt.simulation.loop import Loop, column
 from ftcopt.simulation.noise import check_noise, noisy, process_noise
 from ftcopt.simulation.run import Run
 from ftcopt.simulation.scenario import Scenario
+
+log = logging.getLogger(__name__)
 
 
 def check_scenario(plant: Plant, scenario: Scenario, controllers: Collection[str]) -> None:
@@ -74,7 +77,7 @@ def connect_process(
         plant.inputs, *(side.elements() for side in plant.input_limits(x, parameters)), strict=True
     ):
         idle = signal(name, steady[name])
-        loop.write(f"{name}.idle", idle, record=False)
+        loop.write(f"{name}.idle", idle, plant.units[name], record=name in scenario.signals)
         for side, bound in (("min", low), ("max", high)):
             if not bound.is_constant():
                 loop.write(f"{name}.{side}", bound, plant.units[name])
@@ -117,6 +120,29 @@ def connect_process(
         if name in (*model.states, *model.outputs):
             loop.integrate_error(name, loop.read(name) - loop.read(f"{name}.setpoint"))
     faults.announce(loop, model, controllers)
+    loop.on_finish(partial(_point_out_oddities, model))
+
+
+def _point_out_oddities(plant: Plant, run: Run) -> None:
+    """Warn of what a scenario asked for and probably did not mean."""
+    if not (run.detailed and run.count):
+        return
+    for name in set(run.scenario.signals) & set(plant.inputs):
+        if (
+            f"{name}.command" in run.columns
+            and not (run.column(f"{name}.command") == run.column(f"{name}.idle")).any()
+        ):
+            log.warning("signals.%s had no effect, as a controller drove that input", name)
+    low, high = plant.input_limits(plant.operating_point.x)
+    for name in {fault.target for fault in run.scenario.faults if fault.actuator in plant.inputs}:
+        i, values = plant.inputs.index(name), run.column(name)
+        least, most = (
+            run.column(key) if key in run.columns else bound
+            for key, bound in ((f"{name}.min", low[i]), (f"{name}.max", high[i]))
+        )
+        # A dead actuator gives zero, whatever its range.
+        if ((values > np.maximum(most, 0)) | (values < np.minimum(least, 0))).any():
+            log.warning("a fault took %s beyond its limits; a gain is a factor, not a %%", name)
 
 
 def _clip(value: ca.SX, low: ca.SX, high: ca.SX) -> ca.SX:

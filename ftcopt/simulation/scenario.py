@@ -68,6 +68,7 @@ class Fault(Settings):
         allowed = _EFFECTS[self.place]
         if list(self.effects) not in ([[name] for name in allowed] or [[]]):
             wanted = "exactly one of " + ", ".join(allowed) if allowed else "no size"
+            wanted = f"a {allowed[0]} and no other size" if len(allowed) == 1 else wanted
             raise InputError(f"with '{self.place}', give {wanted}")
         if self.until is not None and self.until <= self.at:
             raise InputError(f"must come after 'at' ({self.at:g})", "until")

@@ -138,6 +138,12 @@ def test_an_undefined_command_is_not_clipped_into_a_good_one(lag, continuous):
     assert 1.99 < result.summary["stopped"]["time"] < 2.11
 
 
+def test_a_start_beyond_a_limit_is_a_violation_even_if_the_run_cannot_begin(tank):
+    result = Study(tank).simulate({"duration": 5, "start": {"h": -1}})
+    assert result.verdict == "violated"
+    assert [(v["variable"], v["time"], v["worst"]) for v in result.violations] == [("h", 0, -1)]
+
+
 def test_an_undefined_constraint_is_not_safe(lag):
     study = Study(lag | {"constraints": {"root": {"value": "sqrt(x)", "max": 3}}})
     assert study.simulate({"duration": 5, "signals": {"u": -1}}).verdict == "diverged"

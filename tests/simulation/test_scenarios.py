@@ -64,6 +64,19 @@ def test_another_controller_takes_over_only_from_a_known_failure(lag, announced,
     assert result["u"][[9, 10, 19, 20]].tolist() == [2, after, after, 2]
 
 
+@pytest.mark.parametrize(
+    ("scenario", "warning"),
+    [
+        ({"signals": {"u": 3}}, "signals.u had no effect"),
+        ({"faults": [{"actuator": "u", "gain": 70}]}, "beyond its limits"),
+        ({"signals": {"u": 3}, "faults": [{"at": 0.5, "controller": "c"}]}, ""),
+    ],
+)
+def test_a_scenario_that_is_probably_a_slip_gets_a_warning(lag, caplog, scenario, warning):
+    Study(lag | {"controllers": {"c": constant(2)}}).simulate({"duration": 1, **scenario})
+    assert warning in caplog.text and bool(warning) == bool(caplog.text)
+
+
 def test_actuator_limits_follow_the_state(lag):
     study = Study(lag, {"inputs.u.max": "4 - x", "controllers.c": constant(100)})
     assert study.simulate({"duration": 30})["x"][-1] == pytest.approx(2)

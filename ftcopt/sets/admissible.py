@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from dataclasses import asdict
 from typing import Any, Literal, cast
 
 import numpy as np
@@ -12,6 +13,7 @@ from ftcopt.arrays import Array
 from ftcopt.errors import ConvergenceError, InputError
 from ftcopt.exhibits import Table
 from ftcopt.sets.admissible_model import Corner, SteppedLoop, corners, relevant_variables
+from ftcopt.sets.admissible_spot_check import spot_check
 from ftcopt.sets.closed_loop import ClosedLoop
 from ftcopt.sets.halfspaces import Halfspaces
 from ftcopt.sets.longrun import MARGINAL, resting_mode
@@ -50,6 +52,9 @@ class Admissible(SetKind):
     max_faces: int | None = Field(default=None, ge=1)
     """The faces beyond which it counts as not converged. Default: 10,000, or 2,000 with uncertain
     parameters."""
+    spot_check: bool = True
+    """Whether to run the nonlinear loop from up to 48 points just inside the edge, and report how
+    many break a limit. It changes neither the set nor its status."""
 
     def compute(self, loop: ClosedLoop) -> SafeSet:
         problem = _Problem(self, loop)
@@ -73,6 +78,8 @@ class Admissible(SetKind):
             }
             details["faces"] = len(shape.b)
             reason = problem.describe(shape, details)
+            if self.spot_check and shape.status == "ok":
+                reason += "; " + problem.try_nonlinear(shape, details)
         lower, upper = problem.covered(loop.lower, loop.upper)
         proofs = [part.certificate.record for part in parts if part.certificate]
         records = [record for part in parts for record in part.records if record not in proofs]
@@ -259,6 +266,18 @@ class _Problem:
                 )
         return "; ".join(notes)
 
+    def try_nonlinear(self, shape: Halfspaces, details: dict[str, Any]) -> str:
+        """What runs of the nonlinear loop say of the set."""
+        loop = self.loop
+        radius = np.abs(np.linalg.eigvals(self._models(loop.nominal, loop.nominal)[0].A)).max()
+        # Five time constants, and well past the last step at which a limit shapes the set.
+        settling = -5 / np.log(radius) if 0 < radius < 1 - MARGINAL else 0.0
+        horizon = self.step * max(settling, 2 * details["steps"], 10)
+        found = spot_check(loop, shape, self.kept, *self.covered(loop.lower, loop.upper), horizon)
+        finding = found.describe(loop.plant.time_unit)
+        details["spot_check"] = asdict(found) | {"finding": finding}
+        return finding
+
     def _margin_after_a_step(self, shape: Halfspaces) -> float:
         if self.settings.over_faults == "varying":
             return 0.0
@@ -330,5 +349,7 @@ def _table(details: dict[str, Any], loop: ClosedLoop) -> Table:
         "margin_after_a_step": "least margin after one step, for any fault in the range",
     }
     rows = [[label, details[key]] for key, label in labels.items() if key in details]
+    if "spot_check" in details:
+        rows.append(["spot check", details["spot_check"]["finding"]])
     caption = "A margin is the distance to the nearest face, in units of the states' scales."
     return Table("Admissible set", ["quantity", "value"], rows, caption)

@@ -212,8 +212,7 @@ class JustInTime(Supervisor):
         if np.isinf(threshold):
             raise DesignError(
                 f"the loop can lose the whole margin of {design['set']!r}, {unaided.room:.3g}, in "
-                f"one sample and the delay ({step + self.delay:g}); shorten them, use a larger "
-                "set, or give a threshold"
+                f"one sample and the delay ({step + self.delay:g}); {_worst_and_remedy(unaided)}"
             )
         design.update(threshold=threshold, threshold_source=source)
 
@@ -236,6 +235,18 @@ class JustInTime(Supervisor):
 
     def connect(self, context: Context, loop: Loop) -> None:
         Watch(self, context, loop)
+
+
+def _worst_and_remedy(unaided: Unaided) -> str:
+    """Where the margin goes fastest. A set can reach absurd values of a state without limits."""
+    plant, names = unaided.plant, unaided.loop.variables
+    watched = {names[i]: unaided.worst[i] for i in unaided.watched}
+    state = ", ".join(f"{name} = {value:.4g}" for name, value in watched.items())
+    limited = {limit.name for limit in plant.limits}
+    remedy = "shorten the sample or the delay, use a larger set, or give a threshold"
+    if free := [name for name in watched if name in plant.states and name not in limited]:
+        remedy = f"give a min and a max to {', '.join(free)}, where there is none, or {remedy}"
+    return f"the worst sampled state is {state}; {remedy}"
 
 
 def _uncovered(context: Context, found: SafeSet, names: Sequence[str]) -> list[str]:
@@ -274,6 +285,8 @@ def _set_doubts(context: Context, roles: Roles, name: str, found: SafeSet) -> li
         doubts.append(f"the design leaves out the errors of the estimates in {', '.join(blind)}")
     if found.details.get("hold_covered") is False:
         doubts.append("the set is proved for continuous feedback, not for the hold")
+    if (tried := found.details.get("spot_check")) and tried["broke"]:
+        doubts.append(f"in a spot check of the set, {tried['finding']}")
     if left_out := found.details.get("left_out"):
         doubts.append(f"the set takes it on trust that {', '.join(left_out)} will stay in range")
     if uncovered := _uncovered(context, found, list(context.plant.ranges)):

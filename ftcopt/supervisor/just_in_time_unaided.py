@@ -30,6 +30,7 @@ class Unaided:
     """The nominal ``loop`` and the margin of its state.
 
     ``idle`` gives the set's variables that the loop lacks: the states of laws that are off.
+    ``worst`` is the state that fared worst in the last sampling of ``covering_margin``.
     """
 
     def __init__(self, loop: ClosedLoop, found: SafeSet, idle: Mapping[str, float]) -> None:
@@ -40,6 +41,7 @@ class Unaided:
         self.watched = [i for i, name in enumerate(loop.variables) if name in found.variables]
         self.room = float(self.margin(loop.centre))
         self.bent = curved(loop.rate(), loop.d)
+        self.worst = loop.centre
 
     def covering_margin(self, horizon: float, unknown_inputs: Sequence[str] = ()) -> float:
         """The margin from which no sampled state leaves the set within ``horizon``.
@@ -63,7 +65,9 @@ class Unaided:
         worst = self._least_margin(horizon, free, near_edge, given).map(given.shape[1])
         level = 0.0
         for _ in range(20):
-            margins = worst(np.tile(self._along(rays, level), len(cases)), given).full()
+            starts = np.tile(self._along(rays, level), len(cases))
+            margins = worst(starts, given).full()
+            self.worst = starts[:, margins.argmin()]
             deficit = max(-margins.min(), 0.0)
             level += deficit
             if level >= self.room:

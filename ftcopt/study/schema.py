@@ -17,6 +17,8 @@ _NUMBER, _TEXT = {"type": "number"}, {"type": "string"}
 _SHORT_FORMS = {
     "Output": [_TEXT],
     "Noise": [_NUMBER],
+    "Axis": [{"not": {"type": "object"}}],
+    "Grid": [{"type": "array", "items": _NUMBER}],
     "Range": [_NUMBER, {"type": "array", "items": _NUMBER, "minItems": 2, "maxItems": 2}],
 }
 

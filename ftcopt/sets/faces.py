@@ -105,7 +105,7 @@ class Faces:
     def _touches(self, lower: Array, upper: Array) -> Array:
         return (lower <= self._least) | (upper >= self._most)
 
-    def _conditions(self, x: ca.SX, rows: Array) -> ca.SX:
+    def _conditions(self, x: ca.SX, rows: np.ndarray) -> ca.SX:
         if not rows.any():
             return ca.SX(0, 1)
         return ca.densify(ca.mtimes(ca.sparsify(ca.DM(self.A[rows])), x) - self.b[rows])

@@ -215,7 +215,7 @@ class IntervalGraph:
         count = lower.shape[1]
         points = np.clip(Interval(lower, upper).middle, lower, upper)
         offsets = iv.sub(Interval(lower, upper), iv.point(points))
-        free = (upper > lower).any(axis=1)
+        free = np.asarray((upper > lower).any(axis=1))
         unit = iv.point(np.ones((1, count)))
 
         def leaf(node: _Node) -> _Jet:

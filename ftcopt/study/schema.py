@@ -14,11 +14,10 @@ from ftcopt.study.tables import StudyTables
 from ftcopt.study.units import Composition
 
 _NUMBER, _TEXT = {"type": "number"}, {"type": "string"}
-_SHORT_FORMS = {
+_SHORT_FORMS: dict[str, list[Any]] = {
     "Output": [_TEXT],
     "Noise": [_NUMBER],
     "Axis": [{"not": {"type": "object"}}],
-    "Grid": [{"type": "array", "items": _NUMBER}],
     "Range": [_NUMBER, {"type": "array", "items": _NUMBER, "minItems": 2, "maxItems": 2}],
 }
 

@@ -4,6 +4,9 @@ import functools
 
 import numpy as np
 import pytest
+from scipy.integrate import odeint
+from scipy.linalg import expm
+from scipy.optimize import lsq_linear
 
 import ftcopt
 from ftcopt.control import Situation
@@ -16,6 +19,8 @@ from ftcopt.solvers.qp import solve_qp
 
 STUDY, TS, CS = "cstr-flmpc", 388.57096, 3.590804
 OUTPUTS = {"Q": "CA", "TA0": "CA", "CA0": "T"}
+# Reference borders (and their CA) from just below which the loop still converges.
+DISPUTED = {385.2: 3, 380.4: 3.591}
 PRINTED = {"kind": "flmpc", "coefficients": [1, 10, 2], "prediction_horizon": 20}
 PRINTED |= {"output_weight": 1, "move_weight": 1, "offset_free": False}
 
@@ -206,8 +211,40 @@ def test_starting_temperatures_that_converge(target, CA, low, high, within):
     assert recovers(high - within, CA)
     assert not recovers(high + within, CA)
     assert recovers(270 if low is None else low + within, CA)
-    # The listed values are the last that converged, in a search of unstated step.
-    assert low is None or not recovers(low - 1.5 * within, CA)
+    if low not in (None, *DISPUTED):
+        assert not recovers(low - within, CA)
+
+
+def converges_by_scipy(T, CA):
+    """The feed-concentration loop written out anew, with the limits of the present state."""
+    k0, E = np.array([3e6, 3e5, 3e5]), np.array([5e4, 7.53e4, 7.53e4]) / 8.314
+    heat, D = np.array([5e4, 5.2e4, 5.4e4]) / 231, 4.998
+    held = expm(0.05 * np.array([[0, 1, 0], [-0.5, -5, 0.5], [0, 0, 0]]))
+
+    def rate(x, _, u):
+        k = k0 * np.exp(-E / x[0])
+        return np.array([D * (300 - x[0]) + heat @ k * x[1], D * (4 + u - x[1]) - k.sum() * x[1]])
+
+    x, v = np.array([T, CA]), 0.0
+    for _ in range(300):
+        k, drift = k0 * np.exp(-E / x[0]), rate(x, 0, 0)
+        slope = np.array([heat @ (k * E) / x[0] ** 2 * x[1] - D, heat @ k])
+        c, a = x[0] - TS + 10 * drift[0] + 2 * slope @ drift, D * slope[1]
+        # Each row of the cost is affine in the three moves; its first entry is the constant.
+        errors, rows = np.c_[[x[0] - TS, drift[0]], np.zeros((2, 3))], []
+        for j in range(20):
+            errors = held[:2, :2] @ errors + np.outer(held[:2, 2], np.eye(4)[1 + min(j, 2)])
+            rows.append(errors[0])
+        rows = np.vstack([rows, (np.eye(4) - np.eye(4, k=-1))[1:] * [v, 1, 1, 1]])
+        v = lsq_linear(rows[:, 1:], -rows[:, 0], (c - 8 * a, c + 8 * a), method="bvls").x[0]
+        x = odeint(rate, x, [0, 0.05], ((v - c) / (2 * a),), rtol=1e-9, atol=1e-9)[-1]
+    return abs(x[0] - TS) < 5
+
+
+@pytest.mark.parametrize(("low", "CA"), DISPUTED.items())
+def test_two_lower_borders_lie_below_their_reference_by_a_third_computation(low, CA):
+    for recovers in (converges_by_scipy, rehearsal("CA0")):
+        assert [recovers(low - below, CA) for below in (0.1, 0.15)] == [True, False]
 
 
 def test_five_updates_a_sample_lower_the_hottest_start():

@@ -217,6 +217,7 @@ def test_the_report_compares_the_models_and_shows_the_certificate(name, outcome)
 def test_the_estimates_drive_an_nmpc(outcome):
     result = outcome(SECOND, "fault-nmpc")
     assert result.design.data["controllers"]["ftc"]["kind"] == "nmpc"
+    # The steady state of the energy and mass balances at Tj = 299.
     assert result["T"][-1] == pytest.approx(322.87, abs=0.005)
     assert result["Tj.command"][-1] == pytest.approx(299 - 5, abs=0.01)
 

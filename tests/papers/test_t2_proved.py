@@ -77,7 +77,7 @@ def test_a_step_of_30_kelvin_needs_the_backup_and_stays_in_the_set(outcome):
 
 
 @pytest.mark.parametrize(("fault", "status"), [(30, "ok"), (31, "refuted")])
-def test_the_set_made_by_hand_holds_up_to_a_fault_between_30_and_31_kelvin(built_in, fault, status):
+def test_the_given_polytope_holds_up_to_a_fault_between_30_and_31_kelvin(built_in, fault, status):
     tables = dict(built_in("t2-proved").tables, observers={}, scenarios={})
     del tables["supervisor"]
     tables["sets"] = {

@@ -89,9 +89,14 @@ class LevelSearch:
             self.causes.append(FOLDS)
         self._rows = Batch([x, parameters], [rows])
         weights = ca.SX.sym("weights", rows.numel())
-        climbed = ca.vertcat(ca.dot(weights, rows), ridges)
-        results = [climbed, ca.jacobian(climbed, x), coordinates.jacobian]
-        self._slopes = Batch([x, parameters, weights], results)
+        # A row of decrease can be costly, so each has its own function; the limits share one.
+        groups = [[row] for row in range(self._falling)]
+        groups += [rest] if (rest := list(range(self._falling, rows.numel()))) else []
+        self._climbed = []
+        for group in groups:
+            climbed = ca.vertcat(ca.dot(weights[group], rows[group]), ridges)
+            results = [climbed, ca.jacobian(climbed, x), coordinates.jacobian]
+            self._climbed.append(Batch([x, parameters, weights], results))
         count = ridges.numel() if x.numel() > 1 else 0
         held = [np.zeros(ridges.numel()), *np.eye(count), *([np.ones(count)] if count > 1 else [])]
         sectors = min(2 * x.numel(), _SECTORS)
@@ -223,6 +228,16 @@ class LevelSearch:
         self._points += len(x)
         return self._rows(x, self._values)[0][:, :, 0]
 
+    def _slopes(self, x: Array, weights: Array) -> list[Array]:
+        """At each point: the row that ``weights`` pick with the ridges, their slopes, and dz/dx."""
+        groups = np.minimum(weights.argmax(axis=1), self._falling)
+        parts = [
+            self._climbed[group](x[groups == group], self._values, weights[groups == group])
+            for group in np.unique(groups)
+        ]
+        back = np.argsort(np.argsort(groups, kind="stable"))
+        return [np.concatenate(results)[back] for results in zip(*parts, strict=True)]
+
     def _climb(
         self, x: Array, heading: Array, radius: Array, weights: Array, held: Array
     ) -> tuple[Array, Array]:
@@ -234,7 +249,7 @@ class LevelSearch:
         def look(x: Array, heading: Array) -> tuple[Array, Array, Array]:
             """The row's value, the way up along the ridges, and the way back on to them."""
             self._points += len(x)
-            values, slopes, turn = self._slopes(x, self._values, weights)
+            values, slopes, turn = self._slopes(x, weights)
             turn[~np.isfinite(turn).all(axis=(1, 2))] = self.coordinates.slope
             inverse = np.linalg.inv(self.coordinates.slope if self.coordinates.linear else turn)
             slopes = np.nan_to_num(slopes @ inverse @ self._unwhiten * radius[:, :, None])

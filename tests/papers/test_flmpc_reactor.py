@@ -243,8 +243,13 @@ def converges_by_scipy(T, CA):
 
 @pytest.mark.parametrize(("low", "CA"), DISPUTED.items())
 def test_two_lower_borders_lie_below_their_reference_by_a_third_computation(low, CA):
-    for recovers in (converges_by_scipy, rehearsal("CA0")):
-        assert [recovers(low - below, CA) for below in (0.1, 0.15)] == [True, False]
+    assert converges_by_scipy(low - 0.1, CA)
+    lost, held = low - 1.0, low
+    while held - lost > 0.02:
+        middle = (lost + held) / 2
+        lost, held = (lost, middle) if converges_by_scipy(middle, CA) else (middle, held)
+    recovers = rehearsal("CA0", predict_limits=False)
+    assert recovers(held + 0.02, CA) and not recovers(lost - 0.02, CA)
 
 
 def test_five_updates_a_sample_lower_the_hottest_start():

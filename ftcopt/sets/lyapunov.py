@@ -62,7 +62,8 @@ class Lyapunov(SetKind):
 
     def compute(self, loop: ClosedLoop) -> SafeSet:
         found = self._search(loop)
-        if found.status == "empty" and _stable(loop):
+        # A lasting disturbance needs a large set, so looking for a tiny one would only cost time.
+        if found.status == "empty" and _stable(loop) and not self._problem(loop)[0].lasting:
             finer = self._search(replace(loop, scale=FINER * loop.scale))
             if finer.status != "empty":
                 return replace(finer, scale=found.scale, records=[*found.records, *finer.records])

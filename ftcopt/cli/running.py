@@ -76,6 +76,10 @@ def run(
 
 
 def _show_unusable(design: Design) -> None:
+    from ftcopt.report.text import spot_check_failure
+
     for name, found in design.data["sets"].items():
         if found["status"] != "ok":
             terminal.say(f"The set {name} is {found['status']}: {found.get('reason', '')}")
+        elif finding := spot_check_failure(found):
+            terminal.say(f"The set {name} holds for the linear model only: {finding}")

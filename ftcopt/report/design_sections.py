@@ -9,7 +9,15 @@ from ftcopt.exhibits import Table
 from ftcopt.report.blocks import Block, Blocks, beside, compact, facts, folded, paragraph, section
 from ftcopt.report.results import Design, Result
 from ftcopt.report.setplots import planes, set_plot
-from ftcopt.report.text import evidence_of, parts_table, product, quantity, sets_table, text
+from ftcopt.report.text import (
+    evidence_of,
+    parts_table,
+    product,
+    quantity,
+    sets_table,
+    spot_check_failure,
+    text,
+)
 
 EVIDENCE = {
     "proved": "proved for the nonlinear plant, under the assumptions given",
@@ -33,6 +41,8 @@ def _badges(part: Mapping[str, Any]) -> list[tuple[str, str]]:
         badges.append((status, {"ok": "good", "undecided": "warn"}.get(status, "bad")))
     if isinstance(evidence, str) and status == "ok":
         badges.append((evidence, "good" if evidence == "proved" else "warn"))
+    if spot_check_failure(part):
+        badges.append(("fails on the nonlinear plant", "bad"))
     return badges
 
 

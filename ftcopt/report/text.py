@@ -106,6 +106,12 @@ def evidence_of(part: Mapping[str, Any]) -> Any:
     return f"{part['evidence']}, given {' and '.join(given)}" if given else part.get("evidence")
 
 
+def spot_check_failure(part: Mapping[str, Any]) -> str:
+    """What simulation found against a set that holds for the linear model; empty if nothing."""
+    tried = part.get("details", {}).get("spot_check", {})
+    return tried["finding"] if tried.get("broke") else ""
+
+
 def sets_table(design: Mapping[str, Any]) -> Table:
     """Each set of a design, with its status and evidence."""
     rows = [

@@ -41,6 +41,13 @@ def test_it_reports_the_side_that_runs_away_and_leaves_the_set_alone():
     assert (found.A == unchecked.A).all() and (found.b == unchecked.b).all()
 
 
+@pytest.mark.parametrize(("rate", "flagged"), [("-x + x^2 + u", True), ("-x + u", False)])
+def test_the_report_flags_a_set_that_failed(tmp_path, rate, flagged):
+    ftcopt.Study(plant(rate, sets={"s": {"kind": "admissible"}})).design().save(tmp_path)
+    page = (tmp_path / "report.html").read_text(encoding="utf-8")
+    assert ("fails on the nonlinear plant" in page) == flagged
+
+
 def test_it_holds_the_commands():
     # One hold takes 1.98 to 1.98 - 0.1 (1.98 + 6 * 1.98^3) = -2.9.
     law = ("u", "-x - 6 * x^3")

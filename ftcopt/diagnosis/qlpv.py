@@ -87,7 +87,7 @@ class QlpvObserver(Observer, ObserverSettings):
         form = structure(self, model)[0]
         exactness(plant, form, operating_box(plant, self.box))
         caption = "A fault that is not listed is mistaken for those that are."
-        rows = [[channel.signal, channel.place] for channel in model.channels]
+        rows = [[channel.name, channel.place] for channel in model.channels]
         return [premise_table(form), Table("Estimated faults", ["signal", "in"], rows, caption)]
 
     def design(self, context: Context) -> dict[str, Any]:
@@ -145,13 +145,13 @@ class QlpvObserver(Observer, ObserverSettings):
         steady = plant.operating_point.values
         first = [self.start.get(s, _or(read.get(s), steady[s])) for s in plant.states]
         for channel in model.channels:
-            healthy = channel.healthy(plant)
-            first.append(self.start.get(channel.signal, healthy) - healthy)
+            healthy = channel.nominal
+            first.append(self.start.get(channel.name, healthy) - healthy)
         z = loop.state(column(*first), model.scales)
         x = column(*(_or(read.get(state), z[i]) for i, state in enumerate(plant.states)))
         # Each estimate is added to what is announced, so a known fault is not found again.
         totals = {
-            channel.signal: told.signal(channel.signal, channel.healthy(plant)) + z[n + k]
+            channel.name: told.signal(channel.name, channel.nominal) + z[n + k]
             for k, channel in enumerate(model.channels)
         }
         rates, outputs, values = _predicted(model, told, x, z[:n], totals, design["box"])
@@ -172,7 +172,7 @@ class QlpvObserver(Observer, ObserverSettings):
         for i, state in enumerate(plant.states):
             loop.write(f"{name}.{state}", z[i], plant.units[state])
         for channel in model.channels:
-            loop.write(f"{name}.{channel.signal}", totals[channel.signal], channel.unit(plant))
+            loop.write(f"{name}.{channel.name}", totals[channel.name], channel.unit(plant))
         shares = weights(running(form), form.sectors)
         count = shares.numel() if 1 < shares.numel() <= MOST_WEIGHTS else 0
         for i in range(count):
@@ -203,7 +203,7 @@ def _predicted(
     sent, u = plant.saturate(x, commands, told.parameters), told.inputs(x)
     biases = ca.SX.zeros(len(plant.outputs))
     for channel in model.channels:
-        found = totals[channel.signal] - told.signal(channel.signal, channel.healthy(plant))
+        found = totals[channel.name] - told.signal(channel.name, channel.nominal)
         if channel.place == "sensor":
             biases[plant.outputs.index(channel.target)] = found
         elif channel.place == "actuator":

@@ -76,7 +76,7 @@ class Detector:
 
     def _thresholds(self, errors: Polytope, closed: Array, H: Array) -> Array:
         model, plant = self.model, self.model.plant
-        signals, given = [channel.signal for channel in model.channels], self.settings.threshold
+        signals, given = [channel.name for channel in model.channels], self.settings.threshold
         given = dict.fromkeys(signals, given) if isinstance(given, float) else given or {}
         direct, predicted = model.feedthrough(errors)
         linear, picks = plant.linearise(), np.eye(len(model.names))[len(plant.states) :]
@@ -127,7 +127,7 @@ class Detector:
             else:
                 first = start.get(name, plant.operating_point.values[name])
                 sizes.append(max(abs(side - first) for side in self.context.design["box"][name]))
-        healthy = {channel.signal: channel.healthy(plant) for channel in model.channels}
+        healthy = {channel.name: channel.nominal for channel in model.channels}
         return np.array(sizes + [abs(start.get(k, value) - value) for k, value in healthy.items()])
 
     def limits(self, times: Array) -> Array:
@@ -156,7 +156,7 @@ class Detector:
     def _describe(self, run: Run, k: int | None = None) -> str:
         sizes = run.get(self._seen)
         k = int(abs(sizes / self.thresholds).argmax()) if k is None else k
-        signal = self.model.channels[k].signal
+        signal = self.model.channels[k].name
         return (
             f"{signal} is off by {sizes[k]:.4g} so far; the threshold is {self.thresholds[k]:.4g}"
         )
@@ -174,7 +174,7 @@ class Detector:
 
     def figures(self, run: Run) -> dict[str, Any]:
         """The alarms, the thresholds, and when these are within twice their final values."""
-        signals = (channel.signal for channel in self.model.channels)
+        signals = (channel.name for channel in self.model.channels)
         alert = (self.limits(run.times) <= 2 * self.thresholds).all(axis=1)
         return self.alarm.figures(run) | {
             "thresholds": dict(zip(signals, self.thresholds, strict=True)),

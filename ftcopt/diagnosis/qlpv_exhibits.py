@@ -10,7 +10,8 @@ import numpy as np
 
 from ftcopt.arrays import Array
 from ftcopt.diagnosis.qlpv_alarm import Detector
-from ftcopt.diagnosis.qlpv_model import Augmented, Channel
+from ftcopt.diagnosis.qlpv_model import Augmented
+from ftcopt.diagnosis.suspects import Suspect
 from ftcopt.exhibits import Chart, Exhibit, Panel, Series, Table
 from ftcopt.plant import Plant
 from ftcopt.plant.qlpv import blended, rates_of
@@ -172,7 +173,7 @@ def design_exhibits(
     return shown
 
 
-def _truth(run: Run, plant: Plant, channel: Channel) -> Array | None:
+def _truth(run: Run, plant: Plant, channel: Suspect) -> Array | None:
     """The simulated fault, for display; a log has none."""
     name = channel.target
     if not all(needed in run.columns for needed in (name, *plant.states)):
@@ -204,16 +205,16 @@ def show_run(
     times = run.column("t")[::every]
     limits = detector.limits(times).T if detector else np.zeros((0, len(times)))
     for channel, limit in zip(model.channels, limits, strict=True):
-        series = [Series("estimate", "t", f"{name}.{channel.signal}")]
+        series = [Series("estimate", "t", f"{name}.{channel.name}")]
         if (truth := _truth(run, plant, channel)) is not None:
             series.append(Series("true", times, truth[::every], "dashed"))
         # The raised threshold of the start would flatten the plot.
-        sizes = abs(run.column(f"{name}.{channel.signal}") - channel.healthy(plant))
+        sizes = abs(run.column(f"{name}.{channel.name}") - channel.nominal)
         limit = np.where(limit <= max(np.nanmax(sizes), 2 * limit.min()), limit, np.nan)
         for side in (limit, -limit):
-            series.append(Series("threshold", times, channel.healthy(plant) + side, "dashed"))
+            series.append(Series("threshold", times, channel.nominal + side, "dashed"))
         unit = channel.unit(plant)
-        panels.append(Panel(time, channel.signal + (f" ({unit})" if unit else ""), series))
+        panels.append(Panel(time, channel.name + (f" ({unit})" if unit else ""), series))
     for state in [state for state in plant.states if state not in model.read][:MOST_PANELS]:
         series = [Series("estimate", "t", f"{name}.{state}")]
         series += [Series("true", "t", state, "dashed")] if state in run.columns else []

@@ -15,12 +15,12 @@ unmeasured premise needs no further assumption.
 from __future__ import annotations
 
 from collections.abc import Collection, Sequence
-from dataclasses import dataclass
 
 import casadi as ca
 import numpy as np
 
 from ftcopt.arrays import Array
+from ftcopt.diagnosis.suspects import Suspect
 from ftcopt.plant import Plant
 from ftcopt.plant.qlpv import FormSettings, labels_of, sector_form
 from ftcopt.plant.qlpv_polytope import Box, Polytope, Premise, decompose, expanded
@@ -28,39 +28,13 @@ from ftcopt.plant.qlpv_terms import Sum, added, names_in
 from ftcopt.simulation.loop import column
 
 
-@dataclass(frozen=True)
-class Channel:
-    """One estimated fault. ``place`` is as in a scenario; ``effect`` is bias, gain or empty."""
-
-    place: str
-    target: str
-    effect: str = ""
-
-    @property
-    def signal(self) -> str:
-        """Its name among an observer's signals."""
-        return f"{self.target}.{self.effect}" if self.effect else self.target
-
-    def healthy(self, plant: Plant) -> float:
-        """Its value while nothing is wrong."""
-        return 1.0 if self.effect == "gain" else plant.parameters.get(self.signal, 0.0)
-
-    def scale(self, plant: Plant) -> float:
-        """A size that matters."""
-        return 1.0 if self.effect == "gain" else plant.scales.named[self.target]
-
-    def unit(self, plant: Plant) -> str:
-        """Its unit."""
-        return "" if self.effect == "gain" else plant.units.get(self.target, "")
-
-
 class Augmented:
     """The symbolic model of one observer. Its ``names`` are the states, then the channels."""
 
-    def __init__(self, plant: Plant, channels: Sequence[Channel]) -> None:
+    def __init__(self, plant: Plant, channels: Sequence[Suspect]) -> None:
         self.plant, self.channels = plant, list(channels)
-        self.names = [*plant.states, *(channel.signal for channel in channels)]
-        self.scales = np.append(plant.scales.x, [channel.scale(plant) for channel in channels])
+        self.names = [*plant.states, *(channel.name for channel in channels)]
+        self.scales = np.append(plant.scales.x, [channel.scale for channel in channels])
         suspect = {(channel.place, channel.target) for channel in channels}
         self.free = {c.target: plant.terms[c.target] for c in channels if not c.effect}
         doubtful = column(plant.f, plant.w, *self.free.values())
@@ -93,7 +67,7 @@ class Augmented:
         self.affine = [not ca.symvar(row[:, : len(plant.states)]) for row in rows]
         """Whether each output is predicted from the estimates alone, and not from x~."""
 
-    def _slope(self, both: ca.SX, channel: Channel) -> ca.SX:
+    def _slope(self, both: ca.SX, channel: Suspect) -> ca.SX:
         plant = self.plant
         if channel.place == "sensor":
             return ca.SX.eye(both.numel())[

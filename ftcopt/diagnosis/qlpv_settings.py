@@ -3,12 +3,14 @@
 from __future__ import annotations
 
 from collections.abc import Collection
+from dataclasses import replace
 from typing import Literal
 
 import numpy as np
 from pydantic import Field
 
-from ftcopt.diagnosis.qlpv_model import Augmented, Channel
+from ftcopt.diagnosis.qlpv_model import Augmented
+from ftcopt.diagnosis.suspects import Suspect, channel, suspect
 from ftcopt.errors import InputError, unknown
 from ftcopt.plant import Plant
 from ftcopt.plant.linear import unreachable_poles
@@ -66,7 +68,7 @@ class ObserverSettings(FormSettings):
         lists = (self.actuators, self.effectiveness, self.sensors, self.faults)
         return any(names is not None for names in lists)
 
-    def channels(self, plant: Plant, first: Collection[str] = ()) -> list[Channel]:
+    def channels(self, plant: Plant, first: Collection[str] = ()) -> list[Suspect]:
         """The faults that are estimated, in the order of the observer's states.
 
         Where the choice is left to it, the inputs in ``first`` are preferred.
@@ -80,11 +82,13 @@ class ObserverSettings(FormSettings):
             ("sensors", "outputs", "sensor", "bias"),
         ):
             plant.index(group, names := getattr(self, key) or [], key)
-            found += [Channel(place, name, effect) for name in names]
+            found += [channel(plant, place, name, effect) for name in names]
         for name in self.faults or ():
             if name not in (choices := (*plant.ranges, *plant.parameters)):
                 raise unknown("fault, disturbance or parameter", name, choices, "faults")
-            found.append(Channel("parameter" if name in plant.parameters else "fault", name))
+            # A disturbance that is listed here is reported as a fault.
+            place = "parameter" if name in plant.parameters else "fault"
+            found.append(replace(suspect(plant, name), place=place))
         if len(found) > len(plant.outputs):
             raise InputError(
                 f"{len(found)} faults cannot be told apart by {len(plant.outputs)} sensors; "
@@ -93,20 +97,20 @@ class ObserverSettings(FormSettings):
         return found
 
 
-def _separable(plant: Plant, first: Collection[str]) -> list[Channel]:
+def _separable(plant: Plant, first: Collection[str]) -> list[Suspect]:
     """A bias on each input in turn, as long as all stay detectable; else the declared faults."""
     inputs = sorted(plant.inputs, key=lambda name: name not in first)
     for candidates in (
-        [Channel("actuator", name, "bias") for name in inputs],
-        [Channel("fault", name) for name in plant.faults],
+        [channel(plant, "actuator", name) for name in inputs],
+        [suspect(plant, name) for name in plant.faults],
     ):
-        chosen: list[Channel] = []
-        for channel in candidates:
-            model = Augmented(plant, [*chosen, channel])
+        chosen: list[Suspect] = []
+        for candidate in candidates:
+            model = Augmented(plant, [*chosen, candidate])
             A, C = model.split(np.nan_to_num(model.steady(model.slopes), posinf=0, neginf=0))
             A = A * model.scales / model.scales[:, None] * plant.scales.time
             hidden = unreachable_poles(A.T, (C * model.scales).T)
-            chosen += [] if (abs(hidden) < STILL).any() else [channel]
+            chosen += [] if (abs(hidden) < STILL).any() else [candidate]
         if chosen:
             return chosen
     return []

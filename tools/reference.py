@@ -7,9 +7,9 @@ import re
 import sys
 from pathlib import Path
 
+from ftcopt.cli.schema import study_schema
 from ftcopt.simulation import Controller
 from ftcopt.study.kinds import KINDS
-from ftcopt.study.schema import study_schema
 
 DOCS = Path(__file__).resolve().parents[1] / "docs"
 MODULES = ["", ".plant", ".sets", ".simulation", ".control", ".report", ".exhibits"]

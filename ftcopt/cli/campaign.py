@@ -62,10 +62,10 @@ def campaign(
     if restart and row is not None:
         raise InputError("would discard the row that --row asks for; give one of them", "--restart")
     with _resumable(row is None), terminal.working() as progress:
-        from ftcopt.report.store import REPORT, store
-        from ftcopt.study.campaign import run_campaign
-        from ftcopt.study.campaign.exhibits import HEADLINES
-        from ftcopt.study.campaign.runner import SWEEP, rerun
+        from ftcopt.campaign import run_campaign
+        from ftcopt.campaign.exhibits import HEADLINES
+        from ftcopt.campaign.runner import SWEEP, rerun
+        from ftcopt.report.html.store import REPORT, store
 
         opened = shared.open_study(study, overrides)
         others = [shared.open_study(name, None) for name in compare or ()]

@@ -37,8 +37,8 @@ def replay(
         overrides = [*(overrides or ()), f"replay.lowpass={lowpass}"]
     with terminal.working() as progress:
         from ftcopt.exhibits import Table, plain
-        from ftcopt.report.store import store
-        from ftcopt.study.replay import runner
+        from ftcopt.monitoring import runner
+        from ftcopt.report.html.store import store
 
         opened = shared.open_study(study, overrides)
         folder = shared.open_folder(opened, out)

@@ -27,8 +27,8 @@ def report(
 ) -> None:
     """Rebuild the report from stored results; compare several."""
     with terminal.working() as progress:
-        from ftcopt.report.folder import stored_folder
-        from ftcopt.report.page import write_report
+        from ftcopt.report.data.folder import stored_folder
+        from ftcopt.report.html.page import write_report
 
         progress("Writing the report", None)
         path = write_report(folders, out)

@@ -25,8 +25,8 @@ def design(
     """Design sets, gains and observers; simulate nothing."""
     with terminal.working() as progress:
         from ftcopt.exhibits import plain
-        from ftcopt.report.store import REPORT, store
-        from ftcopt.report.text import parts_table, sets_table
+        from ftcopt.report.data.text import parts_table, sets_table
+        from ftcopt.report.html.store import REPORT, store
 
         opened = shared.open_study(study, overrides)
         folder = shared.open_folder(opened, out)
@@ -62,7 +62,7 @@ def run(
 ) -> None:
     """Design if need be, simulate the scenarios, write the report."""
     with terminal.working() as progress:
-        from ftcopt.report.store import store
+        from ftcopt.report.html.store import store
 
         opened = shared.open_study(study, overrides)
         folder = shared.open_folder(opened, out)
@@ -76,7 +76,7 @@ def run(
 
 
 def _show_unusable(design: Design) -> None:
-    from ftcopt.report.text import spot_check_failure
+    from ftcopt.report.data.text import spot_check_failure
 
     for name, found in design.data["sets"].items():
         if found["status"] != "ok":

@@ -13,7 +13,7 @@ from ftcopt.cli import terminal
 from ftcopt.errors import DesignError, InputError
 
 if TYPE_CHECKING:
-    from ftcopt.report.folder import Folder
+    from ftcopt.report.data.folder import Folder
     from ftcopt.study.study import Study
 
 StudyName = Annotated[
@@ -40,8 +40,8 @@ def open_study(name: str, overrides: list[str] | None) -> Study:
 
 def open_folder(study: Study, out: Path | None) -> Folder:
     """The folder for the study's results. One that cannot take them is refused before the work."""
-    from ftcopt.report.files import file_stem
-    from ftcopt.report.folder import Folder
+    from ftcopt.report.data.files import file_stem
+    from ftcopt.report.data.folder import Folder
 
     if out is None:
         # A study's name, unlike a scenario's, may hold dots.
@@ -67,7 +67,7 @@ def keeping_failure(folder: Folder) -> Iterator[None]:
 
 def show_verdicts(folder: Folder, names: Collection[str]) -> None:
     """The table of these scenarios' verdicts, and a word on stale ones."""
-    from ftcopt.report.text import NOTHING, verdict_cells
+    from ftcopt.report.data.text import NOTHING, verdict_cells
 
     plant = folder.design.data["plant"] if folder.design else {}
     entries = {name: folder.entries[name] for name in names}
@@ -82,7 +82,7 @@ def show_verdicts(folder: Folder, names: Collection[str]) -> None:
 
 def conclude(folder: Folder, names: Collection[str], as_json: bool) -> None:
     """Print the outcome of the scenarios just stored; exit with 1 if one is not as expected."""
-    from ftcopt.report.store import REPORT
+    from ftcopt.report.html.store import REPORT
 
     if as_json:
         terminal.show_json(folder.summary)

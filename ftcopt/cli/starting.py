@@ -18,7 +18,7 @@ def new(
     ] = None,
 ) -> None:
     """Write a commented study that runs as it is. Never overwrites."""
-    from ftcopt.study.starting import new_study
+    from ftcopt.cli.template import new_study
 
     terminal.say("Wrote " + ", ".join(map(str, new_study(file, source))))
     terminal.say(f"Next: ftcopt run {file}")
@@ -26,6 +26,6 @@ def new(
 
 def schema() -> None:
     """Print the JSON Schema of study files, for an editor's completion."""
-    from ftcopt.study.schema import study_schema
+    from ftcopt.cli.schema import study_schema
 
     terminal.show_json(study_schema())

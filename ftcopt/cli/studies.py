@@ -23,7 +23,7 @@ def check(
 ) -> None:
     """Validate a study; show what can be controlled and diagnosed."""
     with terminal.working():
-        from ftcopt.study.inspection import inspect_study
+        from ftcopt.cli.inspection import inspect_study
 
         found = inspect_study(shared.open_study(study, overrides))
     if as_json:

@@ -59,7 +59,7 @@ def show_table(
 
 def show_exhibit(exhibit: Mapping[str, Any], prefix: str = "") -> None:
     """A table of ftcopt.exhibits, as ``plain`` gives it. Charts are for the report."""
-    from ftcopt.report.text import text
+    from ftcopt.report.data.text import text
 
     if exhibit["type"] != "table" or not (exhibit["rows"] or exhibit["caption"]):
         return

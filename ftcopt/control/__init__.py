@@ -1,6 +1,47 @@
-"""Controllers. Studies name them by `kind`; these are for writing your own."""
+"""Controllers. Each class is a `kind` of study files, with the same settings."""
 
-from ftcopt.control.lqr import Lqr
-from ftcopt.control.recovery import Prospect, Situation
+from typing import TYPE_CHECKING
 
-__all__ = ["Lqr", "Prospect", "Situation"]
+from ftcopt.exports import on_first_use
+
+if TYPE_CHECKING:
+    from ftcopt.control.accommodation import Accommodation
+    from ftcopt.control.backstepping import Backstepping
+    from ftcopt.control.bounded import BoundedLyapunov
+    from ftcopt.control.bounded.robust import RobustLyapunov
+    from ftcopt.control.flmpc import Flmpc
+    from ftcopt.control.formula import Formulas
+    from ftcopt.control.lqr import Lqr
+    from ftcopt.control.nmpc import Nmpc
+    from ftcopt.control.pid import Pid
+    from ftcopt.simulation.protocol.recovery import Prospect, Situation
+
+__all__ = [
+    "Accommodation",
+    "Backstepping",
+    "BoundedLyapunov",
+    "Flmpc",
+    "Formulas",
+    "Lqr",
+    "Nmpc",
+    "Pid",
+    "Prospect",
+    "RobustLyapunov",
+    "Situation",
+]
+__getattr__ = on_first_use(
+    __name__,
+    {
+        "Accommodation": "control.accommodation",
+        "Backstepping": "control.backstepping",
+        "BoundedLyapunov": "control.bounded",
+        "Flmpc": "control.flmpc",
+        "Formulas": "control.formula",
+        "Lqr": "control.lqr",
+        "Nmpc": "control.nmpc",
+        "Pid": "control.pid",
+        "Prospect": "simulation.protocol.recovery",
+        "RobustLyapunov": "control.bounded.robust",
+        "Situation": "simulation.protocol.recovery",
+    },
+)

@@ -12,7 +12,7 @@ from ftcopt.plant import Plant
 from ftcopt.plant.expression import parse
 from ftcopt.settings import Formula
 from ftcopt.simulation import Context, Controller, View
-from ftcopt.simulation.loop import column
+from ftcopt.solvers.graphs.building import column
 
 
 class Formulas(Controller):

@@ -14,8 +14,8 @@ from ftcopt.plant import Plant
 from ftcopt.plant.linear import discretise, unreachable_poles
 from ftcopt.settings import Weight
 from ftcopt.simulation import Context, Controller, View
+from ftcopt.solvers.optimise.riccati import solve_lqr
 from ftcopt.solvers.record import SolverRecord
-from ftcopt.solvers.riccati import solve_lqr
 
 
 def scaled_weight(

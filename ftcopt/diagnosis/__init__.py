@@ -1,1 +1,24 @@
-"""Observers and detectors. Studies name them by `kind`."""
+"""Observers and detectors. Each class is a `kind` of study files, with the same settings."""
+
+from typing import TYPE_CHECKING
+
+from ftcopt.exports import on_first_use
+
+if TYPE_CHECKING:
+    from ftcopt.diagnosis.bank import Bank
+    from ftcopt.diagnosis.functional import Functional
+    from ftcopt.diagnosis.kalman import Kalman
+    from ftcopt.diagnosis.qlpv import QlpvObserver
+    from ftcopt.diagnosis.residuals import Residuals
+
+__all__ = ["Bank", "Functional", "Kalman", "QlpvObserver", "Residuals"]
+__getattr__ = on_first_use(
+    __name__,
+    {
+        "Bank": "diagnosis.bank",
+        "Functional": "diagnosis.functional",
+        "Kalman": "diagnosis.kalman",
+        "QlpvObserver": "diagnosis.qlpv",
+        "Residuals": "diagnosis.residuals",
+    },
+)

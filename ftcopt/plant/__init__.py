@@ -1,6 +1,6 @@
 """Plants: equations, operating points and linear models."""
 
-from ftcopt.plant.exchange import from_casadi, from_control, from_do_mpc, to_control
+from ftcopt.plant.exchange.models import from_casadi, from_control, from_do_mpc, to_control
 from ftcopt.plant.linear import Linearisation
 from ftcopt.plant.model import Plant
 from ftcopt.plant.steady import OperatingPoint, find_steady_state

@@ -1,7 +1,7 @@
 """Stored results, their plots and the HTML report, from data alone."""
 
-from ftcopt.report.folder import load_designs, load_results
-from ftcopt.report.page import write_report
+from ftcopt.report.data.folder import load_designs, load_results
+from ftcopt.report.html.page import write_report
 from ftcopt.report.results import Design, Result, Results
 
 __all__ = ["Design", "Result", "Results", "load_designs", "load_results", "write_report"]

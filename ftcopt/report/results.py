@@ -51,7 +51,7 @@ class Design:
         Results that are there stay, with the designs that they were run on. A design that failed
         never displaces a whole one.
         """
-        from ftcopt.report.store import store, store_failure
+        from ftcopt.report.html.store import store, store_failure
 
         if self.failure:
             return store_failure(folder, self)
@@ -59,7 +59,7 @@ class Design:
 
     def save_mat(self, path: Location) -> Path:
         """Write it for MATLAB: each key of ``data`` is a variable, and each table a struct."""
-        from ftcopt.report.matlab import write_mat
+        from ftcopt.report.data.matlab import write_mat
 
         write_mat(self.data, Path(path))
         return Path(path)
@@ -120,7 +120,7 @@ class Result:
         ``ax`` is one Matplotlib axes, or one for each signal; without it a figure is made, by
         default of the states and inputs. Returns the axes: an array if there are several.
         """
-        from ftcopt.report.figures import plot_result
+        from ftcopt.report.plots.figures import plot_result
 
         return plot_result(self, ax, signals)
 
@@ -162,13 +162,13 @@ class Results(Mapping[str, Result]):
 
     def plot(self, ax: Any = None, signals: str | Sequence[str] | None = None) -> Any:
         """Overlay the scenarios; the arguments are those of :meth:`Result.plot`."""
-        from ftcopt.report.figures import plot_results
+        from ftcopt.report.plots.figures import plot_results
 
         return plot_results(self, ax, signals)
 
     def save(self, folder: Location) -> Path:
         """Store them in ``folder``, keeping its other scenarios, and return the report's file."""
-        from ftcopt.report.store import REPORT, store
+        from ftcopt.report.html.store import REPORT, store
 
         return store(folder, self.design, self.scenarios, self.fingerprints).path / REPORT
 

@@ -13,11 +13,11 @@ from pydantic import Field, model_validator
 from ftcopt.arrays import Array, checked_array
 from ftcopt.errors import DesignError, InputError, located, unknown
 from ftcopt.sets.closed_loop import ClosedLoop
-from ftcopt.sets.halfspaces import Halfspaces
-from ftcopt.sets.invariance import DEFAULT_BUDGET, extended, prove_invariance
+from ftcopt.sets.proof.invariance import DEFAULT_BUDGET, extended, prove_invariance
+from ftcopt.sets.proof.uncertain import UncertainFlow, flow_of
+from ftcopt.sets.proof.verdict import judged
 from ftcopt.sets.safe_set import SafeSet, SetKind
-from ftcopt.sets.uncertain import UncertainFlow, flow_of
-from ftcopt.sets.verdict import judged
+from ftcopt.sets.shapes.halfspaces import Halfspaces
 from ftcopt.settings import Names, Number, Range
 
 _SHAPES = {

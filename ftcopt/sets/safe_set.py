@@ -15,7 +15,7 @@ from ftcopt.errors import InputError, unknown
 from ftcopt.exhibits import Exhibit, plain
 from ftcopt.plant import Plant
 from ftcopt.sets.closed_loop import ClosedLoop
-from ftcopt.sets.halfspaces import Halfspaces
+from ftcopt.sets.shapes.halfspaces import Halfspaces
 from ftcopt.settings import Names, Range, Settings
 from ftcopt.solvers.record import SolverRecord
 

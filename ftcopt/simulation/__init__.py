@@ -1,12 +1,12 @@
 """The closed loop, and the protocol by which a method joins it."""
 
-from ftcopt.simulation.controller import Controller, View
-from ftcopt.simulation.estimates import Estimates
-from ftcopt.simulation.loop import Loop
-from ftcopt.simulation.method import Context, Method, Observer, Supervisor
-from ftcopt.simulation.run import Run
-from ftcopt.simulation.scenario import Scenario
-from ftcopt.simulation.switchboard import switch
+from ftcopt.simulation.loop.loop import Loop
+from ftcopt.simulation.loop.run import Run
+from ftcopt.simulation.protocol.controller import Controller, View
+from ftcopt.simulation.protocol.estimates import Estimates
+from ftcopt.simulation.protocol.method import Context, Method, Observer, Supervisor
+from ftcopt.simulation.protocol.switchboard import switch
+from ftcopt.simulation.scenario.tables import Scenario
 
 __all__ = [
     "Context",

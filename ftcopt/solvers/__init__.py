@@ -1,1 +1,1 @@
-"""The only doors to LP, QP, SDP and NLP solvers, and interval bounds."""
+"""Numerical tools that know no plant."""

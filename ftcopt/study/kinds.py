@@ -18,7 +18,7 @@ KINDS: dict[str, dict[str, Any]] = {
         "pid": "ftcopt.control.pid:Pid",
         "expression": "ftcopt.control.formula:Formulas",
         "bounded-lyapunov": "ftcopt.control.bounded:BoundedLyapunov",
-        "robust-lyapunov": "ftcopt.control.bounded_robust:RobustLyapunov",
+        "robust-lyapunov": "ftcopt.control.bounded.robust:RobustLyapunov",
         "backstepping": "ftcopt.control.backstepping:Backstepping",
         "accommodation": "ftcopt.control.accommodation:Accommodation",
         "nmpc": "ftcopt.control.nmpc:Nmpc",
@@ -43,7 +43,7 @@ KINDS: dict[str, dict[str, Any]] = {
         "network": "ftcopt.supervisor.network:Network",
     },
     "analyses": {
-        "physical-limit": "ftcopt.supervisor.physical_limit:PhysicalLimit",
+        "physical-limit": "ftcopt.analysis.physical_limit:PhysicalLimit",
     },
 }
 _BASES = {

@@ -12,8 +12,8 @@ from ftcopt.exhibits import plain
 from ftcopt.plant import Plant
 from ftcopt.report.results import Design, Result
 from ftcopt.simulation import Run
-from ftcopt.simulation.engine import LIMIT_TOLERANCE
-from ftcopt.simulation.setpoints import SetPoints
+from ftcopt.simulation.engine.engine import LIMIT_TOLERANCE
+from ftcopt.simulation.scenario.setpoints import SetPoints
 
 
 def settling_time(run: Run, setpoints: SetPoints, bands: Mapping[str, float]) -> float | None:

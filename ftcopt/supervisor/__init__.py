@@ -1,1 +1,20 @@
-"""Supervisors and the physical limit. Studies name them by `kind`."""
+"""Supervisors. Each class is a `kind` of study files, with the same settings."""
+
+from typing import TYPE_CHECKING
+
+from ftcopt.exports import on_first_use
+
+if TYPE_CHECKING:
+    from ftcopt.supervisor.just_in_time import JustInTime
+    from ftcopt.supervisor.network import Network
+    from ftcopt.supervisor.switching import Switching
+
+__all__ = ["JustInTime", "Network", "Switching"]
+__getattr__ = on_first_use(
+    __name__,
+    {
+        "JustInTime": "supervisor.just_in_time",
+        "Network": "supervisor.network",
+        "Switching": "supervisor.switching",
+    },
+)

@@ -35,7 +35,7 @@ LIBRARIES = ("casadi", "numpy", "scipy", "do-mpc", "cvxpy", "polytope", "control
 
 
 def machine():
-    from ftcopt.simulation.native import compiler
+    from ftcopt.solvers.graphs.native import compiler
     from tests.benchmarks.measure import output_of
 
     info = Path("/proc/cpuinfo")

@@ -6,9 +6,9 @@ import cvxpy as cp
 import numpy as np
 
 import ftcopt
-from ftcopt.control.flmpc import Flmpc
-from ftcopt.control.flmpc_design import tune
-from ftcopt.control.flmpc_step import Step
+from ftcopt.control.flmpc.design import tune
+from ftcopt.control.flmpc.kind import Flmpc
+from ftcopt.control.flmpc.step import Step
 from tests.benchmarks.measure import faster, same, span, table
 
 SETTINGS = Flmpc(

@@ -60,7 +60,7 @@ def compiling(mode):
 
 def modes():
     """The values of FTCOPT_COMPILE that this machine can show, with their labels."""
-    from ftcopt.simulation.native import compiler
+    from ftcopt.solvers.graphs.native import compiler
 
     return {"never": "no compiler"} | ({"always": "compiled"} if compiler() else {})
 

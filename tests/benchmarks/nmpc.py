@@ -8,7 +8,7 @@ import casadi as ca
 import numpy as np
 
 import ftcopt
-from ftcopt.solvers.nlp import WARM
+from ftcopt.solvers.optimise.nlp import WARM
 from tests.benchmarks.measure import compiling, faster, modes, same, span, table
 
 STEPS, HORIZON, ROUNDS = 100, 20, 3

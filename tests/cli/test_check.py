@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 
 import ftcopt
-from ftcopt.study.inspection import inspect_study
+from ftcopt.cli.inspection import inspect_study
 
 
 def rows(found, title):

@@ -2,7 +2,7 @@
 
 import pytest
 
-from ftcopt.study.campaign import run_campaign
+from ftcopt.campaign import run_campaign
 
 
 def border(study, case, criterion, folder, **changes):

@@ -10,12 +10,12 @@ from scipy.optimize import lsq_linear
 
 import ftcopt
 from ftcopt.control import Situation
-from ftcopt.control.flmpc import Flmpc
-from ftcopt.control.flmpc_design import linear_model, loop_poles, tune
-from ftcopt.plant.lie import normal_form
+from ftcopt.control.flmpc.design import linear_model, loop_poles, tune
+from ftcopt.control.flmpc.kind import Flmpc
+from ftcopt.plant.forms.lie import normal_form
 from ftcopt.simulation import Context
-from ftcopt.solvers.feasible_directions import feasible_directions
-from ftcopt.solvers.qp import solve_qp
+from ftcopt.solvers.optimise.feasible_directions import feasible_directions
+from ftcopt.solvers.optimise.qp import solve_qp
 
 STUDY, TS, CS = "cstr-flmpc", 388.57096, 3.590804
 OUTPUTS = {"Q": "CA", "TA0": "CA", "CA0": "T"}

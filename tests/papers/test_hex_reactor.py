@@ -7,7 +7,7 @@ import pytest
 from pytest import approx
 
 from ftcopt import Study
-from ftcopt.control.backstepping_law import derive
+from ftcopt.control.backstepping.equations import derive
 from ftcopt.plant import find_steady_state
 
 HP = 7597.5

@@ -1,5 +1,5 @@
 """Nonlinear model predictive control: one description, three back ends."""
 
-from ftcopt.control.nmpc.settings import Nmpc
+from ftcopt.control.nmpc.kind import Nmpc
 
 __all__ = ["Nmpc"]

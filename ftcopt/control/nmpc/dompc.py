@@ -9,7 +9,7 @@ import numpy as np
 
 from ftcopt.arrays import Array
 from ftcopt.control.nmpc.problem import Problem, square
-from ftcopt.solvers.nlp import WARM, Nlp, ipopt_options
+from ftcopt.solvers.optimise.nlp import WARM, Nlp, ipopt_options
 from ftcopt.solvers.record import SolverRecord
 
 

@@ -8,13 +8,13 @@ from typing import TYPE_CHECKING, Any
 import casadi as ca
 import numpy as np
 
-from ftcopt.control.nmpc.graphs import eliminated, smooth_rates
 from ftcopt.control.nmpc.tuning import SLOPES
+from ftcopt.plant.forms.smooth import smooth_rates
 from ftcopt.simulation import Context, Estimates, Loop, Run, View
-from ftcopt.simulation.loop import column, not_finite
+from ftcopt.solvers.graphs.building import column, eliminated, not_finite
 
 if TYPE_CHECKING:
-    from ftcopt.control.nmpc.settings import NewLimit, Nmpc
+    from ftcopt.control.nmpc.kind import NewLimit, Nmpc
 
 SIDES = {"min": -1.0, "max": 1.0}
 

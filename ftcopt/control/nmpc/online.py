@@ -10,19 +10,18 @@ import casadi as ca
 import numpy as np
 
 from ftcopt.arrays import Array
-from ftcopt.control.mpc_report import MAX_PLANS, Plan, Steps, report_steps, unpacked
-from ftcopt.control.nmpc.graphs import only_if
 from ftcopt.control.nmpc.knowledge import LiveKnowledge, between_samples
 from ftcopt.control.nmpc.problem import Problem
 from ftcopt.control.nmpc.step import BACKUP, OLD_PLAN, PLAN, Step
 from ftcopt.control.nmpc.target import NO_STEADY_STATE
 from ftcopt.control.nmpc.tuning import Tuning
+from ftcopt.control.predictive.exhibits import MAX_PLANS, Plan, Steps, report_steps, unpacked
 from ftcopt.simulation import Context, Loop, Run
-from ftcopt.simulation.loop import column
-from ftcopt.solvers.qp import INFEASIBLE, STATUSES
+from ftcopt.solvers.graphs.building import column, only_if
+from ftcopt.solvers.optimise.qp import INFEASIBLE, STATUSES
 
 if TYPE_CHECKING:
-    from ftcopt.control.nmpc.settings import Nmpc
+    from ftcopt.control.nmpc.kind import Nmpc
 
 # In a detailed run, about this many steps leave the fused loop to be timed, in even blocks.
 TIMED_STEPS, BLOCK = 2000, 50

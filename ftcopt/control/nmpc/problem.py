@@ -10,11 +10,11 @@ from typing import Any
 import casadi as ca
 import numpy as np
 
-from ftcopt.control.nmpc.graphs import Layout, function, peak, smoothed
 from ftcopt.control.nmpc.knowledge import SIDES, Knowledge
 from ftcopt.control.nmpc.tuning import POINTS, SLOPES, Tuning
+from ftcopt.plant.forms.smooth import smoothed
 from ftcopt.sets.safe_set import SafeSet
-from ftcopt.simulation.loop import column
+from ftcopt.solvers.graphs.building import Layout, column, function, peak
 
 # The price of a squared unit of slack, against weights of size 1. Hard constraints have slack too,
 # so that a problem with no solution still shows what is in conflict; such a plan is never applied.

@@ -9,12 +9,12 @@ import casadi as ca
 import numpy as np
 
 from ftcopt.arrays import Array
-from ftcopt.control.nmpc.graphs import function
 from ftcopt.control.nmpc.problem import Constraint, Problem, square
 from ftcopt.control.nmpc.tuning import POINTS
-from ftcopt.solvers.nlp import WARM
-from ftcopt.solvers.pyomo_graph import to_pyomo
-from ftcopt.solvers.pyomo_solver import PyomoSolver
+from ftcopt.solvers.graphs.building import function
+from ftcopt.solvers.optimise.nlp import WARM
+from ftcopt.solvers.optimise.pyomo_graph import to_pyomo
+from ftcopt.solvers.optimise.pyomo_solver import PyomoSolver
 from ftcopt.solvers.record import SolverRecord
 
 

@@ -15,10 +15,17 @@ from typing import Any
 import casadi as ca
 import numpy as np
 
-from ftcopt.control.nmpc.graphs import Layout, eliminated, function, only_if, peak, until_done
 from ftcopt.control.nmpc.problem import SOFT, TOLERANCE, Problem
-from ftcopt.simulation.loop import column
-from ftcopt.solvers.qp import FAILED, INACCURATE, LIMIT, OPTIMAL, qp_function
+from ftcopt.solvers.graphs.building import (
+    Layout,
+    column,
+    eliminated,
+    function,
+    only_if,
+    peak,
+    until_done,
+)
+from ftcopt.solvers.optimise.qp import FAILED, INACCURATE, LIMIT, OPTIMAL, qp_function
 
 ITERATIONS = 40
 # The defect that a trial plan may have; it shrinks with each iteration, which ends any cycle.

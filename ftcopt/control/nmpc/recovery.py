@@ -10,20 +10,19 @@ import casadi as ca
 import numpy as np
 
 from ftcopt.arrays import Array
-from ftcopt.control.mpc_report import unpacked
-from ftcopt.control.nmpc.graphs import function
 from ftcopt.control.nmpc.knowledge import Knowledge
 from ftcopt.control.nmpc.problem import Problem
 from ftcopt.control.nmpc.step import Step
 from ftcopt.control.nmpc.tuning import Tuning
-from ftcopt.control.recovery import Prospect, Situation
+from ftcopt.control.predictive.exhibits import unpacked
 from ftcopt.simulation import Context, View
-from ftcopt.simulation.loop import column
-from ftcopt.solvers.qp import INFEASIBLE, OPTIMAL, STATUSES
+from ftcopt.simulation.protocol.recovery import Prospect, Situation
+from ftcopt.solvers.graphs.building import column, function
+from ftcopt.solvers.optimise.qp import INFEASIBLE, OPTIMAL, STATUSES
 from ftcopt.solvers.record import SolverRecord
 
 if TYPE_CHECKING:
-    from ftcopt.control.nmpc.settings import Nmpc
+    from ftcopt.control.nmpc.kind import Nmpc
 
 MAX_PLANS = 40
 _VECTORS = ("x", "u", "gain", "bias", "f", "w", "x_set", "u_set")

@@ -12,15 +12,14 @@ import casadi as ca
 import numpy as np
 
 from ftcopt.arrays import Array
-from ftcopt.control.mpc_report import packed
-from ftcopt.control.nmpc.graphs import Layout, function, only_if, peak
 from ftcopt.control.nmpc.problem import TOLERANCE, Problem
 from ftcopt.control.nmpc.realtime import Realtime
 from ftcopt.control.nmpc.target import Target
-from ftcopt.simulation.kernel import Kernel
-from ftcopt.simulation.loop import column, not_finite
-from ftcopt.simulation.native import Native, NativeKernel
-from ftcopt.solvers.qp import FAILED, INFEASIBLE, LIMIT, OPTIMAL, STATUSES
+from ftcopt.control.predictive.exhibits import packed
+from ftcopt.solvers.graphs.building import Layout, column, function, not_finite, only_if, peak
+from ftcopt.solvers.graphs.kernel import Kernel
+from ftcopt.solvers.graphs.native import Native, NativeKernel
+from ftcopt.solvers.optimise.qp import FAILED, INFEASIBLE, LIMIT, OPTIMAL, STATUSES
 from ftcopt.solvers.record import SolverRecord
 
 # Where the command comes from.

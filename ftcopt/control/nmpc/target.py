@@ -7,10 +7,9 @@ from collections.abc import Mapping
 import casadi as ca
 import numpy as np
 
-from ftcopt.control.nmpc.graphs import Layout, function, only_if, peak, until_done
 from ftcopt.control.nmpc.problem import Problem
-from ftcopt.simulation.loop import column
-from ftcopt.solvers.qp import OPTIMAL, qp_function
+from ftcopt.solvers.graphs.building import Layout, column, function, only_if, peak, until_done
+from ftcopt.solvers.optimise.qp import OPTIMAL, qp_function
 
 ITERATIONS = 40
 # A step this short leaves an error of about its square.

@@ -13,11 +13,11 @@ from ftcopt.control.lqr import scaled_weight
 from ftcopt.errors import DesignError, InputError
 from ftcopt.plant import Plant
 from ftcopt.plant.linear import discretise, unreachable_poles
+from ftcopt.solvers.optimise.riccati import solve_lqr
 from ftcopt.solvers.record import SolverRecord
-from ftcopt.solvers.riccati import solve_lqr
 
 if TYPE_CHECKING:
-    from ftcopt.control.nmpc.settings import Nmpc
+    from ftcopt.control.nmpc.kind import Nmpc
 
 HORIZON = 20
 INPUT_WEIGHT = 0.1

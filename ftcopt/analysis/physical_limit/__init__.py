@@ -1,0 +1,5 @@
+"""The latest moment at which any controller could still save the plant."""
+
+from ftcopt.analysis.physical_limit.kind import PhysicalLimit
+
+__all__ = ["PhysicalLimit"]

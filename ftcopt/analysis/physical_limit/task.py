@@ -1,0 +1,259 @@
+"""One question about the physical limit: the faulty plant, what is left to steer it, the goal."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+import casadi as ca
+import numpy as np
+
+from ftcopt.arrays import Array
+from ftcopt.plant import Plant
+from ftcopt.plant.expression import parse
+from ftcopt.plant.forms.smooth import smoothed
+from ftcopt.simulation import Scenario
+from ftcopt.simulation.scenario.setpoints import SetPoints
+from ftcopt.solvers.graphs.building import column, function
+
+SAMPLES = 400
+# In scales, how far the error of a plan may take it through a limit that the plant cannot cross.
+SLACK = 0.02
+
+
+@dataclass(frozen=True)
+class Plan:
+    """An input from ``times[0]`` on, in a task's scaled variables.
+
+    ``v`` has a row for each element between ``times``, ``z`` one for the start and for each
+    collocation point, at ``points``. It ends near the steady state ``rest``, held by ``hold``.
+    """
+
+    times: Array
+    points: Array
+    z: Array
+    v: Array
+    rest: Array
+    hold: Array
+
+    @property
+    def start(self) -> float:
+        """The moment of the takeover."""
+        return float(self.times[0])
+
+
+def foreseen(scenario: Scenario, end: float, stuck: Mapping[int, float]) -> Scenario:
+    """The scenario as it acts on the plant: with no noise, and no repair after the ``end``."""
+    faults = []
+    for i, fault in enumerate(scenario.faults):
+        changes: dict[str, Any] = {"stuck": repr(stuck[i])} if i in stuck else {}
+        if fault.until is not None and fault.until > end:
+            changes["until"] = None
+        if fault.place not in ("sensor", "controller"):
+            faults.append(fault.model_copy(update=changes))
+    return scenario.model_copy(update={"faults": faults, "noise": {}, "stop_at_limit": True})
+
+
+class Task:
+    """Keep the limits of ``plant`` for good with ``inputs``, and ``bands`` from the deadline on.
+
+    ``dynamics(z, v, given)`` gives the rates of z, the ``others`` (watched terms that are no
+    states) and rows that must not be positive; ``given`` is :meth:`conditions`. z holds the scaled
+    deviations of ``states``, those on which a limit or a band depends. v is each input's share of
+    its range, so that limits which move with the state need no constraint.
+    """
+
+    def __init__(
+        self,
+        setpoints: SetPoints,
+        plant: Plant,
+        scenario: Scenario,
+        inputs: Sequence[str],
+        end: float,
+        tail: float,
+        bands: Mapping[str, float],
+        deadline: float,
+    ) -> None:
+        self.model = model = setpoints.plant
+        self.setpoints, self.plant, self.scenario = setpoints, plant, scenario
+        self.inputs, self.end, self.tail = list(inputs), end, tail
+        self.bands, self.deadline = dict(bands), deadline
+        self.limits = {limit.name: (limit.min, limit.max) for limit in plant.limits}
+        self.steady, self.scales = model.operating_point.values, model.scales.named
+        if not {*plant.states, *plant.inputs, *self.limits} <= set(self.scales):
+            self.steady = plant.operating_point.values | self.steady
+            self.scales = plant.scales.named | self.scales
+        self.watched = list(dict.fromkeys((*self.limits, *bands)))
+        self.others = [name for name in self.watched if name not in plant.states]
+        self._build()
+        changes = {t for fault in scenario.faults for t in (fault.at, fault.until) if t is not None}
+        if bands:
+            steps = (t for item in scenario.setpoints for t in (item.at, item.until or item.at))
+            changes |= {deadline, *(t for t in steps if t > deadline)}
+        self.breaks = sorted(changes | ({end} if self._drifts else set()))
+        self.walls = self._walls()
+
+    def _build(self) -> None:
+        plant, scenario = self.plant, self.scenario
+        x, v = ca.SX.sym("x", len(plant.states)), ca.SX.sym("v", len(self.inputs))
+        clock, on = ca.SX.sym("t"), ca.SX.sym("on", len(scenario.faults))
+        scope = dict(
+            zip(plant.parameters, plant.parameter_vector(scenario.parameters), strict=True)
+        )
+        scope |= {**dict(zip(plant.states, x.elements(), strict=True)), "t": clock}
+        rows: list[ca.SX] = []
+
+        def faulty(
+            place: str, name: str, value: Any, low: Any = -np.inf, high: Any = np.inf
+        ) -> Any:
+            for i, fault in enumerate(scenario.faults):
+                if (fault.place, fault.target) != (place, name):
+                    continue
+                [(effect, text)] = fault.effects.items()
+                new = parse(text).evaluate({**scope, "age": ca.fmax(clock - fault.at, 0)})
+                if effect in ("gain", "scale"):
+                    new = value * new
+                elif place == "fault":
+                    new = value + new
+                elif effect == "bias" and name in self.inputs:
+                    # A clip here would put a kink at the optimum; rows keep the sum within it.
+                    room = 0.9 * (high - low)
+                    new = value + ca.fmin(ca.fmax(new, -room), room)
+                    for side, bound in ((-1, low), (1, high)):
+                        if _finite(bound):
+                            rows.append(on[i] * (side * (new - bound) / self.scales[name] + 1) - 1)
+                elif effect == "bias":
+                    new = ca.fmax(ca.fmin(value + new, high), low)
+                value = on[i] * new + (1 - on[i]) * value
+            return value
+
+        def parameter(name: str, value: Any) -> Any:
+            return faulty("parameter", name, scenario.parameters.get(name, value))
+
+        def signal(name: str, default: float) -> Any:
+            text = scenario.signals.get(name)
+            return default if text is None else parse(text).evaluate(scope)
+
+        moved = [*scenario.parameters, *(f.target for f in scenario.faults if f.parameter)]
+        parameters = {name: partial(parameter, name) for name in moved}
+        received, commands, ranges = [], {}, {}
+        sides = (side.elements() for side in plant.input_limits(x, parameters))
+        for name, low, high in zip(plant.inputs, *sides, strict=True):
+            if name in self.inputs:
+                origin, span, ranges[name] = self._range(name, low, high)
+                sent = commands[name] = origin + span * v[self.inputs.index(name)]
+            else:
+                sent = ca.fmax(ca.fmin(signal(name, self.steady[name]), high), low)
+            received.append(faulty("actuator", name, sent, low, high))
+        arguments = (
+            x,
+            column(*received),
+            column(*(faulty("fault", name, 0) for name in plant.faults)),
+            column(*(signal(name, 0) for name in plant.disturbances)),
+            parameters,
+        )
+        equations = [plant.term(plant.tables.equations[name]) for name in plant.states]
+        rates = plant.call(smoothed(plant, *equations), *arguments)
+        others = column(
+            *(
+                plant.call(smoothed(plant, plant.terms[name]), *arguments) / self.scales[name]
+                for name in self.others
+            )
+        )
+        given, rows_ = column(clock, on), column(*rows)
+        self.commands = function(
+            "commands", [x, v, given], [column(*map(commands.get, self.inputs))]
+        )
+        self.low, self.high = np.array([ranges[name] for name in self.inputs]).reshape(-1, 2).T
+
+        kept = {i for i, name in enumerate(plant.states) if name in self.watched}
+        while True:
+            used = column(others, rows_, *(rates[i] for i in kept))
+            more = {i for i in range(x.numel()) if ca.depends_on(used, x[i])} - kept
+            if not more:
+                break
+            kept |= more
+        self.kept = sorted(kept)
+        self.states = [plant.states[i] for i in self.kept]
+        self.centre = np.array([self.steady[name] for name in self.states])
+        self.scale = np.array([self.scales[name] for name in self.states])
+        z, full = ca.SX.sym("z", len(kept)), ca.SX([self.steady[name] for name in plant.states])
+        for j, i in enumerate(self.kept):
+            full[i] = self.centre[j] + self.scale[j] * z[j]
+        scaled = column(*(rates[i] / size for i, size in zip(self.kept, self.scale, strict=True)))
+        results = ca.substitute([scaled, others, rows_], [x], [full])
+        self.dynamics = function("dynamics", [z, v, given], results)
+        self.slopes = function("slopes", [z, v, given], [ca.jacobian(results[0], column(z, v))])
+        self._drifts = bool(ca.depends_on(used, clock))
+
+        steady = [self.steady[name] for name in plant.states]
+        zero, one = (self.commands(steady, share, 0).full().ravel() for share in (0, 1))
+        usual = np.array([self.steady[name] for name in self.inputs])
+        self.usual = np.clip(
+            (usual - zero) / np.where(one == zero, 1, one - zero), self.low, self.high
+        )
+
+    def _range(self, name: str, low: ca.SX, high: ca.SX) -> tuple[Any, Any, tuple[float, float]]:
+        """The input at v = 0, its change for a unit of v, and the bounds of v."""
+        span = 2 * self.scales[name]
+        if _finite(low) and _finite(high):
+            return low, high - low, (0, 1)
+        if _finite(low) or _finite(high):
+            return (low, span, (0, np.inf)) if _finite(low) else (high, span, (-np.inf, 0))
+        return self.steady[name], span, (-np.inf, np.inf)
+
+    def _walls(self) -> set[tuple[str, int]]:
+        """The limits that the flow seems never to cross, as the floor of a tank: (state, side).
+
+        The plant may come to rest on such a limit, so a plan need keep no margin to it. This is
+        only sampled; the simulation checks these limits like all others.
+        """
+        random, walls = np.random.default_rng(0), set[tuple[str, int]]()
+        limits = np.array([self.limits.get(name, (-np.inf, np.inf)) for name in self.states])
+        low, high = (limits.reshape(-1, 2).T - self.centre) / self.scale
+        z = np.clip(random.uniform(-3, 3, (SAMPLES, len(low))), low, high)
+        v = np.clip(random.uniform(-2, 3, (SAMPLES, len(self.inputs))), self.low, self.high)
+        given = np.array(
+            [self.conditions(t) for t in random.choice([*self.breaks, self.end], SAMPLES)]
+        )
+        for i, name in enumerate(self.states):
+            for sign, bound in ((-1, low[i]), (1, high[i])):
+                if np.isfinite(bound):
+                    on_limit = np.where(np.arange(len(low)) == i, bound, z)
+                    outward = sign * self.dynamics(on_limit.T, v.T, given.T)[0].full()[i]
+                    if (outward * self.tail <= 1e-9).all():
+                        walls.add((name, sign))
+        return walls
+
+    def conditions(self, time: float) -> Array:
+        """The time, and 1 for each fault that acts. All stays as it is at the end of the run."""
+        on = [f.at <= time < (f.until or np.inf) for f in self.scenario.faults]
+        return np.array([min(time, self.end), *on], dtype=float)
+
+    def scaled(self, x: Array) -> Array:
+        """z for the plant's states, which are the last axis of ``x``."""
+        return (x[..., self.kept] - self.centre) / self.scale
+
+    def bounds(self, name: str, times: Array, margin: float) -> tuple[Array, Array]:
+        """The scaled bounds of a state or one of ``others``, each drawn in by ``margin``."""
+        scale, centre = self.scales[name], self.steady[name] if name in self.states else 0.0
+        low, high = (np.full(len(times), side) for side in self.limits.get(name, (-np.inf, np.inf)))
+        # A plant that normally rests on a limit could not keep a margin to it.
+        usual = self.steady.get(name, np.nan)
+        for side, sign in ((low, 1), (high, -1)):
+            room = np.fmin(margin * scale, np.abs(usual - side) / 2)
+            side += sign * (-SLACK * scale if (name, -sign) in self.walls else room)
+        if name in self.bands:
+            band, due = self.bands[name], times >= self.deadline
+            band -= min(margin * scale, band / 2)
+            target = self.setpoints.at(times)[:, self.setpoints.names.index(name)]
+            low = np.where(due, np.maximum(low, target - band), low)
+            high = np.where(due, np.minimum(high, target + band), high)
+        return (low - centre) / scale, (high - centre) / scale
+
+
+def _finite(bound: Any) -> bool:
+    bound = ca.SX(bound)
+    return not bound.is_constant() or bool(np.isfinite(float(bound)))

@@ -1,0 +1,100 @@
+"""Tries a plan on the simulated plant, in the loop that every scenario runs in."""
+
+from __future__ import annotations
+
+import casadi as ca
+import numpy as np
+from scipy.linalg import expm
+
+from ftcopt.analysis.physical_limit.problem import weights
+from ftcopt.analysis.physical_limit.task import Plan, Task
+from ftcopt.arrays import Array
+from ftcopt.simulation import Loop, Run
+from ftcopt.simulation.engine.engine import Engine
+from ftcopt.simulation.scenario.process import connect_process
+
+# The weight of a correction against that of a scaled error.
+EFFORT = 0.1
+# In scales, how near to its steady state the plant must end.
+RESTING = 1e-2
+LEAST_STEPS, MOST_STEPS = 8, 1000
+
+
+class Trial:
+    """An unstable plant leaves any input that is fixed in advance, by rounding alone. So the plan
+    is corrected by feedback, within the actuators' limits, and the sum is the input confirmed.
+    """
+
+    def __init__(self, task: Task) -> None:
+        self.task, plant, loop = task, task.plant, Loop()
+        n, m = len(task.states), len(task.inputs)
+        # The scenario reads a clock that stops at the end of the run.
+        clock, loop.time = loop.time, ca.fmin(loop.time, task.end)
+        connect_process(loop, task.model, plant, task.scenario, ())
+        loop.time = clock
+        task.setpoints.connect(loop)
+        self._data, self._size = np.zeros(0), task.conditions(0).size
+        fed = loop.feed(n + m + n * m + self._size + 1, lambda run: self._data)
+        ends = np.cumsum([0, n, m, n * m, self._size, 1]).tolist()
+        wanted, planned, gain, given, due = ca.vertsplit(fed, ends)
+        error = (loop.read(*task.states) - task.centre) / task.scale - wanted
+        v = ca.fmax(ca.fmin(planned + ca.reshape(gain, m, n) @ error, task.high), task.low)
+        commands = task.commands(loop.read(*plant.states), loop.hold(v), given)
+        for name in task.model.inputs:
+            steered = name in task.inputs
+            value = commands[task.inputs.index(name)] if steered else loop.read(f"{name}.idle")
+            loop.write(f"{name}.command", value, record=False)
+        for name, band in task.bands.items():
+            off = due * (loop.read(name) - loop.read(f"{name}.setpoint"))
+            loop.watch(f"the band of {name}", off, band, -band, band)
+        self._engine = Engine(loop)
+
+    def _schedule(self, plan: Plan) -> tuple[Array, Array]:
+        """The sample times, and for each the state wanted, the input and the regulator's gain."""
+        task = self.task
+        n, m = len(task.states), len(task.inputs)
+        # One more element holds the steady state for as long again as the tail.
+        ends = np.append(plan.times, plan.times[-1] + task.tail)
+        z, v = np.vstack([plan.z, [plan.rest] * 3]), np.vstack([plan.v, plan.hold])
+        P, times, rows = np.eye(n) * task.model.scales.time, [], []
+        for k, length in reversed(list(enumerate(np.diff(ends)))):
+            if length <= 1e-9 * task.model.scales.time:
+                continue
+            given, states = task.conditions(ends[k] + length / 2), z[3 * k : 3 * k + 4]
+            slopes = np.nan_to_num(task.slopes(states[2], v[k], given).full())
+            poles = np.linalg.eigvals(slopes[:, :n])
+            pace = max(poles.real.max(), np.abs(poles.imag).max())
+            count = int(np.clip(np.ceil(4 * pace * length), LEAST_STEPS, MOST_STEPS))
+            step, shares = length / count, np.arange(count)[::-1] / count
+            A, B = np.split(expm(np.vstack([slopes, np.zeros((m, n + m))]) * step)[:n], [n], axis=1)
+            due = ends[k] >= task.deadline
+            for share, wanted in zip(shares, weights(shares) @ states, strict=True):
+                K = -np.linalg.solve(EFFORT * step * np.eye(m) + B.T @ P @ B, B.T @ P @ A)
+                closed = A + B @ K
+                P = closed.T @ P @ closed + step * (np.eye(n) + EFFORT * K.T @ K)
+                times.append(ends[k] + share * length)
+                rows.append(np.concatenate([wanted, v[k], K.ravel("F"), given, [due]]))
+        return np.array([*times[::-1], ends[-1]]), np.array([*rows[::-1], rows[0]])
+
+    def run(self, plan: Plan, start: Array) -> tuple[Run | None, str]:
+        """The run under ``plan`` from the true state ``start``, or None and why it fails."""
+        task = self.task
+        try:
+            with np.errstate(over="raise", invalid="raise"):
+                times, self._data = self._schedule(plan)
+        except (FloatingPointError, np.linalg.LinAlgError):
+            return None, "it rests on an unstable mode that no remaining input reaches"
+        first = dict(zip(task.plant.states, start.tolist(), strict=True))
+        scenario = task.scenario.model_copy(update={"start": first})
+        run = self._engine.simulate(times, scenario, detailed=False)
+        if run.violations:
+            name, time = (run.violations[0][key] for key in ("variable", "time"))
+            task.walls -= {(name, -1), (name, 1)}
+            what = f"crosses the limit of {name}" if name in task.limits else f"leaves {name}"
+            return None, f"the simulated plant {what} at {time:.5g}"
+        if run.stopped:
+            return None, f"the simulation stops: {run.stopped.reason}"
+        last = task.scaled(np.array([run.column(name)[-1] for name in task.plant.states]))
+        if not np.abs(last - plan.rest).max() <= RESTING:
+            return None, "the simulated plant does not come to rest"
+        return run, ""

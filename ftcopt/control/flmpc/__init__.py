@@ -1,0 +1,5 @@
+"""Feedback-linearising model predictive control."""
+
+from ftcopt.control.flmpc.kind import Flmpc
+
+__all__ = ["Flmpc"]

@@ -1,0 +1,163 @@
+"""The recovery test of FLMPC: its own closed loop, simulated on the nonlinear model."""
+
+from __future__ import annotations
+
+import contextlib
+import io
+import math
+import time
+
+import casadi as ca
+import numpy as np
+
+from ftcopt.arrays import Array
+from ftcopt.control.flmpc.step import Step
+from ftcopt.simulation import Context, View
+from ftcopt.simulation.protocol.recovery import Prospect, Situation, within_limits
+from ftcopt.solvers.graphs.building import column, function
+from ftcopt.solvers.optimise.qp import OPTIMAL, STATUSES
+from ftcopt.solvers.record import SolverRecord
+
+# Samples in one call, and the points between two commands at which the limits are looked at.
+CHUNK, POINTS = 16, 4
+MAX_SAMPLES = 50_000
+# It is given the time in which the linearised loop shrinks an error to DECAYED, and must stay in
+# the bands for the time in which that loop shrinks one to STAYED.
+DECAYED, STAYED = 1e-6, 0.25
+
+
+class Rehearsal:
+    """It recovers if that loop keeps every limit, fails no solve, and comes to stay in the bands.
+
+    The linear model cannot tell: it knows nothing of limits beyond its moves, nor of the states.
+    """
+
+    def __init__(self, step: Step, context: Context, radius: float) -> None:
+        self.step, self.plant, period = step, context.plant, step.linear.period
+        self.bands, deadline = context.recovery
+        rate = -math.log(max(radius, 1e-3))
+        span = max(-math.log(DECAYED) / rate, 30 * self.plant.scales.slowest / period)
+        self._stay = math.ceil(min(max(-math.log(STAYED) / rate, CHUNK), MAX_SAMPLES / 5))
+        self._allowed = math.ceil(min(deadline / period if deadline else span, MAX_SAMPLES))
+        self._purpose = f"recovery test of {context.name}"
+        self._build()
+
+    def _build(self) -> None:
+        step, plant, settings = self.step, self.plant, self.step.settings
+        x, u, f, w, p = plant.symbols
+        parameters = {name: plant.terms[name] for name in plant.parameters}
+        x_set, count = ca.SX.sym("x_set", x.numel()), ca.SX.sym("count")
+        u_set, gain, bias = (ca.SX.sym("known", u.numel()) for _ in range(3))
+        known, own = column(u, f, w, p, gain, bias, x_set, u_set), step.chosen
+        # A situation has no time, so every limit that will ever be set must be kept.
+        limits = [[c for c in settings.limits if c.name == plant.inputs[i]] for i in own]
+        senses = step.sensed(
+            View(x, column(), u, x_set, column(), u_set, f, w, parameters),
+            count,
+            gain=gain[own],
+            bias=ca.if_else(gain == 0, u, bias)[own],
+            low=[max([-np.inf, *(c.sides.get("min", -np.inf) for c in cs)]) for cs in limits],
+            high=[min([np.inf, *(c.sides.get("max", np.inf) for c in cs)]) for cs in limits],
+        )
+        memory, held = ca.SX.sym("memory", step.memory.size), ca.SX.sym("held", len(own))
+        law = step.law(senses, memory)
+        sent = ca.SX(u)
+        sent[own] = law if settings.continuous else held
+        sent = gain * plant.saturate(x, sent, parameters) + bias
+        sent = ca.if_else(gain == 1, plant.saturate(x, sent, parameters), sent)
+        arriving = ca.SX(u)
+        arriving[own] = ca.if_else(gain == 0, u, sent)[own]
+        point, scale = (x, arriving, f, w, parameters), plant.scales.x
+
+        fixed = column(known, count, memory, held)
+        ode = ca.substitute(plant.derivative(*point), x, x * scale) / scale
+        options = {"reltol": 1e-8, "abstol": 1e-8, "max_num_steps": 5000}
+        options |= {"disable_internal_warnings": True, "show_eval_warnings": False}
+        grid = np.arange(1, POINTS + 1) * step.linear.period / settings.updates / POINTS
+        flow = ca.integrator("flow", "cvodes", {"x": x, "p": fixed, "ode": ode}, 0, grid, options)
+        y = plant.measure(*point) - plant.measure(x_set, u_set)
+        names = (*plant.outputs, *plant.states, *plant.inputs)
+        errors = dict(zip(names, column(y, x - x_set, arriving - u_set).elements(), strict=True))
+        gap = ca.mmax(column(*(ca.fabs(errors[name]) / b for name, b in self.bands.items())))
+        seen = function("seen", [x, fixed], [column(gap, plant.limited(*point))])
+        solve = function("solve", [x, known, count, memory], [step.whole(senses, memory)])
+        command = function("command", [x, known, count, memory], [law])
+
+        carried = ca.MX.sym("carried", 1 + x.numel() + memory.numel())
+        given = ca.MX.sym("known", known.numel())
+        number, state, kept = ca.vertsplit(carried, [0, 1, 1 + x.numel(), carried.numel()])
+        kept, rows = solve(state, given, number, kept), []
+        for _ in range(settings.updates):
+            constants = ca.vertcat(given, number, kept, command(state, given, number, kept))
+            path = ca.diag(scale) @ flow(x0=state / scale, p=constants)["xf"]
+            rows.append(seen(ca.horzcat(state, path), constants))
+            state = path[:, -1]
+        after = ca.vertcat(number + step.every, state, kept)
+        self._one = ca.Function("sample", [carried, given], [after, ca.horzcat(*rows)])
+        self._many = self._one.mapaccum(CHUNK)
+
+    def _advance(self, carried: Array, known: Array) -> tuple[Array, Array] | None:
+        """What is carried after each sample, and what was seen in it; None if the model fails."""
+        for samples in (self._many, self._one):
+            with contextlib.suppress(RuntimeError), contextlib.redirect_stderr(io.StringIO()):
+                after, seen = (result.full().T for result in samples(carried, known))
+                if np.isfinite(after).all():
+                    return after, seen.reshape(len(after), -1, seen.shape[1])
+        return None
+
+    def __call__(self, situation: Situation) -> Prospect:
+        if not np.isfinite(situation.x).all():
+            return Prospect(False, "the predicted state is not finite")
+        began, reports = time.perf_counter(), [np.zeros((0, 5))]
+        recovers, reason = self._judge(situation, reports)
+        found, seconds = np.vstack(reports), time.perf_counter() - began
+        records: list[SolverRecord] = []
+        for status in np.unique(found[:, 1]):
+            these = found[found[:, 1] == status]
+            effort = (len(these), these[:, 4].max(), seconds * len(these) / len(found), len(these))
+            records.append(self.step.record(status, *effort, self._purpose))
+        return Prospect(recovers, reason, records=tuple(records))
+
+    def _judge(self, now: Situation, reports: list[Array]) -> tuple[bool, str]:
+        plant, n = self.plant, len(now.x)
+        p = plant.parameter_vector(now.parameters)
+        known = np.concatenate([now.u, now.f, now.w, p, now.gain, now.bias, now.x_set, now.u_set])
+        carried, done, entered = np.concatenate([[0], now.x, self.step.blank]), 0, 0
+
+        def span(samples: int) -> str:
+            return f"{samples * self.step.linear.period:.3g} {plant.time_unit}".strip()
+
+        while entered <= self._allowed:
+            if (found := self._advance(carried, known)) is None:
+                return False, f"its simulated loop cannot be followed beyond {span(done)}"
+            after, seen = found
+            reports.append(after[:, 1 + n : 6 + n])
+            for report, rows in zip(reports[-1], seen, strict=True):
+                done += 1
+                if report[1] != OPTIMAL:
+                    said = STATUSES[int(report[1])]
+                    return False, f"in its simulated loop a solve ends as {said!r}"
+                if not (kept := within_limits(plant, rows[:, 1:])).all():
+                    name = self._crossed(rows[kept.argmin(), 1:])
+                    return False, f"its simulated loop crosses a limit of {name} by {span(done)}"
+                if not rows[:, 0].max() <= 1:
+                    entered = done
+            if done - entered >= self._stay and entered <= self._allowed:
+                return True, f"its simulated loop keeps all limits and settles in {span(entered)}"
+            # Only rounding errors still move it, and the state that it rests in is another.
+            still = np.abs(after - carried)[:, 1 : 1 + n] / plant.scales.x < 1e-7
+            if (
+                entered == done
+                and still.all()
+                and np.allclose(after[-1, 2 + n :], carried[2 + n :])
+            ):
+                state = zip(plant.states, carried[1 : 1 + n], strict=True)
+                where = ", ".join(f"{name} = {value:.4g}" for name, value in list(state)[:6])
+                return False, f"its simulated loop comes to rest off the set point, at {where}"
+            carried = after[-1]
+        return False, f"its simulated loop has not settled after {span(self._allowed)}"
+
+    def _crossed(self, values: Array) -> str:
+        limits = self.plant.limits
+        beyond = np.array([max(b.min - v, v - b.max) for b, v in zip(limits, values, strict=True)])
+        return limits[int(np.argmax(beyond / self.plant.scales.limits))].name

@@ -1,0 +1,5 @@
+"""The functional observer of a fault."""
+
+from ftcopt.diagnosis.functional.kind import Functional
+
+__all__ = ["Functional"]

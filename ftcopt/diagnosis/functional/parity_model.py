@@ -1,0 +1,128 @@
+"""The plant as a parity relation sees it: what flows, what is known, and what is not."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import casadi as ca
+import numpy as np
+
+from ftcopt.arrays import Array
+from ftcopt.plant import Plant
+from ftcopt.sets.closed_loop import ClosedLoop
+from ftcopt.solvers.graphs.building import column
+
+
+@dataclass(frozen=True)
+class Flow:
+    """x' = ``rate`` and y = ``outputs``, in x, the known inputs u and the unknowns d.
+
+    d holds the faults, then the disturbances. With the laws put in for the inputs, u is empty.
+    """
+
+    plant: Plant
+    x: ca.SX
+    u: ca.SX
+    d: ca.SX
+    rate: ca.SX
+    outputs: ca.SX
+    centre: Array
+    scale: Array
+    applied: bool
+
+    @classmethod
+    def open(cls, plant: Plant) -> Flow:
+        """The plant with whatever inputs it receives."""
+        x, u, f, w = plant.symbols[:4]
+        rate, y = column(plant.derivative(x, u, f, w)), column(plant.measure(x, u, f, w))
+        return cls(
+            plant, x, u, column(f, w), rate, y, plant.operating_point.x, plant.scales.x, True
+        )
+
+    @classmethod
+    def closed(cls, loop: ClosedLoop) -> Flow:
+        """The plant under laws that act continuously and never saturate."""
+        rate, y = loop.rate(saturated=False), column(loop.plant.measure(*loop.arguments(False)))
+        return cls(loop.plant, loop.x, column(), loop.d, rate, y, loop.centre, loop.scale, False)
+
+    @property
+    def unknowns(self) -> tuple[str, ...]:
+        """The names of d."""
+        return (*self.plant.faults, *self.plant.disturbances)
+
+    @property
+    def steady_inputs(self) -> Array:
+        """u at the operating point."""
+        return self.plant.operating_point.u[: self.u.numel()]
+
+    def at_rest(self, value: ca.SX) -> Array:
+        """An expression's value at the fault-free operating point."""
+        function = ca.Function("at_rest", [self.x, self.u, self.d], [value])
+        return function(self.centre, self.steady_inputs, 0).full()
+
+    def output_scale(self) -> Array:
+        """The size of a change that matters in each output."""
+        sizes = np.append(self.scale, [self.plant.scales.named[name] for name in self.unknowns])
+        slopes = self.at_rest(ca.jacobian(self.outputs, column(self.x, self.d)))
+        lengths = np.linalg.norm(np.nan_to_num(slopes) * sizes, axis=1)
+        return np.where(lengths > 0, lengths, 1.0)
+
+    def shows(self, fault: str) -> bool:
+        """Whether a small fault reaches any output from the operating point."""
+        f = self.d[self.unknowns.index(fault)]
+        A, B, C, D = (
+            self.at_rest(ca.jacobian(value, by)) != 0
+            for value in (self.rate, self.outputs)
+            for by in (self.x, f)
+        )
+        for _ in self.centre:
+            B = B | A @ B
+        return bool((D | C @ B).any())
+
+    def state_from(self, y: ca.SX, fault: str = "", size: ca.SX | float = 0.0) -> ca.SX:
+        """The state nearest the operating point that gives y; exact for linear sensors."""
+        deviation = y - self.at_rest(self.outputs)
+        if fault:
+            slope = ca.jacobian(self.outputs, self.d[self.unknowns.index(fault)])
+            deviation -= ca.DM(np.nan_to_num(self.at_rest(slope))) * size
+        weights = 1 / self.output_scale()
+        # A curved sensor would spoil the states that the straight ones give exactly.
+        weights *= [bool(ca.is_linear(value, self.x)) for value in self.outputs.elements()]
+        C = np.nan_to_num(self.at_rest(ca.jacobian(self.outputs, self.x)))
+        inverse = np.linalg.pinv(C * self.scale * weights[:, None], rcond=1e-10)
+        inverse[np.abs(inverse) < 1e-13] = 0.0
+        return self.centre + ca.DM(inverse * self.scale[:, None] * weights) @ deviation
+
+
+@dataclass(frozen=True)
+class Terms:
+    """The known terms that a parity relation may combine, as a function of (y, u, fault).
+
+    The first are the outputs. For a flow with applied inputs there follow the inputs and the
+    plant's rates, these at the measured state and without the part that is linear in the fault.
+    All are zero at the operating point.
+    """
+
+    function: ca.Function
+    scale: Array
+    names: Sequence[str]
+
+    @classmethod
+    def of(cls, flow: Flow, fault: str) -> Terms:
+        """The terms for estimating ``fault``."""
+        plant, steady = flow.plant, flow.at_rest(flow.outputs).ravel()
+        y, u, f = ca.SX.sym("y", steady.size), ca.SX.sym("u", flow.u.numel()), ca.SX.sym("f")
+        values, scale, names = [y - steady], [flow.output_scale()], list(plant.outputs)
+        if flow.applied:
+            d = column(*(f if name == fault else 0 for name in flow.unknowns))
+            rates = ca.Function("rates", [flow.x, flow.u, flow.d], [flow.rate])
+            rate = rates(flow.state_from(y, fault, f), u, d)
+            local = ca.Function("local", [y, u, f], [rate, ca.jacobian(rate, column(y, u, f))])
+            rest, slopes = (np.nan_to_num(v.full()) for v in local(steady, flow.steady_inputs, 0))
+            sizes = np.concatenate([scale[0], plant.scales.u, [plant.scales.named[fault]]])
+            lengths = np.linalg.norm(slopes * sizes, axis=1)
+            values += [u - flow.steady_inputs, rate - rest - ca.DM(slopes[:, -1]) * f]
+            scale += [plant.scales.u, np.maximum(lengths, 1e-3 * flow.scale / plant.scales.time)]
+            names += [*plant.inputs, *(f"rate of {name}" for name in plant.states)]
+        return cls(ca.Function("terms", [y, u, f], [column(*values)]), np.concatenate(scale), names)

@@ -1,0 +1,5 @@
+"""The extended Kalman filter."""
+
+from ftcopt.diagnosis.kalman.kind import Kalman
+
+__all__ = ["Kalman"]

@@ -1,0 +1,80 @@
+"""Turns a filter's innovations into alarms."""
+
+from __future__ import annotations
+
+import casadi as ca
+import numpy as np
+
+from ftcopt.arrays import Array
+from ftcopt.diagnosis.detection.alarms import Alarm
+from ftcopt.diagnosis.detection.thresholds import sigmas
+from ftcopt.diagnosis.kalman.design import Tuning
+from ftcopt.diagnosis.kalman.online import Filter
+from ftcopt.exhibits import Chart, Panel, Series
+from ftcopt.simulation import Context, Loop, Run
+from ftcopt.solvers.graphs.building import column
+
+MAX_WINDOW = 1024
+
+
+def window_limits(context: Context, tuning: Tuning) -> tuple[list[int], Array]:
+    """The lengths of the running means, and for each a threshold on every scaled innovation."""
+    plant, windows = context.plant, [1, 4, 16, 64]
+    while 4 * windows[-1] <= min(plant.scales.time / plant.sample_time, MAX_WINDOW):
+        windows.append(4 * windows[-1])
+    z = sigmas(context, len(windows) * len(plant.outputs))
+    limits = [
+        z * np.sqrt(np.diag(tuning.covariance(1 / size))) + tuning.disturbed(1 / size)
+        for size in windows
+    ]
+    return windows, np.array(limits)
+
+
+class Watch:
+    """Tests running means of each innovation: short ones catch jumps, long ones drifts."""
+
+    def __init__(self, context: Context, loop: Loop, tracker: Filter) -> None:
+        self.context, plant, tuning = context, context.plant, tracker.tuning
+        self.windows, limits = window_limits(context, tuning)
+        limits = limits / np.sqrt(np.diag(tuning.covariance()))
+        innovation = tracker.nominal.innovation
+        tested = tracker.armed * innovation / tracker.spread
+        levels, self._means = [], []
+        for size, limit in zip(self.windows, limits, strict=True):
+            mean = loop.memory(np.zeros(len(plant.outputs)))
+            after = mean + tracker.present * (tested - mean) / size
+            loop.update(mean, after)
+            self._means.append(mean)
+            levels.append(ca.fabs(after) / limit)
+        held = loop.hold(column(*levels))
+        self._levels = loop.probe(held)
+        shown = loop.hold(ca.if_else(tracker.present, innovation * tuning.noise, np.nan))
+        for name, value in zip(plant.outputs, shown.elements(), strict=True):
+            loop.write(f"{context.name}.{name}.residual", value, plant.units[name])
+        calm = self.windows[-1] * plant.sample_time
+        self.alarm = Alarm(context, loop, ca.mmax(held), calm, self._reason)
+
+    def restart(self, run: Run) -> None:
+        """End the alarm and forget the past, as the model has changed."""
+        run.set(self.alarm.on, 0)
+        for mean in self._means:
+            run.set(mean, 0)
+
+    def _reason(self, run: Run) -> str:
+        outputs = self.context.plant.outputs
+        levels = run.get(self._levels).reshape(-1, len(outputs)).max(axis=0)
+        names = [name for name, level in zip(outputs, levels, strict=True) if level > 1]
+        return f"the readings of {', '.join(names)} do not fit the model"
+
+    def chart(self, run: Run) -> Chart:
+        """The level, then each sensor's residual."""
+        plant, name = self.context.plant, self.context.name
+        panels = [self.alarm.panel(self.context, run)]
+        for output in plant.outputs[:8]:
+            series = [Series("reading - prediction", "t", f"{name}.{output}.residual")]
+            panels.append(Panel(plant.label("t"), plant.label(output), series))
+        caption = (
+            f"The level is the largest running mean of a residual, over 1 to {self.windows[-1]} "
+            "samples, divided by its threshold."
+        )
+        return Chart(f"Residuals of {name}", panels, caption)

@@ -1,0 +1,182 @@
+"""Alarms on the qLPV observer's fault estimates, with the start-up masked."""
+
+from __future__ import annotations
+
+from functools import partial
+from typing import Any
+
+import casadi as ca
+import numpy as np
+from scipy.linalg import expm
+
+from ftcopt.arrays import Array
+from ftcopt.diagnosis.detection.alarms import CLEAR, Alarm
+from ftcopt.diagnosis.detection.thresholds import Response, sensor_noise, sigmas, threshold
+from ftcopt.diagnosis.qlpv.equations import Augmented
+from ftcopt.diagnosis.qlpv.sectors import latch
+from ftcopt.diagnosis.qlpv.settings import ObserverSettings
+from ftcopt.plant.forms.qlpv.polytope import Polytope
+from ftcopt.simulation import Context, Loop, Run
+
+# Thresholds are the worst over this many vertices, where there are more.
+MOST_VERTICES = 64
+# Transients are worked out at frozen vertices; this factor allows for moving premises.
+ALLOWANCE = 2.0
+
+
+def transitions(closed: Array) -> tuple[Array, Array]:
+    """(times, e^(A t) for each time and each A in ``closed``), until all have died away."""
+    poles = np.linalg.eigvals(closed)
+    # Short steps follow the fast modes; they double as those die away.
+    step, longest = 0.1 / abs(poles).max(), 0.1 / -poles.real.max()
+    stride, times = expm(closed * step), [0.0]
+    states = [np.broadcast_to(np.eye(closed.shape[1]), closed.shape)]
+    while times[-1] < 300 * longest:
+        times.append(times[-1] + step)
+        states.append(stride @ states[-1])
+        if times[-1] > 40 * step and 2 * step <= longest:
+            stride, step = stride @ stride, 2 * step
+    return np.array(times), np.array(states)
+
+
+class Detector:
+    """The thresholds of one observer, whose gain at each vertex of ``errors`` is in ``H``."""
+
+    def __init__(
+        self,
+        context: Context,
+        settings: ObserverSettings,
+        model: Augmented,
+        errors: Polytope,
+        H: Array,
+    ) -> None:
+        self.context, self.settings, self.model = context, settings, model
+        n, scales = len(model.plant.states), model.scales
+        A, C = model.split(errors.vertices)
+        chosen = np.random.default_rng(0).permutation(len(A))[:MOST_VERTICES]
+        closed = (A - H @ C)[chosen]
+        self.thresholds = self._thresholds(errors, closed, H[chosen])
+        self.rivals = self._rivals(closed, H[chosen])
+        self._times, moves = transitions(closed * scales / scales[:, None])
+        moves = moves[:, :, n:] * scales[n:, None] / scales
+
+        def still_to_come(sizes: Array) -> Array:
+            return ALLOWANCE * np.maximum.accumulate(sizes.max(axis=1)[::-1])[::-1]
+
+        self._start_up = still_to_come(abs(moves) @ self._first_errors())
+        # steps[t, vertex, j, k] is the estimate of fault j after a unit step of fault k.
+        steps, others = (
+            abs(np.eye(len(scales) - n) - moves[..., n:])[1:],
+            1 - np.eye(len(scales) - n),
+        )
+        own = np.maximum.accumulate(np.diagonal(steps, axis1=2, axis2=3))[:, :, None, :]
+        self.crosstalk = ALLOWANCE * others * (steps / np.maximum(own, 1e-9)).max(axis=(0, 1))
+        lasting = (still_to_come(steps * others @ scales[n:]) > self.thresholds).any(axis=1)
+        self.confirm = float(self._times[lasting.sum()])
+
+    def _thresholds(self, errors: Polytope, closed: Array, H: Array) -> Array:
+        model, plant = self.model, self.model.plant
+        signals, given = [channel.name for channel in model.channels], self.settings.threshold
+        given = dict.fromkeys(signals, given) if isinstance(given, float) else given or {}
+        direct, predicted = model.feedthrough(errors)
+        linear, picks = plant.linearise(), np.eye(len(model.names))[len(plant.states) :]
+
+        def response(matrix: Array, entry: Array) -> Response:
+            none = np.zeros((len(picks), entry.shape[1]))
+            return Response.sampled(matrix, entry, picks, none, plant.sample_time)
+
+        def level(matrix: Array, gain: Array) -> Array:
+            pushed = np.pad(linear.Bw, ((0, len(picks)), (0, 0))) - gain @ linear.Dw
+            noise = response(matrix, gain - gain @ predicted + direct)
+            return threshold(
+                self.context, noise, response(matrix, pushed) if pushed.any() else None
+            )
+
+        levels = np.zeros(len(signals))
+        if len(given) < len(signals):
+            levels = np.max([level(*pair) for pair in zip(closed, H, strict=True)], axis=0)
+        return np.array(
+            [given.get(name, value) for name, value in zip(signals, levels, strict=True)]
+        )
+
+    def _rivals(self, closed: Array, H: Array) -> list[list[str]]:
+        """For each estimate, the other inputs and declared faults that could set off its alarm.
+
+        A user who lists the faults to estimate has ruled the others out.
+        """
+        plant, channels = self.model.plant, self.model.channels
+        names, linear = (*plant.inputs, *plant.faults), plant.linearise()
+        entry = np.pad(np.hstack([linear.B, linear.Bf]), ((0, len(channels)), (0, 0)))
+        steady = np.linalg.solve(closed, entry - H @ np.hstack([linear.D, linear.Df]))
+        effects = abs(steady[:, -len(channels) :]).max(axis=0)
+        strong = effects * [plant.scales.named[name] for name in names] > self.thresholds[:, None]
+        excluded = names if self.settings.listed else [channel.target for channel in channels]
+        return [
+            [name for name, shows in zip(names, row, strict=True) if shows and name not in excluded]
+            for row in strong
+        ]
+
+    def _first_errors(self) -> Array:
+        """How far each first estimate can be from a healthy plant that starts in the box."""
+        model, plant, start = self.model, self.model.plant, self.settings.start
+        noise, sizes = sigmas(self.context) * sensor_noise(self.context), []
+        for name in plant.states:
+            if name in model.read and name not in start:
+                output, gain, _ = model.read[name]
+                sizes.append(noise[plant.outputs.index(output)] / abs(gain))
+            else:
+                first = start.get(name, plant.operating_point.values[name])
+                sizes.append(max(abs(side - first) for side in self.context.design["box"][name]))
+        healthy = {channel.name: channel.nominal for channel in model.channels}
+        return np.array(sizes + [abs(start.get(k, value) - value) for k, value in healthy.items()])
+
+    def limits(self, times: Array) -> Array:
+        """The threshold of each estimate, a row for each time of a run; infinite while masked."""
+        ages, mask = times - times[0], self.settings.mask
+        if mask is not None:
+            return np.where(ages[:, None] < mask * (1 - 1e-12), np.inf, self.thresholds)
+        return self.thresholds + self._start_up[np.searchsorted(self._times, ages, "right") - 1]
+
+    def connect(self, loop: Loop, faults: ca.SX, calm: float) -> None:
+        """Raise the alarm on any estimate past its threshold, and name each fault when it is sure.
+
+        One fault disturbs the estimates of the others for a while. So a fault is named when its
+        estimate is larger than they could have made it, or has outlasted their effect.
+        """
+        shares = loop.feed(faults.numel(), lambda run: 1 / self.limits(run.times))
+        levels, peaks = ca.fabs(faults) * shares, loop.memory(np.zeros(faults.numel()))
+        loop.update(peaks, highest := ca.fmax(peaks, ca.fabs(faults)))
+        alone = (ca.fabs(faults) - ca.DM(self.crosstalk) @ highest) * shares
+        self._seen = loop.probe(faults)
+        self.alarm = Alarm(self.context, loop, ca.mmax(levels), calm, self._describe)
+        for k, (level, clear) in enumerate(zip(levels.elements(), alone.elements(), strict=True)):
+            rise = (level > 1, ca.if_else(clear > 1, 0, self.confirm), partial(self._isolated, k))
+            latch(loop, rise, (level <= CLEAR, calm, None))
+
+    def _describe(self, run: Run, k: int | None = None) -> str:
+        sizes = run.get(self._seen)
+        k = int(abs(sizes / self.thresholds).argmax()) if k is None else k
+        signal = self.model.channels[k].name
+        return (
+            f"{signal} is off by {sizes[k]:.4g} so far; the threshold is {self.thresholds[k]:.4g}"
+        )
+
+    def _isolated(self, k: int, run: Run) -> None:
+        channel, name = self.model.channels[k], self.context.name
+        reason = f"{name}: {self._describe(run, k)}"
+        where: dict[str, Any] = {channel.place: channel.target}
+        if self.rivals[k]:
+            reason += f"; {', '.join(self.rivals[k])} could cause that too"
+            where = {"candidates": [channel.target, *self.rivals[k]]}
+        if not self.settings.listed:
+            reason += "; the sensors are taken to be sound"
+        run.event("isolated", reason, observer=name, **where)
+
+    def figures(self, run: Run) -> dict[str, Any]:
+        """The alarms, the thresholds, and when these are within twice their final values."""
+        signals = (channel.name for channel in self.model.channels)
+        alert = (self.limits(run.times) <= 2 * self.thresholds).all(axis=1)
+        return self.alarm.figures(run) | {
+            "thresholds": dict(zip(signals, self.thresholds, strict=True)),
+            "start_up_ends": run.times[alert.argmax()] if alert.any() else None,
+        }

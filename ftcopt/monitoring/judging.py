@@ -1,0 +1,131 @@
+"""What a log shows by itself: whether it kept the limits, and how well the model fits it."""
+
+from __future__ import annotations
+
+import contextlib
+from collections.abc import Mapping
+from typing import Any
+
+import casadi as ca
+import numpy as np
+
+from ftcopt.arrays import Array
+from ftcopt.errors import DesignError
+from ftcopt.exhibits import Chart, Panel, Series, Table
+from ftcopt.logs.log import Log
+from ftcopt.monitoring.outages import in_parts
+from ftcopt.monitoring.source import Source, held
+from ftcopt.plant import Plant, find_steady_state
+from ftcopt.simulation import Loop, Run, Scenario
+from ftcopt.simulation.engine.engine import LIMIT_TOLERANCE, Engine
+from ftcopt.solvers.graphs.building import column
+
+
+def shown(plant: Plant, values: Mapping[str, Array]) -> dict[str, Array]:
+    """The outputs, and every state and limited value that follows from the log alone."""
+    found = {name: values[name] for name in plant.outputs}
+    for name, (output, gain, offset) in plant.direct.items():
+        found[name] = (values[output] - offset) / gain
+    known = found | {
+        name: values[name] for name in (*plant.inputs, *plant.disturbances) if name in values
+    }
+    for limit in plant.limits:
+        term = plant.substituted(plant.terms[limit.name])
+        for output in plant.outputs:
+            if ca.is_equal(term, plant.substituted(plant.terms[output]), 50):
+                found.setdefault(limit.name, values[output])
+        used = ca.symvar(term)
+        if limit.name not in found and used and all(symbol.name() in known for symbol in used):
+            rows = np.array([known[symbol.name()] for symbol in used])
+            function = ca.Function("limited", [column(*used)], [term])
+            batches = np.array_split(rows, 1 + rows.shape[1] // 10_000, axis=1)
+            result = np.concatenate([function(batch).full().ravel() for batch in batches])
+            found[limit.name] = np.where(np.isfinite(rows).all(axis=0), result, np.nan)
+    return found
+
+
+def judge(run: Run, plant: Plant, times: Array, found: Mapping[str, Array]) -> dict[str, Any]:
+    """Put the violations and extremes in ``run``; returns the limits that could be checked."""
+    watched = {}
+    for limit in plant.limits:
+        values, scale = found.get(limit.name), plant.scales.named[limit.name]
+        if values is None or not np.isfinite(values).any():
+            continue
+        watched[limit.name] = (None, scale, limit.min, limit.max)
+        run.extremes[limit.name] = extremes = float(np.nanmin(values)), float(np.nanmax(values))
+        for side, sign, worst in (("min", -1, extremes[0]), ("max", 1, extremes[1])):
+            excess = sign * (values - getattr(limit, side))
+            beyond = np.flatnonzero(excess > LIMIT_TOLERANCE * scale)
+            if beyond.size:
+                i = beyond[0]
+                time = times[i]
+                if i and np.isfinite(excess[i - 1]):
+                    time = np.interp(0, excess[i - 1 : i + 1], times[i - 1 : i + 1])
+                entry = {"variable": limit.name, "limit": getattr(limit, side), "side": side}
+                run.violations.append(entry | {"time": float(time), "worst": worst})
+    run.violations.sort(key=lambda violation: violation["time"])
+    return watched
+
+
+def _first_state(plant: Plant, log: Log, given: Mapping[str, float], row: int = 0) -> Array:
+    first = {name: held(log.values[name])[row : row + 1] for name in plant.outputs}
+    x = plant.operating_point.x.copy()
+    if not {*plant.direct, *given} >= set(plant.states):
+        wanted = {name: float(value[0]) for name, value in first.items()}
+        with contextlib.suppress(DesignError):
+            x = find_steady_state(
+                plant, wanted=wanted, free=plant.inputs, x=x, u=plant.operating_point.u
+            ).x
+    direct = {name: (first[output][0] - b) / a for name, (output, a, b) in plant.direct.items()}
+    return plant.vector("states", direct | dict(given), x, "replay.start")
+
+
+def model_fit(
+    run: Run, source: Source, log: Log, start: Mapping[str, float], breaks: list[tuple[int, int]]
+) -> dict[str, Array]:
+    """Run the healthy model freely on the logged inputs. Returns its outputs, as ``Y.model``."""
+    plant, loop = source.study.plant, Loop()
+    source.write(loop)
+    firsts = {log.times[0]: _first_state(plant, log, start)}
+    firsts |= {log.times[row]: _first_state(plant, log, {}, row) for _, row in breaks}
+    first = loop.feed(
+        len(plant.states), lambda part: np.tile(firsts[part.times[0]], (len(part.times), 1))
+    )
+    x = loop.state(first, plant.scales.x)
+    u = plant.saturate(x, loop.read(*(f"{name}.command" for name in plant.inputs)))
+    w = column(*(loop.read(f"announced.{n}") if n in log.values else 0 for n in plant.disturbances))
+    loop.rate(x, plant.derivative(x, u, None, w))
+    loop.columns.clear()
+    for name, value in zip(plant.outputs, plant.measure(x, u, None, w).elements(), strict=True):
+        loop.write(f"{name}.model", value)
+    free = in_parts(Engine(loop), source, log.times, Scenario(), breaks)
+
+    columns, fit, panels = {}, {}, []
+    for name in plant.outputs:
+        model = np.append(
+            free.column(f"{name}.model"), np.full(len(log.times) - free.count, np.nan)
+        )
+        error = (model - log.values[name])[np.isfinite(log.values[name])]
+        fit[name] = {
+            "rms": np.sqrt(np.mean(error**2)),
+            "worst": np.abs(error).max(),
+            "mean": error.mean(),
+        }
+        columns[f"{name}.model"] = model
+        series = [
+            Series("log", "t", f"{name}.measured"),
+            Series("model", "t", f"{name}.model", "dashed"),
+        ]
+        panels.append(Panel(plant.label("t"), plant.label(name), series))
+    caption = "Model minus log, with the healthy model run freely on the logged inputs."
+    if free.stopped:
+        caption += f" It could not be run beyond {free.stopped.time:g}."
+    if plant.linearise().poles.real.max() > 0:
+        caption += " The plant is unstable, so any error grows: judge by the observers instead."
+    run.results["fit"] = fit
+    rows = [[plant.label(name), *figures.values()] for name, figures in fit.items()]
+    run.show(
+        Table("Model fit", ["output", "RMS error", "worst error", "mean error"], rows, caption)
+    )
+    run.show(Chart("The model against the log", panels))
+    return columns

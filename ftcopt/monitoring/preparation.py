@@ -1,0 +1,71 @@
+"""What is done to a log before it is replayed: gaps are marked, noise is sized or filtered."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+
+from ftcopt.arrays import Array
+from ftcopt.logs.log import Log
+
+
+def stretches(flags: Any) -> list[tuple[int, int]]:
+    """(first, one past the last) of each run of true flags."""
+    edges = np.flatnonzero(np.diff(np.concatenate([[0], flags, [0]])))
+    return list(zip(edges[::2].tolist(), edges[1::2].tolist(), strict=True))
+
+
+def mark_gaps(log: Log, longest: float, usual: float) -> list[dict[str, Any]]:
+    """List what is missing. A jump in time gets an empty row, so that no line bridges it."""
+    times = log.times
+    gaps: list[dict[str, Any]] = []
+    for name, values in log.values.items():
+        for first, end in stretches(np.isnan(values)):
+            until = times[min(end, len(times) - 1)]
+            gaps.append({"time": float(times[first]), "until": float(until), "signals": [name]})
+    jumps = np.flatnonzero(np.diff(times) > longest)
+    for i in jumps:
+        gaps.append(
+            {"time": float(times[i]), "until": float(times[i + 1]), "signals": list(log.values)}
+        )
+    log.times = np.insert(times, jumps + 1, times[jumps] + min(usual, longest))
+    log.values = {name: np.insert(values, jumps + 1, np.nan) for name, values in log.values.items()}
+    merged: dict[tuple[float, float], dict[str, Any]] = {}
+    for gap in gaps:
+        entry = merged.setdefault((gap["time"], gap["until"]), gap)
+        entry["signals"] = list(dict.fromkeys(entry["signals"] + gap["signals"]))
+    return [merged[key] for key in sorted(merged)]
+
+
+def noise_level(values: Array) -> float:
+    """The standard deviation of white noise on a smooth signal, from its second differences.
+
+    The largest hundredth is left out, since steps and outliers are not noise; 0.962 restores what
+    that takes from a Gaussian. A sensor that reads in steps has at least their rounding error.
+    """
+    bends = np.abs(np.diff(values, 2))
+    bends = np.sort(bends[np.isfinite(bends)])
+    if len(bends) < 10:
+        return 0.0
+    scatter = np.sqrt(np.mean(bends[: int(0.99 * len(bends))] ** 2) / 6) / 0.962
+    moves = np.abs(np.diff(values))
+    stepped = (moves > 0).sum() >= 20 and (moves == 0).mean() > 0.1
+    return float(
+        max(scatter, np.median(moves[moves > 0]) / 12**0.5 if stepped and scatter else 0.0)
+    )
+
+
+def lowpass(times: Array, values: Array, period: float) -> Array:
+    """``values`` without the periods shorter than ``period``; each unbroken stretch on its own."""
+    result = values.copy()
+    for first, end in stretches(np.isfinite(values)):
+        if end - first < 4:
+            continue
+        even = np.linspace(times[first], times[end - 1], end - first)
+        level = np.interp(even, times[first:end], values[first:end])
+        # Mirrored, the record has no jump between its ends for the FFT to ring at.
+        spectrum = np.fft.rfft(np.concatenate([level, level[-2:0:-1]]))
+        spectrum[np.fft.rfftfreq(2 * len(even) - 2, even[1] - even[0]) > 1 / period] = 0
+        result[first:end] = np.interp(times[first:end], even, np.fft.irfft(spectrum)[: len(even)])
+    return result

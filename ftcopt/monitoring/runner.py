@@ -1,0 +1,200 @@
+"""Replays a log."""
+
+from __future__ import annotations
+
+import os
+from collections.abc import Iterable, Mapping
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from ftcopt.errors import InputError, located, unknown
+from ftcopt.exhibits import Table
+from ftcopt.logs.headers import Wanted
+from ftcopt.logs.log import Log, read_log
+from ftcopt.logs.settings import Replay
+from ftcopt.monitoring.judging import judge, model_fit, shown
+from ftcopt.monitoring.outages import in_parts, outages
+from ftcopt.monitoring.preparation import lowpass, mark_gaps, noise_level
+from ftcopt.monitoring.source import Source, sampled_inputs, with_observer
+from ftcopt.plant import Plant
+from ftcopt.report.results import Design, Result, Results
+from ftcopt.settings import validated
+from ftcopt.simulation import Run, Scenario
+from ftcopt.study.outcome import result_of, settled_from
+from ftcopt.study.study import Progress, Study
+
+NAME = "replay"
+LISTED_GAPS = 100
+# No sensor is taken to be better than this share of its scale.
+LEAST_NOISE = 1e-3
+
+
+def replay_settings(study: Study, columns: Mapping[str, str] | None = None) -> Replay:
+    """The study's ``[replay]`` table, checked against its plant, with further ``columns``."""
+    plant = study.plant
+    with located("replay", study.file):
+        settings = validated(Replay, study.spec.replay or {})
+        given = {
+            name.removesuffix(".measured").removesuffix(".command"): title
+            for name, title in {**settings.columns, **(columns or {})}.items()
+        }
+        known = ["t", *plant.outputs, *plant.inputs, *plant.disturbances, *_setpoints(plant)]
+        for name in given:
+            if name not in known:
+                raise unknown("output, input or disturbance", name, known, "columns")
+        plant.index("inputs", list(settings.constants), "constants")
+        plant.index("inputs", settings.hold or (), "hold")
+        plant.index("states", list(settings.start), "start")
+        validated(Scenario, {"expect": settings.expect})
+    return settings.model_copy(update={"columns": given})
+
+
+def _setpoints(plant: Plant) -> list[str]:
+    return [f"{name}.setpoint" for name in dict.fromkeys((*plant.states, *plant.outputs))]
+
+
+def _read(plant: Plant, source: Any, settings: Replay) -> Log:
+    wanted = [Wanted(name, [f"{name}.measured", name]) for name in plant.outputs]
+    wanted += [
+        Wanted(name, [f"{name}.command", name])
+        for name in plant.inputs
+        if name not in (*settings.constants, *plant.outputs)
+    ]
+    wanted += [Wanted(name, [name], required=False) for name in _setpoints(plant)]
+    log = read_log(source, wanted, {"t": plant.time_unit, **plant.units}, settings)
+    log.values |= {name: np.full(len(log.times), v) for name, v in settings.constants.items()}
+    return log
+
+
+def replay(
+    study: Study,
+    log: Any,
+    columns: Mapping[str, str] | None = None,
+    progress: Progress | None = None,
+    stored: Iterable[Design] = (),
+) -> Results:
+    """Run the study's observers and supervisor over a log; the one result is named "replay".
+
+    ``log`` is a CSV, TSV or xlsx file, a pandas frame or a dictionary of columns. ``columns`` maps
+    signals to headers. The supervisor's decisions are reported, but the inputs are the log's.
+    """
+    plant, settings, stored = study.plant, replay_settings(study, columns), list(stored)
+    if not plant.outputs:
+        raise InputError("measures nothing, so there is nothing to replay", "outputs", study.file)
+    design = study.design(progress, stored)
+    file = os.fspath(log) if isinstance(log, str | os.PathLike) else ""
+    if progress:
+        progress("Reading the log", None)
+    with located(file=file):
+        record = _read(plant, log, settings)
+    rows, usual = len(record.times), float(np.median(np.diff(record.times)))
+    gaps = mark_gaps(record, settings.longest_step or 5 * usual, usual)
+    times, notes = record.times, record.notes
+
+    variant = with_observer(study)
+    if not 0.8 < usual / plant.sample_time < 1.25:
+        notes.append(f"the observers are designed for the log's usual step of {usual:.3g}")
+        own = {
+            f"controllers.{n}.sample_time": usual
+            for n, c in study.parts.settings["controllers"].items()
+            if c.sample_time
+        }
+        variant = variant.with_overrides({"sample_time": usual, **own})
+    own_design = variant.design(progress, stored)
+    noise = {
+        name: max(noise_level(record.values[name]), LEAST_NOISE * scale)
+        for name, scale in zip(plant.outputs, plant.scales.y, strict=True)
+    }
+    values = dict(record.values)
+    if settings.lowpass:
+        values |= {name: lowpass(times, values[name], settings.lowpass) for name in plant.outputs}
+        notes.append("the low-pass looks ahead, so an alarm may come earlier than it could have")
+    description = f"A replay of {os.path.basename(file) or 'recorded data'}"
+    scenario = validated(
+        Scenario, {"noise": noise, "expect": settings.expect, "description": description}
+    )
+    commands = [n for n in sampled_inputs(study) if record.headers.get(n) == f"{n}.command"]
+    source = Source(variant, list(values), commands if settings.hold is None else settings.hold)
+    source.rows = source.table(times, np.column_stack(list(values.values())))
+    breaks, report = (
+        outages(plant, times, record.values),
+        progress and partial(progress, "Replaying"),
+    )
+    with located(file=study.file):
+        run = in_parts(source.engine(scenario), source, times, scenario, breaks, report)
+
+    found = shown(plant, record.values)
+    watched = judge(run, plant, times, found)
+    if unchecked := [limit.name for limit in plant.limits if limit.name not in watched]:
+        notes.append(
+            f"the limits of {', '.join(unchecked)} are not checked: the log does not show them"
+        )
+    if gaps:
+        notes.append(f"there are {len(gaps)} gap(s), in which nothing is known of the limits")
+    stated = dict(zip(plant.outputs, variant.parts.noise, strict=True))
+    used = {name: stated[name] or noise[name] for name in noise}
+    run.results["log"] = {
+        "rows": rows,
+        "step": usual,
+        "origin": record.origin,
+        "columns": record.headers,
+        "noise": used,
+        "gaps": len(gaps),
+        "unchecked": unchecked,
+        "notes": notes,
+    }
+    _describe(run, plant, record, gaps, stated, used)
+    modelled = model_fit(run, source, record, settings.start, breaks)
+    result = _result(run, variant, own_design, found, record, watched)
+    result.columns.update({name: model[: run.count] for name, model in modelled.items()})
+    result.details["units"].update({key: plant.units[key.partition(".")[0]] for key in modelled})
+    return Results(design, {NAME: result}, study.fingerprints())
+
+
+def _result(
+    run: Run, study: Study, design: Design, found: Mapping[str, Any], log: Log, watched: Any
+) -> Result:
+    plant, bands = study.plant, study.parts.bands(None)
+    point = plant.operating_point
+    steady = dict(zip(plant.outputs, plant.measure(point.x), strict=True)) | point.values
+    settled = None
+    if visible := set(bands) <= set(found):
+        errors = {n: found[n] - log.values.get(f"{n}.setpoint", steady[n]) for n in bands}
+        settled = settled_from(log.times, errors, bands)
+    result = result_of(
+        NAME, run, plant, design, "", settled, study.parts.recovery.deadline, watched
+    )
+    if not visible:
+        result.summary["recovered"] = None
+    return result
+
+
+def _describe(
+    run: Run,
+    plant: Plant,
+    log: Log,
+    gaps: list[dict[str, Any]],
+    stated: Mapping[str, float],
+    noise: Mapping[str, float],
+) -> None:
+    for gap in gaps[:LISTED_GAPS]:
+        reason = f"no value of {', '.join(gap['signals'])} until {gap['until']:g}"
+        if set(gap["signals"]) & set(plant.inputs):
+            reason += "; inputs are taken to stay as they were, which may cause an alarm"
+        run.events.append({"time": gap["time"], "kind": "gap", "reason": reason, **gap})
+    run.events.sort(key=lambda event: event["time"])
+    rows = [
+        [
+            plant.label(name),
+            log.headers.get(name, "constant"),
+            int(np.isnan(values).sum()),
+            noise.get(name),
+            "" if name not in noise else "stated" if stated[name] else "from the log",
+        ]
+        for name, values in log.values.items()
+    ]
+    notes = [f"time counts from {log.origin}"] * bool(log.origin) + log.notes
+    caption = " ".join(f"{note[0].upper()}{note[1:]}." for note in notes)
+    run.show(Table("The log", ["signal", "column", "missing", "noise", "noise is"], rows, caption))

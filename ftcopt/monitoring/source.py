@@ -1,0 +1,97 @@
+"""Measurements from outside as the source of a loop, in place of a simulated plant."""
+
+from __future__ import annotations
+
+from collections.abc import Collection, Mapping, Sequence
+
+import casadi as ca
+import numpy as np
+
+from ftcopt.arrays import Array
+from ftcopt.simulation import Controller, Loop, Scenario
+from ftcopt.simulation.engine.engine import Engine
+from ftcopt.simulation.protocol.assembly import assemble
+from ftcopt.study.study import Study
+
+
+def held(values: Array) -> Array:
+    """Each missing value replaced by the last known one; before the first, by that."""
+    known = np.isfinite(values)
+    return values[np.maximum.accumulate(np.where(known, np.arange(len(values)), known.argmax()))]
+
+
+def with_observer(study: Study) -> Study:
+    """A study without any observer gets a Kalman filter, so that there is something to say."""
+    if study.parts.settings["observers"]:
+        return study
+    return study.with_overrides({"observers.estimator": {"kind": "kalman"}})
+
+
+def sampled_inputs(study: Study) -> list[str]:
+    """The inputs whose commands change at samples only."""
+    controllers = study.parts.settings["controllers"].values()
+    return [name for c in controllers if not c.continuous for name in c.driven(study.plant)]
+
+
+class Source:
+    """Feeds ``signals``: outputs, inputs, and any disturbances and set points.
+
+    A row of the feed is (values, slopes to the next sample, last known values). Values are joined
+    by straight lines, but set points and the ``stepped`` inputs are held.
+    """
+
+    def __init__(self, study: Study, signals: Sequence[str], stepped: Collection[str]) -> None:
+        self.study, self.signals, plant = study, list(signals), study.plant
+        self.controllers: Mapping[str, Controller] = study.parts.settings["controllers"]
+        moving = {*plant.outputs, *plant.inputs, *plant.disturbances} - set(stepped)
+        self.joined = np.array([name in moving for name in signals])
+        self.rows: Array | None = None
+        self.feed = self.clock = ca.SX()
+
+    def table(self, times: Array, values: Array) -> Array:
+        """The rows of the feed, from a column of ``values`` for each signal."""
+        slopes = np.zeros_like(values)
+        slopes[:-1] = np.nan_to_num(np.diff(values, axis=0) / np.diff(times)[:, None]) * self.joined
+        return np.hstack([values, slopes, np.column_stack([held(column) for column in values.T])])
+
+    def write(self, loop: Loop) -> None:
+        """Write the signals. A reading is NaN in a gap; everything else keeps its last value."""
+        plant, size = self.study.plant, len(self.signals)
+        self.feed = loop.feed(
+            3 * size,
+            lambda run: np.zeros((len(run.times), 3 * size)) if self.rows is None else self.rows,
+        )
+        self.clock = loop.feed(1, lambda run: run.times)
+        since = loop.time - self.clock
+        for i, name in enumerate(self.signals):
+            value, slope, last = (self.feed[i + k * size] for k in range(3))
+            unit = plant.units[name.partition(".")[0]]
+            if name in plant.outputs:
+                loop.write(f"{name}.measured", value + slope * since, unit)
+                loop.write(f"{name}.known", last + slope * since, record=False)
+            if name in plant.inputs:
+                loop.write(f"{name}.command", last + slope * since, unit)
+                loop.write(f"{name}.idle", last, record=False)
+            elif name not in plant.outputs:
+                loop.write(name if "." in name else f"announced.{name}", last + slope * since, unit)
+
+    def engine(self, scenario: Scenario) -> Engine:
+        """The observers and the supervisor on this source. No command of theirs has any effect."""
+        parts = self.study.parts
+        # A law's own states may be variables of a watched set, so plain laws run along.
+        silent = [
+            n for n, c in self.controllers.items() if type(c).connect is not Controller.connect
+        ]
+
+        def source(loop: Loop) -> None:
+            self.write(loop)
+            for name, controller in self.controllers.items():
+                loop.write(f"{name}.working", 1, record=False)
+                loop.write(f"{name}.failed", 0, record=False)
+                for target in controller.driven(parts.plant) if name in silent else ():
+                    loop.write(f"{name}.{target}", loop.read(f"{target}.idle"), record=False)
+
+        skipped = [("controllers", n) for n in silent] + [
+            ("analyses", n) for n in parts.settings["analyses"]
+        ]
+        return assemble(parts, scenario, source, skipped, self.study.file)[0]

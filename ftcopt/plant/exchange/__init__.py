@@ -1,0 +1,1 @@
+"""Models from and to CasADi, do-mpc and python-control."""

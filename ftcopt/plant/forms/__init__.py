@@ -1,0 +1,1 @@
+"""Other forms of a plant's equations, derived for particular methods."""

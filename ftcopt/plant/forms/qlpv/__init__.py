@@ -1,0 +1,1 @@
+"""The quasi-LPV form of a plant."""

@@ -1,0 +1,1 @@
+"""The HTML report, and the folder that it is written to."""

@@ -1,0 +1,209 @@
+"""The parts of a report that show a design: its sets, its parts, the plant and the solves."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Mapping, Sequence
+from typing import Any
+
+from ftcopt.exhibits import Table
+from ftcopt.report.data.text import (
+    evidence_of,
+    parts_table,
+    product,
+    quantity,
+    sets_table,
+    spot_check_failure,
+    text,
+)
+from ftcopt.report.html.blocks import (
+    Block,
+    Blocks,
+    beside,
+    compact,
+    facts,
+    folded,
+    paragraph,
+    section,
+)
+from ftcopt.report.plots.setplots import planes, set_plot
+from ftcopt.report.results import Design, Result
+
+EVIDENCE = {
+    "proved": "proved for the nonlinear plant, under the assumptions given",
+    "linear": "exact for the linear or polytopic model only; the nonlinear plant may differ",
+    "sampled": "checked at sample points only; it may fail between them",
+}
+STATUS = {
+    "empty": "no state qualifies",
+    "unbounded": "the limits do not close the set",
+    "flat": "the set has no interior",
+    "refuted": "a counterexample shows that it does not hold",
+    "undecided": "neither shown to hold nor refuted",
+}
+MAX_PLANES = 7
+
+
+def _badges(part: Mapping[str, Any]) -> list[tuple[str, str]]:
+    status, evidence = part.get("status", "ok"), evidence_of(part)
+    badges = [(part["kind"], "plain")]
+    if "variables" in part and "status" in part:
+        badges.append((status, {"ok": "good", "undecided": "warn"}.get(status, "bad")))
+    if isinstance(evidence, str) and status == "ok":
+        badges.append((evidence, "good" if evidence == "proved" else "warn"))
+    if spot_check_failure(part):
+        badges.append(("fails on the nonlinear plant", "bad"))
+    return badges
+
+
+def _exhibits(make: Blocks, design: Design, part: str) -> list[Block]:
+    return make.exhibits([item for item in design.data["exhibits"] if item.get("part") == part], {})
+
+
+def shadow_caption(design: Design, names: Sequence[str]) -> str:
+    """The warning that a plot of these sets needs, if any has more than two variables."""
+    if all(len(design.data["sets"][name]["variables"]) <= 2 for name in names):
+        return ""
+    return "A plot shows two of the variables: a point within an outline may be outside the set."
+
+
+def sets_overview(make: Blocks, design: Design) -> list[Block]:
+    """Several sets in one table and, where they share a plane, in one plot."""
+    names = list(design.data["sets"])
+    if len(names) < 2:
+        return []
+    found = [plane for name in names for plane in planes(design, name)]
+    shared = [plane for plane in found if found.count(plane) > 1][:1]
+    plots = [make.figure([set_plot(design, names, plane, [], {})], across=2) for plane in shared]
+    return beside([make.table(sets_table(design.data), "")], plots)
+
+
+def set_section(
+    make: Blocks, design: Design, name: str, results: Sequence[Result], colour: Mapping[str, str]
+) -> Block:
+    """A set: what is claimed of it, on what evidence, and where the runs went."""
+    found, units = design.data["sets"][name], design.data["plant"]["units"]
+    status, evidence = found["status"], EVIDENCE.get(found["evidence"], found["evidence"])
+    ranges = [
+        f"{key} from {text(low)} to {quantity(high, units.get(key, ''))}"
+        if low != high
+        else f"{key} = {quantity(low, units.get(key, ''))}"
+        for key, (low, high) in found.get("ranges", {}).items()
+    ]
+    unit = product(units.get(key, "") for key in found["variables"])
+    volume = found.get("volume")
+    said = {
+        "Status": ": ".join(filter(None, [status, found.get("reason") or STATUS.get(status)])),
+        "Evidence": evidence if status == "ok" else "none that this set is safe",
+        "Counterexample": [
+            f"{key}: {text(value)}"
+            for key, value in (found.get("counterexample") or {}).items()
+            if value != {}
+        ],
+        "Assumptions": list(found.get("assumptions", ())),
+        "Controllers": text(found.get("controllers", ())),
+        "Ranges": "; ".join(ranges),
+        "Variables": text(found["variables"]),
+        "Coordinates": list(found.get("coordinates", ())),
+        "Faces": len(found["b"]) if "b" in found else None,
+        "Level": found.get("level"),
+        "Volume": volume and quantity(volume, unit if len(found["variables"]) <= 4 else ""),
+        "Threshold of margin": found.get("threshold"),
+    }
+    blocks = [facts(said)]
+    if shown := planes(design, name)[:MAX_PLANES]:
+        plots = [set_plot(design, [name], plane, results, colour) for plane in shown]
+        first = make.figure(plots[:1], caption=shadow_caption(design, [name]), across=2)
+        blocks = [*beside(blocks, [first]), make.figure(plots[1:])]
+    blocks += _exhibits(make, design, f"sets.{name}")
+    return section(name, blocks, badges=_badges(found))
+
+
+def part_sections(make: Blocks, design: Design, unlike: Design | None = None) -> list[Block]:
+    """Each controller, observer, supervisor and analysis, or those that differ from ``unlike``."""
+    found = []
+    for role in ("controllers", "observers", "supervisor", "analyses"):
+        for name, part in design.data[role].items():
+            key = role if role == "supervisor" else f"{role}.{name}"
+            if unlike is not None and _state(unlike, role, name, key) == _state(
+                design, role, name, key
+            ):
+                continue
+            settings = dict(design.data.get("settings", {}).get(key, {}))
+            settings.pop("kind", None)
+            settings |= {k: "see design.json" for k, v in settings.items() if len(str(v)) > 600}
+            evidence = part.get("evidence")
+            said = {"Settings": settings, "Evidence": EVIDENCE.get(str(evidence), evidence)}
+            blocks = [facts(said), *_exhibits(make, design, key)]
+            found.append(section(key, blocks, badges=_badges(part)))
+    return found
+
+
+def _state(design: Design, role: str, name: str, key: str) -> tuple[Any, Any]:
+    return design.data[role].get(name), design.data.get("settings", {}).get(key)
+
+
+def plant_section(make: Blocks, design: Design) -> Block:
+    """The model that everything rests on."""
+    plant = design.data["plant"]
+    bounds = plant.get("limits", {}) | plant.get("input_limits", {})
+    rows = [
+        [name, plant["units"].get(name, ""), design.operating_point.get(name)]
+        + [bounds.get(name, {}).get(side) for side in ("min", "max")]
+        for name in dict.fromkeys([*design.operating_point, *bounds])
+    ]
+    caption = (
+        "Limits of inputs are those at the operating point. The sample time is "
+        f"{quantity(plant.get('sample_time'), plant.get('time_unit', ''))}."
+    )
+    point = Table(
+        "Operating point and limits", ["name", "unit", "value", "min", "max"], rows, caption
+    )
+    equations = [[f"d{name}/dt", rate] for name, rate in plant.get("equations", {}).items()]
+    equations += map(list, plant.get("definitions", {}).items())
+    parameters = list(plant.get("parameters", {}).items())
+    tables = [
+        Table("Equations", ["term", "expression"], equations),
+        Table("Parameters", ["name", "value"], parameters),
+    ]
+    model = folded("Equations and parameters", [make.table(t) for t in tables if t.rows])
+    return section("plant", [compact(make.table(point)), model])
+
+
+def solves(make: Blocks, design: Design | None, results: Iterable[Result]) -> list[Block]:
+    """Every optimisation: those of the designs, each once, and those of the runs."""
+    results = list(results)
+    offline: dict[str, list[Any]] = {}
+    for owner, source in [("", design), *((result.name, result.design) for result in results)]:
+        if source is None:
+            continue
+        evidence = {row[0]: row[2] for row in parts_table(source.data).rows}
+        for name, found in source.data["sets"].items():
+            usable = found["status"] == "ok"
+            evidence[f"sets.{name}"] = evidence_of(found) if usable else found["status"]
+        seen = set(offline)
+        for i, record in enumerate(source.data["records"]):
+            if (key := repr(record)) not in seen:
+                part = record.get("part", "")
+                where = f"{part} for {owner}" if owner else part
+                row = [where, *_solve(record), evidence.get(part)]
+                offline[f"{key}{i}" if key in offline else key] = row
+    online = [[r.name, *_solve(record)] for r in results for record in r.details.get("records", ())]
+    columns = ["purpose", "problem", "solver", "status", "solves", "variables", "constraints"]
+    columns += ["iterations", "time (s)", "residual"]
+    tables = [
+        Table("In the design", ["part", *columns, "evidence"], list(offline.values())),
+        Table("In the loop", ["scenario", *columns], online),
+    ]
+    words = (
+        "A row of several solves gives their summed iterations and time, and their worst residual. "
+        "Residuals are computed from the solution, not taken from the solver."
+    )
+    blocks = [make.table(table) for table in tables if table.rows]
+    return [paragraph(words), *blocks] if blocks else []
+
+
+def _solve(record: Mapping[str, Any]) -> list[Any]:
+    keys = ("purpose", "problem", "solver", "status", "solves", "variables", "constraints")
+    rough = [record.get(key) for key in ("seconds", "residual")]
+    rough = [value and float(f"{value:.2g}") for value in rough]
+    return [*map(record.get, keys), record.get("iterations"), *rough]

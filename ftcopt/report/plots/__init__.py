@@ -1,0 +1,1 @@
+"""Plots of stored results, as SVG or on Matplotlib axes."""

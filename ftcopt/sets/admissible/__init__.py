@@ -1,0 +1,5 @@
+"""Maximal admissible sets of linear models."""
+
+from ftcopt.sets.admissible.kind import Admissible
+
+__all__ = ["Admissible"]

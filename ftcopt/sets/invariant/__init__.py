@@ -1,0 +1,5 @@
+"""The search for a large set that can be proved invariant."""
+
+from ftcopt.sets.invariant.kind import Invariant
+
+__all__ = ["Invariant"]

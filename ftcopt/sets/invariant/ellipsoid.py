@@ -1,0 +1,114 @@
+"""An invariant ellipsoid, for a loop that spirals too tightly for a polytope with few faces."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+
+import casadi as ca
+import numpy as np
+
+from ftcopt.arrays import Array
+from ftcopt.sets.invariant.directions import jacobian
+from ftcopt.sets.invariant.probe import Probe
+from ftcopt.sets.proof.decrease import LyapunovCandidate, prove_decrease
+from ftcopt.sets.proof.faces import Faces
+from ftcopt.sets.proof.hold import bound_drift, drifting
+from ftcopt.sets.proof.invariance import find_hole
+from ftcopt.sets.proof.uncertain import UncertainFlow
+from ftcopt.sets.shapes.halfspaces import Halfspaces
+from ftcopt.solvers.record import SolverRecord
+
+# The shares of the largest sampled radius at which a proof is tried.
+_RETREATS = (0.995, 0.95, 0.8)
+
+
+@dataclass(frozen=True)
+class Ellipsoid:
+    """(x - centre)' P (x - centre) <= 1."""
+
+    P: Array
+    centre: Array
+
+    @property
+    def volume(self) -> float:
+        half = len(self.P) / 2
+        return math.pi**half / math.gamma(half + 1) / math.sqrt(np.linalg.det(self.P))
+
+    def surface(self) -> Array:
+        """Points spread over its surface."""
+        sphere = np.random.default_rng(0).normal(size=(len(self.P), 200 * len(self.P)))
+        sphere /= np.linalg.norm(sphere, axis=0)
+        return self.centre + np.linalg.solve(np.linalg.cholesky(self.P).T, sphere).T
+
+    def beyond(self, state: Array) -> Array:
+        """How far outside a state is, as a share of the radius."""
+        return np.sqrt([(state - self.centre) @ self.P @ (state - self.centre)]) - 1
+
+    def outline(self, i: int, j: int) -> Array:
+        """Points around its shadow on the variables i and j."""
+        root = np.linalg.cholesky(np.linalg.inv(self.P)[np.ix_([i, j], [i, j])])
+        angles = np.linspace(0, 2 * np.pi, 96, endpoint=False)
+        return self.centre[[i, j]] + np.column_stack([np.cos(angles), np.sin(angles)]) @ root.T
+
+
+def sampled_ellipsoid(flow: UncertainFlow, box: tuple[Array, Array]) -> Ellipsoid | None:
+    """The largest of a few Lyapunov ellipsoids within ``box`` that no sample leaves."""
+    room = np.minimum(box[1] - flow.centre, flow.centre - box[0]) / flow.scale
+    if room.min() <= 0:
+        return None
+    probe, found = Probe(flow, flow.centre, box, 0, local=False), []
+    for P in _shapes(jacobian(flow.continuous()), room):
+        points = Ellipsoid(P, np.zeros(flow.size)).surface()
+        largest = (room / np.sqrt(np.diag(np.linalg.inv(P)))).min()
+        for radius in largest * np.geomspace(1, 1e-3, 120):
+            drift = probe(radius * points, points @ P, probe.still)[2]
+            speed, safe, _ = probe(radius * points, points @ P, drift)
+            if safe and speed.max() < 0:
+                shape = P / np.outer(flow.scale, flow.scale) / radius**2
+                found.append(Ellipsoid((shape + shape.T) / 2, flow.centre))
+                break
+    return max(found, key=lambda one: one.volume, default=None)
+
+
+def _shapes(A: Array, room: Array) -> list[Array]:
+    """Solutions of (A + s I)'P + P (A + s I) = -Q. A shift s buys margin against disturbances."""
+    from scipy.linalg import solve_continuous_lyapunov
+
+    decay = -np.linalg.eigvals(A).real.max()
+    if decay <= 1e-9 * np.abs(A).max():
+        return []
+    shifted = (A + share * decay * np.eye(len(A)) for share in (0.0, 0.5, 0.9))
+    shapes = (solve_continuous_lyapunov(M.T, -np.diag(1 / room**2)) for M in shifted)
+    return [P for P in shapes if np.linalg.cond(P) < 1e12 and np.linalg.eigvalsh(P)[0] > 0]
+
+
+def prove_ellipsoid(
+    flow: UncertainFlow, start: Ellipsoid, budget: int, records: list[SolverRecord]
+) -> Ellipsoid | None:
+    """Prove ``start``, or a slightly smaller one, with the hold that ``flow`` has."""
+    for share in _RETREATS:
+        found = Ellipsoid(start.P / share**2, start.centre)
+        reach = 1.05 * np.sqrt(np.diag(np.linalg.inv(found.P)))
+        # The proof shows that the ellipsoid keeps clear of this box's edge.
+        box = found.centre - reach, found.centre + reach
+        loop = flow.continuous()
+        if flow.sampled:
+            loop = drifting(flow, bound_drift(flow, Faces(Halfspaces.box(*box)), records), box)
+        offset = loop.x - found.centre
+        candidate = LyapunovCandidate(
+            ca.vertcat(loop.x, loop.p),
+            ca.bilin(ca.DM(found.P), offset, offset),
+            np.append(found.centre, loop.nominal),
+            np.append(box[0], loop.lower),
+            np.append(box[1], loop.upper),
+            flow=ca.vertcat(loop.velocity, ca.DM.zeros(loop.p.numel())),
+            limits=loop.limits,
+        )
+        proof = prove_decrease(candidate, 1.0, floor=1 - 1e-9, budget=budget // len(_RETREATS))
+        records += proof.records
+        if proof.status == "proved" and not find_hole(
+            flow.continuous(), list(range(flow.size)), box, candidate.value - 1
+        ):
+            return found
+    return None

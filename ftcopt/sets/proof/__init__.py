@@ -1,0 +1,1 @@
+"""Proofs of invariance, and the search for runs that contradict them."""

@@ -1,0 +1,103 @@
+"""The margin at which a supervisor must act so that the state cannot leave a set unnoticed."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+import casadi as ca
+import numpy as np
+
+from ftcopt.arrays import Array
+from ftcopt.sets.closed_loop import ClosedLoop
+from ftcopt.sets.proof.faces import Faces
+from ftcopt.sets.proof.hold import bound_drift, drifting
+from ftcopt.sets.proof.invariance import extended, merged
+from ftcopt.sets.proof.uncertain import UncertainFlow, flow_of
+from ftcopt.sets.safe_set import SafeSet
+from ftcopt.sets.shapes.halfspaces import Halfspaces
+from ftcopt.solvers.interval.branch import bound_maximum
+from ftcopt.solvers.interval.branch_search import Goal
+from ftcopt.solvers.record import SolverRecord
+
+
+def switching_threshold(
+    loop: ClosedLoop, found: SafeSet, horizon: float, any_input: bool = False
+) -> tuple[float, list[SolverRecord]]:
+    """Find a ``found.margin`` from which ``loop`` needs at least ``horizon`` to leave that set.
+
+    With ``any_input``, and where the laws have states that the set does not bound, it holds
+    whatever the actuators do. It is infinite where there is no bound, and for a level set.
+    """
+    if found.A is None or found.b is None:
+        return np.inf, []
+    names = list(found.variables)
+    known = dict(found.details.get("assumed", {}))
+    idle = [name for name in names if name not in loop.variables]
+    others = [name for name in loop.variables if name not in names]
+    flow = flow_of(loop, any_input)
+    position = {name: index for index, name in enumerate([*loop.variables, *idle])}
+    own = [position[name] for name in names]
+    moving = [index for index in own if index < flow.size]
+    acting = flow.acting_on(flow.velocity[moving, 0])
+    if any(name not in known and position[name] in acting for name in others):
+        return (np.inf, []) if any_input else switching_threshold(loop, found, horizon, True)
+
+    # The states of laws that are still switched off stand still.
+    scale = np.append(flow.scale, np.ones(len(idle)))
+    scale[own] = found.scale
+    if idle:
+        more = ca.SX.sym("idle", len(idle), 1 + len(flow.every))
+        flow = replace(
+            flow,
+            x=ca.vertcat(flow.x, more[:, 0]),
+            velocity=ca.vertcat(flow.velocity, ca.DM.zeros(len(idle))),
+            held=None if flow.held is None else ca.vertcat(flow.held, more[:, 1:]),
+            scale=scale,
+        )
+    ranges = {position[name]: known.get(name) for name in others}
+    whole = extended(found.halfspaces, own, ranges, flow)
+    return covering_threshold(flow, whole, scale, horizon, 2 * len(others))
+
+
+def covering_threshold(
+    flow: UncertainFlow, polytope: Halfspaces, scale: Array, horizon: float, assumed: int = 0
+) -> tuple[float, list[SolverRecord]]:
+    """Find a margin from which ``flow`` needs at least ``horizon`` to leave the polytope.
+
+    ``flow`` is the loop before the switch, ``horizon`` one sample plus the switching delay, and the
+    margin is the distance to the nearest face in x / ``scale``. If the outward speed is at most v
+    within a distance d of each face, then any margin between v * horizon and d will do. The result
+    is infinite if the speed cannot be bounded. The last ``assumed`` faces are left out.
+    """
+    faces, records = Faces(polytope), list[SolverRecord]()
+    loop = flow.continuous()
+    if flow.sampled:
+        loop = drifting(flow, bound_drift(flow, faces, records), faces.box)
+    lower, upper = np.append(faces.box[0], loop.lower), np.append(faces.box[1], loop.upper)
+    threshold = 0.0
+    for normal, offset in zip(faces.A[: len(faces.b) - assumed], faces.b, strict=False):
+        length = np.linalg.norm(normal * scale)
+        if length == 0:
+            continue
+        loss = ca.dot(ca.DM(normal), loop.velocity) * horizon / length
+        margin = (offset - ca.dot(ca.DM(normal), loop.x)) / length
+        depth, band = np.inf, ca.SX(0, 1)
+        for _ in range(4):
+            found, record = bound_maximum(
+                loop.function(loss),
+                lower,
+                upper,
+                Goal(floor=threshold, absolute=1e-6, relative=0.05),
+                conditions=loop.function(ca.vertcat(faces.slanted(loop.x), band)),
+                budget=800,
+                purpose="loss of margin before the switch",
+            )
+            # A bound that is not tight is still a bound.
+            records.append(replace(record, status="proved") if found.bound < np.inf else record)
+            settled = found.bound <= threshold or found.bound >= 0.8 * depth
+            depth = min(depth, found.bound)
+            if settled:
+                break
+            band = margin - depth
+        threshold = max(threshold, depth)
+    return float(threshold), merged(records)

@@ -1,0 +1,1 @@
+"""The geometry of polytopes and level sets."""

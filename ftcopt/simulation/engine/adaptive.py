@@ -1,0 +1,167 @@
+"""The careful path: CVODES, with a search between samples for peaks and crossed limits."""
+
+from __future__ import annotations
+
+import contextlib
+import io
+from dataclasses import dataclass
+from typing import TYPE_CHECKING
+
+import casadi as ca
+import numpy as np
+
+from ftcopt.arrays import Array
+from ftcopt.simulation.loop.run import Stopped
+from ftcopt.solvers.graphs.building import column
+from ftcopt.solvers.graphs.kernel import Kernel
+
+if TYPE_CHECKING:
+    from ftcopt.simulation.engine.engine import Engine
+
+CELLS = 16
+DEPTH = 4
+PEAK_TOLERANCE = 1e-6  # of the scale
+MAX_HALVINGS = 24
+# Together these bound the work on one sample, however singular the plant becomes there.
+MAX_FAILURES = 64
+MAX_CELL_STEPS = 500
+
+_SIMPSON = np.array([1, *[4, 2] * (CELLS // 2 - 1), 4, 1]) / (3 * CELLS)
+
+
+@dataclass(frozen=True)
+class Sweep:
+    """An interval on a grid, a row for each point. ``levels`` are (values, negated values)."""
+
+    states: Array
+    levels: Array
+    slopes: Array
+    excess: Array
+    errors: Array
+
+
+def _jacobian(rate: ca.SX, x: ca.SX, t: ca.SX, p: ca.SX) -> ca.Function:
+    """CVODES' Jacobian, with 0 where a slope is not finite, as that of sqrt at an empty tank.
+
+    It only steers Newton's iteration, so the accuracy is not affected.
+    """
+    slopes, size = ca.jacobian(rate, x), x.numel()
+    finite = [ca.if_else(ca.fabs(slope) < 1e300, slope, 0) for slope in slopes.nonzeros()]
+    unused = [ca.SX(0, size), ca.SX(size, 0), ca.SX(0, 0)]
+    return ca.Function(
+        "jacF",
+        [t, x, ca.SX(0, 1), p, ca.SX(0, 1)],
+        [ca.SX(slopes.sparsity(), column(*finite)), *unused],
+        ["t", "x", "z", "p", "u"],
+        ["jac_ode_x", "jac_alg_x", "jac_ode_z", "jac_alg_z"],
+    )
+
+
+class Adaptive:
+    """Advances an engine over one interval."""
+
+    def __init__(self, engine: Engine) -> None:
+        self.engine = engine
+        self._failures = 0
+        wiring = engine.wiring
+        x, m, s, d = wiring.x, wiring.m, wiring.s, wiring.d
+        span, share = ca.SX.sym("span", 2), ca.SX.sym("share")
+        alarms = engine.fused.alarms
+        now = column(span[0] + share * span[1], d[1:])
+        rate, watched, errors = wiring.flow(x * wiring.scale, m, s, now)
+        rate = rate * span[1] / wiring.scale
+        levels = column(watched, -watched)
+        slopes = ca.jtimes(levels, column(x, share), column(rate, 1)) / CELLS
+        # The integral of the excess sees a spike that falls between two points of the grid.
+        excess = column(ca.fmax(levels - alarms, 0), 0)
+        fixed = column(m, s, d, alarms, span)
+        grid = np.linspace(0, 1, CELLS + 1)
+        options = {
+            "reltol": 1e-11,
+            "abstol": 1e-13,
+            "max_num_steps": MAX_CELL_STEPS,
+            "linear_solver": "qr",
+            "disable_internal_warnings": True,
+            "show_eval_warnings": False,
+            "cache": {"jacF": _jacobian(rate, x, share, fixed)},
+        }
+        problem = {"x": x, "t": share, "p": fixed, "ode": rate, "quad": excess}
+        cvodes = ca.integrator("cvodes", "cvodes", problem, 0, grid, options)
+        point = ca.Function("point", [x, share, fixed], [levels, column(slopes), errors])
+        given = [ca.MX.sym("v", v.numel()) for v in (x, m, s, d, alarms, span)]
+        path = cvodes(x0=given[0] / wiring.scale, p=ca.vertcat(*given[1:]))
+        found = point.map(CELLS + 1)(path["xf"], grid[None, :], ca.vertcat(*given[1:]))
+        states = path["xf"] * np.tile(wiring.scale[:, None], CELLS + 1)
+        sweep = ca.Function("sweep", given, [states, *found[:2], path["qf"][:-1, :], found[2]])
+        self._kernel = Kernel(sweep, [None, engine.m, engine.s, engine.d, engine.alarms, None])
+
+    def _sweep(self, x: Array, start: float, length: float) -> Sweep | None:
+        self._kernel.arguments[0][:] = x
+        self._kernel.arguments[5][:] = start, length
+        try:
+            with contextlib.redirect_stderr(io.StringIO()):
+                results = self._kernel()
+        except (RuntimeError, SystemError):
+            return None
+        sweep = Sweep(*(result.reshape(CELLS + 1, -1).copy() for result in results))
+        return sweep if np.isfinite(sweep.states.sum() + sweep.levels.sum()) else None
+
+    def advance(self, start: float, length: float, halvings: int = 0) -> None:
+        """Integrate, halving where CVODES fails, so that all before the failure is kept."""
+        engine = self.engine
+        sweep = self._sweep(engine.x, start, length)
+        if sweep is not None:
+            self._inspect(sweep, start, length, 0)
+            engine.integrals += length * (_SIMPSON @ np.abs(sweep.errors))
+            engine.x[:] = sweep.states[-1]
+            return
+        self._failures = self._failures + 1 if halvings else 1
+        if halvings == MAX_HALVINGS or self._failures > MAX_FAILURES:
+            raise Stopped(
+                "the equations could not be integrated further: a state grows without bound, a "
+                "term is undefined there, or a continuous law chatters (sample such a law)",
+                start,
+            )
+        self.advance(start, length / 2, halvings + 1)
+        self.advance(start + length / 2, length / 2, halvings + 1)
+
+    def _inspect(self, sweep: Sweep, start: float, length: float, depth: int) -> None:
+        """Update the extremes and note first crossings, zooming in on the cells that hold them."""
+        engine = self.engine
+        levels, width = sweep.levels, length / CELLS
+        beyond = levels > engine.alarms
+        crossings = {
+            int(side): int(beyond[:, side].argmax()) for side in np.flatnonzero(beyond.any(0))
+        }
+        for side in [side for side, point in crossings.items() if point == 0]:
+            engine.cross(side, start)
+        cells = {point - 1 for point in crossings.values() if point}
+        for cell in sorted(cells | self._doubtful(sweep) if depth < DEPTH else cells):
+            begin = start + cell * width
+            closer = self._sweep(sweep.states[cell], begin, width) if depth < DEPTH else None
+            if closer is not None:
+                self._inspect(closer, begin, width, depth + 1)
+            for side, point in crossings.items():
+                if point == cell + 1 and np.isfinite(engine.alarms[side]):
+                    before, after = levels[cell : cell + 2, side] - engine.alarms[side]
+                    engine.cross(side, begin + width * before / (before - after))
+        np.maximum(engine.highs, levels.max(axis=0), out=engine.highs)
+
+    def _doubtful(self, sweep: Sweep) -> set[int]:
+        """The cells that may hide a new peak or a crossing."""
+        engine = self.engine
+        levels, rise, fall = sweep.levels, sweep.slopes[:-1], -sweep.slopes[1:]
+        cells: set[int] = set()
+        peaked = (rise > 0) & (fall > 0)
+        if peaked.any():
+            gain = np.where(peaked, np.maximum(rise, fall), 0.0)
+            reach = np.maximum(levels[:-1], levels[1:]) + gain
+            record = np.maximum(engine.highs, levels.max(axis=0))
+            higher = (reach > record + PEAK_TOLERANCE * engine.level_scale) | (
+                reach > engine.alarms
+            )
+            best = np.where(peaked & higher, reach, -np.inf)
+            cells.update(best.argmax(axis=0)[np.isfinite(best).any(axis=0)].tolist())
+        for side in ((sweep.excess[-1] > 0) & np.isfinite(engine.alarms)).nonzero()[0]:
+            cells.add(int((sweep.excess[1:, side] > 1e-3 * sweep.excess[-1, side]).argmax()))
+        return cells

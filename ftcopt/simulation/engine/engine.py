@@ -1,0 +1,284 @@
+"""Runs a loop: in long fused stretches while nothing happens, sample by sample otherwise."""
+
+from __future__ import annotations
+
+import contextlib
+import heapq
+from collections.abc import Callable, Iterator
+from functools import cached_property
+from typing import TYPE_CHECKING
+
+import casadi as ca
+import numpy as np
+
+from ftcopt.arrays import Array
+from ftcopt.errors import DesignError, InputError
+from ftcopt.simulation.engine.adaptive import Adaptive
+from ftcopt.simulation.engine.fused import Fused
+from ftcopt.simulation.engine.pace import Pace
+from ftcopt.simulation.engine.stepper import LONGEST, STRETCHES, Stepper
+from ftcopt.simulation.loop.loop import Loop
+from ftcopt.simulation.loop.run import Run, Stopped
+from ftcopt.simulation.loop.wiring import Wiring
+from ftcopt.solvers.graphs.kernel import Kernel
+
+if TYPE_CHECKING:
+    from ftcopt.simulation.scenario.tables import Scenario
+
+# A limit counts as crossed beyond this share of the scale, which is the integration error.
+LIMIT_TOLERANCE = 1e-8
+MAX_CALLS_AT_ONCE = 100_000
+
+
+class Engine:
+    """A wired loop, ready for any number of runs. No run depends on those before it."""
+
+    def __init__(self, loop: Loop) -> None:
+        self.wiring = wiring = Wiring(loop)
+        self.fused = Fused(wiring)
+        self.carried = np.zeros(sum(self.fused.sizes))
+        parts = np.split(self.carried, np.cumsum(self.fused.sizes)[:-1])
+        self.x, self.m, self.highs, self.integrals = parts
+        self.s, self.d = wiring.defaults.copy(), np.zeros(wiring.d.numel())
+        scale, low, high = np.array([entry[1:] for entry in loop.watched.values()]).reshape(-1, 3).T
+        self.level_scale, self.limits = np.tile(scale, 2), np.concatenate([high, -low])
+        self.alarms = self.limits.copy()
+        shared = [self.x, self.m, self.s, self.d]
+        self._stepper = Stepper(self)
+        self._sample, self._between = self._stepper.sample, Kernel(wiring.between, shared)
+        self._start = Kernel(wiring.start, shared[2:])
+        self._unsampled = self.m.copy()
+        self._reader: Kernel | None = None
+        self._fresh = False
+
+    @cached_property
+    def adaptive(self) -> Adaptive:
+        """CVODES is set up only for a loop that needs it."""
+        return Adaptive(self)
+
+    def values(self) -> Array:
+        """The signals and probes as they are now."""
+        if self._reader is None:
+            raise InputError("signals have no value before the run starts; use run.at(0, ...)")
+        if not self._fresh:
+            self._reader()
+            self._fresh = True
+        return self._reader.results[1 if self._reader is self._sample else 0]
+
+    def place(self, symbol: ca.SX, writing: bool = False) -> Array:
+        """The live numbers behind a symbol of the loop."""
+        group, where = self.wiring.locate(symbol)
+        if group not in ("x", "m", "s") and (writing or not group):
+            raise InputError("only a setting, state or memory can be set; a probe can be read too")
+        self._fresh &= not writing
+        return (self.values() if group == "values" else getattr(self, group))[where]
+
+    def cross(self, side: int, when: float) -> None:
+        """Note that a limit has been passed for the first time."""
+        self.alarms[side] = np.inf
+        self._crossed[side] = when
+
+    def simulate(
+        self,
+        times: Array,
+        scenario: Scenario,
+        progress: Callable[[float], None] | None = None,
+        detailed: bool = True,
+    ) -> Run:
+        """Run over the sample ``times``. A run that cannot go on is returned as far as it got."""
+        run = self.open(times, scenario, detailed)
+        with self._guarded(run):
+            self._march(run, progress)
+        self._conclude(run)
+        return run
+
+    def open(self, times: Array, scenario: Scenario, detailed: bool = False) -> Run:
+        """Begin a run. For one whose times are not known yet, ``times`` are a first guess."""
+        run = Run(self, times, scenario, detailed)
+        self._prepare(run)
+        with self._guarded(run):
+            self._begin(run)
+        return run
+
+    def extend(self, run: Run, when: float) -> None:
+        """Fix the time of an open run's next sample, making room if need be."""
+        count = run.count
+        if count == len(run.times):
+            old, step = run.data, run.times[-1] - run.times[-2]
+            run.times = np.append(run.times, when + step * np.arange(count))
+            run.rows, run.data = (np.vstack([a, a]) for a in (run.rows, old))
+            self._fill(run)
+            run.data[:count] = old
+        run.data[count - 1 : count + 1, 1] = when - run.times[count - 1]
+        run.data[count, 0] = run.times[count] = when
+
+    def step(self, run: Run) -> None:
+        """Flow up to an open run's next sample, and take it."""
+        with self._guarded(run):
+            if run.count and not run.stopped:
+                # Only now is the length of the last step known, and memories may depend on it.
+                self.d[:], self.m[:] = run.data[run.count - 1], self._unsampled
+                self.m[:] = self._sample()[0]
+                self._flow_on(run)
+            if not run.stopped:
+                self._take_sample(run)
+
+    @contextlib.contextmanager
+    def _guarded(self, run: Run) -> Iterator[None]:
+        try:
+            with np.errstate(over="ignore", invalid="ignore"):
+                yield
+        except (Stopped, DesignError) as error:
+            run.stopped = error if isinstance(error, Stopped) else Stopped(str(error), run.time)
+            run.time = run.stopped.time
+            run.events.append({"time": run.time, "kind": "diverged", "reason": run.stopped.reason})
+            # No flow has looked at the last state, which may itself lie beyond a limit.
+            watched = self.wiring.flow(self.x, self.m, self.s, [run.time, *self.d[1:]])[1].full()
+            levels = np.append(watched, -watched)
+            np.fmax(self.highs, levels, out=self.highs)
+            for side in np.flatnonzero(levels > self.alarms).tolist():
+                self.cross(side, run.time)
+
+    def _prepare(self, run: Run) -> None:
+        loop, times = self.wiring.loop, run.times
+        self._reader, self._pace = None, Pace()
+        self._crossed: dict[int, float] = {}
+        self._slack = 1e-9 * (float(np.diff(times).max()) if len(times) > 1 else 1.0)
+        self.s[:] = self.wiring.defaults
+        self.alarms[:] = self.limits + LIMIT_TOLERANCE * self.level_scale
+        self.highs[:], self.integrals[:] = -np.inf, 0.0
+        self._stepper.native.consider(repeated=not run.detailed)
+        self._fill(run)
+        for callback in loop.starters:
+            callback(run)
+        self.d[:] = run.data[0]
+
+    def _fill(self, run: Run) -> None:
+        loop, times = self.wiring.loop, run.times
+        run.data[:, 0], run.data[:, 2] = times, np.arange(len(times))
+        run.data[:-1, 1] = np.diff(times)
+        run.data[-1, 1] = run.data[-2, 1] if len(times) > 1 else 1.0
+        for symbol, values in loop.feeds:
+            if symbol.numel():
+                run.fed(symbol)[:] = np.reshape(values(run), (len(times), -1))
+
+    def _begin(self, run: Run) -> None:
+        self.x[:], self.m[:] = self._start()
+        # A fault that is there from the start must show in the first measurement.
+        settings, state = self.s.copy(), self.carried.copy()
+        self._fire(run, run.times[0])
+        if (self.s != settings).any() and np.array_equal(state, self.carried, equal_nan=True):
+            self.x[:], self.m[:] = self._start()
+
+    def _march(self, run: Run, progress: Callable[[float], None] | None) -> None:
+        last = len(run.times) - 1
+        stretch = -1
+        while run.count <= last and not run.stopped:
+            if self._crossed and run.scenario.stop_at_limit:
+                break
+            # The samples before `free` have no timer at them or in the interval after them.
+            free = last
+            if run.timers:
+                due = run.timers[0][0] - self._slack
+                free = min(free, int(np.searchsorted(run.times, due)) - 1)
+            if stretch < 0 or free <= run.count or self._pace.stiff:
+                stretch = 0 if self._careful(run) else -1
+            elif self._stretch(run, stretch, free - run.count):
+                stretch = min(stretch + 1, len(STRETCHES) - 1)
+            else:
+                stretch = -1
+            if progress is not None:
+                progress(run.count / (last + 1))
+
+    def _stretch(self, run: Run, tier: int, most: int) -> bool:
+        """Run ahead up to the first sample that needs care. Returns whether there was none."""
+        steps, stepper = self._pace.steps, self._stepper
+        # The number of steps is reviewed after a stretch, so its length must not depend on
+        # compiling, unless there is only one step.
+        count = min(LONGEST if stepper.native.library and steps == 1 else STRETCHES[tier], most)
+        good = stepper.march(run, steps, count, most)
+        run.count += good
+        if good and steps > 1:
+            self._pace.ease(stepper.errors[good // 2 : good].max(), run.count)
+        return good == count
+
+    def _careful(self, run: Run) -> bool:
+        """One sample and the flow after it. Returns whether it was uneventful."""
+        woken = self._take_sample(run)
+        return self._flow_on(run) and not woken
+
+    def _take_sample(self, run: Run) -> bool:
+        self._fire(run, run.times[run.count])
+        self.d[:] = run.data[run.count]
+        self._reader, self._fresh = self._sample, False
+        following, values, guards = self._sample.results
+        woken: list[int] = []
+        try:
+            while True:
+                self.values()
+                waiting = [i for i in guards.nonzero()[0].tolist() if i not in woken]
+                if not waiting:
+                    break
+                woken.append(waiting[0])
+                self.wiring.loop.guards[waiting[0]][1](run)
+        finally:
+            run.rows[run.count] = values[: run.rows.shape[1]]
+            run.count += 1
+        self._unsampled[:], self.m[:] = self.m, following
+        return bool(woken)
+
+    def _flow_on(self, run: Run) -> bool:
+        now = float(run.times[run.count - 1])
+        end = float(run.times[min(run.count, len(run.times) - 1)])
+        while run.timers and run.timers[0][0] < end - self._slack:
+            due = max(run.timers[0][0], now)
+            self._advance(now, due - now, run.count)
+            self._fire(run, now := due)
+        return self._advance(now, end - now, run.count)
+
+    def _fire(self, run: Run, now: float) -> None:
+        run.time = self.d[0] = float(now)
+        for _ in range(MAX_CALLS_AT_ONCE):
+            self._reader, self._fresh = self._between, False
+            if not run.timers or run.timers[0][0] > now + self._slack:
+                return
+            heapq.heappop(run.timers)[2](run)
+        run.stop("blocks keep calling each other while no time passes")
+
+    def _advance(self, start: float, length: float, sample: int) -> bool:
+        """Flow with as few steps as meet the tolerance. Returns whether the fast path served."""
+        pace = self._pace
+        if pace.stiff:
+            pace.ease(0.0, sample)
+        while not pace.stiff:
+            carried, near, error = self._stepper.flow(pace.steps, start, length)
+            if error <= 1:
+                if near:
+                    break
+                self.carried[:] = carried
+                pace.ease(error, sample)
+                return True
+            pace.refuse(error, sample)
+        self.adaptive.advance(start, length)
+        return False
+
+    def _conclude(self, run: Run) -> None:
+        loop = self.wiring.loop
+        names = list(loop.watched)
+        for i, name in enumerate(names):
+            run.extremes[name] = (-float(self.highs[i + len(names)]), float(self.highs[i]))
+        for side, when in sorted(self._crossed.items(), key=lambda item: item[1]):
+            lower, i = divmod(side, len(names))
+            sign = -1.0 if lower else 1.0
+            run.violations.append(
+                {
+                    "variable": names[i],
+                    "limit": sign * float(self.limits[side]),
+                    "side": "min" if lower else "max",
+                    "time": float(when),
+                    "worst": sign * float(self.highs[side]),
+                }
+            )
+        run.iae = dict(zip(loop.errors, self.integrals.tolist(), strict=True))
+        for callback in loop.finishers:
+            callback(run)

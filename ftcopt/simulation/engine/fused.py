@@ -1,0 +1,130 @@
+"""The fast path: many samples, with fixed Runge-Kutta steps between them, in one CasADi call."""
+
+from __future__ import annotations
+
+import casadi as ca
+import numpy as np
+
+from ftcopt.simulation.loop.wiring import Wiring
+from ftcopt.solvers.graphs.building import column, not_finite
+
+# The error allowed in a step, as a share of the state or of ten scales, whichever is less.
+TOLERANCE = 1e-8
+
+# Dormand and Prince (1980): nodes, stages, and the weights of the error estimate.
+_NODES = (0, 1 / 5, 3 / 10, 4 / 5, 8 / 9, 1, 1)
+_STAGES = (
+    (),
+    (1 / 5,),
+    (3 / 40, 9 / 40),
+    (44 / 45, -56 / 15, 32 / 9),
+    (19372 / 6561, -25360 / 2187, 64448 / 6561, -212 / 729),
+    (9017 / 3168, -355 / 33, 46732 / 5247, 49 / 176, -5103 / 18656),
+    (35 / 384, 0, 500 / 1113, 125 / 192, -2187 / 6784, 11 / 84),
+)
+_ERROR = (71 / 57600, 0, -71 / 16695, 71 / 1920, -17253 / 339200, 22 / 525, -1 / 40)
+
+
+class Fused:
+    """Builds the functions of the fast path.
+
+    The carried vector is (x, m, highs, negated lows, integrals of |error|). ``alarms`` holds the
+    levels, in the same form, near which Python must look more closely. A step reports (near,
+    error), the square of its error over the tolerance: it stands only if near = 0 and error <= 1.
+    """
+
+    def __init__(self, wiring: Wiring) -> None:
+        self.wiring = wiring
+        loop = wiring.loop
+        self.sizes = [wiring.x.numel(), wiring.m.numel(), 2 * len(loop.watched), len(loop.errors)]
+        self.carried = ca.SX.sym("carried", sum(self.sizes))
+        self.alarms = ca.SX.sym("alarms", self.sizes[2])
+        self.sample, self.step = self._make_sample(), self._make_step()
+
+    def _split(self) -> list[ca.SX]:
+        return ca.vertsplit(self.carried, [0, *np.cumsum(self.sizes).tolist()])
+
+    def _make_sample(self) -> ca.Function:
+        """(carried, s, d) -> (carried, row, the number of guards that fire)."""
+        wiring = self.wiring
+        x, m, *rest = self._split()
+        following, values, guards = wiring.sample(x, m, wiring.s, wiring.d)
+        row = ca.densify(values[: len(wiring.loop.columns), :])
+        return ca.Function(
+            "fused_sample",
+            [self.carried, wiring.s, wiring.d],
+            [column(x, following, *rest), row, ca.sum1(column(0, guards != 0))],
+        )
+
+    def _make_step(self) -> ca.Function:
+        """((carried, t, near, error), (h, s, d, alarms)) -> (carried, t, near, error)."""
+        wiring = self.wiring
+        x, m, highs, integrals = self._split()
+        t, h, near, error = (ca.SX.sym(name) for name in ("t", "h", "near", "error"))
+
+        def flow(state: ca.SX, node: float) -> list[ca.SX]:
+            return wiring.flow(state, m, wiring.s, column(t + node * h, wiring.d[1:]))
+
+        stages: list[list[ca.SX]] = []
+        for node, weights in zip(_NODES, _STAGES, strict=True):
+            end = x + h * sum(a * k[0] for a, k in zip(weights, stages, strict=True))
+            stages.append(flow(end, node))
+        estimate = h * sum(e * k[0] for e, k in zip(_ERROR, stages, strict=True))
+        size = ca.fabs(x)
+        allowed = TOLERANCE * (ca.fmin(size, 10 * wiring.scale) + 1e-3 * wiring.scale + 1e-5 * size)
+        first, last = stages[0], stages[-1]
+        middle = flow((x + end) / 2 + h / 8 * (first[0] - last[0]), 0.5)
+
+        # A parabola through the ends and the middle finds a peak that lies inside the step.
+        a, b, c = first[1], middle[1], last[1]
+        bend = a - 2 * b + c
+        offset = ca.fmin(ca.fmax((a - c) / (2 * bend), -1), 1)
+        turn = b + offset * ((c - a) / 2 + offset * bend / 2)
+        top = column(ca.fmax(ca.fmax(a, c), turn), -ca.fmin(ca.fmin(a, c), turn))
+        doubt = ca.fabs(bend)
+        close = ca.sum1(column(0, top + column(doubt, doubt) > self.alarms))
+        area = ca.fabs(first[2]) + 4 * ca.fabs(middle[2]) + ca.fabs(last[2])
+        squared = ca.sumsqr(estimate / allowed) + 1e9 * not_finite(ca.sum1(column(0, bend)))
+        worst = ca.if_else(squared < 1e18, ca.fmax(error, squared), 1e18)
+        after = column(end, m, ca.fmax(highs, top), integrals + h / 6 * area)
+        return ca.Function(
+            "fused_step",
+            [column(self.carried, t, near, error), column(h, wiring.s, wiring.d, self.alarms)],
+            [ca.cse(column(after, t + h, near + close, worst))],
+        )
+
+    def _symbols(self) -> list[ca.MX]:
+        # The sample and the step stay calls, so that the same two serve any number of steps in C.
+        vectors = (self.carried, self.wiring.s, self.wiring.d, self.alarms)
+        return [ca.MX.sym("v", vector.numel()) for vector in vectors]
+
+    def _flow(self, steps: int, given: list[ca.MX], span: ca.MX) -> list[ca.MX]:
+        carried, s, d, alarms = given
+        step = self.step if steps == 1 else self.step.fold(steps)
+        fixed = ca.repmat(ca.vertcat(span[1] / steps, s, d, alarms), 1, steps)
+        end = step(ca.vertcat(carried, span[0], 0, 0), fixed)
+        return [end[:-3], end[-2:]]
+
+    def flow(self, steps: int) -> ca.Function:
+        """(carried, s, d, alarms, (start, length)) -> (carried, (near, error))."""
+        given, span = self._symbols(), ca.MX.sym("span", 2)
+        return ca.Function("flow", [*given, span], self._flow(steps, given, span))
+
+    def cycle(self, steps: int) -> ca.Function:
+        """A sample and the flow after it: (carried, s, d, alarms) -> (carried, row, status).
+
+        ``status`` is (wanted, error), where ``wanted`` counts guards and near limits.
+        """
+        given = self._symbols()
+        sampled, row, woken = self.sample(*given[:3])
+        end, status = self._flow(steps, [sampled, *given[1:]], given[2][:2])
+        return ca.Function("cycle", given, [end, row, ca.vertcat(status[0] + woken, status[1])])
+
+
+def repeated(cycle: ca.Function, count: int) -> ca.Function:
+    """``cycle`` over ``count`` rows of data, with a column of each result for every sample."""
+    carried, s, alarms = (ca.MX.sym("v", cycle.size1_in(i)) for i in (0, 1, 3))
+    d = ca.MX.sym("d", cycle.size1_in(2), count)
+    many = cycle.mapaccum("many", count, {"base": 8})
+    results = many(carried, ca.repmat(s, 1, count), d, ca.repmat(alarms, 1, count))
+    return ca.Function("repeated", [carried, s, d, alarms], list(results))

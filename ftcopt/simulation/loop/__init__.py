@@ -1,0 +1,1 @@
+"""Describes a loop: signals, states and callbacks."""

@@ -1,0 +1,180 @@
+"""The closed loop as blocks describe it: named signals, states, memories and Python callbacks."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any
+
+import casadi as ca
+import numpy as np
+
+from ftcopt.arrays import Array
+from ftcopt.errors import InputError
+from ftcopt.solvers.graphs.building import column
+
+if TYPE_CHECKING:
+    from ftcopt.simulation.loop.run import Run
+
+Callback = Callable[["Run"], None]
+
+
+@dataclass
+class Slot:
+    """A symbol, its first value, and its rate or next value."""
+
+    symbol: ca.SX
+    start: ca.SX
+    change: ca.SX
+    scale: Any = 1.0
+
+
+class Loop:
+    """Collects the blocks of one closed loop. Every method returns or takes CasADi SX columns.
+
+    Blocks meet through named signals, which may be read before they are written. One loop serves
+    many runs, so whatever a block keeps in Python is reset in :meth:`on_start`.
+    """
+
+    def __init__(self) -> None:
+        self.time = ca.SX.sym("t")
+        """The time; it advances between samples."""
+        self.step = ca.SX.sym("step")
+        """The time from this sample to the next."""
+        self.count = ca.SX.sym("count")
+        """The number of this sample, from 0."""
+        self.placeholders: dict[str, ca.SX] = {}
+        self.signals: dict[str, ca.SX] = {}
+        self.columns: dict[str, str] = {}
+        self.states: list[Slot] = []
+        self.memories: list[Slot] = []
+        self.holds: list[Slot] = []
+        self.probes: list[Slot] = []
+        self.settings: list[tuple[ca.SX, Array]] = []
+        self.feeds: list[tuple[ca.SX, Callable[[Run], Any]]] = []
+        self.guards: list[tuple[ca.SX, Callback]] = []
+        self.starters: list[Callback] = []
+        self.finishers: list[Callback] = []
+        self.listeners: list[Callable[[Run, dict[str, Any]], None]] = []
+        self.watched: dict[str, tuple[ca.SX, float, float, float]] = {}
+        self.errors: dict[str, ca.SX] = {}
+        self._slots: dict[int, Slot] = {}
+
+    def read(self, *names: str) -> ca.SX:
+        """The signals with these names, stacked."""
+        for name in names:
+            if name not in self.placeholders:
+                self.placeholders[name] = ca.SX.sym(name)
+        return column(*(self.placeholders[name] for name in names))
+
+    def has(self, name: str) -> bool:
+        """Whether a block connected so far writes this signal."""
+        return name in self.signals
+
+    def write(self, name: str, value: Any, unit: str = "", *, record: bool = True) -> None:
+        """Define a scalar signal. A recorded one becomes a column of the results."""
+        if name in self.signals:
+            raise InputError(f"two parts of the study both make the signal {name!r}; rename one")
+        self.read(name)
+        self.signals[name] = _sized(value, 1, name)
+        if record:
+            self.columns[name] = unit
+
+    def state(self, start: Any, scale: Any = 1.0) -> ca.SX:
+        """A continuous state; give it a :meth:`rate`. ``start`` may be an expression of signals.
+
+        ``scale`` is the size of a change that matters, against which its error is held.
+        """
+        return self._add(self.states, start, lambda symbol: 0 * symbol, scale)
+
+    def memory(self, start: Any) -> ca.SX:
+        """A sampled state; give it an :meth:`update`. At a sample it is the value before that."""
+        return self._add(self.memories, start, lambda symbol: symbol)
+
+    def hold(self, value: Any, every: int = 1) -> ca.SX:
+        """``value`` taken at each ``every``-th sample and held until the next."""
+        if every > 1:
+            last = self.memory(np.zeros(column(value).numel()))
+            value = ca.if_else(self.tick(every), value, last)
+            self.update(last, value)
+        return self._add(self.holds, value, lambda _: column(value))
+
+    def tick(self, every: int) -> ca.SX:
+        """1 at each ``every``-th sample, else 0."""
+        return ca.fmod(self.count, every) == 0 if every > 1 else ca.SX(1)
+
+    def probe(self, value: Any) -> ca.SX:
+        """A handle by which a callback reads any expression, with ``run.get``."""
+        return self._add(self.probes, value, lambda _: column(value))
+
+    def rate(self, state: ca.SX, value: Any) -> None:
+        """Set the time derivative of a state."""
+        if state.numel():
+            self._slots[state[0].element_hash()].change = _sized(value, state.numel(), "a rate")
+
+    def update(self, memory: ca.SX, value: Any) -> None:
+        """Set the value that a memory takes after each sample."""
+        self.rate(memory, value)
+
+    def setting(self, value: Any, name: str = "", *, record: bool = False) -> ca.SX:
+        """A value that only callbacks change, with ``run.set``. With a name it is a signal too."""
+        default = np.array(value, dtype=float).ravel(order="F")
+        symbol = ca.SX.sym(name or "setting", default.size)
+        self.settings.append((symbol, default))
+        if name:
+            self.write(name, symbol, record=record)
+        return symbol
+
+    def feed(self, size: int, values: Callable[[Run], Any]) -> ca.SX:
+        """Data known in advance: ``values(run)`` has a row for each of ``run.times``."""
+        symbol = ca.SX.sym("feed", size)
+        self.feeds.append((symbol, values))
+        return symbol
+
+    def wake_when(self, condition: Any, callback: Callback) -> None:
+        """Call Python at each sample at which ``condition`` is not zero.
+
+        Callbacks run in the order of connection, at most once a sample, and before the sample
+        takes effect: what they set counts for it. The loop runs fastest while nothing wakes.
+        """
+        self.guards.append((_sized(condition, 1, "a condition"), callback))
+
+    def on_start(self, callback: Callback) -> None:
+        """Call Python before each run. It may change settings, but signals have no value yet."""
+        self.starters.append(callback)
+
+    def on_event(self, callback: Callable[[Run, dict[str, Any]], None]) -> None:
+        """Call Python at each event, with the event."""
+        self.listeners.append(callback)
+
+    def on_finish(self, callback: Callback) -> None:
+        """Call Python after each run, also one that diverged."""
+        self.finishers.append(callback)
+
+    def watch(
+        self, name: str, value: ca.SX, scale: float, low: float = -np.inf, high: float = np.inf
+    ) -> None:
+        """Follow the extremes of ``value`` between samples too, and report passing a limit."""
+        self.watched[name] = (value, scale, low, high)
+
+    def integrate_error(self, name: str, error: ca.SX) -> None:
+        """Accumulate the integral of |error|."""
+        self.errors[name] = error
+
+    def _add(
+        self, slots: list[Slot], start: Any, change: Callable[[ca.SX], ca.SX], scale: Any = 1.0
+    ) -> ca.SX:
+        first = column(start)
+        symbol = ca.SX.sym("z", first.numel())
+        if first.numel():
+            slot = Slot(symbol, first, column(change(symbol)), np.full(first.numel(), scale))
+            slots.append(slot)
+            self._slots[symbol[0].element_hash()] = slot
+        return symbol
+
+
+def _sized(value: Any, size: int, what: str) -> ca.SX:
+    result = column(value)
+    if result.numel() != size:
+        raise InputError(f"{what} must have {size} entries, not {result.numel()}")
+    return result

@@ -1,0 +1,129 @@
+"""One run of a loop: what callbacks see while it lasts, and what it leaves behind."""
+
+from __future__ import annotations
+
+import dataclasses
+import heapq
+import itertools
+from collections.abc import Callable
+from typing import TYPE_CHECKING, Any, NoReturn
+
+import casadi as ca
+import numpy as np
+
+from ftcopt.arrays import Array
+from ftcopt.errors import InputError, unknown
+from ftcopt.exhibits import Exhibit
+from ftcopt.solvers.record import SolverRecord
+
+if TYPE_CHECKING:
+    from ftcopt.simulation.engine.engine import Engine
+    from ftcopt.simulation.scenario.tables import Scenario
+
+MAX_VALUES = 400_000_000
+
+
+class Stopped(Exception):
+    """The run cannot go on."""
+
+    def __init__(self, reason: str, time: float) -> None:
+        super().__init__(reason)
+        self.reason, self.time = reason, time
+
+
+class Run:
+    """The handle that callbacks get.
+
+    ``times`` are all the sample times, of which ``count`` are recorded so far. What a block puts
+    in ``results`` joins the scenario's entry in the summary. ``detailed`` is false where nobody
+    will read exhibits, as in a campaign.
+    """
+
+    def __init__(self, engine: Engine, times: Array, scenario: Scenario, detailed: bool) -> None:
+        self._engine = engine
+        self.times, self.scenario, self.detailed = times, scenario, detailed
+        self.columns = engine.wiring.loop.columns
+        if len(times) * (len(self.columns) + engine.d.size) > MAX_VALUES:
+            raise InputError(
+                f"{len(times)} samples of {len(self.columns)} signals are more than "
+                f"{MAX_VALUES:,} values; shorten the run or lengthen sample_time"
+            )
+        self.time = float(times[0])
+        self.count = 0
+        self.rows = np.empty((len(times), len(self.columns)))
+        self.data = np.empty((len(times), engine.d.size))
+        self.events: list[dict[str, Any]] = []
+        self.exhibits: list[Exhibit] = []
+        self.results: dict[str, Any] = {}
+        self.records: dict[tuple[str, ...], SolverRecord] = {}
+        self.violations: list[dict[str, Any]] = []
+        self.extremes: dict[str, tuple[float, float]] = {}
+        self.iae: dict[str, float] = {}
+        self.stopped: Stopped | None = None
+        self.timers: list[tuple[float, int, Callable[[Run], None]]] = []
+        self._order = itertools.count()
+
+    def __getitem__(self, name: str) -> float:
+        """The present value of a signal."""
+        positions = self._engine.wiring.positions
+        if name not in positions:
+            raise unknown("signal", name, positions)
+        return float(self._engine.values()[positions[name]])
+
+    def get(self, symbol: ca.SX) -> Array:
+        """The present value of a probe, state, memory or setting, as the loop returned it."""
+        return self._engine.place(symbol).copy()
+
+    def set(self, target: ca.SX | str, value: Any) -> None:
+        """Change a setting (by symbol or name), a state or a memory."""
+        if isinstance(target, str):
+            signals = self._engine.wiring.loop.signals
+            if target not in signals:
+                raise unknown("setting", target, signals)
+            target = signals[target]
+        self._engine.place(target, writing=True)[:] = np.ravel(value, order="F")
+
+    def column(self, name: str) -> Array:
+        """A recorded signal, or "t", at the samples before this one."""
+        if name == "t":
+            return self.times[: self.count]
+        if name not in self.columns:
+            raise unknown("recorded signal", name, self.columns)
+        return self.rows[: self.count, self._engine.wiring.positions[name]]
+
+    def fed(self, feed: ca.SX) -> Array:
+        """All the rows of a feed, the future ones too."""
+        return self.data[:, self._engine.wiring.locate(feed)[1]]
+
+    def event(self, kind: str, reason: str, **details: Any) -> None:
+        """Add to the timeline, and tell the blocks that listen."""
+        event = {"time": self.time, "kind": kind, "reason": reason, **details}
+        self.events.append(event)
+        for listener in self._engine.wiring.loop.listeners:
+            listener(self, event)
+
+    def at(self, time: float, callback: Callable[[Run], None]) -> None:
+        """Call Python at exactly this time, on or off the sample grid; before a sample there."""
+        heapq.heappush(self.timers, (time, next(self._order), callback))
+
+    def record(self, record: SolverRecord) -> None:
+        """Keep the record of a solve. Those with one purpose, solver and status are summed."""
+        key = (record.purpose, record.solver, record.status)
+        if (old := self.records.get(key)) is not None:
+            residuals = [value for value in (old.residual, record.residual) if value is not None]
+            record = dataclasses.replace(
+                record,
+                iterations=old.iterations + record.iterations,
+                seconds=old.seconds + record.seconds,
+                residual=max(residuals, default=None),
+                solves=old.solves + record.solves,
+            )
+        self.records[key] = record
+
+    def show(self, exhibit: Exhibit) -> None:
+        """Add a table or a chart to this scenario's part of the report."""
+        self.exhibits.append(exhibit)
+
+    def stop(self, reason: str) -> NoReturn:
+        """End the run here, as one that could not go on."""
+        raise Stopped(reason, self.time)

@@ -1,0 +1,1 @@
+"""How a method joins the closed loop."""

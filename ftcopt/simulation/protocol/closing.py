@@ -1,0 +1,104 @@
+"""Closes the loop around the plant with the controllers' laws, for the design of sets."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import replace
+
+import casadi as ca
+import numpy as np
+
+from ftcopt.errors import DesignError
+from ftcopt.plant import Plant
+from ftcopt.sets.closed_loop import ClosedLoop
+from ftcopt.settings import Range
+from ftcopt.simulation.protocol.controller import Controller, LawState, View
+from ftcopt.simulation.protocol.method import Context
+from ftcopt.solvers.graphs.building import column
+
+
+def close_loop(
+    plant: Plant,
+    controllers: Mapping[str, tuple[Controller, Context]],
+    ranges: Mapping[str, Range],
+) -> ClosedLoop:
+    """As in a run, the first controller listed takes an input that several could drive."""
+    point = plant.operating_point
+    bounds = plant.ranges | {name: (given.min, given.max) for name, given in ranges.items()}
+    symbols = {name: ca.SX.sym(name) for name in bounds}
+    nominal = np.array([plant.parameters.get(name, 0.0) for name in bounds])
+    f, w = (column(*map(symbols.get, names)) for names in (plant.faults, plant.disturbances))
+    parameters = {name: symbol for name, symbol in symbols.items() if name in plant.parameters}
+    x = column(*map(ca.SX.sym, plant.states))
+    before = column(*map(ca.SX.sym, plant.inputs))
+    y = plant.measure(x, before, f, w, parameters)
+    # A fault or disturbance that acts on a state's sensor misleads the laws, as it does in a run.
+    d = column(*symbols.values())
+    misread = {
+        state: (reading - offset) / gain
+        for state, (output, gain, offset) in plant.direct.items()
+        if ca.depends_on(reading := y[plant.outputs.index(output)], d)
+    }
+    x_set, y_set, u_set = map(column, (point.x, plant.measure(point.x), point.u))
+
+    commands, periods, hints = column(point.u), {}, {}
+    own: dict[str, LawState] = {}
+    assumptions = []
+    for name, (controller, context) in controllers.items():
+        inputs = controller.driven(plant)
+        if all(target in periods for target in inputs):
+            continue
+        seen = ca.SX(x)
+        for state, reading in misread.items():
+            sources = (context.observers[source] for source in controller.observer)
+            if not any(state in source.estimated_states(plant) for source in sources):
+                seen[plant.states.index(state)] = reading
+        view = View(seen, y, before, x_set, y_set, u_set, column(0 * f), column(0 * w))
+        law = controller.commands(context, view)
+        for target, command in zip(inputs, law.elements(), strict=True):
+            if target not in periods:
+                commands[plant.inputs.index(target)] = command
+                periods[target] = controller.period(plant)
+        own |= {f"{name}.{key}": state for key, state in view.states.items()}
+        if misread and view.hint is not None:
+            # A Lyapunov function is one of the true state.
+            view = replace(view, x=x, states={})
+            controller.commands(context, view)
+        hints[name] = view.hint
+        if controller.stand_in:
+            assumptions.append(f"{name} {controller.stand_in}")
+        if controller.observer or not set(controller.needed_states(plant)) <= set(plant.direct):
+            assumptions.append(f"{name} sees the true state and no estimate of a fault")
+    rates = column(*(state.rate for state in own.values()))
+    for target in periods:
+        if ca.depends_on(column(commands, rates), before[plant.inputs.index(target)]):
+            raise DesignError(
+                f"a law reads an output or term that depends on the input {target!r} at once, so "
+                "it is not a function of the state and no set can be computed for it; give that "
+                "sensor a lag, as a state, or list other controllers"
+            )
+    begun = column(*(state.start for state in own.values()))
+    commands, rates, begun = ca.substitute([commands, rates, begun], [before], [u_set])
+    starts = ca.Function("starts", [x, d], [begun])
+    lower, upper = np.array(list(bounds.values()), dtype=float).reshape(-1, 2).T
+    return ClosedLoop(
+        plant=plant,
+        controllers=tuple(hints),
+        variables=(*plant.states, *own),
+        x=column(x, *(state.symbol for state in own.values())),
+        centre=np.append(point.x, starts(point.x, nominal).full()),
+        scale=np.append(plant.scales.x, [state.scale for state in own.values()]),
+        uncertain=tuple(bounds),
+        d=d,
+        nominal=nominal,
+        lower=lower,
+        upper=upper,
+        commands=commands,
+        law_rates=rates,
+        periods=periods,
+        hints=hints,
+        assumptions=(
+            "the set point is the operating point and sensors are as modelled",
+            *assumptions,
+        ),
+    )

@@ -1,0 +1,120 @@
+"""What the control system knows of the plant, gathered from sensors and observers by name."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from functools import cached_property
+from typing import Any
+
+import casadi as ca
+
+from ftcopt.errors import InputError, unknown
+from ftcopt.simulation.loop.loop import Loop
+from ftcopt.simulation.protocol.method import Context
+from ftcopt.solvers.graphs.building import column
+
+
+def state_observer(
+    context: Context, observers: Sequence[str], states: Sequence[str]
+) -> dict[str, dict[str, Any]]:
+    """The companion that is needed when no sensor or observer gives one of ``states``."""
+    for name in observers:
+        if name not in context.observers:
+            raise unknown("observer", name, context.observers, "observer")
+    given = set(context.plant.direct)
+    for observer in context.observers.values():
+        given.update(observer.estimated_states(context.plant))
+    key = f"observers.{context.prefix}estimator"
+    return {} if given.issuperset(states) else {key: {"kind": "kalman"}}
+
+
+class Estimates:
+    """The best knowledge of each variable, from the named ``observers`` first.
+
+    A state that they do not give comes from its sensor, else from any other observer. Faults,
+    disturbances and parameters that they do not give are as announced, else nominal.
+    """
+
+    def __init__(self, context: Context, loop: Loop, observers: Sequence[str] = ()) -> None:
+        self.context, self.loop, self.plant = context, loop, context.plant
+        self.observers = list(observers)
+
+    def signal(self, name: str, default: Any) -> ca.SX:
+        """``SOURCE.name`` from the first source that writes it."""
+        for source in (*self.observers, "announced"):
+            if self.loop.has(f"{source}.{name}"):
+                return self.loop.read(f"{source}.{name}")
+        return ca.SX(default)
+
+    def state(self, name: str, *, required: bool = True) -> ca.SX:
+        """One state. If it is not ``required``, its set point stands in where nothing gives it."""
+        offering = [
+            source
+            for source, observer in self.context.observers.items()
+            if name in observer.estimated_states(self.plant)
+        ]
+        chosen = [source for source in self.observers if source in offering]
+        if name in self.plant.direct and not chosen:
+            output, gain, offset = self.plant.direct[name]
+            # In a gap of a log the reading is NaN, and the last one is the best there is.
+            last = f"{output}.known"
+            reading = self._reading(output, last if self.loop.has(last) else f"{output}.measured")
+            return (reading - offset) / gain
+        if offering:
+            return self.loop.read(f"{(chosen or offering)[0]}.{name}")
+        if required:
+            raise InputError(f"needs the state {name!r}, which no sensor or observer gives")
+        return self.loop.read(f"{name}.setpoint")
+
+    @cached_property
+    def x(self) -> ca.SX:
+        """All the states."""
+        return column(*map(self.state, self.plant.states))
+
+    @cached_property
+    def y(self) -> ca.SX:
+        """The measurements, less the sensor biases that are known."""
+        return column(*(self._reading(name, f"{name}.measured") for name in self.plant.outputs))
+
+    def _reading(self, output: str, signal: str) -> ca.SX:
+        reading = self.loop.read(signal)
+        gain, bias = self.signal(f"{output}.gain", 1), self.signal(f"{output}.bias", 0)
+        return ca.if_else(gain == 0, reading, (reading - bias) / gain)
+
+    @cached_property
+    def f(self) -> ca.SX:
+        """The faults."""
+        return column(*(self.signal(name, 0) for name in self.plant.faults))
+
+    @cached_property
+    def w(self) -> ca.SX:
+        """The disturbances."""
+        return column(*(self.signal(name, 0) for name in self.plant.disturbances))
+
+    @cached_property
+    def parameters(self) -> dict[str, ca.SX]:
+        """The parameters that are estimated or announced."""
+        found = {name: self.signal(name, value) for name, value in self.plant.parameters.items()}
+        return {name: value for name, value in found.items() if not value.is_constant()}
+
+    @cached_property
+    def actuators(self) -> tuple[ca.SX, ca.SX]:
+        """(gain, bias) of each input: gain * command + bias arrives. A stuck one has gain 0."""
+        names = self.plant.inputs
+        return (
+            column(*(self.signal(f"{name}.gain", 1) for name in names)),
+            column(*(self.signal(f"{name}.bias", 0) for name in names)),
+        )
+
+    def inputs(self, x: ca.SX | None = None) -> ca.SX:
+        """The inputs that should be arriving: the commands, clipped at ``x``, with known faults."""
+        plant = self.plant
+        if x is None:
+            x = column(*(self.state(name, required=False) for name in plant.states))
+        asked = self.loop.read(*(f"{name}.command" for name in plant.inputs))
+        gain, bias = self.actuators
+        sent = gain * plant.saturate(x, asked, self.parameters)
+        if bias.is_zero():
+            return sent
+        clipped = plant.saturate(x, sent + bias, self.parameters)
+        return ca.if_else(ca.logic_and(gain == 1, bias != 0), clipped, sent + bias)

@@ -1,0 +1,61 @@
+"""Decides whose command each input gets."""
+
+from __future__ import annotations
+
+from collections.abc import Collection, Iterable, Mapping, Sequence
+from functools import partial
+from typing import Any
+
+import casadi as ca
+
+from ftcopt.plant import Plant
+from ftcopt.simulation.loop.loop import Loop
+from ftcopt.simulation.loop.run import Run
+from ftcopt.solvers.graphs.building import column, not_finite
+
+
+def connect_switchboard(
+    loop: Loop, plant: Plant, driven: Mapping[str, Sequence[str]], initial: Collection[str]
+) -> None:
+    """Write ``INPUT.command`` and, for each controller, ``NAME.active`` and ``NAME.running``.
+
+    Of the active controllers that are not known to have failed, the one switched on last takes an
+    input, else the one listed first. If it has failed unannounced, or there is none, the input is
+    idle. A controller is running while it works and has at least one input.
+    """
+    loop.setting(0, "switches")
+    ranks, taken = {}, dict.fromkeys(driven, ca.SX(0))
+    for i, name in enumerate(driven):
+        active = loop.setting(name in initial, f"{name}.active", record=True)
+        rank = loop.setting(1 / (i + 2), f"{name}.rank")
+        ranks[name] = active * rank * (1 - loop.read(f"{name}.failed"))
+    for target in plant.inputs:
+        idle = loop.read(f"{target}.idle")
+        rivals = [name for name, inputs in driven.items() if target in inputs]
+        best = ca.mmax(column(0, *(ranks[name] for name in rivals)))
+        command = idle
+        for name in rivals:
+            wins = (ranks[name] > 0) * (ranks[name] == best) * loop.read(f"{name}.working")
+            command = ca.if_else(wins, loop.read(f"{name}.{target}"), command)
+            taken[name] = ca.fmax(taken[name], wins)
+        if not loop.has(f"{target}.command"):
+            loop.write(f"{target}.command", command, plant.units[target])
+        loop.wake_when(not_finite(loop.read(f"{target}.command")), partial(_undefined, target))
+    for name, value in taken.items():
+        loop.write(f"{name}.running", value)
+
+
+def _undefined(name: str, run: Run) -> None:
+    run.stop(f"the command for {name} is {run[name + '.command']}, not a finite number")
+
+
+def switch(run: Run, to: str | None, reason: str, off: Iterable[str] = (), **details: Any) -> None:
+    """Switch the controller ``to`` on and those in ``off`` off, and add the event."""
+    off = list(off)
+    for name in off:
+        run.set(f"{name}.active", 0)
+    if to is not None:
+        run.set("switches", rank := run["switches"] + 1)
+        run.set(f"{to}.active", 1)
+        run.set(f"{to}.rank", rank)
+    run.event("switch" if to is not None else "switch-off", reason, to=to, off=off, **details)

@@ -1,0 +1,151 @@
+"""The simulated plant as a block: it reads the commands and writes the measurements."""
+
+from __future__ import annotations
+
+import logging
+from collections.abc import Collection
+from functools import partial
+
+import casadi as ca
+import numpy as np
+
+from ftcopt.errors import InputError, located, unknown
+from ftcopt.plant import Plant
+from ftcopt.simulation.loop.loop import Loop
+from ftcopt.simulation.loop.run import Run
+from ftcopt.simulation.scenario.faults import Faults, adjustable, check_faults
+from ftcopt.simulation.scenario.noise import check_noise, noisy, process_noise
+from ftcopt.simulation.scenario.tables import Scenario
+from ftcopt.solvers.graphs.building import column
+
+log = logging.getLogger(__name__)
+
+
+def check_scenario(plant: Plant, scenario: Scenario, controllers: Collection[str]) -> None:
+    """Refuse names that the simulated ``plant`` does not have."""
+    for name in scenario.start:
+        plant.index("states", [name], f"start.{name}")
+    for name in scenario.parameters:
+        plant.index("parameters", [name], f"parameters.{name}")
+    settable = (*plant.disturbances, *plant.inputs)
+    for name in scenario.signals:
+        if name in plant.faults:
+            raise InputError("is a fault; list it under 'faults'", f"signals.{name}")
+        if name not in settable:
+            raise unknown("disturbance or input", name, settable, f"signals.{name}")
+    check_faults(plant, scenario, controllers)
+    check_noise(plant, scenario.noise)
+
+
+def connect_process(
+    loop: Loop, model: Plant, plant: Plant, scenario: Scenario, controllers: Collection[str]
+) -> None:
+    """Add the simulated ``plant``, which may differ from the ``model`` that is designed on."""
+    steady = dict(model.operating_point.values)
+    scales = dict(model.scales.named)
+    if not {*plant.states, *plant.inputs, *(limit.name for limit in plant.limits)} <= set(scales):
+        steady, scales = plant.operating_point.values | steady, plant.scales.named | scales
+    first = loop.setting([steady[name] for name in plant.states])
+    other = loop.setting(list(scenario.parameters.values()))
+    changed = dict(zip(scenario.parameters, other.elements(), strict=True))
+    x = loop.state(first, [scales[name] for name in plant.states])
+
+    def start(run: Run) -> None:
+        run.set(first, [run.scenario.start.get(name, steady[name]) for name in plant.states])
+        run.set(other, [run.scenario.parameters[name] for name in changed])
+
+    loop.on_start(start)
+    scope = dict(
+        zip(plant.parameters, column(plant.parameter_vector(changed)).elements(), strict=True)
+    )
+    scope |= {**dict(zip(plant.states, x.elements(), strict=True)), "t": loop.time}
+    faults = Faults(loop, scenario, scope)
+
+    def parameter(name: str, value: ca.SX) -> ca.SX:
+        return faults.applied("parameter", name, changed.get(name, value))
+
+    drifting = [fault.target for fault in scenario.faults if fault.place == "parameter"]
+    parameters = {name: partial(parameter, name) for name in (*changed, *drifting)}
+
+    def signal(name: str, default: float) -> ca.SX:
+        if name not in scenario.signals:
+            return ca.SX(default)
+        with located(f"signals.{name}"):
+            return adjustable(loop, scenario, lambda given: given.signals[name], scope)
+
+    received = []
+    for name, low, high in zip(
+        plant.inputs, *(side.elements() for side in plant.input_limits(x, parameters)), strict=True
+    ):
+        idle = signal(name, steady[name])
+        loop.write(f"{name}.idle", idle, plant.units[name], record=name in scenario.signals)
+        for side, bound in (("min", low), ("max", high)):
+            if not bound.is_constant():
+                loop.write(f"{name}.{side}", bound, plant.units[name])
+        clip = partial(_clip, low=low, high=high)
+        asked = loop.read(f"{name}.command") if name in model.inputs else idle
+        sent = clip(noisy(loop, scenario.noise, name, asked, steady[name]))
+        received.append(faults.applied("actuator", name, sent, clip))
+    u = column(*received)
+    f = column(*(faults.applied("fault", name, 0) for name in plant.faults))
+    w = column(
+        *(noisy(loop, scenario.noise, name, signal(name, 0), 0) for name in plant.disturbances)
+    )
+    jitter = column(*(process_noise(loop, scenario.noise, name) for name in plant.states))
+    loop.rate(x, plant.derivative(x, u, f, w, parameters) + jitter)
+    names = (*plant.states, *plant.inputs, *plant.faults, *plant.disturbances)
+    for name, value in zip(names, column(x, u, f, w).elements(), strict=True):
+        loop.write(name, value, plant.units[name])
+    p = column(plant.parameter_vector(parameters))
+    for name in dict.fromkeys(drifting):
+        loop.write(name, p[plant.index("parameters", [name])[0]])
+
+    def term(name: str, inputs: ca.SX) -> ca.SX:
+        return plant.call(plant.function([plant.terms[name]]), x, inputs, f, w, parameters)
+
+    # A sensor that reads an input sees the one from before this sample, as a real one would.
+    before = u
+    if any(ca.depends_on(plant.terms[name], plant.u) for name in model.outputs):
+        before = loop.memory([steady[name] for name in plant.inputs])
+        loop.update(before, u)
+    for name, value in zip(model.outputs, model.measure(model.operating_point.x), strict=True):
+        reading = noisy(loop, scenario.noise, name, term(name, before), value)
+        loop.write(f"{name}.measured", faults.applied("sensor", name, reading), model.units[name])
+
+    bounds = {limit.name: (limit.min, limit.max) for limit in plant.limits}
+    for name in dict.fromkeys((*plant.states, *model.outputs, *bounds)):
+        if not loop.has(name):
+            loop.write(name, term(name, u), plant.units[name])
+        if name in plant.states or name in bounds:
+            loop.watch(name, loop.read(name), scales[name], *bounds.get(name, (-np.inf, np.inf)))
+        if name in (*model.states, *model.outputs):
+            loop.integrate_error(name, loop.read(name) - loop.read(f"{name}.setpoint"))
+    faults.announce(loop, model, controllers)
+    loop.on_finish(partial(_point_out_oddities, model))
+
+
+def _point_out_oddities(plant: Plant, run: Run) -> None:
+    """Warn of what a scenario asked for and probably did not mean."""
+    if not (run.detailed and run.count):
+        return
+    for name in set(run.scenario.signals) & set(plant.inputs):
+        if (
+            f"{name}.command" in run.columns
+            and not (run.column(f"{name}.command") == run.column(f"{name}.idle")).any()
+        ):
+            log.warning("signals.%s had no effect, as a controller drove that input", name)
+    low, high = plant.input_limits(plant.operating_point.x)
+    for name in {fault.target for fault in run.scenario.faults if fault.actuator in plant.inputs}:
+        i, values = plant.inputs.index(name), run.column(name)
+        least, most = (
+            run.column(key) if key in run.columns else bound
+            for key, bound in ((f"{name}.min", low[i]), (f"{name}.max", high[i]))
+        )
+        # A dead actuator gives zero, whatever its range.
+        if ((values > np.maximum(most, 0)) | (values < np.minimum(least, 0))).any():
+            log.warning("a fault took %s beyond its limits; a gain is a factor, not a %%", name)
+
+
+def _clip(value: ca.SX, low: ca.SX, high: ca.SX) -> ca.SX:
+    """Saturate, but let a NaN through: it must stop the run, not become a limit."""
+    return ca.if_else(ca.fabs(value) <= np.inf, ca.fmax(ca.fmin(value, high), low), value)

@@ -1,0 +1,1 @@
+"""Interval bounds, rounded outward, and proofs by branch and bound."""

@@ -1,0 +1,1 @@
+"""The only doors to LP, QP, SDP and NLP solvers."""

@@ -1,0 +1,190 @@
+"""Linear programs over one polyhedron: maximise c'x subject to A x <= b, for many c."""
+
+from __future__ import annotations
+
+import time
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import numpy as np
+
+from ftcopt.arrays import Array
+from ftcopt.errors import DesignError, unknown
+from ftcopt.solvers.optimise.lp_backends import BACKENDS, HIGHS_OPTIONS, solve_with_cvxpy
+from ftcopt.solvers.record import SolverRecord
+
+# An "optimal" answer whose recomputed residual is larger than this is only "inaccurate".
+ACCURACY = 1e-8
+# A batch takes the last of these that it met. An unbounded LP is an ordinary answer.
+_SEVERITY = ("unbounded", "optimal", "infeasible", "inaccurate", "limit", "failed")
+
+
+@dataclass(frozen=True)
+class LPResult:
+    """``value`` is inf when unbounded, -inf when infeasible and NaN when nothing is known.
+
+    ``residual`` is the worst of the primal, dual and complementarity errors of ``point`` and
+    ``multipliers``, which are empty unless the status is ``optimal`` or ``inaccurate``.
+    """
+
+    status: str
+    value: float
+    point: Array = field(default_factory=lambda: np.empty(0))
+    multipliers: Array = field(default_factory=lambda: np.empty(0))
+    residual: float | None = None
+
+
+class LinearProgram:
+    """A polyhedron whose rows may come and go between solves. The caller scales it.
+
+    ``highs`` keeps one model and starts each solve from the last basis; ``cvxpy`` poses each
+    solve afresh.
+    """
+
+    def __init__(self, A: Array, b: Array, backend: str = "highs") -> None:
+        check_backend(backend)
+        self.A = np.empty((0, A.shape[1]))
+        self.b = np.empty(0)
+        self.enabled = np.empty(0, dtype=bool)
+        self._backend = BACKENDS[backend](A.shape[1])
+        self._residual: float | None
+        self._reset_tally()
+        self.add(A, b)
+
+    def add(self, A: Array, b: Array) -> None:
+        """Append the rows A x <= b."""
+        if len(b):
+            self.A = np.concatenate([self.A, A])
+            self.b = np.concatenate([self.b, b])
+            self.enabled = np.concatenate([self.enabled, np.ones(len(b), dtype=bool)])
+            self._backend.add(A, b)
+
+    def set_bound(self, row: int, bound: float) -> None:
+        """Change the right-hand side of one row."""
+        self.b[row] = bound
+        self._backend.set_bound(row, bound)
+
+    def drop(self, row: int) -> None:
+        """Stop enforcing one row. All rows keep their numbers."""
+        self.enabled[row] = False
+        self._backend.drop(row)
+
+    def solve(self, objective: Array) -> LPResult:
+        """Maximise, by a second method if the first fails, and report whatever happened."""
+        start = time.perf_counter()
+        result = self._attempt(objective, retry=False)
+        if result.status in ("inaccurate", "limit", "failed"):
+            result = self._attempt(objective, retry=True)
+        self._seconds += time.perf_counter() - start
+        self._solves += 1
+        self._statuses.add(result.status)
+        if result.residual is not None:
+            self._residual = max(self._residual or 0.0, result.residual)
+        return result
+
+    def maximise(self, objective: Array) -> LPResult:
+        """Maximise; raise unless the answer is optimal, infeasible or unbounded."""
+        result = self.solve(objective)
+        if result.status not in ("optimal", "infeasible", "unbounded"):
+            raise DesignError(
+                f"a linear program over {self.enabled.sum()} faces ended as {result.status!r}; "
+                "remove limits that are far away or nearly equal"
+            )
+        return result
+
+    def take_records(self, purpose: str) -> list[SolverRecord]:
+        """Sum the solves since the last call into one record, or none if there were none."""
+        if not self._solves:
+            return []
+        record = SolverRecord(
+            purpose,
+            "LP",
+            self._backend.name,
+            max(self._statuses, key=_SEVERITY.index),
+            self.A.shape[1],
+            len(self.b),
+            self._iterations,
+            self._seconds,
+            self._residual,
+            self._solves,
+        )
+        self._reset_tally()
+        return [record]
+
+    def _reset_tally(self) -> None:
+        self._solves = self._iterations = 0
+        self._seconds = 0.0
+        self._residual = None
+        self._statuses: set[str] = set()
+
+    def _attempt(self, objective: Array, retry: bool) -> LPResult:
+        if not self.enabled.any():
+            if objective.any():
+                return LPResult("unbounded", np.inf)
+            return LPResult("optimal", 0.0, np.zeros_like(objective), np.zeros_like(self.b), 0.0)
+        status, point, multipliers, iterations = self._backend.solve(self, objective, retry)
+        self._iterations += iterations
+        if status not in ("optimal", "inaccurate"):
+            return LPResult(
+                status, {"unbounded": np.inf, "infeasible": -np.inf}.get(status, np.nan)
+            )
+        value = float(objective @ point)
+        size = max(1.0, np.abs(point).max())
+        weight = max(1.0, multipliers.max())
+        residual = max(
+            (self.A @ point - self.b).max(where=self.enabled, initial=0.0) / size,
+            np.abs(multipliers @ self.A - objective).max() / weight,
+            -multipliers.min() / weight,
+            abs(multipliers @ self.b - value) / (size * weight),
+        )
+        status = status if residual <= ACCURACY else "inaccurate"
+        return LPResult(status, value, point, multipliers, float(residual))
+
+
+def check_backend(backend: str) -> None:
+    """Refuse a name that is not an LP back end."""
+    if not isinstance(backend, str) or backend not in BACKENDS:
+        raise unknown("LP back end", str(backend), BACKENDS, "backend")
+
+
+def solve_standard_form(
+    cost: Array, matrix: Any, target: Array, purpose: str
+) -> tuple[Array | None, SolverRecord]:
+    """Minimise cost'x over x >= 0 with matrix x = target, through cvxpy; ``matrix`` is sparse."""
+    import cvxpy as cp
+
+    start = time.perf_counter()
+    x = cp.Variable(len(cost), nonneg=True)
+    problem = cp.Problem(cp.Minimize(cost @ x), [matrix @ x == target])
+    options = HIGHS_OPTIONS | {"primal_feasibility_tolerance": ACCURACY}
+    status, iterations = solve_with_cvxpy(problem, options)
+    if status != "optimal":
+        status, iterations = solve_with_cvxpy(problem, {"warm_start": False})
+    seconds = time.perf_counter() - start
+    record = SolverRecord(
+        purpose, "LP", "cvxpy/HiGHS", status, len(cost), len(target), iterations, seconds, None
+    )
+    if status not in ("optimal", "inaccurate"):
+        return None, record
+    point = np.maximum(x.value, 0.0)
+    return point, replace(record, residual=float(np.abs(matrix @ point - target).max()))
+
+
+def merge_records(records: list[SolverRecord]) -> tuple[SolverRecord, ...]:
+    """Sum the records that share a purpose and a solver."""
+    batches: dict[tuple[str, str], list[SolverRecord]] = {}
+    for record in records:
+        batches.setdefault((record.purpose, record.solver), []).append(record)
+    return tuple(
+        replace(
+            batch[0],
+            status=max((one.status for one in batch), key=_SEVERITY.index),
+            variables=max(one.variables for one in batch),
+            constraints=max(one.constraints for one in batch),
+            iterations=sum(one.iterations for one in batch),
+            seconds=sum(one.seconds for one in batch),
+            residual=max((one.residual for one in batch if one.residual is not None), default=None),
+            solves=sum(one.solves for one in batch),
+        )
+        for batch in batches.values()
+    )

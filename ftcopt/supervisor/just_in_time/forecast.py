@@ -1,0 +1,183 @@
+"""Follows the estimate of one fault: when it began, where it is going, and whether that matters."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, Any
+
+import casadi as ca
+import numpy as np
+
+from ftcopt.diagnosis.detection.thresholds import sigmas
+from ftcopt.errors import InputError
+from ftcopt.simulation import Context, Loop, Run
+from ftcopt.solvers.graphs.building import column
+from ftcopt.supervisor.just_in_time.filters import (
+    SignalNoise,
+    fading_line,
+    fading_mean,
+    window_slope,
+)
+
+if TYPE_CHECKING:
+    from ftcopt.supervisor.just_in_time.kind import JustInTime
+
+# A fault has begun when its estimate passes this share of its scale, and its noise.
+VISIBLE = 0.01
+# It is over when the estimate is below this share of that level.
+GONE = 0.2
+MAX_WINDOW = 2000
+
+
+class Forecast:
+    """Writes ``supervisor.FAULT.predicted``: estimate + (lag + horizon) * slope.
+
+    ``critical`` holds at a sample at which the fault calls for watching the margin, and
+    ``harmless`` at one at which it clearly does not.
+    """
+
+    def __init__(self, settings: JustInTime, context: Context, fault: str, source: str) -> None:
+        self.context, self.fault, self.signal = context, fault, f"{source}.{fault}"
+        self.source = source
+        plant, self.printed = context.plant, settings.rule == "printed"
+        self.lag, self.bias = 0.0, 0.0
+        if accuracy := getattr(context.observers[source], "accuracy", None):
+            self.lag, self.bias = accuracy(context.of("observers", source), fault)
+        self.lag = max(self.lag, 0.0) if settings.observer_lag is None else settings.observer_lag
+        usual = max((self.lag or plant.scales.time / 3) / 4, 4 * plant.sample_time)
+        self.window = settings.regression_window or usual
+        self.horizon = usual if settings.prediction_horizon is None else settings.prediction_horizon
+        self.curves = context.design["critical"].get(fault, [])
+        computed = [pair for curve in self.curves for pair in curve["pairs"]]
+        self.pairs: Sequence[Sequence[float]] = settings.critical_pairs.get(fault, computed)
+
+    def amount(self, value: float) -> str:
+        """A size of the fault, with its unit."""
+        return f"{value:.3g} {self.context.plant.units[self.fault]}".strip()
+
+    def connect(self, loop: Loop, noise: SignalNoise | None, place: int) -> None:
+        """Add it to the loop. The estimate is the signal at ``place`` in ``noise``."""
+        plant, estimate = self.context.plant, loop.read(self.signal)
+        if noise is not None and not self.printed:
+            estimate = noise.settled(loop, place, estimate, 0.0)
+        # (memory, lead) of each line fit, or of a mean where there is no lead. With noise, quick
+        # ones catch a large fault and slow ones a fault near the border. Only the first looks
+        # beyond the present, as the others would overshoot.
+        window, lag = self.window, self.lag
+        fits: list[tuple[float, float | None]] = [(window / 4, lag + self.horizon)]
+        if noise is not None and not self.printed:
+            fits = [(window / 2, lag + self.horizon), (window, lag), (0, None), (4 * window, None)]
+        ahead = [_filtered(loop, estimate, *fit) for fit in fits]
+        predicted = ahead[0]
+        if self.printed:
+            predicted = estimate + (self.lag + self.horizon) * self._exact_slope(loop, estimate)
+        self.predicted = f"supervisor.{self.fault}.predicted"
+        loop.write(self.predicted, loop.hold(predicted), plant.units[self.fault])
+        self._find_onset(loop, estimate, noise, place)
+        if self.printed:
+            self._compare_with_table(loop)
+            return
+
+        z, tests = sigmas(self.context, 2 * len(fits)), [(ca.SX(-np.inf), ca.SX(0), 0.0)]
+        for value, (time, lead) in zip(ahead, fits, strict=True):
+            spread, factor = 0.0, 1.0
+            if noise is not None:
+                scatter = noise.behind([place], time, lead)
+                spread, factor = float(np.sqrt(scatter.covariance[0, 0])), scatter.factor(loop)
+            for curve in self.curves:
+                level = abs(curve["bears"]) + self.bias + z * spread * factor
+                excess = np.sign(curve["end"]) * value - ca.fmax(level, self._visible)
+                tests.append((excess, value, curve["bears"]))
+        best = tests[0]
+        for test in tests[1:]:
+            best = tuple(
+                ca.if_else(test[0] > best[0], *both) for both in zip(test, best, strict=True)
+            )
+        self.critical, self._figures = best[0] > 0, loop.probe(column(*best[1:]))
+        sides = [
+            np.sign(c["end"]) * v < abs(c["bears"]) / 2 for c in self.curves for v in ahead[-2:]
+        ]
+        self.harmless = ca.mmin(column(1, *sides))
+
+    def _exact_slope(self, loop: Loop, estimate: ca.SX) -> ca.SX:
+        step = self.context.plant.sample_time
+        intervals = max(round(self.window / step), 1)
+        if intervals > MAX_WINDOW:
+            raise InputError(
+                f"spans {intervals} samples, and the printed rule keeps at most {MAX_WINDOW}; "
+                "shorten it",
+                "regression_window",
+            )
+        return window_slope(loop, estimate, intervals, step)
+
+    def _find_onset(self, loop: Loop, estimate: ca.SX, noise: SignalNoise | None, at: int) -> None:
+        """Wait until the estimate shows, then follow its slope back to zero."""
+        plant, time = self.context.plant, 0.0 if noise is None else self.window
+        value = fading_mean(loop, estimate, time, 0.0)
+        before = loop.memory(0.0)
+        loop.update(before, value)
+        slope = fading_line(loop, estimate, time, 0.0)[1] if time else (value - before) / loop.step
+        self._visible = level = max(VISIBLE * plant.scales.named[self.fault], 1.1 * self.bias)
+        if noise is not None:
+            scatter = noise.behind([at], time)
+            spread = float(np.sqrt(scatter.covariance[0, 0])) * scatter.factor(loop)
+            level = level + sigmas(self.context) * spread
+        self.onset, line = loop.setting(np.inf), loop.probe(column(value, slope))
+
+        def began(run: Run) -> None:
+            now, (size, rate) = run.time, run.get(line)
+            age = min(size / rate if size * rate > 0 else 0.0, now - run.times[0])
+            onset = float(run.times[np.abs(run.times - (now - age)).argmin()])
+            told = self._isolated_onset(run)
+            onset, basis = (onset, "its slope") if told is None else (told, self.source)
+            run.set(self.onset, onset)
+            reason = (
+                f"the estimate of {self.fault} has reached {self.amount(size)}; {basis} puts the "
+                f"onset at {onset:.4g} {plant.time_unit}"
+            )
+            run.event("onset", reason.strip(), fault=self.fault, onset=onset)
+
+        seen = self.onset < np.inf
+        loop.wake_when((1 - seen) * (ca.fabs(value) > level), began)
+        loop.wake_when(seen * (ca.fabs(value) < GONE * level), lambda r: r.set(self.onset, np.inf))
+
+    def _isolated_onset(self, run: Run) -> float | None:
+        """The onset that the observer found. Its estimate jumps then, so the slope says nothing."""
+        for event in reversed(run.events):
+            if event.get("fault") == self.fault:
+                if event["kind"] == "onset":
+                    break
+                if event["kind"] == "isolated" and event.get("observer") == self.source:
+                    return event.get("onset")
+        return None
+
+    def _compare_with_table(self, loop: Loop) -> None:
+        """Eq. 38 of the paper: each size applies up to its time, and none after the last."""
+        age, predicted = loop.time - self.onset, loop.read(self.predicted)
+        slack = 1e-6 * self.context.plant.sample_time
+        critical, passed = ca.SX(0), ca.SX(0)
+        for sign in (1, -1):
+            level: Any = np.inf
+            for size, time in sorted(self.pairs, key=lambda pair: -pair[1]):
+                if sign * size > 0:
+                    level = ca.if_else(age <= time + slack, sign * size, level)
+            above = (age > 0) * (sign * predicted > ca.SX(level))
+            critical, passed = critical + above, ca.if_else(above, sign * level, passed)
+        self.critical, self.harmless = critical, ca.SX(0)
+        self._figures = loop.probe(column(predicted, passed))
+
+    def reason(self, run: Run) -> str:
+        """Why ``critical`` holds now."""
+        figures = run.get(self._figures)
+        value, level = map(self.amount, figures)
+        what = "the critical size for its age" if self.printed else "what the nominal loop bears"
+        if not self.printed and any(curve["end"] == figures[1] for curve in self.curves):
+            what = "the end of its range"
+        return f"{self.fault} is predicted to reach {value}, beyond {what}, {level}"
+
+
+def _filtered(loop: Loop, estimate: ca.SX, time: float, lead: float | None) -> ca.SX:
+    if lead is None:
+        return fading_mean(loop, estimate, time, 0.0)
+    value, slope = fading_line(loop, estimate, time, 0.0)
+    return value + lead * slope

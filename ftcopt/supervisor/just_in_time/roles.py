@@ -1,0 +1,148 @@
+"""Which controllers, sets and observers the just-in-time supervisor uses, and which it adds."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, Any
+
+from ftcopt.errors import InputError, unknown
+from ftcopt.simulation import Context, Controller
+from ftcopt.simulation.protocol.estimates import state_observer
+
+if TYPE_CHECKING:
+    from ftcopt.supervisor.just_in_time.kind import JustInTime
+
+FAULT_ESTIMATOR = "fault-estimator"
+# A set for a controller without an explicit law is designed on an LQR with this suffix.
+STAND_IN = "-linear"
+
+
+class Roles:
+    """The ``nominal`` and ``backup`` controllers, and those that are on ``afterwards``."""
+
+    def __init__(self, settings: JustInTime, context: Context) -> None:
+        self.settings, self.context = settings, context
+        controllers = context.controllers
+        shutdown = [] if settings.shutdown is None else [settings.shutdown]
+        for key, names in (
+            ("backup", settings.backup),
+            ("off", settings.off),
+            ("shutdown", shutdown),
+        ):
+            for name in names or ():
+                if name not in controllers:
+                    raise unknown("controller", name, controllers, key)
+        real = [n for n in controllers if not self._stands_in(n) and n not in shutdown]
+        if settings.backup is None:
+            self.backup = [name for name in real if not controllers[name].active] or real[1:][-1:]
+        elif not settings.backup:
+            raise InputError("lists no controller; name one or leave it out", "backup")
+        else:
+            self.backup = list(settings.backup)
+        if both := set(self.backup) & {*settings.off, *shutdown}:
+            raise InputError(f"{both.pop()!r} is also under off or shutdown; drop one", "backup")
+        self.nominal = [n for n in real if controllers[n].active and n not in self.backup]
+        self.afterwards = self._in_charge(
+            [name for name in (*self.backup, *self.nominal) if name not in settings.off]
+        )
+
+    def _stands_in(self, name: str) -> bool:
+        controllers = self.context.controllers
+        model = name.removesuffix(STAND_IN)
+        return model != name and model in controllers and not self.has_law(model)
+
+    def has_law(self, name: str) -> bool:
+        """Whether the controller is an explicit function of the state."""
+        return type(self.context.controllers[name]).law is not Controller.law
+
+    def runs_its_law(self, name: str) -> bool:
+        """Whether that law is what runs, and not a model of it."""
+        return self.has_law(name) and not self.context.controllers[name].stand_in
+
+    def estimates(self, name: str) -> bool:
+        """Whether the controller acts on what an observer says."""
+        controller, plant = self.context.controllers[name], self.context.plant
+        return bool(controller.observer or set(controller.needed_states(plant)) - set(plant.direct))
+
+    def holding_at_switch(self) -> list[str]:
+        """The controllers that may start on a command from before the switch."""
+        plant, controllers = self.context.plant, self.context.controllers
+        samples = self.settings.delay / plant.sample_time
+        longest = plant.sample_time if abs(samples - round(samples)) < 1e-9 else 0.0
+        return [name for name in self.afterwards if controllers[name].period(plant) > longest]
+
+    def _inputs(self, name: str) -> list[str]:
+        return self.context.controllers[name].driven(self.context.plant)
+
+    def _owners(self, names: Sequence[str]) -> dict[str, str]:
+        known = [name for name in names if name in self.context.controllers]
+        return {target: name for name in known[::-1] for target in self._inputs(name)}
+
+    def _in_charge(self, names: Sequence[str]) -> list[str]:
+        return [name for name in names if name in self._owners(names).values()]
+
+    def uncertain_inputs(self) -> list[str]:
+        """The inputs that the nominal laws do not predict."""
+        owners = self._owners(self.nominal)
+        return [target for target, name in owners.items() if not self.runs_its_law(name)]
+
+    def fits(self, name: str) -> bool:
+        """Whether a set is designed for the loop that runs after the switch.
+
+        Any law may stand in for a controller that does not run one.
+        """
+        listed = self.context.sets[name].controllers
+        designed = self._owners(list(self.context.controllers) if listed is None else listed)
+        running = self._owners(self.afterwards)
+        return designed.keys() == running.keys() and all(
+            designed[target] == owner or not self.runs_its_law(owner)
+            for target, owner in running.items()
+        )
+
+    def sets(self) -> list[str]:
+        """The sets that it may watch."""
+        name = self.settings.set
+        if name is None:
+            return [name for name in self.context.sets if self.fits(name)]
+        if name not in self.context.sets:
+            raise unknown("set", name, self.context.sets, "set")
+        return [name]
+
+    def missing(self) -> dict[str, dict[str, Any]]:
+        """The parts to add, so that ``kind`` alone is enough."""
+        context, plant, added = self.context, self.context.plant, self._observers()
+        afterwards = self.afterwards
+        if not self.backup:
+            if "backup" in context.controllers:
+                raise InputError("needs a nominal controller or active = false on 'backup'")
+            added["controllers.backup"] = {"kind": "lqr", "active": False}
+            afterwards = ["backup"]
+        if not (self.sets() and (self.backup or self.settings.set)):
+            laws = []
+            for name in afterwards:
+                if name in context.controllers and not self.has_law(name):
+                    inputs = context.controllers[name].driven(plant)
+                    name += STAND_IN
+                    added[f"controllers.{name}"] = {
+                        "kind": "lqr",
+                        "inputs": inputs,
+                        "active": False,
+                    }
+                laws.append(name)
+            name = "safe"
+            while name in context.sets:
+                name += "-with-backup"
+            added[f"sets.{name}"] = {"kind": "admissible", "controllers": laws}
+        return added
+
+    def _observers(self) -> dict[str, dict[str, Any]]:
+        context, plant, settings = self.context, self.context.plant, self.settings
+        added = state_observer(context, settings.observer, plant.states)
+        if settings.observer or set(context.observers) - {"estimator"} or not plant.faults:
+            return added
+        if set(plant.states) - set(plant.direct) and len(plant.faults) <= len(plant.outputs):
+            # A filter that knows of no fault would misjudge the margin just when it matters.
+            return {f"observers.{FAULT_ESTIMATOR}": {"kind": "kalman", "estimate": [*plant.faults]}}
+        if settings.rule == "printed":
+            added[f"observers.{FAULT_ESTIMATOR}"] = {"kind": "functional"}
+        return added

@@ -1,0 +1,5 @@
+"""Local supervisors of several units, which exchange bounds."""
+
+from ftcopt.supervisor.network.kind import Network
+
+__all__ = ["Network"]

@@ -1,0 +1,86 @@
+"""The results and the exhibits of the network supervisor."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from ftcopt.exhibits import Chart, Panel, Series, Table, plain
+from ftcopt.simulation import Context, Run
+from ftcopt.supervisor.network.online import LocalSupervisor, written
+from ftcopt.supervisor.network.wire import HUB, Wire
+from ftcopt.supervisor.switching.exhibits import show_regions, show_tables
+
+MAX_CHARTS = 4
+
+
+def report(run: Run, context: Context, units: Sequence[LocalSupervisor], wire: Wire) -> None:
+    """Put the decisions and the messages into the run's results, and show them."""
+    decisions = sorted((d for u in units for d in u.memory.decisions), key=lambda d: d["time"])
+    counts = {
+        "sent": len(wire.log),
+        "lost": sum(entry["lost"] for entry in wire.log),
+        "continuous": wire.continuous_count(run),
+    }
+    found = {"decisions": decisions, "messages": wire.log, "message_counts": counts}
+    run.results[context.name] = plain(found)
+    if not (run.detailed and (decisions or wire.log)):
+        return
+    show_tables(run, context, [d | {"cause": f"{d['unit']}: {d['cause']}"} for d in decisions])
+    if wire.log:
+        _show_messages(run, context, units, wire, counts)
+    with_regions = [u for u in units if any(d["fallbacks"] for d in u.memory.decisions)]
+    for unit in with_regions[:MAX_CHARTS]:
+        title = f"Regions and decisions of {unit.unit}"
+        show_regions(run, title, unit.context, unit.fallbacks, unit.memory.decisions)
+
+
+def _show_messages(
+    run: Run, context: Context, units: Sequence[LocalSupervisor], wire: Wire, counts: dict[str, int]
+) -> None:
+    plant, rows = context.plant, [*(unit.unit for unit in reversed(units)), HUB]
+    series = []
+    for label, lost in (("message", False), ("lost message", True)):
+        x: list[float] = []
+        y: list[float] = []
+        for entry in (entry for entry in wire.log if entry["lost"] == lost):
+            hop = wire.delays.forward if entry["from"] == HUB else wire.delays.report
+            ends = rows.index(entry["from"]), rows.index(entry["to"])
+            share = 0.5 if lost else 1.0
+            x += [entry["sent"], entry["sent"] + share * hop, np.nan]
+            y += [ends[0], ends[0] + share * (ends[1] - ends[0]), np.nan]
+        if x:
+            series.append(Series(label, x, y, "dashed" if lost else "line"))
+            series.append(Series(label, x[1::3], y[1::3], "crosses" if lost else "points"))
+    marks: dict[str, list[tuple[float, int]]] = {"failure": [], "decision": [], "switch": []}
+    for unit in units:
+        row = rows.index(unit.unit)
+        marks["decision"] += [(d["time"], row) for d in unit.memory.decisions]
+        for event in run.events:
+            if event["kind"] == "fault" and unit.concerns(event):
+                marks["failure"].append((event["time"], row))
+            elif event["kind"] == "switch" and event["to"] in unit.context.controllers:
+                marks["switch"].append((event["time"], row))
+    for label, points in marks.items():
+        if points:
+            times, places = zip(*points, strict=True)
+            series.append(
+                Series(label, times, places, "crosses" if label == "failure" else "points")
+            )
+    caption = (
+        f"{counts['sent']} messages were sent, of which {counts['lost']} were lost. Sharing the "
+        f"same streams at every sample would have taken {counts['continuous']:,}."
+    )
+    run.show(Chart("Messages in time", [Panel(plant.label("t"), "", series, rows=rows)], caption))
+    time = f" ({plant.time_unit})" if plant.time_unit else ""
+    columns = [f"sent{time}", "from", "to", f"arrived{time}", "bounds"]
+    table = [[e["sent"], e["from"], e["to"], _arrival(e), written(e["bounds"])] for e in wire.log]
+    run.show(Table("Messages", columns, table, "Each bound comes from simulations of its sender."))
+
+
+def _arrival(entry: dict[str, Any]) -> float | str:
+    if entry["arrived"] is None:
+        return "lost" if entry["lost"] else "after the end"
+    return entry["arrived"]

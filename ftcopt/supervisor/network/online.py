@@ -1,0 +1,336 @@
+"""One unit's supervisor: the switching logic, and the bounds that it receives and sends."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from functools import cache
+from typing import Any
+
+import casadi as ca
+import numpy as np
+
+from ftcopt.arrays import Array
+from ftcopt.control.bounded.robust import bound_signals, bound_vector
+from ftcopt.exhibits import plain
+from ftcopt.plant.unit import UnitPlant
+from ftcopt.simulation import Context, Estimates, Loop, Run
+from ftcopt.simulation.protocol.recovery import Path, Prospect, Situation
+from ftcopt.supervisor.network.fallback import RobustFallback
+from ftcopt.supervisor.network.prediction import Rehearsal, corners, outlet_scales
+from ftcopt.supervisor.network.wire import Notice, Wire
+from ftcopt.supervisor.switching.fallbacks import Fallback
+from ftcopt.supervisor.switching.online import Policy, Switcher
+
+# An outlet has left its bound when it is this share of the width, and this much noise, beyond it.
+SLACK, SIGMAS = 0.02, 6
+# A held robust law is tried for this many samples, and delays are examined for at most this many.
+TRIAL, MAX_STEPS = 50, 500
+
+
+@dataclass
+class _Known:
+    """What one run has brought: the inlets' ``bounds``, and those of the outlets as ``sent``."""
+
+    bounds: dict[str, Sequence[float]] = field(default_factory=dict)
+    doubts: dict[str, None] = field(default_factory=dict)
+    sources: list[str] = field(default_factory=list)
+    since: float = np.inf
+    sent: Array | None = None
+    waited: bool = False
+    failed: list[str] = field(default_factory=list)
+
+
+class LocalSupervisor(Switcher):
+    """``context`` is confined to the unit. It may wait for bounds, for the time ``patience``."""
+
+    plant: UnitPlant
+
+    def __init__(
+        self,
+        context: Context,
+        loop: Loop,
+        fallbacks: Mapping[str, Fallback],
+        first: str | None,
+        others: Sequence[str],
+        policy: Policy,
+        observers: Sequence[str],
+        wire: Wire,
+        patience: float | None,
+    ) -> None:
+        super().__init__(context, loop, fallbacks, first, others, policy, observers)
+        plant = self.plant
+        self.unit, self.wire, self.patience, self.known = plant.name, wire, patience, _Known()
+        self.robust = {k: v for k, v in fallbacks.items() if isinstance(v, RobustFallback)}
+        self._rehearsal = cache(lambda *names: Rehearsal(context, plant, names))
+        self._own = {
+            "controller": list(context.controllers),
+            "actuator": plant.inputs,
+            "sensor": plant.outputs,
+        }
+        wire.receivers[self.unit] = self._receive
+        if plant.outlets:
+            seen = Estimates(context, loop, observers)
+            function = plant.function([plant.terms[name] for name in plant.outlets])
+            outlets = plant.call(function, seen.x, seen.inputs(seen.x), seen.f, seen.w)
+            self._outlets = loop.probe(outlets)
+            self._room = [loop.setting([end] * len(plant.outlets)) for end in (-1e300, 1e300)]
+            beyond = ca.sum1((outlets < self._room[0]) + (outlets > self._room[1]))
+            loop.wake_when(beyond, self._exceeded)
+            noise = dict(zip(plant.outputs, context.noise, strict=True))
+            sizes = {x: noise[y] / abs(gain) for x, (y, gain, _) in plant.direct.items()}
+            self._noise = outlet_scales(plant, np.array([sizes.get(x, 0) for x in plant.states]))
+
+    def _reset(self, run: Run) -> None:
+        super()._reset(run)
+        self.known = _Known()
+        for fallback in self.robust.values():
+            fallback.found = fallback.region = None
+
+    def _finish(self, run: Run) -> None:
+        """The plant supervisor reports for all the units."""
+
+    def concerns(self, event: Mapping[str, Any]) -> bool:
+        """Whether an event is about one of this unit's controllers, actuators or sensors."""
+        return any(event.get(place) in names for place, names in self._own.items())
+
+    def _hear(self, run: Run, event: dict[str, Any]) -> None:
+        hear = super()._hear
+        if event["kind"] == "isolated":
+            if event.get("observer") in self.context.observers:
+                hear(run, event)
+        elif event["kind"] in ("fault", "repair") and self.concerns(event):
+            due = run.time + self.wire.delays.detection
+            run.at(due, lambda run: hear(run, event | {"onset": event["time"]}))
+
+    def _review(self, run: Run) -> None:
+        onsets = [e["time"] for e in self.memory.news if e["kind"] != "repair"]
+        super()._review(run)
+        # A loop that has no fallback upsets the units downstream all the same.
+        failed = [name for name in self.others if self._lost(name)]
+        if set(failed) - set(self.known.failed):
+            self.known.since = min([self.known.since, run.time, *onsets])
+            self._warn(run)
+        self.known.failed = failed
+
+    def _lost(self, name: str) -> bool:
+        inputs = self.context.controllers[name].driven(self.plant)
+        return self._failed("controller", name) or any(self._failed("actuator", u) for u in inputs)
+
+    def _receive(self, run: Run, notice: Notice) -> None:
+        known = self.known
+        for name, (low, high) in notice.bounds.items():
+            # Messages may overtake each other, so a bound only ever widens.
+            old = known.bounds.get(name, (low, high))
+            known.bounds[name] = min(low, old[0]), max(high, old[1])
+        known.doubts |= dict.fromkeys(notice.doubts)
+        known.since = min(known.since, notice.since)
+        known.sources.append(notice.source)
+        # Bounds that arrive at one moment are all heard before any is answered.
+        run.at(run.time + 1e-9 * self.plant.sample_time, self._answer)
+
+    def _answer(self, run: Run) -> None:
+        sources, self.known.sources = self.known.sources, []
+        if sources and self.memory.shut_down:
+            self._warn(run)
+        elif sources:
+            cause = f"a bound from {' and '.join(dict.fromkeys(sources))}"
+            self._decide(run, cause, run.time - self.known.since)
+
+    def _decide(self, run: Run, cause: str, detection: float) -> None:
+        memory, known = self.memory, self.known
+        healthy = set(self.fallbacks) - memory.down
+        only_robust = healthy and healthy <= set(self.robust) and self.plant.inlets
+        if self.patience is not None and only_robust and not (known.bounds or known.waited):
+            self._release(run)
+            known.waited, memory.pending, memory.turn = True, None, memory.turn + 1
+            turn, wait = memory.turn, self.patience + 1e-6 * self.plant.sample_time
+
+            def resume(run: Run) -> None:
+                if turn == memory.turn:
+                    self._decide(run, cause, detection + wait)
+
+            run.at(run.time + wait, resume)
+            return
+        known.waited, known.since = False, min(known.since, run.time - detection)
+        for name in healthy.intersection(self.robust):
+            self.robust[name].bear(run, known.bounds)
+        super()._decide(run, cause, detection)
+
+    def _release(self, run: Run) -> None:
+        """A healthy configuration runs on until another takes over."""
+        if self.memory.active in self.memory.down or not self.known.bounds:
+            super()._release(run)
+
+    def _test(self, run: Run, fallback: Fallback, situation: Situation) -> Prospect:
+        if isinstance(fallback, RobustFallback):
+            if fallback.found is None:
+                fallback.bear(run, self.known.bounds)
+        elif self.known.bounds:
+            return Prospect(False, "its region assumes steady inlets", "none")
+        return super()._test(run, fallback, situation)
+
+    def _doubts(self) -> list[str]:
+        said = [*super()._doubts(), *self.known.doubts]
+        if self.known.bounds and (hidden := set(self.plant.states) - set(self.plant.direct)):
+            said.append(f"the estimate of {', '.join(sorted(hidden))} assumes steady inlets")
+        return said
+
+    def _running(self, name: str | None) -> list[str]:
+        """The controllers that act along with this configuration."""
+        others = [other for other in self.others if not self._failed("controller", other)]
+        return [*([name] if name else []), *([] if name in self.robust else others)]
+
+    def _law_memory(self, run: Run, rehearsal: Rehearsal) -> dict[str, float]:
+        return {name: run[name] for name in rehearsal.laws.names if self.loop.has(name)}
+
+    def _tuning(self, run: Run, name: str | None, renewed: bool) -> Array:
+        """The bounds in a robust law: those that it has now, or will get on taking over."""
+        if name in self.robust and not renewed:
+            return np.array(
+                [run[key] for key in bound_signals(self.context.of("controllers", name))]
+            )
+        finite = {key: pair for key, pair in self.known.bounds.items() if np.isfinite(pair).all()}
+        return bound_vector(self.plant, finite)
+
+    def _rehearse(
+        self, run: Run, now: Situation, span: float, name: str | None, renewed: bool = False
+    ) -> list[tuple[Path, Array]]:
+        rehearsal, tuning = self._rehearsal(*self._running(name)), self._tuning(run, name, renewed)
+        memory = self._law_memory(run, rehearsal)
+        return [rehearsal.path(now, c, span, tuning, memory) for c in corners(self.known.bounds)]
+
+    def _outlook(self, run: Run, now: Situation) -> list[Path]:
+        if not self.known.bounds:
+            return super()._outlook(run, now)
+        return [path for path, _ in self._rehearse(run, now, self.policy.delay, self.memory.active)]
+
+    def _add_delays(self, run: Run, decision: dict[str, Any], now: Situation) -> None:
+        if not self.known.bounds:
+            return super()._add_delays(run, decision, now)
+        period = self._rehearsal(*self._running(self.memory.active)).period
+        span = min(self.plant.scales.slowest, MAX_STEPS * period or np.inf)
+        span, spent = max(span, 2 * self.policy.delay), decision["detection_time"]
+        paths = [path for path, _ in self._rehearse(run, now, span, self.memory.active)]
+        decision["delays_examined"] = [spent, spent + paths[0].times[-1]]
+        for name, entry in decision["fallbacks"].items():
+            passed = np.zeros(len(paths[0].times), bool)
+            if (law := self.robust.get(name)) is not None and not law.off_design(now):
+                passed = np.all([p.safe & (law.margins(p.states) > 0) for p in paths], axis=0)
+            edges = np.flatnonzero(np.diff(passed, prepend=False, append=False)).reshape(-1, 2)
+            entry["delays"] = (spent + paths[0].times[edges - np.arange(2)]).tolist()
+        return None
+
+    def _decided(self, run: Run, decision: dict[str, Any], ends: Array) -> None:
+        extremes = zip(self.plant.states, ends.min(axis=0), ends.max(axis=0), strict=True)
+        decision |= {"unit": self.unit, "bounds": dict(self.known.bounds)}
+        decision["predicted_range"] = {name: span for name, *span in extremes}
+        for name, entry in decision["fallbacks"].items():
+            if name in self.robust and (found := self.robust[name].found) is not None:
+                entry["region"] = {"level": found.level or 0.0, **plain(found.details)}
+        chosen = decision["fallbacks"].get(decision["chosen"], {})
+        if self.known.bounds or not chosen.get("recovers"):
+            self._warn(run, self.memory.pending or self.policy.shutdown)
+
+    def _take_over(self, run: Run, decision: dict[str, Any]) -> None:
+        name, memory, known = decision["chosen"], self.memory, self.known
+        if memory.active is not None:
+            memory.dropped.append(memory.active)
+        unfit = "a simulation of the sampled law leaves the region; shorten sample_time"
+        if name in self.robust:
+            signals = bound_signals(self.context.of("controllers", name))
+            for key, value in zip(signals, self._tuning(run, name, True), strict=True):
+                run.set(key, value)
+            if not self._holds(run, self.robust[name]):
+                known.doubts[unfit] = None
+        super()._take_over(run, decision)
+        known.doubts.pop(unfit, None)
+        if not decision["guaranteed"] and known.sent is None:
+            self._warn(run)
+        elif known.sent is None and not known.bounds:
+            known.since = np.inf
+
+    def _switch(self, run: Run, to: str | None, reason: str, **details: Any) -> None:
+        if self.memory.shut_down and self.memory.active is not None:
+            self.memory.dropped.append(self.memory.active)
+            self.memory.active = None
+        super()._switch(run, to, reason, unit=self.unit, **details)
+
+    def _holds(self, run: Run, fallback: RobustFallback) -> bool:
+        """The region is that of the continuous law, so the sampled one is tried from inside it."""
+        now, period = self._situation(run), fallback.law.period(self.plant)
+        if not (period and fallback(now).recovers):
+            return True
+        return all(
+            path.safe[-1] and (fallback.margins(path.states) > 0).all()
+            for path, _ in self._rehearse(run, now, TRIAL * period, fallback.name)
+        )
+
+    def _exceeded(self, run: Run) -> None:
+        run.event("bound-exceeded", f"an outlet of {self.unit} has left the bound that was sent")
+        self._warn(run, self.memory.pending, widen=True)
+
+    def _warn(self, run: Run, then: str | None = None, widen: bool = False) -> None:
+        """Bound the outlets, given that ``then`` takes over after the delay, and send the bound."""
+        plant, known = self.plant, self.known
+        if not plant.outlets:
+            return
+        bounds, doubts = self._own_bounds(run, then)
+        value = run.get(self._outlets)
+        bounds = np.column_stack([np.fmin(bounds[:, 0], value), np.fmax(bounds[:, 1], value)])
+        if known.sent is not None:
+            low, high = (run.get(side) for side in self._room)
+            if not widen and ((bounds[:, 0] >= low) & (bounds[:, 1] <= high)).all():
+                return
+            bounds = np.column_stack(
+                [np.fmin(bounds[:, 0], known.sent[:, 0]), np.fmax(bounds[:, 1], known.sent[:, 1])]
+            )
+            if widen:
+                # The model was wrong once, and growing in proportion keeps the messages few.
+                passed = np.column_stack([value < low, value > high])
+                bounds += np.where(passed, np.diff(bounds) * [-0.5, 0.5], 0)
+        known.sent = bounds
+        slack = SLACK * (np.diff(bounds)[:, 0] + 0.01 * outlet_scales(plant)) + SIGMAS * self._noise
+        for side, edge in zip(
+            self._room, (bounds[:, 0] - slack, bounds[:, 1] + slack), strict=True
+        ):
+            run.set(side, np.clip(edge, -1e300, 1e300))
+        pairs = dict(zip(plant.outlets, bounds.tolist(), strict=True))
+        notice = Notice(self.unit, pairs, min(known.since, run.time), (*known.doubts, *doubts))
+
+        def send(run: Run) -> None:
+            run.event("bound", f"{self.unit} sends {written(pairs)}", unit=self.unit)
+            self.wire.report(run, notice)
+
+        run.at(run.time + self.wire.delays.bound, send)
+
+    def _own_bounds(self, run: Run, then: str | None) -> tuple[Array, list[str]]:
+        plant, now, active = self.plant, self._situation(run), self.memory.active
+        if not np.isfinite(
+            [*now.x, *(end for pair in self.known.bounds.values() for end in pair)]
+        ).all():
+            return np.tile([-np.inf, np.inf], (len(plant.outlets), 1)), []
+        before = self._rehearse(run, now, self.policy.delay if then else 0.0, active)
+        name, u = then or active, now.u.copy()
+        if then and active and then != active:
+            dropped = self.fallbacks[active].inputs if active in self.fallbacks else []
+            for i in plant.index("inputs", dropped):
+                u[i] = now.gain[i] * run[f"{plant.inputs[i]}.idle"] + now.bias[i]
+        if self.memory.shut_down and not then:
+            name = self.policy.shutdown
+        rehearsal = self._rehearsal(*self._running(name))
+        starts = [replace(now, x=path.states[-1], u=u) for path, _ in before]
+        tuning, memory = self._tuning(run, name, bool(then)), self._law_memory(run, rehearsal)
+        later = rehearsal.envelope(starts, self.known.bounds, tuning, memory)
+        seen = np.vstack([later.T, *(outlets for _, outlets in before)])
+        bounds = np.column_stack([seen.min(axis=0), seen.max(axis=0)])
+        doubts = [f"the bound from {self.unit} only approximates {c}" for c in rehearsal.lawless]
+        return np.where(np.isnan(bounds), [-np.inf, np.inf], bounds), doubts
+
+
+def written(bounds: Mapping[str, Sequence[float]]) -> str:
+    """Bounds as text."""
+    return ", ".join(
+        f"{low:.5g} ≤ {name} ≤ {high:.5g}" if np.isfinite(high - low) else f"no bound on {name}"
+        for name, (low, high) in bounds.items()
+    )

@@ -1,0 +1,382 @@
+"""The switching supervisor while it runs. It wakes only on events and on its own timers."""
+
+from __future__ import annotations
+
+from collections import Counter
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from ftcopt.arrays import Array
+from ftcopt.exhibits import plain
+from ftcopt.simulation import Context, Estimates, Loop, Run, switch
+from ftcopt.simulation.protocol.recovery import Forecast, Path, Prospect, Situation
+from ftcopt.solvers.graphs.building import column
+from ftcopt.supervisor.switching.exhibits import show_decisions
+from ftcopt.supervisor.switching.fallbacks import Fallback, bearable_delays
+
+# Delays are examined up to this many of the plant's longest time constants, or twice the delay.
+LOOK_AHEAD = 5
+
+
+@dataclass(frozen=True)
+class Policy:
+    """The supervisor's settings. Without a ``dwell`` it never switches back."""
+
+    delay: float
+    shutdown: str | None
+    force: str | None
+    ignore_delay: bool
+    dwell: float | None
+
+
+@dataclass
+class _Memory:
+    """What one run has taught it. ``turn`` rises with each decision, and voids older timers."""
+
+    active: str | None
+    pending: str | None = None
+    dropped: list[str] = field(default_factory=list)
+    shut_down: bool = False
+    turn: int = 0
+    announced: Counter[tuple[str, str]] = field(default_factory=Counter)
+    isolated: dict[tuple[str, str], str] = field(default_factory=dict)
+    latest: dict[str, list[tuple[str, str]]] = field(default_factory=dict)
+    suspects: dict[str, list[str]] = field(default_factory=dict)
+    down: set[str] = field(default_factory=set)
+    failures: Counter[str] = field(default_factory=Counter)
+    trusted_from: dict[str, float] = field(default_factory=dict)
+    news: list[dict[str, Any]] = field(default_factory=list)
+    decisions: list[dict[str, Any]] = field(default_factory=list)
+
+
+class Switcher:
+    """Connects itself to ``loop``. ``first`` is on at the start, and ``others`` stay on."""
+
+    def __init__(
+        self,
+        context: Context,
+        loop: Loop,
+        fallbacks: Mapping[str, Fallback],
+        first: str | None,
+        others: Sequence[str],
+        policy: Policy,
+        observers: Sequence[str],
+    ) -> None:
+        self.context, self.plant, self.fallbacks = context, context.plant, fallbacks
+        self.policy, self.first, self.others = policy, first, others
+        self.loop, plant = loop, context.plant
+        known = Estimates(context, loop, observers)
+        self._parameters = list(known.parameters)
+        setpoints = (
+            [f"{name}.setpoint" for name in names] for names in (plant.states, plant.inputs)
+        )
+        groups = [known.x, known.f, known.w, *(loop.read(*names) for names in setpoints)]
+        self._known = [loop.probe(group) for group in (*groups, column(*known.parameters.values()))]
+        self._actuators = [loop.probe(side) for side in known.actuators]
+        states = dict(zip(plant.states, known.x.elements(), strict=True))
+        for name, value in states.items():
+            loop.write(f"{context.name}.{name}", value, plant.units[name])
+        self._law_states: set[str] = set()
+        for fallback in fallbacks.values():
+            region, signal = fallback.region, f"{fallback.region_name}.margin"
+            if region is not None:
+                foreign = [name for name in region.variables if name not in states]
+                self._law_states |= {n for n in foreign if n.partition(".")[0] in self.others}
+                values = (states[n] if n in states else loop.read(n) for n in region.variables)
+                if not loop.has(signal):
+                    loop.write(signal, region.margin(plant, column(*values)))
+        self.memory = _Memory(self.first)
+        loop.on_start(self._reset)
+        loop.on_event(self._hear)
+        loop.on_finish(self._finish)
+
+    @cached_property
+    def forecast(self) -> Forecast:
+        """Built at the first decision, which most runs never reach."""
+        return Forecast(self.plant)
+
+    def _reset(self, run: Run) -> None:
+        self.memory = _Memory(self.first)
+
+    def _finish(self, run: Run) -> None:
+        run.results[self.context.name] = {"decisions": plain(self.memory.decisions)}
+        if run.detailed and self.memory.decisions:
+            show_decisions(run, self.context, self.fallbacks, self.memory.decisions)
+
+    def _hear(self, run: Run, event: dict[str, Any]) -> None:
+        memory = self.memory
+        places = [
+            (key, event[key]) for key in ("controller", "actuator", "sensor") if event.get(key)
+        ]
+        if event["kind"] in ("fault", "repair") and event.get("announced") and places:
+            memory.announced[places[0]] += 1 if event["kind"] == "fault" else -1
+            memory.news.append(event)
+            # Faults that strike at one moment are all heard before any is answered.
+            run.at(run.time, self._review)
+        elif event["kind"] == "isolated":
+            observer = event.get("observer", "")
+            for place in memory.latest.get(observer, ()) if event.get("revised") else ():
+                memory.isolated.pop(place, None)
+            memory.latest[observer] = [place for place in places if place not in memory.isolated]
+            memory.isolated |= dict.fromkeys(places, observer)
+            memory.suspects[observer] = list(event.get("candidates") or ())
+            memory.news.append(event)
+            self._review(run)
+
+    def _failed(self, place: str, name: str) -> bool:
+        memory = self.memory
+        return memory.announced[place, name] > 0 or (place, name) in memory.isolated
+
+    def _suspected(self, name: str) -> list[str]:
+        """A configuration's inputs that are on a list of candidates headed by an actuator."""
+        lists = [s for s in self.memory.suspects.values() if s and s[0] in self.plant.inputs]
+        return [u for u in self.fallbacks[name].inputs if any(u in each for each in lists)]
+
+    def _broken(self, name: str) -> list[str]:
+        return [u for u in self.fallbacks[name].inputs if self._failed("actuator", u)]
+
+    def _is_down(self, name: str) -> bool:
+        fallback, broken = self.fallbacks[name], self._broken(name)
+        crippled = broken == fallback.inputs if fallback.adapts else bool(broken)
+        return crippled or self._failed("controller", name)
+
+    def _review(self, run: Run) -> None:
+        memory = self.memory
+        news, memory.news = memory.news, []
+        if memory.shut_down or not news:
+            return
+        down = {name for name in self.fallbacks if self._is_down(name)}
+        down |= {name for name in memory.down if self._suspected(name)}
+        repaired = memory.down - down
+        memory.failures.update(down - memory.down)
+        memory.down = down
+        for name in repaired if self.policy.dwell is not None else ():
+            wait = (self.policy.dwell or 0.0) * 2 ** min(memory.failures[name] - 1, 30)
+            memory.trusted_from[name] = run.time + wait + self.policy.delay
+            self._plan_return(run, name, memory.trusted_from[name])
+        current = memory.pending or memory.active
+        faults = [event for event in news if event["kind"] != "repair"]
+        fallback = self.fallbacks.get(current or "")
+        if current is None or fallback is None:
+            wanted = bool(repaired)
+        elif current in down:
+            wanted = True
+        elif self._suspected(current):
+            wanted = any(event.get("candidates") for event in faults) and self._has_way_out(run)
+            if wanted:
+                memory.failures[current] += 1
+                memory.down.add(current)
+        else:
+            # Some of its actuators have failed: the configuration stays if it can bear that.
+            struck = any(event.get("actuator") for event in faults)
+            wanted = bool(struck and fallback.adapts and self._broken(current))
+            wanted = wanted and not self._test(run, fallback, self._situation(run)).recovers
+        if wanted:
+            onsets = [e["onset"] for e in faults if e.get("onset") is not None]
+            cause = "; ".join(event["reason"] for event in faults or news)
+            self._decide(run, cause, max(run.time - min(onsets, default=run.time), 0.0))
+
+    def _has_way_out(self, run: Run) -> bool:
+        """A mere suspicion is acted on only if a fallback that is above it could take over."""
+        now = self._situation(run)
+        for name in self.fallbacks[self.memory.pending or self.memory.active or ""].inputs:
+            now.u[self.plant.inputs.index(name)] = run[f"{name}.idle"]
+        path = self.forecast(now, self.policy.delay)
+        return bool(path.safe[-1]) and any(
+            self._test(run, fallback, replace(now, x=path.states[-1])).recovers
+            for name, fallback in self.fallbacks.items()
+            if name not in self.memory.down and not self._suspected(name)
+        )
+
+    def _situation(self, run: Run) -> Situation:
+        plant = self.plant
+        x, f, w, x_set, u_set, values = map(run.get, self._known)
+        gain, bias = map(run.get, self._actuators)
+        for (place, name), observer in self.memory.isolated.items():
+            if place == "actuator" and not self.memory.announced[place, name]:
+                i = plant.inputs.index(name)
+                for side, key in ((gain, "gain"), (bias, "bias")):
+                    if self.loop.has(f"{observer}.{name}.{key}"):
+                        side[i] = run[f"{observer}.{name}.{key}"]
+        parameters = dict(zip(self._parameters, values, strict=True))
+        commands = np.array([run[f"{name}.command"] for name in plant.inputs])
+        u = gain * plant.saturate(x, commands, parameters) + bias
+        for i, name in enumerate(plant.inputs):
+            if self._failed("actuator", name):
+                gain[i], bias[i] = 0.0, u[i]
+        for fallback in self.fallbacks.values():
+            fallback.memory = {name: run[name] for name in self._law_states}
+        return Situation(x, u, gain, bias, f, w, x_set, u_set, parameters)
+
+    def _doubts(self) -> list[str]:
+        """What the supervisor has had to assume."""
+        memory, said = self.memory, []
+        for name in self.plant.inputs:
+            if self._failed("actuator", name) and not memory.announced["actuator", name]:
+                observer = memory.isolated.get(("actuator", name))
+                if not any(self.loop.has(f"{observer}.{name}.{key}") for key in ("gain", "bias")):
+                    said.append(f"{name} is taken to rest at its nominal value")
+        open_cases = [", ".join(names) for names in memory.suspects.values() if names]
+        said += [f"it is not known which of {names} has failed" for names in open_cases]
+        said += [
+            f"the sensor {y} has failed" for y in self.plant.outputs if self._failed("sensor", y)
+        ]
+        return said + [
+            f"{name} has failed" for name in self.others if self._failed("controller", name)
+        ]
+
+    def _test(self, run: Run, fallback: Fallback, situation: Situation) -> Prospect:
+        if not np.isfinite(situation.x).all():
+            return Prospect(False, "the state is not finite by then", "none")
+        prospect = fallback(situation)
+        for record in prospect.records:
+            run.record(record)
+        return prospect
+
+    def _release(self, run: Run) -> None:
+        memory = self.memory
+        if memory.active is not None:
+            run.set(f"{memory.active}.active", 0)
+            memory.dropped.append(memory.active)
+        memory.active = None
+
+    def _outlook(self, run: Run, now: Situation) -> list[Path]:
+        """The paths that the plant may take during the delay."""
+        return [self.forecast(now, self.policy.delay)]
+
+    def _judge(self, run: Run, name: str, now: Situation, paths: Sequence[Path]) -> Prospect:
+        """A fallback's prospect at the end of the worst path."""
+        end = 0 if self.policy.ignore_delay else -1
+        if not all(path.safe[end] for path in paths):
+            return Prospect(False, "a limit is crossed before the delay is over")
+        fallback = self.fallbacks[name]
+        found = [self._test(run, fallback, replace(now, x=path.states[end])) for path in paths]
+        return min(found, key=lambda prospect: (prospect.recovers, prospect.margin or 0.0))
+
+    def _decide(self, run: Run, cause: str, detection: float) -> None:
+        memory, policy = self.memory, self.policy
+        self._release(run)
+        memory.turn += 1
+        now = self._situation(run)
+        paths = self._outlook(run, now)
+        healthy = [name for name in self.fallbacks if name not in memory.down]
+        prospects = {name: self._judge(run, name, now, paths) for name in healthy}
+        ends = np.array([path.states[-1] for path in paths])
+        able = [name for name in healthy if prospects[name].recovers]
+        # Those that are under suspicion, or only just repaired, are the last resort.
+        able.sort(key=lambda name: memory.trusted_from.get(name, 0.0) > run.time + policy.delay)
+        able.sort(key=lambda name: bool(self._suspected(name)))
+        forced = policy.force in healthy
+        memory.pending = policy.force if forced else next(iter(able), None)
+        decision: dict[str, Any] = {
+            "time": run.time,
+            "cause": cause,
+            "detection_time": detection,
+            "delay": detection + policy.delay,
+            "state": dict(zip(self.plant.states, now.x, strict=True)),
+            "predicted": dict(zip(self.plant.states, ends.mean(axis=0), strict=True)),
+            "chosen": memory.pending,
+            "forced": forced,
+            "guaranteed": False,
+            "outcome": "it never took effect",
+            "fallbacks": {
+                name: {
+                    key: getattr(found, key) for key in ("recovers", "margin", "evidence", "reason")
+                }
+                for name, found in prospects.items()
+            },
+        }
+        memory.decisions.append(decision)
+        if run.detailed:
+            self._add_delays(run, decision, now)
+        self._decided(run, decision, ends)
+        if memory.pending is not None:
+            self._later(run, lambda run: self._take_over(run, decision))
+            return
+        why = "; ".join(f"{name}: {found.reason}" for name, found in prospects.items())
+        decision["outcome"] = f"no fallback is safe ({why or 'all have failed'})"
+        where = f"{decision['unit']}: " if "unit" in decision else ""
+        run.event(
+            "no-fallback", where + decision["outcome"], predicted=plain(decision["predicted"])
+        )
+        if policy.shutdown is not None:
+            memory.shut_down = True
+            self._later(run, lambda run: self._switch(run, policy.shutdown, "no fallback is safe"))
+
+    def _decided(self, run: Run, decision: dict[str, Any], ends: Array) -> None:
+        """For a supervisor that has others to tell; ``ends`` holds the predicted states."""
+
+    def _add_delays(self, run: Run, decision: dict[str, Any], now: Situation) -> None:
+        span = max(LOOK_AHEAD * self.plant.scales.slowest, 2 * self.policy.delay)
+        path, spent = self.forecast(now, span), decision["detection_time"]
+        if path.safe[0] and not path.safe[-1]:
+            path = self.forecast(now, span := float(path.times[path.safe.argmin()]))
+        decision["delays_examined"] = [spent, spent + span]
+        for name, entry in decision["fallbacks"].items():
+            fallback = self.fallbacks[name]
+            found = bearable_delays(fallback, now, self.forecast, path, fallback.quick(now))
+            entry["delays"] = [[spent + low, spent + high] for low, high in found]
+
+    def _later(self, run: Run, action: Callable[[Run], None]) -> None:
+        turn = self.memory.turn
+        if not self.policy.delay:
+            action(run)
+        else:
+            due = run.time + self.policy.delay
+            run.at(due, lambda run: action(run) if turn == self.memory.turn else None)
+
+    def _take_over(self, run: Run, decision: dict[str, Any]) -> None:
+        """The decision takes effect. What it is worth depends on where the state really is."""
+        name, policy = decision["chosen"], self.policy
+        found = self._test(run, self.fallbacks[name], self._situation(run))
+        doubts = self._doubts() + self.fallbacks[name].doubts
+        if not found.recovers:
+            doubts.insert(0, found.reason)
+        elif not decision["fallbacks"][name]["recovers"]:
+            doubts.insert(0, f"predicted: {decision['fallbacks'][name]['reason']}")
+        if policy.ignore_delay and policy.delay:
+            doubts.append("the delay was ignored")
+        if decision["forced"] and doubts:
+            doubts.append("the fallback was forced")
+        outcome = "no guarantee: " + "; ".join(doubts) if doubts else found.reason
+        decision |= {"guaranteed": not doubts, "outcome": outcome}
+        self.memory.active, self.memory.pending = name, None
+        details = {"guaranteed": not doubts, "evidence": found.evidence, "delay": decision["delay"]}
+        self._switch(run, name, outcome, margin=plain(found.margin), **details)
+        for other, trusted in self.memory.trusted_from.items():
+            self._plan_return(run, other, max(trusted, run.time + self._retry))
+
+    def _switch(self, run: Run, to: str | None, reason: str, **details: Any) -> None:
+        off, self.memory.dropped = [name for name in self.memory.dropped if name != to], []
+        switch(run, to, reason, off, **details)
+
+    @property
+    def _retry(self) -> float:
+        return max(self.policy.dwell or 0.0, self.policy.delay, self.plant.scales.time)
+
+    def _plan_return(self, run: Run, name: str, time: float) -> None:
+        """Hand back to ``name`` once it can take the state. The fallback runs until then."""
+        memory, order = self.memory, list(self.fallbacks)
+        ticket = (memory.failures[name], memory.turn)
+
+        def attempt(run: Run) -> None:
+            if ticket != (memory.failures[name], memory.turn) or memory.active is None:
+                return
+            if name in memory.down or order.index(name) >= order.index(memory.active):
+                return
+            found = self._test(run, self.fallbacks[name], self._situation(run))
+            if not found.recovers or self._doubts():
+                run.at(run.time + self._retry, attempt)
+                return
+            memory.dropped, memory.active = [memory.active], name
+            doubts = self.fallbacks[name].doubts
+            details = {"guaranteed": not doubts, "evidence": found.evidence, "margin": found.margin}
+            self._switch(
+                run, name, "; ".join([f"repaired, and {found.reason}", *doubts]), **details
+            )
+
+        run.at(time, attempt)

@@ -1,6 +1,0 @@
-from ftcopt.report.text import product
-
-
-def test_equal_units_become_a_power():
-    assert product(["cm"] * 4) == "cm⁴"
-    assert product(["mol/L", "K", "", "mol/L"]) == "(mol/L)² × K"

@@ -1,0 +1,102 @@
+import sys
+
+import casadi as ca
+import numpy as np
+import pyomo.environ as pyo
+import pytest
+
+from ftcopt.errors import InputError
+from ftcopt.plant.expression import parse
+from ftcopt.solvers.optimise.pyomo_graph import to_pyomo
+from ftcopt.solvers.optimise.pyomo_solver import BUNDLED, PyomoSolver, find_ipopt
+
+# Stands in for an ipopt program: it answers every problem with the same point, in AMPL's format.
+PROGRAM = """#!{python}
+import pathlib, sys
+if "-v" in sys.argv or "--version" in sys.argv:
+    sys.exit(print("Ipopt 3.13.2, ASL(20190605)"))
+problem = pathlib.Path(sys.argv[1])
+lines = ["Ipopt", "", "Options", 3, 1, 1, 0, 1, 0, 2, 2, {x}, {y}, "objno 0 0"]
+problem.with_suffix(".sol").write_text("".join(f"{{line}}\\n" for line in lines))
+print("Number of Iterations....: 7")
+"""
+
+
+@pytest.fixture
+def install(tmp_path, monkeypatch):
+    for name, folder in (("HOME", "home"), ("PATH", "path"), ("IDAES_DATA", "data")):
+        monkeypatch.setenv(name, str(tmp_path / folder))
+
+    def write(folder, x=0, y=0):
+        program = tmp_path / folder / "ipopt"
+        program.parent.mkdir(parents=True)
+        program.write_text(PROGRAM.format(python=sys.executable, x=x, y=y))
+        program.chmod(0o755)
+        return str(program)
+
+    return write
+
+
+def nearest_point():
+    """The point of x + y >= p that is nearest to the origin: x = y = p / 2."""
+    model = pyo.ConcreteModel()
+    model.x, model.y, model.p = (pyo.Var(initialize=value) for value in (0, 0, 2))
+    model.cost = pyo.Objective(expr=model.x**2 + model.y**2)
+    model.line = pyo.Constraint(expr=model.x + model.y >= model.p)
+    return model, PyomoSolver(model, "test", [model.p])
+
+
+def test_the_order_of_the_look_up(install):
+    assert find_ipopt() == (BUNDLED, None)
+    for folder, name in (("path", "PATH"), ("home/.idaes/bin", "IDAES"), ("data/bin", "IDAES")):
+        program = install(folder)
+        assert find_ipopt() == (f"IPOPT ({name})", program)
+
+
+def test_without_a_program_parameters_and_bounds_still_change(install, capfd):
+    model, solver = nearest_point()
+    for p in (2, 6):
+        model.p.value = p
+        record = solver.solve()
+        assert (record.status, record.solver) == ("optimal", BUNDLED)
+        assert model.x.value == pytest.approx(p / 2)
+    model.x.setub(1), model.y.setub(1)
+    assert solver.solve().status == "infeasible"
+    assert capfd.readouterr() == ("", "")
+
+
+@pytest.mark.parametrize(("answer", "status"), [(1, "optimal"), (0.25, "failed")])
+def test_a_program_is_used_and_its_answer_rechecked(install, answer, status, capfd):
+    install("data/bin", answer, answer)
+    model, solver = nearest_point()
+    record = solver.solve()
+    assert (record.solver, record.status, record.iterations) == ("IPOPT (IDAES)", status, 7)
+    assert model.x.value == answer and record.residual == pytest.approx(2 - 2 * answer)
+    assert capfd.readouterr() == ("", "")
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        "exp(a) * log(2 + b) - sqrt(2 + a) / tanh(3 + b) + sin(a) * cos(b) + tan(a / 3)",
+        "a^2 + 2 * a + 1 / (3 + b) + (2 + a)^1.5 + 2^b - abs(a) * sign(b)",
+        "clip(a, b, 0.5) + min(a, b) - max(a, 0)",
+        "where(a < b, a, 2 * b) + (a <= b) + 3 * (a == b) + 5 * (a != b) + where(a, 1, 2)",
+    ],
+)
+def test_translation_keeps_every_value(text):
+    x = ca.SX.sym("x", 2)
+    function = ca.Function("f", [x], [parse(text).evaluate({"a": x[0], "b": x[1]})])
+    model = pyo.ConcreteModel()
+    model.x = pyo.Var(range(2))
+    [[value]] = to_pyomo(function, list(model.x.values()))
+    for point in [(0, 0), (0.3, 0.3), *np.random.default_rng(0).uniform(-1, 1, (10, 2))]:
+        model.x.set_values(dict(enumerate(map(float, point))))
+        assert pyo.value(value) == pytest.approx(float(function(point)))
+
+
+def test_an_operation_that_pyomo_lacks_is_named():
+    x, model = ca.SX.sym("x"), pyo.ConcreteModel()
+    model.x = pyo.Var()
+    with pytest.raises(InputError, match="no erf"):
+        to_pyomo(ca.Function("f", [x], [ca.erf(x)]), [model.x])

@@ -1,4 +1,4 @@
-"""The array type of the package, and the one check of shapes."""
+"""The array type of the package, the one check of shapes, and the scaling of matrices."""
 
 from __future__ import annotations
 
@@ -39,7 +39,7 @@ def checked_weight(value: Any, name: str, size: int, *, definite: bool = True) -
     # A unit diagonal makes both tests independent of the variables' units.
     root = np.sqrt(np.abs(np.diag(matrix)))
     root[root == 0] = 1.0
-    unit = matrix / np.outer(root, root)
+    unit = unscaled_form(matrix, root)
     if np.abs(unit - unit.T).max() > 1e-9:
         raise InputError("must be symmetric", name)
     least = np.linalg.eigvalsh(unit)[0]
@@ -48,3 +48,23 @@ def checked_weight(value: Any, name: str, size: int, *, definite: bool = True) -
         found = "indefinite" if least < -1e-12 else "singular"
         raise InputError(f"must be {wanted}, but it is {found}", name)
     return (matrix + matrix.T) / 2
+
+
+def scaled_map(matrix: Any, rows: Array, columns: Any = None) -> Any:
+    """The M of y = M x, for y / ``rows`` and x / ``columns``, which default to the rows."""
+    return matrix * (rows if columns is None else columns) / rows[:, None]
+
+
+def unscaled_map(matrix: Any, rows: Array, columns: Any = None) -> Any:
+    """The inverse of :func:`scaled_map`."""
+    return matrix * rows[:, None] / (rows if columns is None else columns)
+
+
+def scaled_form(matrix: Any, scale: Array) -> Any:
+    """The P of x' P x, for x / ``scale``. It also takes a covariance back to the plant's units."""
+    return matrix * np.outer(scale, scale)
+
+
+def unscaled_form(matrix: Any, scale: Array) -> Any:
+    """The inverse of :func:`scaled_form`."""
+    return matrix / np.outer(scale, scale)

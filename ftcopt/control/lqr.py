@@ -7,10 +7,11 @@ from typing import Any, Literal
 import casadi as ca
 import numpy as np
 
-from ftcopt.arrays import Array, checked_weight
+from ftcopt.arrays import Array, checked_weight, scaled_form, unscaled_form, unscaled_map
 from ftcopt.errors import DesignError
 from ftcopt.exhibits import Table
 from ftcopt.plant import Plant
+from ftcopt.plant.forms.scaled import scaled_model
 from ftcopt.plant.linear import discretise, unreachable_poles
 from ftcopt.settings import Weight
 from ftcopt.simulation import Context, Controller, View
@@ -25,7 +26,7 @@ def scaled_weight(
     if given is None:
         return np.eye(len(scale))
     weight = checked_weight(given, name, len(scale), definite=definite)
-    return weight if coordinates == "scaled" else weight * np.outer(scale, scale)
+    return weight if coordinates == "scaled" else scaled_form(weight, scale)
 
 
 def regulator(
@@ -35,13 +36,9 @@ def regulator(
 
     With a ``period`` the cost is the sum of x'Qx + u'Ru over samples; with 0, its integral.
     """
-    chosen, scales, linear = (
-        plant.index("inputs", inputs),
-        plant.scales,
-        plant.linearise().checked(),
-    )
-    sx, su = scales.x, scales.u[chosen]
-    A, B = linear.A * sx / sx[:, None], linear.B[:, chosen] * su / sx[:, None]
+    chosen, scales = plant.index("inputs", inputs), plant.scales
+    linear = scaled_model(plant).checked()
+    A, B = linear.A, linear.B[:, chosen]
     for pole in unreachable_poles(A, B):
         if pole.real > -1e-9 / scales.time:
             raise DesignError(
@@ -50,7 +47,8 @@ def regulator(
             )
     pair = discretise(A, B, period) if period else (A * scales.time, B * scales.time)
     K, P, record = solve_lqr(*pair, Q, R, discrete=period > 0)
-    return K * su[:, None] / sx, P / np.outer(sx, sx) * (1 if period else scales.time), record
+    P = unscaled_form(P, scales.x) * (1 if period else scales.time)
+    return unscaled_map(K, scales.u[chosen], scales.x), P, record
 
 
 class Lqr(Controller):

@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-import contextlib
-import io
 from dataclasses import dataclass
 from typing import TYPE_CHECKING
 
@@ -14,6 +12,7 @@ from ftcopt.arrays import Array
 from ftcopt.simulation.loop.run import Stopped
 from ftcopt.solvers.graphs.building import column
 from ftcopt.solvers.graphs.kernel import Kernel
+from ftcopt.solvers.integrate.cvodes import attempt, integrator
 
 if TYPE_CHECKING:
     from ftcopt.simulation.engine.engine import Engine
@@ -81,12 +80,10 @@ class Adaptive:
             "abstol": 1e-13,
             "max_num_steps": MAX_CELL_STEPS,
             "linear_solver": "qr",
-            "disable_internal_warnings": True,
-            "show_eval_warnings": False,
             "cache": {"jacF": _jacobian(rate, x, share, fixed)},
         }
         problem = {"x": x, "t": share, "p": fixed, "ode": rate, "quad": excess}
-        cvodes = ca.integrator("cvodes", "cvodes", problem, 0, grid, options)
+        cvodes = integrator(problem, grid, **options)
         point = ca.Function("point", [x, share, fixed], [levels, column(slopes), errors])
         given = [ca.MX.sym("v", v.numel()) for v in (x, m, s, d, alarms, span)]
         path = cvodes(x0=given[0] / wiring.scale, p=ca.vertcat(*given[1:]))
@@ -98,10 +95,7 @@ class Adaptive:
     def _sweep(self, x: Array, start: float, length: float) -> Sweep | None:
         self._kernel.arguments[0][:] = x
         self._kernel.arguments[5][:] = start, length
-        try:
-            with contextlib.redirect_stderr(io.StringIO()):
-                results = self._kernel()
-        except (RuntimeError, SystemError):
+        if (results := attempt(self._kernel)) is None:
             return None
         sweep = Sweep(*(result.reshape(CELLS + 1, -1).copy() for result in results))
         return sweep if np.isfinite(sweep.states.sum() + sweep.levels.sum()) else None

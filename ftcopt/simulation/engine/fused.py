@@ -7,22 +7,10 @@ import numpy as np
 
 from ftcopt.simulation.loop.wiring import Wiring
 from ftcopt.solvers.graphs.building import column, not_finite
+from ftcopt.solvers.integrate.schemes import DORMAND_PRINCE
 
 # The error allowed in a step, as a share of the state or of ten scales, whichever is less.
 TOLERANCE = 1e-8
-
-# Dormand and Prince (1980): nodes, stages, and the weights of the error estimate.
-_NODES = (0, 1 / 5, 3 / 10, 4 / 5, 8 / 9, 1, 1)
-_STAGES = (
-    (),
-    (1 / 5,),
-    (3 / 40, 9 / 40),
-    (44 / 45, -56 / 15, 32 / 9),
-    (19372 / 6561, -25360 / 2187, 64448 / 6561, -212 / 729),
-    (9017 / 3168, -355 / 33, 46732 / 5247, 49 / 176, -5103 / 18656),
-    (35 / 384, 0, 500 / 1113, 125 / 192, -2187 / 6784, 11 / 84),
-)
-_ERROR = (71 / 57600, 0, -71 / 16695, 71 / 1920, -17253 / 339200, 22 / 525, -1 / 40)
 
 
 class Fused:
@@ -66,10 +54,12 @@ class Fused:
             return wiring.flow(state, m, wiring.s, column(t + node * h, wiring.d[1:]))
 
         stages: list[list[ca.SX]] = []
-        for node, weights in zip(_NODES, _STAGES, strict=True):
-            end = x + h * sum(a * k[0] for a, k in zip(weights, stages, strict=True))
-            stages.append(flow(end, node))
-        estimate = h * sum(e * k[0] for e, k in zip(_ERROR, stages, strict=True))
+
+        def rate(state: ca.SX, node: float) -> ca.SX:
+            stages.append(flow(state, node))
+            return stages[-1][0]
+
+        end, estimate = DORMAND_PRINCE.step(rate, x, h)
         size = ca.fabs(x)
         allowed = TOLERANCE * (ca.fmin(size, 10 * wiring.scale) + 1e-3 * wiring.scale + 1e-5 * size)
         first, last = stages[0], stages[-1]

@@ -9,6 +9,7 @@ from typing import Any
 import casadi as ca
 
 from ftcopt.errors import InputError, unknown
+from ftcopt.plant.effects import delivered
 from ftcopt.simulation.loop.loop import Loop
 from ftcopt.simulation.protocol.method import Context
 from ftcopt.solvers.graphs.building import column
@@ -112,9 +113,5 @@ class Estimates:
         if x is None:
             x = column(*(self.state(name, required=False) for name in plant.states))
         asked = self.loop.read(*(f"{name}.command" for name in plant.inputs))
-        gain, bias = self.actuators
-        sent = gain * plant.saturate(x, asked, self.parameters)
-        if bias.is_zero():
-            return sent
-        clipped = plant.saturate(x, sent + bias, self.parameters)
-        return ca.if_else(ca.logic_and(gain == 1, bias != 0), clipped, sent + bias)
+        sent = plant.saturate(x, asked, self.parameters)
+        return delivered(plant, x, sent, *self.actuators, self.parameters)

@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-import contextlib
-import io
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from typing import Any, Protocol, runtime_checkable
@@ -13,7 +11,8 @@ import numpy as np
 
 from ftcopt.arrays import Array
 from ftcopt.plant import Plant
-from ftcopt.simulation import Context
+from ftcopt.simulation.protocol.method import Context
+from ftcopt.solvers.integrate.cvodes import Trajectories
 from ftcopt.solvers.record import SolverRecord
 
 
@@ -73,45 +72,6 @@ def integrator_options(tolerance: float, steps: int) -> dict[str, Any]:
     """For CVODES on scaled states. It is silent, since a failure is a result here."""
     options = {"reltol": tolerance, "abstol": tolerance / 10, "max_num_steps": steps}
     return options | {"disable_internal_warnings": True, "show_eval_warnings": False}
-
-
-class Trajectories:
-    """Integrates x' = rate(x, p) with CVODES, in scaled states."""
-
-    POINTS = 200
-
-    def __init__(self, x: ca.SX, p: ca.SX, rate: ca.SX, scale: Array) -> None:
-        self._scale, span = scale, ca.SX.sym("span")
-        ode = ca.substitute(rate, x, x * scale) * span / scale
-        options = integrator_options(1e-9, 20_000)
-        problem = {"x": x, "p": ca.vertcat(p, span), "ode": ode}
-        self._whole, self._step = (
-            ca.integrator("path", "cvodes", problem, 0, grid, options)
-            for grid in (np.linspace(0, 1, self.POINTS + 1)[1:], [1.0])
-        )
-
-    def __call__(self, start: Array, p: Any, span: float) -> Array:
-        """The states at POINTS + 1 even times, a row each; NaN from where integration fails."""
-        path = np.full((self.POINTS + 1, len(start)), np.nan)
-        path[0] = start
-        if (whole := self._run(self._whole, start, p, span)) is not None:
-            path[1:] = whole
-            return path
-        for i in range(self.POINTS):
-            if (end := self._run(self._step, path[i], p, span / self.POINTS)) is None:
-                break
-            path[i + 1] = end[0]
-        return path
-
-    def _run(self, integrator: ca.Function, start: Array, p: Any, span: float) -> Array | None:
-        if not np.isfinite(start).all():
-            return None
-        try:
-            with contextlib.redirect_stderr(io.StringIO()):
-                states = integrator(x0=start / self._scale, p=np.append(p, span))["xf"].full().T
-        except RuntimeError:
-            return None
-        return states * self._scale if np.isfinite(states).all() else None
 
 
 @dataclass(frozen=True)

@@ -10,6 +10,7 @@ import casadi as ca
 
 from ftcopt.errors import located, unknown
 from ftcopt.plant import Plant
+from ftcopt.plant.effects import Clip, coefficients, faulty
 from ftcopt.plant.expression import parse
 from ftcopt.simulation.loop.loop import Loop
 from ftcopt.simulation.loop.run import Run
@@ -59,18 +60,12 @@ class Injection:
                 )
         loop.on_start(self._schedule)
 
-    def applied(self, value: Any, clip: Callable[[ca.SX], ca.SX] = lambda value: value) -> ca.SX:
+    def applied(self, value: Any, clip: Clip | None = None) -> ca.SX:
         """``value`` as this fault leaves it."""
         if self.fault.stuck is True and self._frozen is None:
             self._frozen = self._loop.probe(value)
-        if self.effect in ("gain", "scale"):
-            faulty = value * self.size
-        elif self.effect == "bias" or self.fault.place == "fault":
-            # Adding 0 or NaN keeps an undefined size from vanishing in the clip.
-            faulty = clip(value + self.size) + ca.if_else(ca.fabs(self.size) < 1e300, 0, self.size)
-        else:
-            faulty = self.size
-        return ca.if_else(self.on, faulty, value)
+        changed = faulty(self.fault.place, self.effect, self.size, value, clip)
+        return ca.if_else(self.on, changed, value)
 
     def _schedule(self, run: Run) -> None:
         fault = run.scenario.faults[self.index]
@@ -108,9 +103,7 @@ class Faults:
             item for item in self.all if (item.fault.place, item.fault.target) == (place, target)
         ]
 
-    def applied(
-        self, place: str, target: str, value: Any, clip: Callable[[ca.SX], ca.SX] = lambda v: v
-    ) -> ca.SX:
+    def applied(self, place: str, target: str, value: Any, clip: Clip | None = None) -> ca.SX:
         """``value`` after every fault of that thing."""
         for item in self.on(place, target):
             value = item.applied(value, clip)
@@ -136,7 +129,7 @@ class Faults:
             # Every such fault is affine: what arrives is gain * what was sent + bias.
             gain, bias = ca.SX(1), ca.SX(0)
             for item in items:
-                kept = {"gain": item.size, "bias": 1, "stuck": 0}[item.effect]
+                kept = coefficients(place, item.effect, item.size)[0]
                 gain, bias = ca.if_else(item.on, gain * kept, gain), item.applied(bias)
             loop.write(f"announced.{target}.gain", gain, record=False)
             loop.write(f"announced.{target}.bias", bias, record=False)

@@ -20,10 +20,10 @@ from ftcopt.simulation.protocol.recovery import (
     RecoveryTest,
     Situation,
     TestsRecovery,
-    Trajectories,
     within_limits,
 )
 from ftcopt.solvers.graphs.building import column
+from ftcopt.solvers.integrate.cvodes import Trajectories
 
 # A share of the scale within which a value counts as the one that a region was designed for.
 SAME = 1e-6

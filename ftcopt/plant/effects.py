@@ -1,0 +1,54 @@
+"""What a fault does, defined once for simulation, diagnosis, prediction and optimisation.
+
+A fault of an actuator or a sensor is affine: gain * value + bias comes through. A stuck one has
+gain 0. An actuator that is only biased still stops at its limits.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import Any
+
+import casadi as ca
+
+from ftcopt.plant.model import Changes, Plant
+
+Clip = Callable[[Any], Any]
+
+
+def coefficients(place: str, effect: str, size: Any) -> tuple[Any, Any]:
+    """(gain, bias) of one fault. ``place`` and ``effect`` are its keys in a scenario."""
+    if effect in ("gain", "scale"):
+        return size, 0
+    # Several faults on one declared term add up.
+    return (1, size) if effect == "bias" or place == "fault" else (0, size)
+
+
+def faulty(place: str, effect: str, size: Any, value: Any, clip: Clip | None = None) -> Any:
+    """``value`` as one fault leaves it. ``clip`` holds a biased actuator within its limits."""
+    gain, bias = coefficients(place, effect, size)
+    value = gain * ca.SX(value) + bias
+    if clip is None or effect != "bias":
+        return value
+    # Adding 0 or NaN keeps an undefined size from vanishing in the clip.
+    return clip(value) + ca.if_else(ca.fabs(size) < 1e300, 0, size)
+
+
+def delivered(
+    plant: Plant,
+    x: ca.SX,
+    sent: ca.SX,
+    gain: ca.SX,
+    bias: ca.SX,
+    parameters: Changes = None,
+    unclipped: Any = 0,
+) -> ca.SX:
+    """The inputs that arrive when ``sent``, the commands within their limits, meet known faults.
+
+    Inputs marked with 1 in ``unclipped`` may pass their limits, and so keep their slope there.
+    """
+    u = gain * sent + bias
+    if ca.SX(bias).is_zero():
+        return u
+    stops = (gain == 1) * (1 - ca.DM(unclipped))
+    return ca.if_else(stops, plant.saturate(x, u, parameters), u)

@@ -1,0 +1,1 @@
+"""The one door to CVODES, and the one table of Runge-Kutta schemes."""

@@ -8,7 +8,7 @@ import numpy as np
 import ftcopt
 from ftcopt.control.flmpc.design import tune
 from ftcopt.control.flmpc.kind import Flmpc
-from ftcopt.control.flmpc.step import Step
+from ftcopt.control.flmpc.step import FlmpcStep
 from tests.benchmarks.measure import faster, same, span, table
 
 SETTINGS = Flmpc(
@@ -27,7 +27,7 @@ SOLVERS = {
 
 
 def start_up():
-    """The step, and its (senses, memory) at each sample of the reactor's start from cold."""
+    """The step, and its (signals, memory) at each sample of the reactor's start from cold."""
     tables = {"format": 1, "plant": "cstr", "controllers": {"mpc": SETTINGS}}
     study = ftcopt.Study(
         tables | {"sample_time": ftcopt.load_study("cstr-flmpc").plant.sample_time}
@@ -35,7 +35,7 @@ def start_up():
     plant = study.plant
     start = {"T": 300, "CA": 4, "CB": 0}
     run = study.simulate({"duration": 199 * plant.sample_time, "start": start}, detailed=False)
-    step = Step(SETTINGS, plant, tune(SETTINGS, plant)[0], np.zeros((1, 3)))
+    step = FlmpcStep(SETTINGS, plant, tune(SETTINGS, plant)[0], np.zeros((1, 3)))
     given, memory = [], step.blank
     for count, x in enumerate(np.transpose([run[name] for name in plant.states])):
         given.append((step.healthy(x, count), memory))
@@ -84,5 +84,5 @@ def against_cvxpy(folder):
         [f"cvxpy with {solver}, the QP alone", *map(span, theirs), "", "", ""],
         ["ftcopt, the whole step", *map(span, ours), *faster(ours[0], theirs[0], 20)],
     ]
-    columns = ["Step", "Median", "99th percentile", "Worst", "Faster by", "Target", "Result"]
+    columns = ["FlmpcStep", "Median", "99th percentile", "Worst", "Faster by", "Target", "Result"]
     return table(columns, rows)

@@ -31,7 +31,7 @@ from ftcopt.solvers.graphs.building import column
 from ftcopt.solvers.optimise.feasible_directions import ITERATIONS
 
 if TYPE_CHECKING:
-    from ftcopt.control.flmpc.step import Step
+    from ftcopt.control.flmpc.step import FlmpcStep
 
 
 class Flmpc(Controller):
@@ -139,7 +139,7 @@ class Flmpc(Controller):
         context.show(_form_table(form), _tuning_table(plant, linear, found))
         return found
 
-    def step(self, context: Context) -> Step:
+    def step(self, context: Context) -> FlmpcStep:
         """Its step as CasADi functions."""
         table = self.model_dump_json(exclude={"active"})
         backup = tuple(map(tuple, context.design["backup_gain"]))
@@ -148,7 +148,7 @@ class Flmpc(Controller):
     def law(self, context: Context, view: View) -> ca.SX:
         step = self.step(context)
         states = [view.state(f"solve.v{i + 1}") for i in range(len(step.chosen))]
-        commands, v = step.explicit(step.sensed(view), column(*(s.symbol for s in states)))
+        commands, v = step.explicit(step.gather(view), column(*(s.symbol for s in states)))
         for state, value in zip(states, v.elements(), strict=True):
             state.rate = (value - state.symbol) / step.linear.period
         return commands
@@ -167,12 +167,12 @@ class Flmpc(Controller):
 
 
 @functools.lru_cache(maxsize=16)
-def _step(kind: type[Flmpc], table: str, plant: Plant, backup: Any, name: str) -> Step:
+def _step(kind: type[Flmpc], table: str, plant: Plant, backup: Any, name: str) -> FlmpcStep:
     """A step keeps nothing from call to call, so all the scenarios of a study can share it."""
-    from ftcopt.control.flmpc.step import Step
+    from ftcopt.control.flmpc.step import FlmpcStep
 
     settings = kind.model_validate_json(table)
-    return Step(settings, plant, tune(settings, plant)[0], backup, f"FLMPC step of {name}")
+    return FlmpcStep(settings, plant, tune(settings, plant)[0], backup, f"FLMPC step of {name}")
 
 
 def _form_table(form: NormalForm) -> Table:

@@ -9,11 +9,11 @@ import casadi as ca
 import numpy as np
 
 from ftcopt.arrays import Array
-from ftcopt.control.flmpc.step import REPORTED, Step
+from ftcopt.control.flmpc.step import REPORTED, FlmpcStep
 from ftcopt.control.nmpc.knowledge import LiveKnowledge, between_samples
 from ftcopt.control.nmpc.online import BLOCK, TIMED_STEPS
 from ftcopt.control.nmpc.step import BACKUP, OLD_PLAN, PLAN
-from ftcopt.control.predictive.exhibits import MAX_PLANS, Plan, Steps, report_steps
+from ftcopt.control.predictive.exhibits import MAX_PLANS, PlannedPath, Steps, report_steps
 from ftcopt.simulation import Context, Loop, Run
 from ftcopt.solvers.graphs.building import column, only_if
 from ftcopt.solvers.optimise.qp import STATUSES
@@ -21,7 +21,7 @@ from ftcopt.solvers.optimise.qp import STATUSES
 RECORDED = ("status", "iterations", "cost", "residual", "binding", "source", "unmapped")
 
 
-def _senses(step: Step, context: Context, loop: Loop) -> ca.SX:
+def _signals(step: FlmpcStep, context: Context, loop: Loop) -> ca.SX:
     settings, plant, linear = step.settings, step.plant, step.linear
     offset_time = settings.offset_time or max(4, linear.horizon / 5) * linear.period
     known = LiveKnowledge(cast(Any, settings), context, loop, offset_time)
@@ -34,7 +34,7 @@ def _senses(step: Step, context: Context, loop: Loop) -> ca.SX:
             on = loop.read(f"{name}.active") * (1 - loop.read(f"{name}.failed"))
             taken[plant.index("inputs", other.driven(plant))] += on
     owned = known.owned()
-    return step.sensed(
+    return step.gather(
         view,
         loop.count,
         u=ca.if_else((taken > 0) * (gain != 0), view.u, gain * idle + bias),
@@ -50,9 +50,9 @@ def _senses(step: Step, context: Context, loop: Loop) -> ca.SX:
 class Block:
     """Connects one controller to one loop."""
 
-    def __init__(self, step: Step, context: Context, loop: Loop) -> None:
+    def __init__(self, step: FlmpcStep, context: Context, loop: Loop) -> None:
         self.step, self.name, settings = step, context.name, step.settings
-        senses, running = _senses(step, context, loop), loop.read(f"{self.name}.running")
+        signals, running = _signals(step, context, loop), loop.read(f"{self.name}.running")
         self._memory = memory = loop.memory(step.blank)
         waited = loop.count - memory[0]
         due = running * ca.if_else(loop.tick(step.every), waited > 0, waited > step.every)
@@ -65,14 +65,17 @@ class Block:
             flag, given = ca.MX.sym("due"), step.whole.mx_in()
             result = only_if(flag, lambda *both: [step.whole(*both)], given, given[1:])
             fused = ca.Function("flmpc_if_due", [flag, *given], result, {"never_inline": True})
-            after = fused(due * (1 - in_python), senses, memory)
+            after = fused(due * (1 - in_python), signals, memory)
         loop.update(memory, after)
-        self._senses, self._late = loop.probe(senses), loop.probe(running * (waited >= step.every))
+        self._signals, self._late = (
+            loop.probe(signals),
+            loop.probe(running * (waited >= step.every)),
+        )
         self._held = loop.hold(after)
         self._report, kept = loop.probe(self._held), step.memory.split(self._held)
         solved, current = kept.count == loop.count, loop.count - kept.count < step.every
 
-        commands = step.law(senses, self._held)
+        commands = step.law(signals, self._held)
         if not settings.continuous:
             sent = loop.memory(np.zeros(commands.numel()))
             renewed = ca.logic_or(solved, loop.tick(step.every // settings.updates))
@@ -80,7 +83,7 @@ class Block:
             loop.update(sent, commands)
             commands = loop.hold(commands)
             self._outputs = [sent, commands]
-        self._fresh = loop.probe(step.law(senses, memory))
+        self._fresh = loop.probe(step.law(signals, memory))
         for name, value in zip(step.linear.form.inputs, commands.elements(), strict=True):
             loop.write(f"{self.name}.{name}", value, record=False)
         # The states of its law, on which a set that was designed for it depends.
@@ -93,12 +96,12 @@ class Block:
             loop.write(f"{self.name}.solve.{key}", ca.if_else(current, getattr(kept, key), 0))
         loop.wake_when(due * in_python, self._solve)
         loop.wake_when(solved * kept.changed, self._tell_source)
-        self._watch_rest(context, loop, senses, solved)
+        self._watch_rest(context, loop, signals, solved)
         loop.on_start(self._start)
         loop.on_event(self._listen)
         loop.on_finish(self._conclude)
 
-    def _watch_rest(self, context: Context, loop: Loop, senses: ca.SX, solved: ca.SX) -> None:
+    def _watch_rest(self, context: Context, loop: Loop, signals: ca.SX, solved: ca.SX) -> None:
         """Say when the outputs have come to rest off their set points, with a limit in the way."""
         linear, kept = self.step.linear, self.step.memory.split(self._held)
         scale, bands = linear.form.scale[linear.heads], context.recovery[0]
@@ -112,7 +115,7 @@ class Block:
         loop.update(since, ca.if_else(stays, since, loop.time))
         patience = max(linear.horizon * linear.period, 3 * context.plant.scales.slowest)
         self._parked = parked = loop.setting(0)
-        self._rest = loop.probe(errors + self.step.senses.split(senses).wanted)
+        self._rest = loop.probe(errors + self.step.signals.split(signals).wanted)
         loop.wake_when(solved * (1 - parked) * stays * (loop.time - since > patience), self._park)
         loop.wake_when(solved * parked * (gap < 0.5), self._unpark)
 
@@ -130,7 +133,7 @@ class Block:
     def _start(self, run: Run) -> None:
         self._seconds: dict[int, float] = {}
         self._extra: list[dict[str, float]] = []
-        self._plans: list[Plan] = []
+        self._plans: list[PlannedPath] = []
         self._plan_due = 0
         steps = len(run.times) / self.step.every
         run.set(self._stride, math.ceil(steps / TIMED_STEPS) if run.detailed else 0)
@@ -158,8 +161,8 @@ class Block:
         self._seconds[run.count] = self._advance(run)[1]
 
     def _advance(self, run: Run) -> tuple[Array, float]:
-        step, linear, senses = self.step, self.step.linear, run.get(self._senses)
-        after, record = step(senses, run.get(self._memory))
+        step, linear, signals = self.step, self.step.linear, run.get(self._signals)
+        after, record = step(signals, run.get(self._memory))
         run.set(self._memory, after)
         run.record(record)
         if run.detailed and record.status == "optimal" and run.count >= self._plan_due:
@@ -168,9 +171,11 @@ class Block:
             outputs = linear.outputs(e, v.reshape(linear.moves, -1))
             commands = np.full_like(outputs, np.nan)
             commands[: linear.moves] = plan.reshape(linear.moves, -1)
-            values = np.hstack([outputs + senses[step.senses.at["wanted"]], commands])
+            values = np.hstack([outputs + signals[step.signals.at["wanted"]], commands])
             named = zip((*linear.form.outputs, *linear.form.inputs), values.T, strict=True)
-            self._plans.append(Plan(run.time + linear.period * np.arange(len(values)), dict(named)))
+            self._plans.append(
+                PlannedPath(run.time + linear.period * np.arange(len(values)), dict(named))
+            )
         return after, record.seconds
 
     def _tell_source(self, run: Run) -> None:

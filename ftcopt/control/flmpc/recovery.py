@@ -11,7 +11,7 @@ import casadi as ca
 import numpy as np
 
 from ftcopt.arrays import Array
-from ftcopt.control.flmpc.step import Step
+from ftcopt.control.flmpc.step import FlmpcStep
 from ftcopt.simulation import Context, View
 from ftcopt.simulation.protocol.recovery import Prospect, Situation, within_limits
 from ftcopt.solvers.graphs.building import column, function
@@ -32,7 +32,7 @@ class Rehearsal:
     The linear model cannot tell: it knows nothing of limits beyond its moves, nor of the states.
     """
 
-    def __init__(self, step: Step, context: Context, radius: float) -> None:
+    def __init__(self, step: FlmpcStep, context: Context, radius: float) -> None:
         self.step, self.plant, period = step, context.plant, step.linear.period
         self.bands, deadline = context.recovery
         rate = -math.log(max(radius, 1e-3))
@@ -51,7 +51,7 @@ class Rehearsal:
         known, own = column(u, f, w, p, gain, bias, x_set, u_set), step.chosen
         # A situation has no time, so every limit that will ever be set must be kept.
         limits = [[c for c in settings.limits if c.name == plant.inputs[i]] for i in own]
-        senses = step.sensed(
+        senses = step.gather(
             View(x, column(), u, x_set, column(), u_set, f, w, parameters),
             count,
             gain=gain[own],

@@ -41,10 +41,10 @@ def _clip(value: Any, low: Any, high: Any) -> ca.SX:
     return ca.fmax(ca.fmin(value, high), low)
 
 
-class Step:
-    """Maps (senses, memory) to the next memory. ``backup`` is the gain for when no plan is left.
+class FlmpcStep:
+    """Maps (signals, memory) to the next memory. ``backup`` is the gain for when no plan is left.
 
-    The senses are in the plant's units. Of a command, ``gain`` * command + ``bias`` arrives; ``u``
+    The signals are in the plant's units. Of a command, ``gain`` * command + ``bias`` arrives; ``u``
     holds the inputs that it does not drive, ``low`` and ``high`` limits set while running,
     ``drift`` the rate that the model does not explain, and ``wanted`` the outputs' set points.
     """
@@ -59,19 +59,19 @@ class Step:
         n, k, m = len(plant.states), len(self.chosen), linear.moves
         sizes = dict(zip("xufwp", (symbol.numel() for symbol in plant.symbols), strict=True))
         own = dict.fromkeys(("gain", "bias", "low", "high", "wanted", "u_set"), k)
-        self.senses = Layout(count=1, **sizes, drift=n, x_set=n, **own)
+        self.signals = Layout(count=1, **sizes, drift=n, x_set=n, **own)
         self.memory = Layout(
             **dict.fromkeys(REPORTED, 1), command=k, e=len(linear.A), v=(k, m), plan=(k, m)
         )
         self.blank = np.zeros(self.memory.size)
         self.blank[0] = NEVER
-        self._senses = ca.SX.sym("senses", self.senses.size)
+        self._signals = ca.SX.sym("signals", self.signals.size)
         self._memory = ca.SX.sym("memory", self.memory.size)
-        self._now, self._old = self.senses.split(self._senses), self.memory.split(self._memory)
+        self._now, self._old = self.signals.split(self._signals), self.memory.split(self._memory)
         self._derive()
 
-    def sensed(self, view: View, count: Any = 0, **known: Any) -> ca.SX:
-        """The senses of a view, for a healthy plant but for the parts given as ``known``."""
+    def gather(self, view: View, count: Any = 0, **known: Any) -> ca.SX:
+        """The signals of a view, for a healthy plant but for the parts given as ``known``."""
         plant, form, k = self.plant, self.linear.form, len(self.chosen)
         outputs = plant.function([form.coordinates[self.linear.heads]])
         parts = vars(view) | {
@@ -85,19 +85,19 @@ class Step:
             "wanted": plant.call(outputs, view.x_set, view.u_set) - known.pop("offsets", 0),
             "u_set": view.u_set[self.chosen],
         }
-        return self.senses.join(
-            **{key: ca.SX(known.get(key, parts[key])) for key in self.senses.at}
+        return self.signals.join(
+            **{key: ca.SX(known.get(key, parts[key])) for key in self.signals.at}
         )
 
     def healthy(self, x: Any, count: int = 0) -> Array:
-        """The senses at ``x`` and the sample ``count``, with all else at the operating point."""
+        """The signals at ``x`` and the sample ``count``, with all else at the operating point."""
         point, none = self.plant.operating_point, column()
         x_set, u_set, f, w = column(point.x), column(point.u), 0 * self.plant.f, 0 * self.plant.w
         view = View(column(x), none, u_set, x_set, none, u_set, f, w)
-        return ca.evalf(self.sensed(view, count)).full().ravel()
+        return ca.evalf(self.gather(view, count)).full().ravel()
 
     def _derive(self) -> None:
-        """Functions of (state, senses): e with its slope, v = c + D u with the limits, and x'."""
+        """Functions of (state, signals): e with its slope, v = c + D u with the limits, and x'."""
         plant, linear, form, now = self.plant, self.linear, self.linear.form, self._now
         field, G = affine_fields(plant, form.inputs)
         field, links, tops, gains = field + now.drift, [], [], []
@@ -119,7 +119,7 @@ class Step:
         def made(name: str, results: list[ca.SX], *more: ca.SX) -> ca.Function:
             known = column(now.u, now.f, now.w, now.p)
             results = ca.substitute(results, [column(*plant.symbols[1:])], [known])
-            return function(name, [plant.x, self._senses, *more], results)
+            return function(name, [plant.x, self._signals, *more], results)
 
         self._chains = made("chains", [e, slope])
         self._fields = made("fields", [offset, D, low, high])
@@ -129,7 +129,7 @@ class Step:
 
     def _at(self, x: ca.SX) -> SimpleNamespace:
         """At a state: v = c + D u, the limits of the command, and those of the u that arrives."""
-        now, (c, D, least, most) = self._now, self._fields(x, self._senses)
+        now, (c, D, least, most) = self._now, self._fields(x, self._signals)
         low, high = _clip(now.low, least, most), _clip(now.high, least, most)
         ends = [ca.if_else(now.gain == 0, 0, now.gain * end) + now.bias for end in (low, high)]
         # A bias acts within the actuator's limits.
@@ -152,16 +152,16 @@ class Step:
     def _predicted(self, x: ca.SX, v: ca.SX, e: ca.SX) -> tuple[ca.SX, ca.SX]:
         """The state a sample after ``x`` whose chains are ``e``, and whether it was found."""
         x, scale, h = ca.SX(x), self.plant.scales.x[self._outer], self.linear.period
-        side = ca.det(self._chains(x, self._senses)[1])
+        side = ca.det(self._chains(x, self._signals)[1])
         if self._inner:
             # An implicit step, since stable zero dynamics may be much faster than the sampling.
-            rate, slope = self._hidden(x, self._senses, v)
+            rate, slope = self._hidden(x, self._signals, v)
             x[self._inner] += eliminated(ca.SX.eye(len(self._inner)) - h * slope, h * rate)
         for _ in range(NEWTON_STEPS):
-            value, slope = self._chains(x, self._senses)
+            value, slope = self._chains(x, self._signals)
             move = ca.solve(slope, e - value)
             x[self._outer] += scale * move * ca.fmin(1, NEWTON_REACH / ca.norm_inf(move))
-        value, slope = self._chains(x, self._senses)
+        value, slope = self._chains(x, self._signals)
         near = peak(ca.fabs(e - value)) < 1e-4 * (1 + ca.norm_inf(e))
         return x, near * (ca.det(slope) * side > 0)
 
@@ -172,7 +172,7 @@ class Step:
         running = now.count - old.count <= self.every
         warm = running * (old.source != BACKUP)
         before = ca.if_else(warm, old.v[:, 0], 0)
-        first = e = self._chains(now.x, self._senses)[0]
+        first = e = self._chains(now.x, self._signals)[0]
         x, places, found, unmapped = now.x, [self._at(now.x)], ca.SX(1), ca.SX(0)
         predicts = predicts_limits(self.settings, self.plant, linear)
         for j in range(1, m):
@@ -203,8 +203,8 @@ class Step:
 
     @cached_property
     def qp(self) -> ca.Function:
-        """(senses, memory) -> (g, A, lower, upper): minimise w'w / 2 + g'w with A w in between."""
-        return function("flmpc_qp", [self._senses, self._memory], self._problem.data)
+        """(signals, memory) -> (g, A, lower, upper): minimise w'w / 2 + g'w with A w in between."""
+        return function("flmpc_qp", [self._signals, self._memory], self._problem.data)
 
     def _next(self, w: ca.SX, status: ca.SX, iterations: Any, residual: ca.SX) -> ca.SX:
         linear, p, now, old = self.linear, self._problem, self._now, self._old
@@ -241,16 +241,18 @@ class Step:
 
     @cached_property
     def whole(self) -> ca.Function:
-        """(senses, memory) -> memory, by DAQP."""
+        """(signals, memory) -> memory, by DAQP."""
         g, A, lower, upper = self._problem.data
         size = g.numel()
         solve = qp_function(size, size, diagonal=True)
         w, _, _, status, residual = solve(ca.SX.eye(size), g, A, lower, upper, -np.inf, np.inf)
-        return function("flmpc", [self._senses, self._memory], [self._next(w, status, 1, residual)])
+        return function(
+            "flmpc", [self._signals, self._memory], [self._next(w, status, 1, residual)]
+        )
 
     @cached_property
     def law(self) -> ca.Function:
-        """(senses, memory) -> the commands now, for the v of that memory's step."""
+        """(signals, memory) -> the commands now, for the v of that memory's step."""
         now, old, at = self._now, self._old, self._at(self._now.x)
         command = _clip(old.command, at.low, at.high)
         if self.settings.continuous or self.settings.updates > 1:
@@ -258,31 +260,31 @@ class Step:
             command = ca.if_else((old.source == PLAN) * (not_finite(fresh) == 0), fresh, command)
         # While it is off it offers the backup law, so whatever switches it on finds nothing stale.
         command = ca.if_else(now.count - old.count < self.every, command, self._reserve(at))
-        return function("flmpc_law", [self._senses, self._memory], [command])
+        return function("flmpc_law", [self._signals, self._memory], [command])
 
-    def explicit(self, senses: ca.SX, before: ca.SX) -> list[ca.SX]:
+    def explicit(self, signals: ca.SX, before: ca.SX) -> list[ca.SX]:
         """(commands, the v that they bring about) for a controller blind to later limits."""
         v, at = ca.SX.sym("v", before.numel()), self._at(self._now.x)
-        e = self._chains(self._now.x, self._senses)[0]
+        e = self._chains(self._now.x, self._signals)[0]
         command = ca.solve(at.D, v - ca.DM(self.linear.K) @ column(e, v) - at.c)
         applied = at.c + at.D @ _clip(command, at.low, at.high)
-        return function("explicit", [self._senses, v], [command, applied]).call([senses, before])
+        return function("explicit", [self._signals, v], [command, applied]).call([signals, before])
 
     @cached_property
     def _kernels(self) -> list[Kernel]:
         if self.settings.solver == "daqp":
             return [Kernel(self.whole, [None, None])]
         w, told = ca.SX.sym("w", len(self.linear.T)), ca.SX.sym("told", 3)
-        given = [self._senses, self._memory, column(w, told)]
+        given = [self._signals, self._memory, column(w, told)]
         prepare = Kernel(self.qp, [None, None])
         finish = function("finish", given, [self._next(w, *told.elements())])
         return [prepare, Kernel(finish, [*prepare.arguments, None])]
 
-    def __call__(self, senses: Array, memory: Array) -> tuple[Array, SolverRecord]:
+    def __call__(self, signals: Array, memory: Array) -> tuple[Array, SolverRecord]:
         """The next memory, valid until the next call. The record times the whole step."""
         first, *others = self._kernels
         began = time.perf_counter()
-        first.arguments[0][:], first.arguments[1][:] = senses, memory
+        first.arguments[0][:], first.arguments[1][:] = signals, memory
         results = first()
         for finish in others:
             finish.arguments[2][:] = self._descend(*results)

@@ -8,7 +8,7 @@ import casadi as ca
 import numpy as np
 
 from ftcopt.arrays import Array
-from ftcopt.control.nmpc.problem import Problem, square
+from ftcopt.control.nmpc.problem import NmpcProblem, square
 from ftcopt.solvers.optimise.nlp import WARM, Nlp, ipopt_options
 from ftcopt.solvers.record import SolverRecord
 
@@ -16,7 +16,7 @@ from ftcopt.solvers.record import SolverRecord
 class DoMpc:
     """Calls do-mpc's solver directly: ``make_step`` would hide a failure and store every step."""
 
-    def __init__(self, problem: Problem, purpose: str, iterations: int) -> None:
+    def __init__(self, problem: NmpcProblem, purpose: str, iterations: int) -> None:
         self.problem = problem
         # do-mpc warns of its optional features, and CasADi of how do-mpc uses NumPy.
         with warnings.catch_warnings():

@@ -11,11 +11,11 @@ import numpy as np
 
 from ftcopt.arrays import Array
 from ftcopt.control.nmpc.knowledge import LiveKnowledge, between_samples
-from ftcopt.control.nmpc.problem import Problem
-from ftcopt.control.nmpc.step import BACKUP, OLD_PLAN, PLAN, Step
+from ftcopt.control.nmpc.problem import NmpcProblem
+from ftcopt.control.nmpc.step import BACKUP, OLD_PLAN, PLAN, NmpcStep
 from ftcopt.control.nmpc.target import NO_STEADY_STATE
-from ftcopt.control.nmpc.tuning import Tuning
-from ftcopt.control.predictive.exhibits import MAX_PLANS, Plan, Steps, report_steps, unpacked
+from ftcopt.control.nmpc.tuning import NmpcDesign
+from ftcopt.control.predictive.exhibits import MAX_PLANS, PlannedPath, Steps, report_steps, unpacked
 from ftcopt.simulation import Context, Loop, Run
 from ftcopt.solvers.graphs.building import column, only_if
 from ftcopt.solvers.optimise.qp import INFEASIBLE, STATUSES
@@ -31,30 +31,34 @@ RECORDED = ("status", "iterations", "cost", "residual", "excess", "binding", "so
 class Online:
     """Connects one controller to one loop."""
 
-    def __init__(self, settings: Nmpc, context: Context, loop: Loop, tuning: Tuning) -> None:
+    def __init__(self, settings: Nmpc, context: Context, loop: Loop, tuning: NmpcDesign) -> None:
         self.settings, self.name, self.plant = settings, context.name, context.plant
         period = settings.period(self.plant)
         offset_time = settings.offset_time or max(4 * period, tuning.horizon * tuning.step / 5)
         known = LiveKnowledge(settings, context, loop, offset_time)
-        self.problem = p = Problem(known, tuning, *settings.designed_sets(context), known.owned())
+        self.problem = p = NmpcProblem(
+            known, tuning, *settings.designed_sets(context), known.owned()
+        )
         self.bands = settings.bands(context)
         look = self._preview(context, loop) if settings.preview else None
-        self.step = step = Step(p, self.bands, f"MPC step of {self.name}", settings.backend, look)
+        self.step = step = NmpcStep(
+            p, self.bands, f"MPC step of {self.name}", settings.backend, look
+        )
 
         self.memory = memory = loop.memory(step.blank)
-        senses, running = step.sensed(loop.count), loop.read(f"{self.name}.running")
+        signals, running = step.gather(loop.count), loop.read(f"{self.name}.running")
         elapsed = loop.count - memory[0]
         due = running * (elapsed > 0) * ca.logic_or(loop.tick(step.every), elapsed > step.every)
         self._stride, after, outside = loop.setting(0), memory, 1
         if step.symbolic:
             block = ca.floor(loop.count / (BLOCK * step.every))
             outside = (self._stride > 0) * (ca.fmod(block, ca.fmax(self._stride, 1)) == 0)
-            after = self._fused()(due * (1 - outside), senses, memory)
+            after = self._fused()(due * (1 - outside), signals, memory)
         loop.update(memory, after)
-        self._senses = loop.probe(senses)
+        self._signals = loop.probe(signals)
         self._late = loop.probe(running * (elapsed >= step.every))
-        self._shown = loop.hold(self._output(loop, senses, after))
-        self._shown_now = loop.probe(self._output(loop, senses, memory))
+        self._shown = loop.hold(self._output(loop, signals, after))
+        self._shown_now = loop.probe(self._output(loop, signals, memory))
         self._reading = loop.probe(self._shown)
         self._publish(loop, math.ceil(2 * offset_time / period), due * outside)
         loop.on_start(self._start)
@@ -79,10 +83,10 @@ class Online:
         after = only_if(due, lambda *values: [self.step.whole(*values)], given, given[1:])
         return ca.Function("mpc_if_due", [due, *given], after, {"never_inline": True})
 
-    def _output(self, loop: Loop, senses: ca.SX, memory: ca.SX) -> ca.SX:
+    def _output(self, loop: Loop, signals: ca.SX, memory: ca.SX) -> ca.SX:
         """The report, with the commands in the plant's units; the target; whether it is current."""
         p, step = self.problem, self.step
-        now, kept = step.senses.split(senses), step.memory.split(memory)
+        now, kept = step.signals.split(signals), step.memory.split(memory)
         report, point = step.report.split(kept.report), now.points[:, 0]
         low, high = (p.origin[p.n :] + p.scale[p.n :] * side for side in (now.low, now.high))
         # While it is off it offers the local law, so whatever switches it on finds nothing stale.
@@ -139,7 +143,7 @@ class Online:
     def _start(self, run: Run) -> None:
         self._timed: dict[int, float] = {}
         self._between: list[dict[str, float]] = []
-        self._plans: list[Plan] = []
+        self._plans: list[PlannedPath] = []
         self._spacing = max(len(run.times) // (8 * MAX_PLANS), 1)
         self._next_plan = 0
         self._foreseen: set[str] = set()
@@ -163,22 +167,22 @@ class Online:
         self._timed[run.count] = self._step(run)["seconds"]
 
     def _step(self, run: Run) -> dict[str, float]:
-        step, senses, memory = self.step, run.get(self._senses), run.get(self.memory)
-        memory, record = step(senses, memory)
+        step, signals, memory = self.step, run.get(self._signals), run.get(self.memory)
+        memory, record = step(signals, memory)
         told = step.told(memory)
         run.set(self.memory, memory)
         run.record(record)
         if run.detailed and told["source"] == PLAN and run.count >= self._next_plan:
-            self._keep_plan(run, senses, memory)
+            self._keep_plan(run, signals, memory)
         return told | {"seconds": record.seconds}
 
-    def _keep_plan(self, run: Run, senses: Array, memory: Array) -> None:
+    def _keep_plan(self, run: Run, signals: Array, memory: Array) -> None:
         p, (states, commands) = self.problem, self.step.plan_of(memory)
-        start = p.origin[: p.n] + p.scale[: p.n] * senses[self.step.senses.at["start"]]
+        start = p.origin[: p.n] + p.scale[: p.n] * signals[self.step.signals.at["start"]]
         values = np.hstack([np.vstack([start, states]), np.vstack([commands, commands[-1]])])
         names = (*self.plant.states, *p.known.inputs)
         times = run.time + p.tuning.step * np.arange(p.N + 1)
-        self._plans.append(Plan(times, dict(zip(names, values.T, strict=True))))
+        self._plans.append(PlannedPath(times, dict(zip(names, values.T, strict=True))))
         self._next_plan = run.count + self._spacing
 
     def _tell_source(self, run: Run) -> None:

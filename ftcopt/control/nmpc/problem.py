@@ -11,7 +11,7 @@ import casadi as ca
 import numpy as np
 
 from ftcopt.control.nmpc.knowledge import SIDES, Knowledge
-from ftcopt.control.nmpc.tuning import POINTS, SLOPES, Tuning
+from ftcopt.control.nmpc.tuning import POINTS, SLOPES, NmpcDesign
 from ftcopt.plant.forms.smooth import smoothed
 from ftcopt.sets.safe_set import SafeSet
 from ftcopt.solvers.graphs.building import Layout, column, function, peak
@@ -27,7 +27,7 @@ FAR = 1e3
 
 
 @dataclass(frozen=True)
-class Constraint:
+class PlanConstraint:
     """Rows that are <= 0 when it holds with ``back_off`` to spare. A ``group`` shares a slack."""
 
     name: str
@@ -37,7 +37,7 @@ class Constraint:
     hard: bool
 
 
-class Problem:
+class NmpcProblem:
     """States z and commands v are deviations from the operating point, divided by their scales.
 
     All that may change while running is in ``theta``, whose values in the loop are ``given``.
@@ -48,7 +48,7 @@ class Problem:
     def __init__(
         self,
         known: Knowledge,
-        tuning: Tuning,
+        tuning: NmpcDesign,
         sets: Mapping[str, SafeSet],
         terminal: Mapping[str, SafeSet],
         owned: Any = 1,
@@ -72,7 +72,7 @@ class Problem:
         )
         # An input that another controller has taken is as good as stuck.
         gain, bias = known.gain * owned, ca.if_else(owned, known.bias, view.u[chosen])
-        self._push = ca.if_else(gain == 1, bias, 0)
+        self._bias = ca.if_else(gain == 1, bias, 0)
         u = ca.SX(point.u)
         for i in set(range(len(plant.inputs))) - set(chosen):
             u[i] = self._varying(view.u[i], point.u[i], plant.scales.u[i])
@@ -124,7 +124,7 @@ class Problem:
         found = ca.Function("rest", [self.z, self.v, self.theta], list(values)).call([0, 0, 0])
         return [np.nan_to_num(value.full()) for value in found]
 
-    def _backed_off(self, name: str, group: str, rows: ca.SX, hard: bool) -> Constraint:
+    def _backed_off(self, name: str, group: str, rows: ca.SX, hard: bool) -> PlanConstraint:
         plant, noise = self.plant, self.known.context.noise
         spread = np.zeros(self.n)
         for state, (output, gain, _) in plant.direct.items():
@@ -138,9 +138,9 @@ class Problem:
                 np.linalg.norm(slopes * spread / plant.scales.x, axis=1),
             )
             back_off = np.minimum(0.01, room / 4) + np.minimum(NOISE_SIGMAS * scatter, room / 2)
-        return Constraint(name, group, rows + back_off, back_off, hard)
+        return PlanConstraint(name, group, rows + back_off, back_off, hard)
 
-    def _limits(self) -> list[Constraint]:
+    def _limits(self) -> list[PlanConstraint]:
         plant, found = self.plant, []
         declared = {limit.name: limit for limit in plant.limits}
         for (name, side), bound in self.known.bounds.items():
@@ -155,7 +155,7 @@ class Problem:
                 found.append(self._backed_off(f"{name} {side}", name, row, hard))
         return found
 
-    def _moving_input_limits(self) -> list[Constraint]:
+    def _moving_input_limits(self) -> list[PlanConstraint]:
         """The limits of inputs that depend on the states; the others are bounds."""
         found = []
         low, high = (
@@ -166,13 +166,13 @@ class Problem:
                 if ca.depends_on(limit, self.z):
                     sign, scale = SIDES[side], self.scale[self.n + i]
                     limit = limit if side == "min" else ca.fmax(limit, low[i])
-                    push = self._varying(ca.fmax(sign * self._push[i], 0), 0, scale)
-                    row = (sign * (self._command[i] - limit) + push) / scale
+                    bias = self._varying(ca.fmax(sign * self._bias[i], 0), 0, scale)
+                    row = (sign * (self._command[i] - limit) + bias) / scale
                     # The command is clipped in any case, so a small excess does no harm.
-                    found.append(Constraint(f"{name} {side}", name, row, 10 * TOLERANCE, True))
+                    found.append(PlanConstraint(f"{name} {side}", name, row, 10 * TOLERANCE, True))
         return found
 
-    def _set(self, name: str, found: SafeSet, hard: bool) -> Constraint:
+    def _set(self, name: str, found: SafeSet, hard: bool) -> PlanConstraint:
         values = self._x[self.plant.index("states", found.variables)]
         return self._backed_off(name, name, found.excess(self.plant, values), hard)
 
@@ -186,7 +186,7 @@ class Problem:
                 zip(known.inputs, limit[known.chosen].elements(), strict=True)
             ):
                 own = np.inf if ca.depends_on(own, self.z) else sign * own
-                own -= ca.fmax(sign * self._push[i], 0)
+                own -= ca.fmax(sign * self._bias[i], 0)
                 entries.append(sign * ca.fmin(own, sign * known.bounds[name, side]))
             sides.append(self.scaled(column(*entries), self.n))
         return sides[0], ca.fmax(*sides)
@@ -196,18 +196,18 @@ class Problem:
         part = slice(first, first + values.shape[0])
         return (values - self.origin[part]) / self.scale[part]
 
-    def _stacked(self, items: list[Constraint]) -> tuple[ca.Function, list[Constraint]]:
+    def _stacked(self, items: list[PlanConstraint]) -> tuple[ca.Function, list[PlanConstraint]]:
         rows = column(*(item.rows for item in items))
         owners = [item for item in items for _ in range(item.rows.numel())]
         return function("rows", [self.z, self.v, self.theta], [rows]), owners
 
     @cached_property
-    def path_rows(self) -> tuple[ca.Function, list[Constraint]]:
+    def path_rows(self) -> tuple[ca.Function, list[PlanConstraint]]:
         """(z, v, theta) -> the rows at one point, and the constraint of each row."""
         return self._stacked(self.path)
 
     @cached_property
-    def terminal_rows(self) -> tuple[ca.Function, list[Constraint]]:
+    def terminal_rows(self) -> tuple[ca.Function, list[PlanConstraint]]:
         """The same for the end of the plan."""
         return self._stacked(self.terminal)
 
@@ -224,11 +224,11 @@ class Problem:
         return [jumping] + [list(range(len(rows)))] * (len(POINTS) * self.tuning.elements)
 
     @cached_property
-    def owners(self) -> list[Constraint]:
+    def owners(self) -> list[PlanConstraint]:
         """The constraint of each of a step's rows."""
         return [self.path_rows[1][i] for place in self.places for i in place]
 
-    def slack_columns(self, owners: list[Constraint]) -> ca.DM:
+    def slack_columns(self, owners: list[PlanConstraint]) -> ca.DM:
         """How far a unit of each group's slack, which costs 1, relaxes each row."""
         groups = list(dict.fromkeys(item.group for item in owners))
         matrix = ca.DM(len(owners), len(groups))

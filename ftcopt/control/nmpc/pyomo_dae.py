@@ -9,7 +9,7 @@ import casadi as ca
 import numpy as np
 
 from ftcopt.arrays import Array
-from ftcopt.control.nmpc.problem import Constraint, Problem, square
+from ftcopt.control.nmpc.problem import NmpcProblem, PlanConstraint, square
 from ftcopt.control.nmpc.tuning import POINTS
 from ftcopt.solvers.graphs.building import function
 from ftcopt.solvers.optimise.nlp import WARM
@@ -21,7 +21,7 @@ from ftcopt.solvers.record import SolverRecord
 class PyomoDae:
     """Time runs in units of one collocation element."""
 
-    def __init__(self, problem: Problem, purpose: str, iterations: int) -> None:
+    def __init__(self, problem: NmpcProblem, purpose: str, iterations: int) -> None:
         import pyomo.environ as pyo
         from pyomo import dae
 
@@ -68,7 +68,7 @@ class PyomoDae:
         self._resting = [*model.slack.values(), *model.rate.values()]
         self._solver = PyomoSolver(model, purpose, self._data, {"max_iter": iterations, **WARM})
 
-    def _impose(self, rows: Sequence[Any], owners: list[Constraint]) -> None:
+    def _impose(self, rows: Sequence[Any], owners: list[PlanConstraint]) -> None:
         relief = self.problem.slack_columns(owners)
         slacks = [self.model.slack.add() for _ in range(relief.size2())]
         for i, j, size in zip(*relief.sparsity().get_triplet(), relief.nonzeros(), strict=True):

@@ -15,7 +15,7 @@ from typing import Any
 import casadi as ca
 import numpy as np
 
-from ftcopt.control.nmpc.problem import SOFT, TOLERANCE, Problem
+from ftcopt.control.nmpc.problem import SOFT, TOLERANCE, NmpcProblem
 from ftcopt.solvers.graphs.building import (
     Layout,
     column,
@@ -41,7 +41,7 @@ class Realtime:
     ``price`` is the multiplier of a curved terminal set, which gives the next step its curvature.
     """
 
-    def __init__(self, problem: Problem, iterations: int | None) -> None:
+    def __init__(self, problem: NmpcProblem, iterations: int | None) -> None:
         self.problem = p = problem
         self._now = ca.SX.sym("now", p.width + p.m)
         self._points = ca.SX.sym("points", p.width, p.n + p.m + 1)

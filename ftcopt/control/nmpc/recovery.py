@@ -11,9 +11,9 @@ import numpy as np
 
 from ftcopt.arrays import Array
 from ftcopt.control.nmpc.knowledge import Knowledge
-from ftcopt.control.nmpc.problem import Problem
-from ftcopt.control.nmpc.step import Step
-from ftcopt.control.nmpc.tuning import Tuning
+from ftcopt.control.nmpc.problem import NmpcProblem
+from ftcopt.control.nmpc.step import NmpcStep
+from ftcopt.control.nmpc.tuning import NmpcDesign
 from ftcopt.control.predictive.exhibits import unpacked
 from ftcopt.simulation import Context, View
 from ftcopt.simulation.protocol.recovery import Prospect, Situation
@@ -35,7 +35,7 @@ class RecoveryTest:
     set. Without one, plan follows plan until the tracked variables stay within their bands.
     """
 
-    def __init__(self, settings: Nmpc, context: Context, tuning: Tuning) -> None:
+    def __init__(self, settings: Nmpc, context: Context, tuning: NmpcDesign) -> None:
         self._given = (settings, context, tuning)
         self._planners: dict[tuple[str, ...], _Planner] = {}
 
@@ -54,7 +54,7 @@ class _Planner:
     """The test for situations in which the ``changed`` parameters are not nominal."""
 
     def __init__(
-        self, settings: Nmpc, context: Context, tuning: Tuning, changed: tuple[str, ...]
+        self, settings: Nmpc, context: Context, tuning: NmpcDesign, changed: tuple[str, ...]
     ) -> None:
         plant, bands = context.plant, settings.bands(context)
         healthy = Situation.healthy(plant, plant.operating_point.x)
@@ -68,24 +68,24 @@ class _Planner:
         for change in settings.limits:
             for side, value in change.sides.items():
                 known.tighten(change.name, side, value)
-        self.problem = Problem(known, tuning, *settings.designed_sets(context))
+        self.problem = NmpcProblem(known, tuning, *settings.designed_sets(context))
         # The real-time iteration is the quicker; the controller's back end is a second opinion.
         self.steps = [
-            Step(self.problem, bands, f"recovery test of {context.name}", backend)
+            NmpcStep(self.problem, bands, f"recovery test of {context.name}", backend)
             for backend in dict.fromkeys(("realtime", settings.backend))
         ]
         given = [*symbols, column(*parameters.values())]
         names = (*plant.outputs, *plant.states, *plant.inputs)
         errors = dict(zip(names, column(y - y_set, x - x_set, u - u_set).elements(), strict=True))
         worst = ca.mmax(column(*(ca.fabs(errors[name]) / band for name, band in bands.items())))
-        self._senses = function("senses", given, [self.steps[0].sensed(0)])
+        self._signals = function("signals", given, [self.steps[0].gather(0)])
         self._error = function("error", given, [worst])
         self._time = context.recovery[1] or 10 * plant.scales.slowest
 
     def _plan(self, situation: Situation, records: list[SolverRecord]) -> Array:
-        senses = self._senses(*_values(situation)).full().ravel()
+        signals = self._signals(*_values(situation)).full().ravel()
         for step in self.steps:
-            memory, record = step(senses, step.blank)
+            memory, record = step(signals, step.blank)
             records.append(record)
             if record.status in ("optimal", "infeasible"):
                 break

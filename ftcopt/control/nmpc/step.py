@@ -12,7 +12,7 @@ import casadi as ca
 import numpy as np
 
 from ftcopt.arrays import Array
-from ftcopt.control.nmpc.problem import TOLERANCE, Problem
+from ftcopt.control.nmpc.problem import TOLERANCE, NmpcProblem
 from ftcopt.control.nmpc.realtime import Realtime
 from ftcopt.control.nmpc.target import Target
 from ftcopt.control.predictive.exhibits import packed
@@ -35,8 +35,8 @@ REPORTED = (
 )
 
 
-class Step:
-    """Maps (senses, memory) to the next memory, whose ``report`` says what happened.
+class NmpcStep:
+    """Maps (signals, memory) to the next memory, whose ``report`` says what happened.
 
     ``look`` holds the change of the set point (states, inputs, then the tracked variables) from
     now to each step of the horizon; without it the set point is taken to stay.
@@ -44,7 +44,7 @@ class Step:
 
     def __init__(
         self,
-        problem: Problem,
+        problem: NmpcProblem,
         bands: Mapping[str, float],
         purpose: str,
         backend: str,
@@ -57,7 +57,7 @@ class Step:
         self.every, self.spare = settings.every(p.plant), min(settings.fallback_steps, p.N - 1)
         self.target, self._look = Target(p, bands), look
         ends, both = 1 if look is None else 2, p.n + p.m
-        self.senses = Layout(
+        self.signals = Layout(
             count=1,
             start=p.n,
             before=p.m,
@@ -80,8 +80,8 @@ class Step:
         self.blank = np.zeros(self.memory.size)
         self.blank[0] = NEVER
 
-    def sensed(self, count: Any) -> ca.SX:
-        """The senses, as expressions of what the problem's knowledge is made of."""
+    def gather(self, count: Any) -> ca.SX:
+        """The signals, as expressions of what the problem's knowledge is made of."""
         p, known = self.problem, self.problem.known
         view, plant, both = known.view, p.plant, p.n + p.m
         wanted = dict(zip(plant.outputs, view.y_set.elements(), strict=True))
@@ -95,7 +95,7 @@ class Step:
             values = ca.horzcat(values, values + look[both:, -1])
         low, high = p.box()
         sizes = np.array([plant.scales.named[name] for name in names])
-        return self.senses.join(
+        return self.signals.join(
             count=count,
             start=p.scaled(view.x),
             before=p.scaled(known.previous, p.n),
@@ -107,13 +107,13 @@ class Step:
         )
 
     def _symbols(self) -> list[ca.MX]:
-        return [ca.MX.sym("v", layout.size) for layout in (self.senses, self.memory)]
+        return [ca.MX.sym("v", layout.size) for layout in (self.signals, self.memory)]
 
     @cached_property
     def _prepare(self) -> ca.Function:
-        """(senses, memory) -> (guess, price, data, targets, warm)."""
-        p, target, (senses, memory) = self.problem, self.target, self._symbols()
-        now, old = self.senses.split(senses), self.memory.split(memory)
+        """(signals, memory) -> (guess, price, data, targets, warm)."""
+        p, target, (signals, memory) = self.problem, self.target, self._symbols()
+        now, old = self.signals.split(signals), self.memory.split(memory)
         running = now.count - old.report[0] <= self.every
         afresh = ca.fmod(now.count, 16 * self.every) == 0
         targets = []
@@ -136,7 +136,7 @@ class Step:
         far = ca.DM.ones(p.width) * np.inf
         low, high = (ca.repmat(ca.vertcat(*v), 1, p.N) for v in ((-far, now.low), (far, now.high)))
         guess, data = ca.fmax(ca.fmin(guess, high), low), p.data.join(**vars(now), wanted=wanted)
-        return function("prepare", [senses, memory], [guess, price, data, found, warm])
+        return function("prepare", [signals, memory], [guess, price, data, found, warm])
 
     def _cold(self, start: ca.MX, wanted: ca.MX) -> list[Any]:
         """With no plan to go on from, head straight for the target over half the horizon."""
@@ -145,11 +145,11 @@ class Step:
         states = ca.repmat(wanted[: p.n], 1, p.N) + (start - wanted[: p.n]) @ left
         return [ca.vertcat(*[states] * (p.width // p.n), ca.repmat(wanted[p.n :], 1, p.N)), 0]
 
-    def _finish(self, senses: Any, memory: Any, data: Any, targets: Any, *solved: Any) -> ca.MX:
+    def _finish(self, signals: Any, memory: Any, data: Any, targets: Any, *solved: Any) -> ca.MX:
         """The next memory. ``solved`` is (plan, price, summary, status, iterations)."""
         p, old = self.problem, self.memory.split(memory)
         plan, price, *outcome = solved
-        given = [senses[0], old.report, old.left, old.since, old.reserve, data, targets[:2]]
+        given = [signals[0], old.report, old.left, old.since, old.reserve, data, targets[:2]]
         given += [plan[p.width :, : self.spare + 1], *outcome]
         symbols = [ca.SX.sym("v", *value.shape) for value in given]
         report, left, since, reserve = function("choose", symbols, self._choose(*symbols))(*given)
@@ -194,13 +194,13 @@ class Step:
 
     @cached_property
     def whole(self) -> ca.Function:
-        """(senses, memory) -> memory by the real-time iteration."""
-        senses, memory = self._symbols()
-        guess, price, data, targets, _ = self._prepare(senses, memory)
+        """(signals, memory) -> memory by the real-time iteration."""
+        signals, memory = self._symbols()
+        guess, price, data, targets, _ = self._prepare(signals, memory)
         solver = Realtime(self.problem, self._iterations)
         solved = solver.solve(guess, price, data)
         return function(
-            "mpc", [senses, memory], [self._finish(senses, memory, data, targets, *solved)]
+            "mpc", [signals, memory], [self._finish(signals, memory, data, targets, *solved)]
         )
 
     @cached_property
@@ -212,11 +212,11 @@ class Step:
             from ftcopt.control.nmpc.dompc import DoMpc as Backend  # type: ignore[assignment]
 
         prepare = Kernel(self._prepare, [None, None])
-        (senses, memory), (plan, data) = self._symbols(), p.symbols()
+        (signals, memory), (plan, data) = self._symbols(), p.symbols()
         targets, told = ca.MX.sym("targets", *self.memory.shapes["targets"]), ca.MX.sym("told", 2)
         solved = (plan, 0, p.assess(plan, data), told[0], told[1])
-        after = self._finish(senses, memory, data, targets, *solved)
-        finish = function("finish", [senses, memory, data, targets, plan, told], [after])
+        after = self._finish(signals, memory, data, targets, *solved)
+        finish = function("finish", [signals, memory, data, targets, plan, told], [after])
         backend = Backend(p, self.purpose, self._iterations or IPOPT_ITERATIONS)
         return (
             prepare,
@@ -228,13 +228,13 @@ class Step:
     def _kernel(self) -> NativeKernel:
         return NativeKernel(self.whole, [None, None], Native([self.whole]))
 
-    def __call__(self, senses: Array, memory: Array) -> tuple[Array, SolverRecord]:
+    def __call__(self, signals: Array, memory: Array) -> tuple[Array, SolverRecord]:
         """The next memory, valid until the next call. The record times the whole step."""
         first = self._kernel if self.symbolic else self._parts[0]
         if self.symbolic:
             self._kernel.native.consider(repeated=False)
         began = time.perf_counter()
-        first.arguments[0][:], first.arguments[1][:] = senses, memory
+        first.arguments[0][:], first.arguments[1][:] = signals, memory
         if self.symbolic:
             [after] = first()
             seconds, told = time.perf_counter() - began, self.told(after)

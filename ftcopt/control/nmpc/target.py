@@ -7,7 +7,7 @@ from collections.abc import Mapping
 import casadi as ca
 import numpy as np
 
-from ftcopt.control.nmpc.problem import Problem
+from ftcopt.control.nmpc.problem import NmpcProblem
 from ftcopt.solvers.graphs.building import Layout, column, function, only_if, peak, until_done
 from ftcopt.solvers.optimise.qp import OPTIMAL, qp_function
 
@@ -29,7 +29,7 @@ class Target:
     ``unsafe`` is set where no steady state keeps the constraints, so that they had to give.
     """
 
-    def __init__(self, problem: Problem, bands: Mapping[str, float]) -> None:
+    def __init__(self, problem: NmpcProblem, bands: Mapping[str, float]) -> None:
         self.problem, self.bands = problem, dict(bands)
         p, count = problem, len(bands)
         self.aim = Layout(point=p.n + p.m, values=count, low=p.m, high=p.m, theta=p.theta.numel())

@@ -30,7 +30,7 @@ SLOPES = np.array([[1.5, 0.5], [-4.5, 2.5]])
 
 
 @dataclass(frozen=True)
-class Tuning:
+class NmpcDesign:
     """The cost is the sum of z'Qz + v'Rv + dv'S dv over ``horizon`` steps, and z'Pz at the end.
 
     v = K z is the LQR law at the controller's sample time, whose cost is z'Vz. Where there is no
@@ -112,7 +112,7 @@ def step_error(A: Array, B: Array, step: float, elements: int) -> float:
     return float(np.abs(error).max() / max(np.abs(exact).max(), 1.0))
 
 
-def tune(settings: Nmpc, plant: Plant) -> Tuning:
+def tune(settings: Nmpc, plant: Plant) -> NmpcDesign:
     """Fill in every default."""
     Q, R, S, P = weights(settings, plant)
     horizon, step, elements = grid(settings, plant)
@@ -129,6 +129,8 @@ def tune(settings: Nmpc, plant: Plant) -> Tuning:
             for length in (settings.period(plant), step)
         )
     except DesignError:
-        return Tuning(horizon, step, elements, Q, R, S, Q if P is None else P, 0 * B.T, None, ())
+        return NmpcDesign(
+            horizon, step, elements, Q, R, S, Q if P is None else P, 0 * B.T, None, ()
+        )
     P = far * size if P is None else P
-    return Tuning(horizon, step, elements, Q, R, S, P, K, V * size, (first, second))
+    return NmpcDesign(horizon, step, elements, Q, R, S, P, K, V * size, (first, second))

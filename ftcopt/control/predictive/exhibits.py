@@ -46,7 +46,7 @@ def unpacked(mask: float, names: Sequence[str]) -> list[str]:
 
 
 @dataclass(frozen=True)
-class Plan:
+class PlannedPath:
     """Predicted values at ``times``, in the plant's units. An input's last value is repeated."""
 
     times: Array
@@ -66,7 +66,7 @@ class Steps:
     seconds: Array
     binding: Array
     constraints: Sequence[str]
-    plans: Sequence[Plan] = field(default_factory=list)
+    plans: Sequence[PlannedPath] = field(default_factory=list)
 
 
 def report_steps(run: Run, name: str, plant: Plant, period: float, steps: Steps) -> None:
@@ -134,7 +134,7 @@ def _effort(name: str, plant: Plant, steps: Steps, failed: Any, allowed: float |
     return Chart(f"{name}: step by step", panels, caption)
 
 
-def _plans(run: Run, name: str, plant: Plant, plans: Sequence[Plan]) -> Chart:
+def _plans(run: Run, name: str, plant: Plant, plans: Sequence[PlannedPath]) -> Chart:
     chosen = np.unique(np.linspace(0, len(plans) - 1, MAX_PLANS).round().astype(int))
     names = [key for key in plans[0].values if key in run.columns]
     inputs = [key for key in names if key in plant.inputs][: MAX_PANELS // 2]

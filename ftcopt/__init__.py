@@ -9,8 +9,7 @@ if TYPE_CHECKING:
     from ftcopt.campaign import CampaignResult, run_campaign
     from ftcopt.monitoring import Monitor, replay
     from ftcopt.plant import Plant
-    from ftcopt.report.data.folder import load_results
-    from ftcopt.report.results import Design, Result, Results
+    from ftcopt.report.results import Design, Result, Results, load_results
     from ftcopt.study.files import list_studies
     from ftcopt.study.kinds import register_kind
     from ftcopt.study.study import Study, load_study
@@ -46,7 +45,7 @@ _HOMES = {
     "Results": "report.results",
     "Study": "study.study",
     "list_studies": "study.files",
-    "load_results": "report.data.folder",
+    "load_results": "report.results",
     "load_study": "study.study",
     "register_kind": "study.kinds",
     "replay": "monitoring",

@@ -102,7 +102,11 @@ def described(name, item):
         parts.insert(1, f"`{signature(name, item.__init__)}`")
     members = []
     public = {
-        key: value for key, value in vars(item).items() if not key.startswith(("_", "model_"))
+        key: value
+        for base in reversed(item.__mro__)
+        if base is item or base.__module__.endswith(".records")
+        for key, value in vars(base).items()
+        if not key.startswith(("_", "model_"))
     }
     for key, member in public.items():
         member = getattr(member, "__func__", member)

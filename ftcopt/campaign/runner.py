@@ -27,9 +27,9 @@ from ftcopt.campaign.tally import Tallies
 from ftcopt.errors import InputError
 from ftcopt.exhibits import Table
 from ftcopt.report.data.files import damaged, read_json
-from ftcopt.report.data.folder import Folder
-from ftcopt.report.html.store import store
-from ftcopt.report.results import Location, Result
+from ftcopt.report.data.folder import Folder, Location
+from ftcopt.report.results import Result, load_designs
+from ftcopt.report.store import store
 from ftcopt.study.study import Progress, Study, load_study
 
 if TYPE_CHECKING:
@@ -113,7 +113,7 @@ def run_campaign(
                 "holds a scenario named campaign; choose another folder (--out)", file=str(path)
             )
         variants = dict.fromkeys([main, *(item for row in plan.studies for item in row)])
-        known = folder.designs()
+        known = load_designs(path)
         designs = [item.design(progress, known) for item in variants]
         pool = stack.enter_context(contextlib.closing(pool_for(plan, workers, scheduler)))
         sweep, search = Rows(path / SWEEP, plan), Rows(path / SEARCH, plan)
@@ -288,6 +288,6 @@ def _rerun(plan: Plan, path: Path, run: int, supervised: bool, progress: Progres
     words = f"Run {run} of the campaign: {case.name}" + (f", with {values}" if values else "")
     table = case.scenario(task.values, task.seed) | {"expect": plan.settings.expect}
     table["description"] = words + ("" if supervised else ", without the supervisor")
-    study.design(progress, Folder.read(path).designs())
+    study.design(progress, load_designs(path))
     result = study.simulate(table if supervised else table | {"supervised": False}, progress)
     return dataclasses.replace(result, name=f"run-{run}" + ("" if supervised else "-unaided"))

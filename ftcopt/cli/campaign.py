@@ -65,7 +65,7 @@ def campaign(
         from ftcopt.campaign import run_campaign
         from ftcopt.campaign.exhibits import HEADLINES
         from ftcopt.campaign.runner import SWEEP, rerun
-        from ftcopt.report.html.store import REPORT, store
+        from ftcopt.report.store import REPORT, store
 
         opened = shared.open_study(study, overrides)
         others = [shared.open_study(name, None) for name in compare or ()]

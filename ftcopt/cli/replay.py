@@ -38,13 +38,14 @@ def replay(
     with terminal.working() as progress:
         from ftcopt.exhibits import Table, plain
         from ftcopt.monitoring import runner
-        from ftcopt.report.html.store import store
+        from ftcopt.report.results import load_designs
+        from ftcopt.report.store import store
 
         opened = shared.open_study(study, overrides)
         folder = shared.open_folder(opened, out)
         headers = {signal.strip(): title for signal, _, title in pairs}
         with shared.keeping_failure(folder):
-            results = runner.replay(opened, log, headers, progress, folder.designs())
+            results = runner.replay(opened, log, headers, progress, load_designs(folder.path))
         progress("Writing the report", None)
         folder = store(folder.path, results.design, results, results.fingerprints)
     result = results[runner.NAME]

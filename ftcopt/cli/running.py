@@ -26,11 +26,12 @@ def design(
     with terminal.working() as progress:
         from ftcopt.exhibits import plain
         from ftcopt.report.data.text import parts_table, sets_table
-        from ftcopt.report.html.store import REPORT, store
+        from ftcopt.report.results import load_designs
+        from ftcopt.report.store import REPORT, store
 
         opened = shared.open_study(study, overrides)
         folder = shared.open_folder(opened, out)
-        stored = folder.designs()
+        stored = load_designs(folder.path)
         with shared.keeping_failure(folder):
             opened.check()
             main = opened.design(progress, stored)
@@ -62,12 +63,15 @@ def run(
 ) -> None:
     """Design if need be, simulate the scenarios, write the report."""
     with terminal.working() as progress:
-        from ftcopt.report.html.store import store
+        from ftcopt.report.results import load_designs
+        from ftcopt.report.store import store
 
         opened = shared.open_study(study, overrides)
         folder = shared.open_folder(opened, out)
         with shared.keeping_failure(folder):
-            results = opened.run(dict.fromkeys(scenarios or ()), progress, folder.designs())
+            results = opened.run(
+                dict.fromkeys(scenarios or ()), progress, load_designs(folder.path)
+            )
         progress("Writing the report", None)
         folder = store(folder.path, results.design, results, results.fingerprints)
     if not as_json:

@@ -82,7 +82,7 @@ def show_verdicts(folder: Folder, names: Collection[str]) -> None:
 
 def conclude(folder: Folder, names: Collection[str], as_json: bool) -> None:
     """Print the outcome of the scenarios just stored; exit with 1 if one is not as expected."""
-    from ftcopt.report.html.store import REPORT
+    from ftcopt.report.store import REPORT
 
     if as_json:
         terminal.show_json(folder.summary)

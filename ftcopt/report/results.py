@@ -2,36 +2,23 @@
 
 from __future__ import annotations
 
-import os
+import functools
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from ftcopt.arrays import Array
-from ftcopt.errors import unknown
+from ftcopt.errors import InputError
+from ftcopt.report.data.folder import Folder, Location, stored_folder
+from ftcopt.report.data.records import DesignRecord, RunRecord
 
 if TYPE_CHECKING:
     import pandas as pd
 
-Location = str | os.PathLike[str]
-
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Design:
+class Design(DesignRecord):
     """The result of the offline work. ``data`` is the content of ``design.json``."""
-
-    data: dict[str, Any]
-
-    @property
-    def fingerprint(self) -> str:
-        """A digest of all that the design depends on."""
-        return self.data["fingerprint"]
-
-    @property
-    def operating_point(self) -> dict[str, float]:
-        """The steady states and inputs."""
-        return self.data["operating_point"]
 
     @property
     def sets(self) -> dict[str, Any]:
@@ -40,18 +27,13 @@ class Design:
 
         return {name: SafeSet.from_json(entry) for name, entry in self.data["sets"].items()}
 
-    @property
-    def failure(self) -> str | None:
-        """Why the design stopped short, if it did."""
-        return self.data.get("failure")
-
     def save(self, folder: Location) -> Path:
         """Store it in ``folder`` with a report, and return its file.
 
         Results that are there stay, with the designs that they were run on. A design that failed
         never displaces a whole one.
         """
-        from ftcopt.report.html.store import store, store_failure
+        from ftcopt.report.store import store, store_failure
 
         if self.failure:
             return store_failure(folder, self)
@@ -72,38 +54,10 @@ class Design:
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Result:
+class Result(RunRecord):
     """One scenario's run. ``summary`` is its entry in summary.json; ``result["x"]`` a column."""
 
-    name: str
-    summary: dict[str, Any]
-    columns: dict[str, Array]
-    details: dict[str, Any]
     design: Design
-
-    def __getitem__(self, column: str) -> Array:
-        if column not in self.columns:
-            raise unknown("column", column, self.columns)
-        return self.columns[column]
-
-    @property
-    def verdict(self) -> str:
-        """``safe``, ``violated`` or ``diverged``."""
-        return self.summary["verdict"]
-
-    @property
-    def recovered(self) -> bool:
-        """Whether it kept its limits and came back to its set point in time."""
-        return self.summary["recovered"]
-
-    @property
-    def violations(self) -> list[dict[str, Any]]:
-        """The first crossing of each limit."""
-        return self.summary["violations"]
-
-    def events(self, kind: str | None = None) -> list[dict[str, Any]]:
-        """The timeline, or its events of one kind."""
-        return [event for event in self.summary["events"] if kind in (None, event["kind"])]
 
     @property
     def frame(self) -> pd.DataFrame:
@@ -168,10 +122,28 @@ class Results(Mapping[str, Result]):
 
     def save(self, folder: Location) -> Path:
         """Store them in ``folder``, keeping its other scenarios, and return the report's file."""
-        from ftcopt.report.html.store import REPORT, store
+        from ftcopt.report.store import REPORT, store
 
         return store(folder, self.design, self.scenarios, self.fingerprints).path / REPORT
 
     def __repr__(self) -> str:
         verdicts = ", ".join(f"{name} {result.verdict}" for name, result in self.items())
         return f"<Results of {self.design.data['name']!r}: {verdicts or 'no scenarios'}>"
+
+
+def load_results(folder: Location) -> Results:
+    """The results stored in ``folder``. A summary's ``stale`` says that the study has changed."""
+    found = stored_folder(folder)
+    if found.design is None:
+        raise InputError("has no design.json; run the study again", file=str(folder))
+    design = functools.cache(lambda record: Design(record.data))
+    scenarios = {
+        name: Result(name, run.summary, run.columns, run.details, design(run.design))
+        for name, run in found.results().items()
+    }
+    return Results(design(found.design), scenarios, (found.summary or {}).get("fingerprints", {}))
+
+
+def load_designs(folder: Location) -> list[Design]:
+    """The designs in ``folder``, if any, for ``stored`` of a study's ``design`` and ``run``."""
+    return [Design(record.data) for record in Folder.read(folder).designs()]

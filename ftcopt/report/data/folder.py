@@ -12,11 +12,12 @@ from typing import Any
 
 from ftcopt.errors import InputError
 from ftcopt.report.data.files import damaged, read_csv, read_json
+from ftcopt.report.data.records import DesignRecord, RunRecord
 from ftcopt.report.data.staging import check_writable
-from ftcopt.report.results import Design, Location, Result, Results
 
 log = logging.getLogger(__name__)
 
+Location = str | os.PathLike[str]
 _NUMBER = int | float
 _RECORDS = [{"purpose": str, "solver": str, "status": str}]
 _EXHIBITS = [{"type": str, "title": str}]
@@ -45,7 +46,7 @@ class Folder:
     """What a results folder holds, but for the scenarios' records. Any part may be absent."""
 
     path: Path
-    design: Design | None
+    design: DesignRecord | None
     summary: dict[str, Any] | None
     campaign: dict[str, Any] | None
 
@@ -59,7 +60,7 @@ class Folder:
 
         design, summary = part("design.json", _DESIGN), part("summary.json", _SUMMARY)
         campaign = part("campaign.json", {"exhibits": _EXHIBITS})
-        folder = cls(path, None if design is None else Design(design), summary, campaign)
+        folder = cls(path, None if design is None else DesignRecord(design), summary, campaign)
         if design is not None and not re.fullmatch(r"\w+", design["fingerprint"]):
             raise damaged(path / "design.json", "its fingerprint is not one")
         for name, entry in folder.entries.items():
@@ -88,15 +89,15 @@ class Folder:
         """The summary of each scenario."""
         return self.summary["scenarios"] if self.summary else {}
 
-    def designs(self) -> list[Design]:
+    def designs(self) -> list[DesignRecord]:
         """Every stored design, for a study to reuse the one that is still valid."""
         paths = sorted((self.path / "designs").glob("[!.]*.json"))
-        others = [Design(read_json(path, _DESIGN)) for path in paths]
+        others = [DesignRecord(read_json(path, _DESIGN)) for path in paths]
         return [self.design, *others] if self.design else others
 
     def results(
-        self, known: Mapping[str, Result] | None = None, *, strict: bool = True
-    ) -> dict[str, Result]:
+        self, known: Mapping[str, RunRecord] | None = None, *, strict: bool = True
+    ) -> dict[str, RunRecord]:
         """The stored scenarios; those that are ``known`` are not read.
 
         Unless ``strict``, one whose files are damaged comes without columns, and with the cause as
@@ -107,21 +108,23 @@ class Folder:
         for name, entry in self.entries.items():
             if known and name in known:
                 result = known[name]
-                found[name] = Result(name, entry, result.columns, result.details, result.design)
+                found[name] = RunRecord(name, entry, result.columns, result.details, result.design)
                 continue
             try:
                 if (key := entry["design"]) not in designs:
-                    designs[key] = Design(read_json(self.path / f"designs/{key}.json", _DESIGN))
+                    designs[key] = DesignRecord(
+                        read_json(self.path / f"designs/{key}.json", _DESIGN)
+                    )
                 found[name] = self._result(name, designs[key])
             except InputError as error:
                 if strict or self.design is None:
                     raise
                 log.warning("%s", error)
                 details = {"problem": f"{Path(error.file).name} {error.message}"}
-                found[name] = Result(name, entry, {}, details, designs.get(key, self.design))
+                found[name] = RunRecord(name, entry, {}, details, designs.get(key, self.design))
         return found
 
-    def _result(self, name: str, design: Design) -> Result:
+    def _result(self, name: str, design: DesignRecord) -> RunRecord:
         entry = self.entries[name]
         path = self.path / details_file(entry["file"])
         details = read_json(path, _DETAILS)
@@ -130,7 +133,7 @@ class Folder:
         names, expected = details.pop("columns"), details.pop("checksum")
         del details["format"]
         columns = read_csv(self.path / entry["file"], names, expected)
-        return Result(name, entry, columns, details, design)
+        return RunRecord(name, entry, columns, details, design)
 
 
 def details_file(record: str) -> str:
@@ -147,16 +150,3 @@ def stored_folder(location: Location) -> Folder:
     if not (folder.design or folder.summary or folder.campaign):
         raise InputError("holds no results; run a study with it as --out", file=str(location))
     return folder
-
-
-def load_results(folder: Location) -> Results:
-    """The results stored in ``folder``. A summary's ``stale`` says that the study has changed."""
-    found = stored_folder(folder)
-    if found.design is None:
-        raise InputError("has no design.json; run the study again", file=str(folder))
-    return Results(found.design, found.results(), (found.summary or {}).get("fingerprints", {}))
-
-
-def load_designs(folder: Location) -> list[Design]:
-    """The designs in ``folder``, if any, for ``stored`` of a study's ``design`` and ``run``."""
-    return Folder.read(folder).designs()

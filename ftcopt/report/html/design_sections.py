@@ -6,6 +6,7 @@ from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
 from ftcopt.exhibits import Table
+from ftcopt.report.data.records import DesignRecord, RunRecord
 from ftcopt.report.data.text import (
     evidence_of,
     parts_table,
@@ -26,7 +27,6 @@ from ftcopt.report.html.blocks import (
     section,
 )
 from ftcopt.report.plots.setplots import planes, set_plot
-from ftcopt.report.results import Design, Result
 
 EVIDENCE = {
     "proved": "proved for the nonlinear plant, under the assumptions given",
@@ -55,18 +55,18 @@ def _badges(part: Mapping[str, Any]) -> list[tuple[str, str]]:
     return badges
 
 
-def _exhibits(make: Blocks, design: Design, part: str) -> list[Block]:
+def _exhibits(make: Blocks, design: DesignRecord, part: str) -> list[Block]:
     return make.exhibits([item for item in design.data["exhibits"] if item.get("part") == part], {})
 
 
-def shadow_caption(design: Design, names: Sequence[str]) -> str:
+def shadow_caption(design: DesignRecord, names: Sequence[str]) -> str:
     """The warning that a plot of these sets needs, if any has more than two variables."""
     if all(len(design.data["sets"][name]["variables"]) <= 2 for name in names):
         return ""
     return "A plot shows two of the variables: a point within an outline may be outside the set."
 
 
-def sets_overview(make: Blocks, design: Design) -> list[Block]:
+def sets_overview(make: Blocks, design: DesignRecord) -> list[Block]:
     """Several sets in one table and, where they share a plane, in one plot."""
     names = list(design.data["sets"])
     if len(names) < 2:
@@ -78,7 +78,11 @@ def sets_overview(make: Blocks, design: Design) -> list[Block]:
 
 
 def set_section(
-    make: Blocks, design: Design, name: str, results: Sequence[Result], colour: Mapping[str, str]
+    make: Blocks,
+    design: DesignRecord,
+    name: str,
+    results: Sequence[RunRecord],
+    colour: Mapping[str, str],
 ) -> Block:
     """A set: what is claimed of it, on what evidence, and where the runs went."""
     found, units = design.data["sets"][name], design.data["plant"]["units"]
@@ -118,7 +122,9 @@ def set_section(
     return section(name, blocks, badges=_badges(found))
 
 
-def part_sections(make: Blocks, design: Design, unlike: Design | None = None) -> list[Block]:
+def part_sections(
+    make: Blocks, design: DesignRecord, unlike: DesignRecord | None = None
+) -> list[Block]:
     """Each controller, observer, supervisor and analysis, or those that differ from ``unlike``."""
     found = []
     for role in ("controllers", "observers", "supervisor", "analyses"):
@@ -138,11 +144,11 @@ def part_sections(make: Blocks, design: Design, unlike: Design | None = None) ->
     return found
 
 
-def _state(design: Design, role: str, name: str, key: str) -> tuple[Any, Any]:
+def _state(design: DesignRecord, role: str, name: str, key: str) -> tuple[Any, Any]:
     return design.data[role].get(name), design.data.get("settings", {}).get(key)
 
 
-def plant_section(make: Blocks, design: Design) -> Block:
+def plant_section(make: Blocks, design: DesignRecord) -> Block:
     """The model that everything rests on."""
     plant = design.data["plant"]
     bounds = plant.get("limits", {}) | plant.get("input_limits", {})
@@ -169,7 +175,7 @@ def plant_section(make: Blocks, design: Design) -> Block:
     return section("plant", [compact(make.table(point)), model])
 
 
-def solves(make: Blocks, design: Design | None, results: Iterable[Result]) -> list[Block]:
+def solves(make: Blocks, design: DesignRecord | None, results: Iterable[RunRecord]) -> list[Block]:
     """Every optimisation: those of the designs, each once, and those of the runs."""
     results = list(results)
     offline: dict[str, list[Any]] = {}

@@ -11,7 +11,8 @@ from typing import Any
 
 from ftcopt.errors import InputError
 from ftcopt.exhibits import Table
-from ftcopt.report.data.folder import Folder, stored_folder
+from ftcopt.report.data.folder import Folder, Location, stored_folder
+from ftcopt.report.data.records import RunRecord
 from ftcopt.report.data.staging import locked, replace_files
 from ftcopt.report.data.text import sets_table
 from ftcopt.report.html import run_sections
@@ -24,9 +25,8 @@ from ftcopt.report.html.design_sections import (
     solves,
 )
 from ftcopt.report.plots.setplots import mode_colours
-from ftcopt.report.results import Location, Result
 
-Source = tuple[Folder, Mapping[str, Result]]
+Source = tuple[Folder, Mapping[str, RunRecord]]
 REPORT = "report.html"
 MAX_BYTES = 4_900_000
 # From the finest to the coarsest; the first at which the report fits is used.
@@ -96,7 +96,7 @@ def _name(folder: Folder) -> str:
     return str(named.get("name", folder.path.absolute().name))
 
 
-def _tally(results: Sequence[Result]) -> list[tuple[str, str]]:
+def _tally(results: Sequence[RunRecord]) -> list[tuple[str, str]]:
     """The counts that head the page."""
     found = [badge for result in results for badge in run_sections.badges(result)]
     counts = [(f"{found.count(badge)} {badge[0]}", badge[1]) for badge in dict.fromkeys(found)]
@@ -106,7 +106,7 @@ def _tally(results: Sequence[Result]) -> list[tuple[str, str]]:
     return counts
 
 
-def _warnings(folder: Folder, results: Mapping[str, Result]) -> list[Block]:
+def _warnings(folder: Folder, results: Mapping[str, RunRecord]) -> list[Block]:
     found = []
     if folder.design and folder.design.failure:
         found.append(
@@ -124,12 +124,12 @@ def _warnings(folder: Folder, results: Mapping[str, Result]) -> list[Block]:
     return found
 
 
-def _anchors(prefix: str, results: Mapping[str, Result]) -> dict[str, str]:
+def _anchors(prefix: str, results: Mapping[str, RunRecord]) -> dict[str, str]:
     return {name: f"{prefix}run-{i + 1}" for i, name in enumerate(results)}
 
 
 def _chapters(
-    make: Blocks, folder: Folder, results: Mapping[str, Result], prefix: str = ""
+    make: Blocks, folder: Folder, results: Mapping[str, RunRecord], prefix: str = ""
 ) -> list[Block]:
     """All that follows the verdicts, for one folder."""
     design, runs = folder.design, list(results.values())
@@ -158,7 +158,7 @@ def _chapters(
     ]
 
 
-def _ran_with(runs: Sequence[Result], name: str, found: Mapping[str, Any]) -> list[Result]:
+def _ran_with(runs: Sequence[RunRecord], name: str, found: Mapping[str, Any]) -> list[RunRecord]:
     """The runs that belong on a set's plot: those whose own design has this very set."""
     return [
         run
@@ -178,7 +178,7 @@ def _campaign(make: Blocks, folder: Folder) -> list[Block]:
     return blocks
 
 
-def _single(make: Blocks, folder: Folder, results: Mapping[str, Result]) -> dict[str, Any]:
+def _single(make: Blocks, folder: Folder, results: Mapping[str, RunRecord]) -> dict[str, Any]:
     anchors = _anchors("", results)
     rows = [([name], anchors[name], result) for name, result in results.items()]
     verdicts = [run_sections.verdicts(rows, ["scenario"])] if rows else []
@@ -206,7 +206,7 @@ def _labels(folders: Sequence[Folder]) -> list[str]:
 
 def _compared(make: Blocks, sources: Sequence[Source]) -> dict[str, Any]:
     labels = _labels([folder for folder, _ in sources])
-    groups: dict[str, dict[str, Result]] = {}
+    groups: dict[str, dict[str, RunRecord]] = {}
     anchors, sets, own, warnings = {}, [], [], []
     for i, (label, (folder, results)) in enumerate(zip(labels, sources, strict=True)):
         prefix = f"folder-{i + 1}-"

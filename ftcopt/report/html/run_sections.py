@@ -7,6 +7,7 @@ from collections.abc import Mapping
 from typing import Any
 
 from ftcopt.exhibits import Table
+from ftcopt.report.data.records import DesignRecord, RunRecord
 from ftcopt.report.data.text import labelled, quantity, text, verdict_cells
 from ftcopt.report.html.blocks import (
     Block,
@@ -21,19 +22,18 @@ from ftcopt.report.html.blocks import (
 from ftcopt.report.html.design_sections import part_sections, set_section, shadow_caption
 from ftcopt.report.plots import timeplots
 from ftcopt.report.plots.setplots import planes, set_plot, traced
-from ftcopt.report.results import Design, Result
 
 STALE = "The study has changed since this run, so its result may no longer hold. Run it again."
 
 
-def badges(result: Result) -> list[tuple[str, str]]:
+def badges(result: RunRecord) -> list[tuple[str, str]]:
     """The verdict, and what a reader must know beside it."""
     found = [(result.verdict, "good" if result.verdict == "safe" else "bad")]
     found += [] if result.summary["as_expected"] else [("not as expected", "alert")]
     return found + ([("stale", "warn")] if result.summary.get("stale") else [])
 
 
-def verdicts(rows: list[tuple[list[str], str, Result]], headings: list[str]) -> Block:
+def verdicts(rows: list[tuple[list[str], str, RunRecord]], headings: list[str]) -> Block:
     """The table of verdicts, from each run's names under ``headings`` and its section's anchor."""
     body = [
         {
@@ -49,7 +49,7 @@ def verdicts(rows: list[tuple[list[str], str, Result]], headings: list[str]) -> 
     return {"type": "verdicts", "headings": [*headings, *body[0]["cells"]], "rows": body}
 
 
-def overlay(make: Blocks, results: Mapping[str, Result], title: str = "") -> list[Block]:
+def overlay(make: Blocks, results: Mapping[str, RunRecord], title: str = "") -> list[Block]:
     """The runs on common axes, if there are several."""
     results = dict(list(results.items())[: make.detail.plotted_scenarios])
     names = timeplots.overlay_signals(results)
@@ -59,7 +59,7 @@ def overlay(make: Blocks, results: Mapping[str, Result], title: str = "") -> lis
     return [make.figure(plots, title, across=2 if len(plots) in (1, 2, 4) else 3)]
 
 
-def _timeline(make: Blocks, result: Result) -> list[Block]:
+def _timeline(make: Blocks, result: RunRecord) -> list[Block]:
     plant = result.design.data["plant"]
     rows, counts = [], collections.Counter[str]()
     most = max(make.detail.rows // 10, 3)
@@ -80,7 +80,7 @@ def _timeline(make: Blocks, result: Result) -> list[Block]:
     return [make.table(Table("Timeline", columns, rows, caption))] if rows else []
 
 
-def _figures(make: Blocks, result: Result) -> list[Block]:
+def _figures(make: Blocks, result: RunRecord) -> list[Block]:
     summary, units = result.summary, result.design.data["plant"]["units"]
     peaks, margins, iae, final = (
         summary.get(k) or {} for k in ("peaks", "margins", "iae", "final")
@@ -98,7 +98,7 @@ def _figures(make: Blocks, result: Result) -> list[Block]:
     return [folded("Peaks, margins and other figures", blocks)] if blocks else []
 
 
-def _phase(make: Blocks, result: Result, colour: Mapping[str, str]) -> list[Block]:
+def _phase(make: Blocks, result: RunRecord, colour: Mapping[str, str]) -> list[Block]:
     """The run on its sets, in the plane that most of them share."""
     design = result.design
     found = [plane for name in design.data["sets"] for plane in planes(design, name)]
@@ -112,13 +112,13 @@ def _phase(make: Blocks, result: Result, colour: Mapping[str, str]) -> list[Bloc
     ]
 
 
-def _plots(make: Blocks, result: Result) -> list[Block]:
+def _plots(make: Blocks, result: RunRecord) -> list[Block]:
     first, further = timeplots.scenario_signals(result)
     plots = timeplots.scenario_plots(result, first, extras=True)
     return [make.figure(plots), *_further(make, result, further)]
 
 
-def _further(make: Blocks, result: Result, names: list[str]) -> list[Block]:
+def _further(make: Blocks, result: RunRecord, names: list[str]) -> list[Block]:
     shown = timeplots.leading([result], names, make.detail.further_signals)
     blocks = [make.figure(timeplots.scenario_plots(result, shown))] if shown else []
     if left := len(names) - len(shown):
@@ -127,7 +127,7 @@ def _further(make: Blocks, result: Result, names: list[str]) -> list[Block]:
 
 
 def _own_design(
-    make: Blocks, result: Result, main: Design | None, colour: Mapping[str, str]
+    make: Blocks, result: RunRecord, main: DesignRecord | None, colour: Mapping[str, str]
 ) -> list[Block]:
     """What differs in the design that this scenario ran on."""
     design = result.design
@@ -144,8 +144,8 @@ def _own_design(
 
 def scenario_section(
     make: Blocks,
-    result: Result,
-    main: Design | None,
+    result: RunRecord,
+    main: DesignRecord | None,
     anchor: str,
     colour: Mapping[str, str],
     plotted: bool,

@@ -9,9 +9,9 @@ from typing import Any
 import numpy as np
 
 from ftcopt.errors import InputError, unknown
+from ftcopt.report.data.records import RunRecord
 from ftcopt.report.plots import timeplots
 from ftcopt.report.plots.drawing import Plot, beyond
-from ftcopt.report.results import Result
 
 Signals = str | Sequence[str] | None
 _STYLES: dict[str, dict[str, Any]] = {
@@ -21,7 +21,7 @@ _STYLES: dict[str, dict[str, Any]] = {
 }
 
 
-def plot_result(result: Result, ax: Any, signals: Signals) -> Any:
+def plot_result(result: RunRecord, ax: Any, signals: Signals) -> Any:
     """See :meth:`Result.plot`."""
     watched, inputs = timeplots.variables(result)
     first, further = timeplots.scenario_signals(result)
@@ -30,7 +30,7 @@ def plot_result(result: Result, ax: Any, signals: Signals) -> Any:
     return _plot(lambda name: timeplots.signal_plot(result, name), ax, signals, usual, known)
 
 
-def plot_results(results: Mapping[str, Result], ax: Any, signals: Signals) -> Any:
+def plot_results(results: Mapping[str, RunRecord], ax: Any, signals: Signals) -> Any:
     """See :meth:`Results.plot`."""
     usual = timeplots.overlay_signals(results)
     known = [name for result in results.values() for name in result.columns]

@@ -8,17 +8,17 @@ from typing import Any
 
 import numpy as np
 
+from ftcopt.report.data.records import DesignRecord, RunRecord
 from ftcopt.report.data.text import labelled
 from ftcopt.report.plots.drawing import INK, PALETTE, RED, Curve, Plot, curve, extent
 from ftcopt.report.plots.timeplots import EVENT_COLOURS, running
-from ftcopt.report.results import Design, Result
 
 Plane = tuple[str, str]
 SET_COLOURS = ("#5b8db8", "#d9a441", "#69a882", "#a583bd", "#c98a8a", "#7fb9bf", "#a3a35c")
 MAX_NAMED = 8
 
 
-def _modes(result: Result) -> dict[str, np.ndarray]:
+def _modes(result: RunRecord) -> dict[str, np.ndarray]:
     """For each combination of controllers that ran, the samples at which it did."""
     on = running(result)
     if not on or not len(result["t"]):
@@ -32,13 +32,13 @@ def _modes(result: Result) -> dict[str, np.ndarray]:
     return modes
 
 
-def mode_colours(results: Sequence[Result]) -> dict[str, str]:
+def mode_colours(results: Sequence[RunRecord]) -> dict[str, str]:
     """One colour for each combination of controllers, throughout a report."""
     modes = dict.fromkeys(mode for result in results if result.columns for mode in _modes(result))
     return dict(zip(modes, itertools.cycle(c for c in PALETTE if c != EVENT_COLOURS["switch"])))
 
 
-def planes(design: Design, name: str) -> list[Plane]:
+def planes(design: DesignRecord, name: str) -> list[Plane]:
     """The pairs of variables in which a set has an outline."""
     outlines = design.data["sets"][name].get("outlines", ())
     return list(dict.fromkeys((outline["x"], outline["y"]) for outline in outlines))
@@ -53,14 +53,14 @@ def _outline(found: Mapping[str, Any], plane: Plane) -> np.ndarray:
     return np.concatenate([np.zeros((0, 2)), *pieces]).T
 
 
-def traced(result: Result, plane: Plane) -> list[np.ndarray]:
+def traced(result: RunRecord, plane: Plane) -> list[np.ndarray]:
     """The run's path in ``plane``, if it has one: true values, or a replay's measurements."""
     found = [result.columns.get(name, result.columns.get(f"{name}.measured")) for name in plane]
     path = [values for values in found if values is not None]
     return path if len(path) == 2 else []
 
 
-def _trajectory(result: Result, plane: Plane, colour: Mapping[str, str]) -> list[Curve]:
+def _trajectory(result: RunRecord, plane: Plane, colour: Mapping[str, str]) -> list[Curve]:
     x, y = traced(result, plane)
     curves = []
     for mode, on in _modes(result).items():
@@ -74,10 +74,10 @@ def _trajectory(result: Result, plane: Plane, colour: Mapping[str, str]) -> list
 
 
 def set_plot(
-    design: Design,
+    design: DesignRecord,
     names: Sequence[str],
     plane: Plane,
-    results: Sequence[Result],
+    results: Sequence[RunRecord],
     colour: Mapping[str, str],
 ) -> Plot:
     """The sets ``names`` in ``plane``, with the operating point, counterexamples and limits."""
@@ -130,7 +130,7 @@ def _window(anchors: Sequence[np.ndarray], everything: Sequence[np.ndarray]) -> 
     return [low - 0.07 * (high - low), high + 0.07 * (high - low)]
 
 
-def _name_tag(result: Result, plane: Plane, plot: Plot) -> Curve:
+def _name_tag(result: RunRecord, plane: Plane, plot: Plot) -> Curve:
     """The scenario's name, at the visible point furthest from where it started."""
     distance = np.zeros(len(result["t"]))
     x, y = traced(result, plane)

@@ -9,6 +9,7 @@ from collections.abc import Iterable, Mapping, Sequence
 
 import numpy as np
 
+from ftcopt.report.data.records import RunRecord
 from ftcopt.report.data.text import by_margin, labelled
 from ftcopt.report.plots.drawing import (
     GREY,
@@ -22,7 +23,6 @@ from ftcopt.report.plots.drawing import (
     curve,
     extent,
 )
-from ftcopt.report.results import Result
 
 EVENT_COLOURS = {
     "fault": "#d9822b",
@@ -41,7 +41,7 @@ REACH = 2.0
 _STEADY = ("set point", "level")
 
 
-def label(result: Result, name: str) -> str:
+def label(result: RunRecord, name: str) -> str:
     """The axis label of a signal, with its unit."""
     plant, units = result.design.data["plant"], result.details.get("units", {})
     if name == "t":
@@ -50,7 +50,7 @@ def label(result: Result, name: str) -> str:
     return labelled(name, units.get(name) or plant["units"].get(base, ""))
 
 
-def _estimates(result: Result) -> dict[str, dict[str, str]]:
+def _estimates(result: RunRecord) -> dict[str, dict[str, str]]:
     """For each quantity that is estimated, the column of each observer."""
     plant, sources = result.design.data["plant"], {*result.design.data["observers"], "announced"}
     known = {*plant["units"], *plant.get("parameters", ())}
@@ -62,14 +62,14 @@ def _estimates(result: Result) -> dict[str, dict[str, str]]:
     return found
 
 
-def limits(result: Result, name: str) -> list[float]:
+def limits(result: RunRecord, name: str) -> list[float]:
     """The safety limits that held for a variable in this run."""
     given = result.details.get("limits", {}).get(name)
     given = given or result.design.data["plant"].get("limits", {}).get(name, {})
     return [value for value in given.values() if value is not None]
 
 
-def _limit_curves(result: Result, name: str) -> list[Curve]:
+def _limit_curves(result: RunRecord, name: str) -> list[Curve]:
     t, columns = result.columns["t"], result.columns
     found = [
         curve("limit", (), values, "level", RED) for values in [limits(result, name)] if values
@@ -100,7 +100,7 @@ def _ranged(plot: Plot, scale: float | None) -> Plot:
     return plot
 
 
-def _with_events(result: Result, name: str, curves: list[Curve]) -> Plot:
+def _with_events(result: RunRecord, name: str, curves: list[Curve]) -> Plot:
     times: dict[str, list[float]] = {}
     for event in result.summary["events"]:
         times.setdefault(event["kind"], []).append(event["time"])
@@ -111,7 +111,7 @@ def _with_events(result: Result, name: str, curves: list[Curve]) -> Plot:
     return Plot(label(result, "t"), name, [*moments, *curves], x_range=span)
 
 
-def signal_plot(result: Result, name: str) -> Plot:
+def signal_plot(result: RunRecord, name: str) -> Plot:
     """A signal with its measurement, command, set point, estimates, limits and the events."""
     columns, data = result.columns, result.design.data
     t, is_input = columns["t"], name in data["plant"]["inputs"]
@@ -150,11 +150,11 @@ def signal_plot(result: Result, name: str) -> Plot:
     return _ranged(plot, data["plant"].get("scales", {}).get(name))
 
 
-def _same(result: Result, column: str, name: str) -> bool:
+def _same(result: RunRecord, column: str, name: str) -> bool:
     return name in result.columns and np.array_equal(result[column], result[name])
 
 
-def _missed_peak(result: Result, name: str, crossing: Mapping[str, float]) -> list[Curve]:
+def _missed_peak(result: RunRecord, name: str, crossing: Mapping[str, float]) -> list[Curve]:
     """The worst value, where it fell between samples and so is not on the curve."""
     worst, ends = crossing.get("worst"), extent([result.columns.get(name, np.zeros(0))])
     if worst is None or ends is None:
@@ -163,7 +163,7 @@ def _missed_peak(result: Result, name: str, crossing: Mapping[str, float]) -> li
     return [curve("worst between samples", (), [worst], "level", PALETTE[6])] if missed else []
 
 
-def running(result: Result) -> dict[str, np.ndarray]:
+def running(result: RunRecord) -> dict[str, np.ndarray]:
     """For each controller, the samples at which it had an input."""
     return {
         name: result[f"{name}.running"] > 0.5
@@ -172,7 +172,7 @@ def running(result: Result) -> dict[str, np.ndarray]:
     }
 
 
-def _running_plot(result: Result) -> list[Plot]:
+def _running_plot(result: RunRecord) -> list[Plot]:
     on = running(result)
     if all(flags.all() for flags in on.values()):
         return []
@@ -186,7 +186,7 @@ def _running_plot(result: Result) -> list[Plot]:
     return [plot]
 
 
-def _before_violation(result: Result, name: str) -> np.ndarray:
+def _before_violation(result: RunRecord, name: str) -> np.ndarray:
     """The samples up to a little after the variable first crossed a limit."""
     t = result["t"]
     times = [crossing["time"] for crossing in result.violations if crossing["variable"] == name]
@@ -198,7 +198,7 @@ def _dwarfed(part: Iterable[np.ndarray], whole: Iterable[np.ndarray]) -> bool:
     return 0 < (2 + REACH) * (small[1] - small[0]) < large[1] - large[0]
 
 
-def _approach_plot(result: Result) -> list[Plot]:
+def _approach_plot(result: RunRecord) -> list[Plot]:
     """The way to the first violation, where the runaway after it flattens the whole plot."""
     for name in (crossing["variable"] for crossing in result.violations[:1]):
         values = result.columns.get(name, np.zeros(0))
@@ -216,7 +216,7 @@ def _approach_plot(result: Result) -> list[Plot]:
     return []
 
 
-def by_interest(results: Iterable[Result], names: Sequence[str]) -> list[str]:
+def by_interest(results: Iterable[RunRecord], names: Sequence[str]) -> list[str]:
     """``names`` with the most critical first, then those that moved furthest for their scale."""
     interest = dict.fromkeys(names, 0.0)
     for result in results:
@@ -231,13 +231,13 @@ def by_interest(results: Iterable[Result], names: Sequence[str]) -> list[str]:
     return sorted(names, key=lambda name: -interest[name])
 
 
-def leading(results: Iterable[Result], names: Sequence[str], count: int) -> list[str]:
+def leading(results: Iterable[RunRecord], names: Sequence[str], count: int) -> list[str]:
     """The ``count`` most telling of ``names``, in their own order."""
     chosen = names if len(names) <= count else by_interest(results, names)[:count]
     return [name for name in names if name in chosen]
 
 
-def variables(result: Result) -> tuple[list[str], list[str]]:
+def variables(result: RunRecord) -> tuple[list[str], list[str]]:
     """The states, constraints and outputs that the run has anything on; and such inputs."""
     plant, estimates = result.design.data["plant"], _estimates(result)
     watched = [*plant["states"], *result.summary.get("peaks", ()), *plant["outputs"]]
@@ -249,7 +249,7 @@ def variables(result: Result) -> tuple[list[str], list[str]]:
     return list(filter(present, dict.fromkeys(watched))), list(filter(present, plant["inputs"]))
 
 
-def scenario_signals(result: Result) -> tuple[list[str], list[str]]:
+def scenario_signals(result: RunRecord) -> tuple[list[str], list[str]]:
     """The signals to show at once, and the further ones."""
     data, columns, estimates = result.design.data, result.columns, _estimates(result)
     watched, inputs = variables(result)
@@ -280,13 +280,13 @@ def scenario_signals(result: Result) -> tuple[list[str], list[str]]:
     return first, [name for name in rest if name not in first]
 
 
-def scenario_plots(result: Result, names: Sequence[str], extras: bool = False) -> list[Plot]:
+def scenario_plots(result: RunRecord, names: Sequence[str], extras: bool = False) -> list[Plot]:
     """The plots of these signals, with as ``extras`` the controllers and a close-up."""
     plots = [signal_plot(result, name) for name in names]
     return plots + (_running_plot(result) + _approach_plot(result) if extras else [])
 
 
-def overlay_plot(results: Mapping[str, Result], name: str) -> Plot:
+def overlay_plot(results: Mapping[str, RunRecord], name: str) -> Plot:
     """One signal in each of ``results`` that has it, coloured by their keys."""
     colour = colours(results)
     having = {key: result for key, result in results.items() if name in result.columns}
@@ -314,7 +314,7 @@ def overlay_plot(results: Mapping[str, Result], name: str) -> Plot:
     return plot
 
 
-def overlay_signals(results: Mapping[str, Result]) -> list[str]:
+def overlay_signals(results: Mapping[str, RunRecord]) -> list[str]:
     """The variables and inputs that tell most about these runs."""
     found = [(result, variables(result)) for result in results.values()]
     chosen = []

@@ -12,10 +12,10 @@ from ftcopt import Design, InputError, Results
 from ftcopt.exhibits import Chart, Panel, Series, Table, plain
 from ftcopt.report import write_report
 from ftcopt.report.html import page
-from ftcopt.report.html.store import store
 from ftcopt.report.plots import timeplots
 from ftcopt.report.plots.setplots import mode_colours, set_plot
 from ftcopt.report.plots.svg import draw
+from ftcopt.report.store import store
 
 
 def read(path):

@@ -12,11 +12,11 @@ from typing import Any
 from ftcopt.errors import InputError
 from ftcopt.exhibits import plain
 from ftcopt.report.data.files import FORMAT, checksum, csv_chunks, file_stem, json_bytes
-from ftcopt.report.data.folder import Folder, details_file
+from ftcopt.report.data.folder import Folder, Location, details_file
+from ftcopt.report.data.records import DesignRecord, RunRecord
 from ftcopt.report.data.staging import Content, locked, replace_files
 from ftcopt.report.html.blocks import MALFORMED
 from ftcopt.report.html.page import REPORT, render
-from ftcopt.report.results import Design, Location, Result
 
 # A campaign keeps its rows in campaign.csv.
 RESERVED = ("campaign",)
@@ -24,11 +24,11 @@ RESERVED = ("campaign",)
 
 def store(
     location: Location,
-    design: Design,
-    results: Mapping[str, Result] | None = None,
+    design: DesignRecord,
+    results: Mapping[str, RunRecord] | None = None,
     fingerprints: Mapping[str, str] | None = None,
     *,
-    variants: Iterable[Design] = (),
+    variants: Iterable[DesignRecord] = (),
     campaign: Mapping[str, Any] | None = None,
     extra: Mapping[str, Content] | None = None,
 ) -> Folder:
@@ -85,7 +85,7 @@ def store(
     return new
 
 
-def store_failure(location: Location, design: Design) -> Path:
+def store_failure(location: Location, design: DesignRecord) -> Path:
     """Store a design that stopped short, where it displaces no whole one. Returns its file."""
     path = Path(location)
     with locked(path):
@@ -106,7 +106,10 @@ def _design_file(fingerprint: str) -> str:
 
 
 def _entries(
-    old: Folder, design: Design, results: Mapping[str, Result], fingerprints: Mapping[str, str]
+    old: Folder,
+    design: DesignRecord,
+    results: Mapping[str, RunRecord],
+    fingerprints: Mapping[str, str],
 ) -> dict[str, dict[str, Any]]:
     """The scenarios of the new summary, in the study's order, each with its file and staleness."""
     entries = {name: dict(entry) for name, entry in old.entries.items()}
@@ -133,7 +136,7 @@ def _entries(
     return {name: entries[name] for name in (*fingerprints, *entries) if name in entries}
 
 
-def _scenario_files(result: Result, file: str) -> dict[str, Content]:
+def _scenario_files(result: RunRecord, file: str) -> dict[str, Content]:
     details = {
         "fingerprint": result.summary.get("fingerprint"),
         "columns": list(result.columns),

@@ -13,7 +13,7 @@ from ftcopt import DesignError, InputError, Results
 from ftcopt.control.lqr import Lqr
 from ftcopt.report import load_designs, load_results
 from ftcopt.report.data.files import checksum, csv_chunks, file_stem, read_csv
-from ftcopt.report.html.store import store
+from ftcopt.report.store import store
 
 
 def entries(folder):

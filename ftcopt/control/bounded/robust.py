@@ -19,6 +19,7 @@ from ftcopt.exhibits import Exhibit
 from ftcopt.plant import Plant
 from ftcopt.plant.forms.lie import affine_fields
 from ftcopt.plant.unit import inlets_of
+from ftcopt.sets.findings import Findings
 from ftcopt.sets.lyapunov.problem import used
 from ftcopt.sets.safe_set import SafeSet
 from ftcopt.sets.shapes.level import LevelSearch
@@ -211,7 +212,8 @@ class RecoveryRegions:
             reason = "the inputs cannot outweigh these bounds inside the safety limits"
             return replace(empty, reason=reason, details=details, records=[found.record])
         extent = Extent(chart, self.P, found.level)
-        details |= {"core": core, "span": dict(zip(self.variables, extent.span, strict=True))}
+        span = dict(zip(self.variables, extent.span, strict=True))
+        details = Findings(span=span).details(details | {"core": core})
         return replace(
             empty,
             status="ok",

@@ -8,6 +8,7 @@ from collections.abc import Iterable, Mapping
 from typing import Any
 
 from ftcopt.exhibits import Table
+from ftcopt.sets.findings import Findings
 
 NOTHING = "–"
 MAX_ITEMS = 60
@@ -102,14 +103,13 @@ def verdict_cells(entry: Mapping[str, Any], plant: Mapping[str, Any]) -> dict[st
 
 def evidence_of(part: Mapping[str, Any]) -> Any:
     """The evidence of a part, with what a proof takes as given but a run does not have."""
-    given = part.get("details", {}).get("proved_given")
+    given = Findings.read(part.get("details", {})).proved_given
     return f"{part['evidence']}, given {' and '.join(given)}" if given else part.get("evidence")
 
 
 def spot_check_failure(part: Mapping[str, Any]) -> str:
     """What simulation found against a set that holds for the linear model; empty if nothing."""
-    tried = part.get("details", {}).get("spot_check", {})
-    return tried["finding"] if tried.get("broke") else ""
+    return Findings.read(part.get("details", {})).contradiction
 
 
 def sets_table(design: Mapping[str, Any]) -> Table:

@@ -14,6 +14,7 @@ from ftcopt.errors import FtcoptError, InputError, located, unknown
 from ftcopt.exhibits import plain
 from ftcopt.plant import Plant
 from ftcopt.sets.closed_loop import ClosedLoop
+from ftcopt.sets.findings import Findings
 from ftcopt.sets.safe_set import SafeSet, SetKind
 from ftcopt.settings import Positive, Range, Settings
 from ftcopt.simulation.protocol.closing import close_loop
@@ -173,17 +174,20 @@ class Parts:
         laws = {name: self.find("controllers", name) for name in loop.controllers}
         if names := ", ".join(name for name, law in laws.items() if law.stand_in):
             reason = f"{found.reason}; this is proved only for a law that stands in for {names}"
-            details = {key: value for key, value in found.details.items() if key != "hold_covered"}
+            details = Findings.retracted(found.details)
             return dataclasses.replace(found, evidence="sampled", reason=reason, details=details)
         plant, direct = self.plant, set(self.plant.direct)
         blind = any(law.observer or set(law.needed_states(plant)) - direct for law in laws.values())
+        shown = Findings.read(found.details)
         conditions = {
-            "continuous feedback": found.details.get("hold_covered") is False,
+            "continuous feedback": shown.hold_covered is False,
             "exact estimates": blind,
-            "other states in range": "left_out" in found.details,
+            "other states in range": bool(shown.left_out),
         }
         given = [text for text, needed in conditions.items() if needed]
-        return dataclasses.replace(found, details={**found.details, "proved_given": given})
+        return dataclasses.replace(
+            found, details=Findings(proved_given=given).details(found.details)
+        )
 
 
 def _outlines(found: SafeSet) -> list[dict[str, Any]]:

@@ -11,6 +11,7 @@ from pydantic import Field
 
 from ftcopt.errors import DesignError, InputError
 from ftcopt.exhibits import Exhibit, Table
+from ftcopt.sets.findings import Findings
 from ftcopt.sets.safe_set import SafeSet
 from ftcopt.settings import Names, NonNegative, Number, Positive, Range
 from ftcopt.simulation import Context, Loop, Supervisor
@@ -264,7 +265,7 @@ def _best_set(context: Context, names: Sequence[str]) -> tuple[str, SafeSet]:
         if found.status != "ok":
             return True, True, 0, True
         partial = bool(_uncovered(context, found, context.plant.faults))
-        unheld = found.details.get("hold_covered") is False
+        unheld = Findings.read(found.details).hold_covered is False
         return False, partial, _EVIDENCE.index(found.evidence), unheld
 
     name = min(names, key=rank)
@@ -283,11 +284,12 @@ def _set_doubts(context: Context, roles: Roles, name: str, found: SafeSet) -> li
         doubts.append(f"in the design an explicit law stands in for {', '.join(modelled)}")
     if blind := [n for n in dict.fromkeys([*roles.backup, *roles.nominal]) if roles.estimates(n)]:
         doubts.append(f"the design leaves out the errors of the estimates in {', '.join(blind)}")
-    if found.details.get("hold_covered") is False:
+    shown = Findings.read(found.details)
+    if shown.hold_covered is False:
         doubts.append("the set is proved for continuous feedback, not for the hold")
-    if (tried := found.details.get("spot_check")) and tried["broke"]:
-        doubts.append(f"in a spot check of the set, {tried['finding']}")
-    if left_out := found.details.get("left_out"):
+    if shown.contradiction:
+        doubts.append(f"in a spot check of the set, {shown.contradiction}")
+    if left_out := shown.left_out:
         doubts.append(f"the set takes it on trust that {', '.join(left_out)} will stay in range")
     if uncovered := _uncovered(context, found, list(context.plant.ranges)):
         doubts.append(

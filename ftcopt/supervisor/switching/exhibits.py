@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from ftcopt.exhibits import Chart, Panel, Series, Table
+from ftcopt.sets.findings import Findings
 from ftcopt.simulation import Context, Run
 from ftcopt.supervisor.switching.fallbacks import Fallback
 
@@ -74,10 +75,7 @@ def _line(context: Context, fallbacks: Mapping[str, Fallback], decisions: Decisi
     (state,) = context.plant.states
     series = [Series(state, "t", f"{context.name}.{state}")]
     for name, fallback in fallbacks.items():
-        if (
-            fallback.region
-            and (span := fallback.region.details.get("span", {}).get(state)) is not None
-        ):
+        if fallback.region and (span := Findings.read(fallback.region.details).span.get(state)):
             series.append(Series(name, y=list(span), style="level"))
     times = [d["time"] for d in decisions]
     due = [d["time"] + d["delay"] - d["detection_time"] for d in decisions]

@@ -11,6 +11,7 @@ import numpy as np
 
 from ftcopt.arrays import Array
 from ftcopt.errors import DesignError
+from ftcopt.sets.findings import Findings
 from ftcopt.simulation import Context, View
 from ftcopt.simulation.protocol.controller import LawState
 from ftcopt.simulation.protocol.recovery import (
@@ -73,7 +74,7 @@ class Fallback:
         if self.region is None:
             return []
         said = []
-        if (share := self.region.details.get("share_of_ranges")) is not None:
+        if (share := Findings.read(self.region.details).share_of_ranges) is not None:
             said.append(
                 f"{self.region_name} bears {share:.0%} of the faults' and disturbances' ranges"
             )
@@ -143,7 +144,7 @@ class Fallback:
         shift = dict(zip(plant.states, situation.x_set - plant.operating_point.x, strict=True))
         values = {n: state.get(n, np.nan) - shift.get(n, 0.0) for n in self.region.variables}
         margin = float(self._inside(list(values.values())))
-        box = self.region.details.get("box", {})
+        box = Findings.read(self.region.details).box
         if margin > 0 and not all(low <= values[n] <= high for n, (low, high) in box.items()):
             return -np.inf
         return margin

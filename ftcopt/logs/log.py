@@ -19,7 +19,7 @@ from ftcopt.logs.clock import Stamps, is_stamp, seconds_in
 from ftcopt.logs.headers import Header, Wanted, find_header
 from ftcopt.logs.settings import Replay
 from ftcopt.logs.sheets import Row, Sheet, cell_text, sheets_of
-from ftcopt.simulation.scenario.tables import MAX_SAMPLES
+from ftcopt.simulation.tables import MAX_SAMPLES
 
 BATCH = 20_000
 _SPELLINGS = {"c": "°C", "celsius": "°C", "f": "°F", "fahrenheit": "°F", "k": "K", "kelvin": "K"}

@@ -11,7 +11,8 @@ from typing import Any
 
 import casadi as ca
 
-from ftcopt.plant.model import Changes, Plant
+from ftcopt.plant.model import Plant
+from ftcopt.plant.symbolic import Changes
 
 Clip = Callable[[Any], Any]
 

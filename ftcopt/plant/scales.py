@@ -3,15 +3,12 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
-from typing import TYPE_CHECKING
 
 import casadi as ca
 import numpy as np
 
 from ftcopt.arrays import Array
-
-if TYPE_CHECKING:
-    from ftcopt.plant.model import Plant
+from ftcopt.plant.symbolic import SymbolicModel
 
 
 @dataclass(frozen=True)
@@ -43,7 +40,7 @@ def _from_limits(given: float | None, value: float, low: float, high: float) -> 
     return 0.0
 
 
-def find_scales(plant: Plant) -> Scales:
+def find_scales(plant: SymbolicModel) -> Scales:
     """Scales from limits and steady values; those still missing follow from the couplings."""
     point, spec = plant.operating_point, plant.tables
     linear = plant.linearise()

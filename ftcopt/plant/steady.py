@@ -4,18 +4,14 @@ from __future__ import annotations
 
 import logging
 from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass
-from typing import TYPE_CHECKING
 
 import casadi as ca
 import numpy as np
 
 from ftcopt.arrays import Array
 from ftcopt.errors import DesignError, InputError, unknown
+from ftcopt.plant.symbolic import OperatingPoint, SymbolicModel
 from ftcopt.settings import check_order
-
-if TYPE_CHECKING:
-    from ftcopt.plant.model import Plant
 
 log = logging.getLogger(__name__)
 
@@ -24,16 +20,7 @@ TOLERANCE = 1e-11
 RESTARTS = 40
 
 
-@dataclass(frozen=True)
-class OperatingPoint:
-    """A steady state ``x`` and the inputs ``u`` that hold it; ``values`` has both by name."""
-
-    x: Array
-    u: Array
-    values: dict[str, float]
-
-
-def find_operating_point(plant: Plant) -> OperatingPoint:
+def find_operating_point(plant: SymbolicModel) -> OperatingPoint:
     """The steady state that the plant's own tables ask for, within its actuator limits."""
     spec = plant.tables.operating_point
     wanted = {
@@ -59,7 +46,7 @@ def find_operating_point(plant: Plant) -> OperatingPoint:
 
 
 def find_steady_state(
-    plant: Plant,
+    plant: SymbolicModel,
     *,
     wanted: Mapping[str, float] | None = None,
     free: Sequence[str] = (),
@@ -112,7 +99,7 @@ def find_steady_state(
     return OperatingPoint(solution[:n], held, dict(zip(names, values, strict=True)))
 
 
-def _guess(plant: Plant) -> Array:
+def _guess(plant: SymbolicModel) -> Array:
     guess = []
     for (name, state), low, high in zip(
         plant.tables.states.items(), plant.state_min, plant.state_max, strict=True
@@ -201,7 +188,7 @@ def newton(system: ca.Function, start: Array, size: Array, steps: int = 80) -> A
     return None
 
 
-def _failure(plant: Plant, rates: Array, wanted: Mapping[str, float]) -> DesignError:
+def _failure(plant: SymbolicModel, rates: Array, wanted: Mapping[str, float]) -> DesignError:
     for name, rate in zip(plant.states, rates, strict=True):
         if not np.isfinite(rate):
             return DesignError(

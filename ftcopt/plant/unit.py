@@ -10,7 +10,7 @@ from pydantic import Field
 from ftcopt.errors import InputError, unknown
 from ftcopt.plant.expression import parse
 from ftcopt.plant.model import Plant
-from ftcopt.plant.steady import OperatingPoint
+from ftcopt.plant.symbolic import OperatingPoint
 from ftcopt.settings import Names, Settings
 
 

@@ -2,11 +2,13 @@
 
 from ftcopt.simulation.loop.loop import Loop
 from ftcopt.simulation.loop.run import Run
-from ftcopt.simulation.protocol.controller import Controller, View
+from ftcopt.simulation.protocol.controller import Controller
 from ftcopt.simulation.protocol.estimates import Estimates
-from ftcopt.simulation.protocol.method import Context, Method, Observer, Supervisor
+from ftcopt.simulation.protocol.method import Context, Method, Observer
+from ftcopt.simulation.protocol.supervisor import Supervisor
 from ftcopt.simulation.protocol.switchboard import switch
-from ftcopt.simulation.scenario.tables import Scenario
+from ftcopt.simulation.protocol.view import View
+from ftcopt.simulation.tables import Scenario
 
 __all__ = [
     "Context",

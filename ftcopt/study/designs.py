@@ -7,7 +7,8 @@ from typing import Any
 
 from ftcopt.exhibits import plain
 from ftcopt.report.results import Design
-from ftcopt.simulation.protocol.parts import ROLES, Parts, key_of
+from ftcopt.simulation.protocol.catalogue import ROLES, key_of
+from ftcopt.simulation.protocol.parts import Parts
 from ftcopt.study.tables import digest
 
 

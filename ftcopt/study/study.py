@@ -19,7 +19,8 @@ from ftcopt.report.results import Design, Result, Results
 from ftcopt.settings import validated
 from ftcopt.simulation import Context, Loop, Method, Scenario
 from ftcopt.simulation.protocol.assembly import assemble
-from ftcopt.simulation.protocol.parts import ROLES, Parts, key_of
+from ftcopt.simulation.protocol.catalogue import ROLES, key_of
+from ftcopt.simulation.protocol.parts import Parts
 from ftcopt.simulation.scenario.process import check_scenario, connect_process
 from ftcopt.study.designs import adopt, design_of
 from ftcopt.study.files import locate, read_tables

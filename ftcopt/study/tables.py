@@ -15,8 +15,8 @@ from pydantic import Field, model_validator
 from ftcopt.errors import InputError, located, unknown
 from ftcopt.plant.tables import PlantTables
 from ftcopt.settings import Settings
-from ftcopt.simulation.protocol.parts import Diagnosis
-from ftcopt.simulation.scenario.tables import Recovery, Scenario, Simulated
+from ftcopt.simulation.protocol.catalogue import Diagnosis
+from ftcopt.simulation.tables import Recovery, Scenario, Simulated
 from ftcopt.study.files import locate, read_tables
 from ftcopt.study.kinds import table_of
 from ftcopt.study.overrides import merged

@@ -3,19 +3,16 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
-from typing import TYPE_CHECKING
 
 import casadi as ca
 import numpy as np
 
 from ftcopt.arrays import Array
+from ftcopt.simulation.engine.workspace import Workspace
 from ftcopt.simulation.loop.run import Stopped
 from ftcopt.solvers.graphs.building import column
 from ftcopt.solvers.graphs.kernel import Kernel
 from ftcopt.solvers.integrate.cvodes import attempt, integrator
-
-if TYPE_CHECKING:
-    from ftcopt.simulation.engine.engine import Engine
 
 CELLS = 16
 DEPTH = 4
@@ -59,7 +56,7 @@ def _jacobian(rate: ca.SX, x: ca.SX, t: ca.SX, p: ca.SX) -> ca.Function:
 class Adaptive:
     """Advances an engine over one interval."""
 
-    def __init__(self, engine: Engine) -> None:
+    def __init__(self, engine: Workspace) -> None:
         self.engine = engine
         self._failures = 0
         wiring = engine.wiring

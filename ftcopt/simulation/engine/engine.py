@@ -1,4 +1,4 @@
-"""Runs a loop: in long fused stretches while nothing happens, sample by sample otherwise."""
+"""Runs a loop: in long fused batches while nothing happens, sample by sample otherwise."""
 
 from __future__ import annotations
 
@@ -6,7 +6,6 @@ import contextlib
 import heapq
 from collections.abc import Callable, Iterator
 from functools import cached_property
-from typing import TYPE_CHECKING
 
 import casadi as ca
 import numpy as np
@@ -14,35 +13,27 @@ import numpy as np
 from ftcopt.arrays import Array
 from ftcopt.errors import DesignError, InputError
 from ftcopt.simulation.engine.adaptive import Adaptive
-from ftcopt.simulation.engine.fused import Fused
 from ftcopt.simulation.engine.pace import Pace
-from ftcopt.simulation.engine.stepper import LONGEST, STRETCHES, Stepper
+from ftcopt.simulation.engine.stepper import BATCHES, LONGEST, Stepper
+from ftcopt.simulation.engine.workspace import Workspace
 from ftcopt.simulation.loop.loop import Loop
 from ftcopt.simulation.loop.run import Run, Stopped
-from ftcopt.simulation.loop.wiring import Wiring
+from ftcopt.simulation.tables import Scenario
 from ftcopt.solvers.graphs.kernel import Kernel
-
-if TYPE_CHECKING:
-    from ftcopt.simulation.scenario.tables import Scenario
 
 # A limit counts as crossed beyond this share of the scale, which is the integration error.
 LIMIT_TOLERANCE = 1e-8
 MAX_CALLS_AT_ONCE = 100_000
 
 
-class Engine:
+class Engine(Workspace):
     """A wired loop, ready for any number of runs. No run depends on those before it."""
 
     def __init__(self, loop: Loop) -> None:
-        self.wiring = wiring = Wiring(loop)
-        self.fused = Fused(wiring)
-        self.carried = np.zeros(sum(self.fused.sizes))
-        parts = np.split(self.carried, np.cumsum(self.fused.sizes)[:-1])
-        self.x, self.m, self.highs, self.integrals = parts
-        self.s, self.d = wiring.defaults.copy(), np.zeros(wiring.d.numel())
-        scale, low, high = np.array([entry[1:] for entry in loop.watched.values()]).reshape(-1, 3).T
-        self.level_scale, self.limits = np.tile(scale, 2), np.concatenate([high, -low])
-        self.alarms = self.limits.copy()
+        super().__init__(loop)
+        wiring = self.wiring
+        self.columns, self.signals, self.listeners = loop.columns, loop.signals, loop.listeners
+        self.positions = wiring.positions
         shared = [self.x, self.m, self.s, self.d]
         self._stepper = Stepper(self)
         self._sample, self._between = self._stepper.sample, Kernel(wiring.between, shared)
@@ -65,6 +56,10 @@ class Engine:
             self._fresh = True
         return self._reader.results[1 if self._reader is self._sample else 0]
 
+    def locate(self, symbol: ca.SX) -> tuple[str, slice]:
+        """The array in which a symbol of the loop lies, and its place there."""
+        return self.wiring.locate(symbol)
+
     def place(self, symbol: ca.SX, writing: bool = False) -> Array:
         """The live numbers behind a symbol of the loop."""
         group, where = self.wiring.locate(symbol)
@@ -72,11 +67,6 @@ class Engine:
             raise InputError("only a setting, state or memory can be set; a probe can be read too")
         self._fresh &= not writing
         return (self.values() if group == "values" else getattr(self, group))[where]
-
-    def cross(self, side: int, when: float) -> None:
-        """Note that a limit has been passed for the first time."""
-        self.alarms[side] = np.inf
-        self._crossed[side] = when
 
     def simulate(
         self,
@@ -142,7 +132,7 @@ class Engine:
     def _prepare(self, run: Run) -> None:
         loop, times = self.wiring.loop, run.times
         self._reader, self._pace = None, Pace()
-        self._crossed: dict[int, float] = {}
+        self.crossed.clear()
         self._slack = 1e-9 * (float(np.diff(times).max()) if len(times) > 1 else 1.0)
         self.s[:] = self.wiring.defaults
         self.alarms[:] = self.limits + LIMIT_TOLERANCE * self.level_scale
@@ -172,30 +162,30 @@ class Engine:
 
     def _march(self, run: Run, progress: Callable[[float], None] | None) -> None:
         last = len(run.times) - 1
-        stretch = -1
+        batch = -1
         while run.count <= last and not run.stopped:
-            if self._crossed and run.scenario.stop_at_limit:
+            if self.crossed and run.scenario.stop_at_limit:
                 break
             # The samples before `free` have no timer at them or in the interval after them.
             free = last
             if run.timers:
                 due = run.timers[0][0] - self._slack
                 free = min(free, int(np.searchsorted(run.times, due)) - 1)
-            if stretch < 0 or free <= run.count or self._pace.stiff:
-                stretch = 0 if self._careful(run) else -1
-            elif self._stretch(run, stretch, free - run.count):
-                stretch = min(stretch + 1, len(STRETCHES) - 1)
+            if batch < 0 or free <= run.count or self._pace.stiff:
+                batch = 0 if self._careful(run) else -1
+            elif self._batch(run, batch, free - run.count):
+                batch = min(batch + 1, len(BATCHES) - 1)
             else:
-                stretch = -1
+                batch = -1
             if progress is not None:
                 progress(run.count / (last + 1))
 
-    def _stretch(self, run: Run, tier: int, most: int) -> bool:
+    def _batch(self, run: Run, tier: int, most: int) -> bool:
         """Run ahead up to the first sample that needs care. Returns whether there was none."""
         steps, stepper = self._pace.steps, self._stepper
-        # The number of steps is reviewed after a stretch, so its length must not depend on
+        # The number of steps is reviewed after a batch, so its length must not depend on
         # compiling, unless there is only one step.
-        count = min(LONGEST if stepper.native.library and steps == 1 else STRETCHES[tier], most)
+        count = min(LONGEST if stepper.native.library and steps == 1 else BATCHES[tier], most)
         good = stepper.march(run, steps, count, most)
         run.count += good
         if good and steps > 1:
@@ -267,7 +257,7 @@ class Engine:
         names = list(loop.watched)
         for i, name in enumerate(names):
             run.extremes[name] = (-float(self.highs[i + len(names)]), float(self.highs[i]))
-        for side, when in sorted(self._crossed.items(), key=lambda item: item[1]):
+        for side, when in sorted(self.crossed.items(), key=lambda item: item[1]):
             lower, i = divmod(side, len(names))
             sign = -1.0 if lower else 1.0
             run.violations.append(

@@ -4,20 +4,17 @@ from __future__ import annotations
 
 import ctypes
 import time
-from typing import TYPE_CHECKING
 
 import numpy as np
 
 from ftcopt.arrays import Array
 from ftcopt.simulation.engine.fused import repeated
+from ftcopt.simulation.engine.workspace import Workspace
+from ftcopt.simulation.loop.run import Run
 from ftcopt.solvers.graphs.kernel import Kernel
 from ftcopt.solvers.graphs.native import Native, NativeKernel, pointers
 
-if TYPE_CHECKING:
-    from ftcopt.simulation.engine.engine import Engine
-    from ftcopt.simulation.loop.run import Run
-
-STRETCHES = (8, 64, 256)
+BATCHES = (8, 64, 256)
 LONGEST = 4096
 # Interpreted samples go in pieces of these sizes, since the rest of a piece is lost at an event.
 PIECES = (64, 8, 1)
@@ -71,9 +68,9 @@ int fused_march(int steps, int first, int count, const double* data, double* row
 
 
 class Stepper:
-    """Both forms give the same numbers. ``errors`` are those of the samples of the last stretch."""
+    """Both forms give the same numbers. ``errors`` are those of the samples of the last batch."""
 
-    def __init__(self, engine: Engine) -> None:
+    def __init__(self, engine: Workspace) -> None:
         self._fused = fused = engine.fused
         self._arrays = [engine.carried, engine.s, engine.d, engine.alarms, np.zeros(2)]
         self._end, self.errors = np.zeros(len(engine.carried) + 3), np.zeros(LONGEST)
@@ -127,8 +124,8 @@ class Stepper:
             if done < size:
                 break
         native.spent += seconds
-        # Only a long quiet stretch says anything about the samples still to come.
-        ahead = seconds * (most - good) / good if good == STRETCHES[-1] else 0.0
+        # Only a long quiet batch says anything about the samples still to come.
+        ahead = seconds * (most - good) / good if good == BATCHES[-1] else 0.0
         native.consider(ahead, repeated=not run.detailed)
         return good
 

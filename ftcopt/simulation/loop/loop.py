@@ -4,19 +4,17 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import casadi as ca
 import numpy as np
 
 from ftcopt.arrays import Array
 from ftcopt.errors import InputError
+from ftcopt.simulation.loop.run import Run
 from ftcopt.solvers.graphs.building import column
 
-if TYPE_CHECKING:
-    from ftcopt.simulation.loop.run import Run
-
-Callback = Callable[["Run"], None]
+Callback = Callable[[Run], None]
 
 
 @dataclass

@@ -6,7 +6,7 @@ import dataclasses
 import heapq
 import itertools
 from collections.abc import Callable
-from typing import TYPE_CHECKING, Any, NoReturn
+from typing import Any, NoReturn, Protocol
 
 import casadi as ca
 import numpy as np
@@ -14,11 +14,8 @@ import numpy as np
 from ftcopt.arrays import Array
 from ftcopt.errors import InputError, unknown
 from ftcopt.exhibits import Exhibit
+from ftcopt.simulation.tables import Scenario
 from ftcopt.solvers.record import SolverRecord
-
-if TYPE_CHECKING:
-    from ftcopt.simulation.engine.engine import Engine
-    from ftcopt.simulation.scenario.tables import Scenario
 
 MAX_VALUES = 400_000_000
 
@@ -31,6 +28,22 @@ class Stopped(Exception):
         self.reason, self.time = reason, time
 
 
+class Runner(Protocol):
+    """What a run needs of the engine that makes it."""
+
+    d: Array
+    columns: dict[str, str]
+    positions: dict[str, int]
+    signals: dict[str, ca.SX]
+    listeners: list[Callable[[Run, dict[str, Any]], None]]
+
+    def locate(self, symbol: ca.SX) -> tuple[str, slice]: ...
+
+    def values(self) -> Array: ...
+
+    def place(self, symbol: ca.SX, writing: bool = False) -> Array: ...
+
+
 class Run:
     """The handle that callbacks get.
 
@@ -39,10 +52,10 @@ class Run:
     will read exhibits, as in a campaign.
     """
 
-    def __init__(self, engine: Engine, times: Array, scenario: Scenario, detailed: bool) -> None:
+    def __init__(self, engine: Runner, times: Array, scenario: Scenario, detailed: bool) -> None:
         self._engine = engine
         self.times, self.scenario, self.detailed = times, scenario, detailed
-        self.columns = engine.wiring.loop.columns
+        self.columns = engine.columns
         if len(times) * (len(self.columns) + engine.d.size) > MAX_VALUES:
             raise InputError(
                 f"{len(times)} samples of {len(self.columns)} signals are more than "
@@ -65,7 +78,7 @@ class Run:
 
     def __getitem__(self, name: str) -> float:
         """The present value of a signal."""
-        positions = self._engine.wiring.positions
+        positions = self._engine.positions
         if name not in positions:
             raise unknown("signal", name, positions)
         return float(self._engine.values()[positions[name]])
@@ -77,7 +90,7 @@ class Run:
     def set(self, target: ca.SX | str, value: Any) -> None:
         """Change a setting (by symbol or name), a state or a memory."""
         if isinstance(target, str):
-            signals = self._engine.wiring.loop.signals
+            signals = self._engine.signals
             if target not in signals:
                 raise unknown("setting", target, signals)
             target = signals[target]
@@ -89,17 +102,17 @@ class Run:
             return self.times[: self.count]
         if name not in self.columns:
             raise unknown("recorded signal", name, self.columns)
-        return self.rows[: self.count, self._engine.wiring.positions[name]]
+        return self.rows[: self.count, self._engine.positions[name]]
 
     def fed(self, feed: ca.SX) -> Array:
         """All the rows of a feed, the future ones too."""
-        return self.data[:, self._engine.wiring.locate(feed)[1]]
+        return self.data[:, self._engine.locate(feed)[1]]
 
     def event(self, kind: str, reason: str, **details: Any) -> None:
         """Add to the timeline, and tell the blocks that listen."""
         event = {"time": self.time, "kind": kind, "reason": reason, **details}
         self.events.append(event)
-        for listener in self._engine.wiring.loop.listeners:
+        for listener in self._engine.listeners:
             listener(self, event)
 
     def at(self, time: float, callback: Callable[[Run], None]) -> None:

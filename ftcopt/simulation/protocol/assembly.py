@@ -10,12 +10,13 @@ from ftcopt.errors import located, unknown
 from ftcopt.plant import Plant
 from ftcopt.simulation.engine.engine import Engine
 from ftcopt.simulation.loop.loop import Loop
+from ftcopt.simulation.protocol.catalogue import key_of
 from ftcopt.simulation.protocol.method import Context, Truth
-from ftcopt.simulation.protocol.parts import Parts, key_of
+from ftcopt.simulation.protocol.parts import Parts
 from ftcopt.simulation.protocol.switchboard import connect_switchboard
 from ftcopt.simulation.scenario.noise import output_noise
 from ftcopt.simulation.scenario.setpoints import SetPoints
-from ftcopt.simulation.scenario.tables import Scenario
+from ftcopt.simulation.tables import Scenario
 
 # Callbacks wake in this order, so a decision sees this sample's estimates and acts at once.
 ONLINE = ("observers", "supervisor", "controllers", "analyses")

@@ -12,14 +12,14 @@ from ftcopt.errors import DesignError
 from ftcopt.plant import Plant
 from ftcopt.sets.closed_loop import ClosedLoop
 from ftcopt.settings import Range
-from ftcopt.simulation.protocol.controller import Controller, LawState, View
-from ftcopt.simulation.protocol.method import Context
+from ftcopt.simulation.protocol.method import Context, ControlLaw
+from ftcopt.simulation.protocol.view import LawState, View
 from ftcopt.solvers.graphs.building import column
 
 
 def close_loop(
     plant: Plant,
-    controllers: Mapping[str, tuple[Controller, Context]],
+    controllers: Mapping[str, tuple[ControlLaw, Context]],
     ranges: Mapping[str, Range],
 ) -> ClosedLoop:
     """As in a run, the first controller listed takes an input that several could drive."""

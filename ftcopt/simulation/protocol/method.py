@@ -4,8 +4,9 @@ from __future__ import annotations
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any
+from typing import Any, ClassVar
 
+import casadi as ca
 import numpy as np
 
 from ftcopt.arrays import Array
@@ -14,15 +15,14 @@ from ftcopt.exhibits import Exhibit
 from ftcopt.plant import Plant
 from ftcopt.sets.closed_loop import ClosedLoop
 from ftcopt.sets.safe_set import SafeSet
-from ftcopt.settings import Range, Settings
+from ftcopt.settings import Names, Positive, Range, Settings
+from ftcopt.simulation.engine.engine import Engine
 from ftcopt.simulation.loop.loop import Loop
+from ftcopt.simulation.protocol.catalogue import Catalogue
+from ftcopt.simulation.protocol.view import View
 from ftcopt.simulation.scenario.setpoints import SetPoints
+from ftcopt.solvers.graphs.building import column
 from ftcopt.solvers.record import SolverRecord
-
-if TYPE_CHECKING:
-    from ftcopt.simulation.engine.engine import Engine
-    from ftcopt.simulation.protocol.controller import Controller
-    from ftcopt.simulation.protocol.parts import Parts
 
 
 class Method(Settings):
@@ -59,16 +59,61 @@ class Observer(Method):
         return ()
 
 
-class Supervisor(Method):
-    """A method that switches controllers on and off, with :func:`ftcopt.simulation.switch`."""
+class ControlLaw(Method):
+    """A controller as the other parts see it: its inputs, its timing and its law."""
 
-    def initial(self, context: Context) -> Sequence[str]:
-        """The controllers that are on at the start."""
-        return [name for name, controller in context.controllers.items() if controller.active]
+    # Where ``law`` only approximates the online block, this says so in every set designed on it.
+    stand_in: ClassVar[str] = ""
 
-    def confine(self, parts: Parts, role: str, name: str) -> Parts:
-        """The study as one part, or in the role "units" one unit, may see it. Default: whole."""
-        return parts
+    inputs: Names | None = None
+    """The inputs that it drives. Default: all."""
+    observer: Names = []
+    """The observers whose estimates it uses. Default: sensors, and an observer for the rest."""
+    continuous: bool = False
+    """Whether it acts continuously instead of at samples."""
+    sample_time: Positive | None = None
+    """Its own time between samples, a multiple of the study's."""
+    active: bool = True
+    """Whether it is on at the start, where the supervisor does not decide that."""
+
+    def driven(self, plant: Plant) -> list[str]:
+        """The names of its inputs."""
+        names = list(plant.inputs if self.inputs is None else self.inputs)
+        if not plant.index("inputs", names, "inputs"):
+            raise InputError("a controller needs at least one input", "inputs")
+        return names
+
+    def every(self, plant: Plant) -> int:
+        """The number of the study's samples in one of its own."""
+        ratio = (self.sample_time or plant.sample_time) / plant.sample_time
+        if abs(ratio - round(ratio)) > 1e-6 * ratio:
+            raise InputError(
+                f"must be a multiple of the study's sample_time, {plant.sample_time:g}",
+                "sample_time",
+            )
+        return round(ratio)
+
+    def period(self, plant: Plant) -> float:
+        """The time for which it holds a command; 0 if it is continuous."""
+        return 0.0 if self.continuous else self.every(plant) * plant.sample_time
+
+    def needed_states(self, plant: Plant) -> Sequence[str]:
+        """The states that its law cannot do without."""
+        return plant.states
+
+    def law(self, context: Context, view: View) -> ca.SX:
+        """The commands for its own inputs, in the plant's units and before saturation."""
+        raise DesignError(
+            f"the controller {context.name!r} has no explicit law, so no set can be computed for "
+            "it; list other controllers"
+        )
+
+    def commands(self, context: Context, view: View) -> ca.SX:
+        """``law``, checked to give one command for each input."""
+        commands, count = column(self.law(context, view)), len(self.driven(context.plant))
+        if commands.numel() != count:
+            raise InputError(f"its law gives {commands.numel()} commands for {count} inputs")
+        return commands
 
 
 @dataclass(frozen=True)
@@ -89,7 +134,7 @@ class Context:
 
     def __init__(
         self,
-        parts: Parts,
+        parts: Catalogue,
         role: str,
         name: str,
         noise: Array | None = None,
@@ -107,7 +152,7 @@ class Context:
         return self._parts.designed(self.role, self.name)["design"]
 
     @property
-    def controllers(self) -> Mapping[str, Controller]:
+    def controllers(self) -> Mapping[str, ControlLaw]:
         """The settings of every controller."""
         return self._parts.listed("controllers")
 

@@ -14,7 +14,7 @@ from ftcopt.plant.effects import Clip, coefficients, faulty
 from ftcopt.plant.expression import parse
 from ftcopt.simulation.loop.loop import Loop
 from ftcopt.simulation.loop.run import Run
-from ftcopt.simulation.scenario.tables import Fault, Scenario
+from ftcopt.simulation.tables import Fault, Scenario
 
 _GROUPS = {"fault": "faults", "actuator": "inputs", "sensor": "outputs", "parameter": "parameters"}
 

@@ -13,7 +13,7 @@ from ftcopt.plant import Plant
 from ftcopt.settings import Range
 from ftcopt.simulation.loop.loop import Loop
 from ftcopt.simulation.loop.run import Run
-from ftcopt.simulation.scenario.tables import Noise
+from ftcopt.simulation.tables import Noise
 
 
 def check_noise(plant: Plant, noise: Mapping[str, Noise]) -> None:

@@ -15,7 +15,7 @@ from ftcopt.simulation.loop.loop import Loop
 from ftcopt.simulation.loop.run import Run
 from ftcopt.simulation.scenario.faults import Faults, adjustable, check_faults
 from ftcopt.simulation.scenario.noise import check_noise, noisy, process_noise
-from ftcopt.simulation.scenario.tables import Scenario
+from ftcopt.simulation.tables import Scenario
 from ftcopt.solvers.graphs.building import column
 
 log = logging.getLogger(__name__)

@@ -11,7 +11,7 @@ from ftcopt.errors import located, unknown
 from ftcopt.plant import OperatingPoint, Plant, find_steady_state
 from ftcopt.simulation.loop.loop import Loop
 from ftcopt.simulation.loop.run import Run
-from ftcopt.simulation.scenario.tables import Scenario, SetPoint
+from ftcopt.simulation.tables import Scenario, SetPoint
 
 
 class SetPoints:

@@ -13,7 +13,6 @@ from ftcopt.arrays import Array
 from ftcopt.errors import DesignError
 from ftcopt.sets.findings import Findings
 from ftcopt.simulation import Context, View
-from ftcopt.simulation.protocol.controller import LawState
 from ftcopt.simulation.protocol.recovery import (
     Forecast,
     Path,
@@ -23,6 +22,7 @@ from ftcopt.simulation.protocol.recovery import (
     TestsRecovery,
     within_limits,
 )
+from ftcopt.simulation.protocol.view import LawState
 from ftcopt.solvers.graphs.building import column
 from ftcopt.solvers.integrate.cvodes import Trajectories
 

@@ -1,0 +1,288 @@
+"""A plant's tables as CasADi expressions."""
+
+from __future__ import annotations
+
+import graphlib
+import math
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import casadi as ca
+import numpy as np
+
+from ftcopt.arrays import Array
+from ftcopt.errors import InputError, located, unknown
+from ftcopt.plant.expression import parse
+from ftcopt.plant.linear import Linearisation
+from ftcopt.plant.tables import Output, PlantTables
+from ftcopt.settings import check_order, validated
+
+Changes = Mapping[str, Any] | None
+
+
+@dataclass(frozen=True)
+class Limit:
+    """A safety limit on a state or on a constraint's value; a missing side is infinite."""
+
+    name: str
+    min: float
+    max: float
+
+
+@dataclass(frozen=True)
+class OperatingPoint:
+    """A steady state ``x`` and the inputs ``u`` that hold it; ``values`` has both by name."""
+
+    x: Array
+    u: Array
+    values: dict[str, float]
+
+
+class SymbolicModel:
+    """A plant without the search for its operating point and scales, which are built on this."""
+
+    operating_point: OperatingPoint
+
+    def __init__(self, tables: Mapping[str, Any] | PlantTables) -> None:
+        self.tables = spec = validated(PlantTables, tables)
+        self.name, self.time_unit = spec.name, spec.time_unit
+        self.states, self.inputs = tuple(spec.states), tuple(spec.inputs)
+        self.faults, self.disturbances = tuple(spec.faults), tuple(spec.disturbances)
+        self._order = _in_order(spec.parameters, "parameters")
+        self.parameters: dict[str, float] = dict.fromkeys(spec.parameters, math.nan)
+        for name in self._order:
+            self.parameters[name] = self.number(spec.parameters[name], f"parameters.{name}")
+        groups = (self.states, self.inputs, self.faults, self.disturbances, self.parameters)
+        self.symbols = [ca.vertcat(ca.SX(0, 1), *map(ca.SX.sym, names)) for names in groups]
+        self.x, self.u, self.f, self.w, self.p = self.symbols
+        self.terms: dict[str, ca.SX] = {}
+        for names, vector in zip(groups, self.symbols, strict=True):
+            self.terms.update(zip(names, ca.vertsplit(vector), strict=True))
+        self.terms.update(dict.fromkeys(spec.definitions))
+        for name in _in_order(spec.definitions, "definitions"):
+            self.terms[name] = self.term(spec.definitions[name], f"definitions.{name}")
+        rates = [self.term(spec.equations[name], f"equations.{name}") for name in self.states]
+        self._derivative = self.function(rates)
+        self._read_outputs()
+        self._read_limits()
+        self._read_inputs()
+        self.ranges = {
+            name: self._bounds(entry, f"{table}.{name}")
+            for table in ("faults", "disturbances")
+            for name, entry in getattr(spec, table).items()
+        }
+
+    def _read_outputs(self) -> None:
+        spec = self.tables
+        outputs = spec.outputs
+        if outputs is None:
+            outputs = {name: Output(value=name) for name in self.states}
+        self.outputs = tuple(outputs)
+        values = {name: self.term(out.value, f"outputs.{name}") for name, out in outputs.items()}
+        self._measure = self.function(list(values.values()))
+        self.terms.update(values)
+        self.units: dict[str, str] = {}
+        tables: list[Any] = [spec.states, spec.inputs, spec.faults, spec.disturbances]
+        for table in (*tables, outputs, spec.constraints):
+            for name, entry in table.items():
+                inherited = self.units.get(getattr(entry, "value", "").strip(), "")
+                self.units[name] = entry.unit or inherited
+
+    def _read_limits(self) -> None:
+        spec = self.tables
+        bounds = [self._bounds(entry, f"states.{name}") for name, entry in spec.states.items()]
+        self.state_min, self.state_max = np.array(bounds).T
+        limits = [Limit(name, *pair) for name, pair in zip(self.states, bounds, strict=True)]
+        self.limits = [limit for limit in limits if (limit.min, limit.max) != (-np.inf, np.inf)]
+        for name, entry in spec.constraints.items():
+            value = self.term(entry.value, f"constraints.{name}.value")
+            if name in self.outputs and not ca.is_equal(value, self.terms[name], 50):
+                raise InputError("is also an output, with another meaning", f"constraints.{name}")
+            self.terms[name] = value
+            self.limits.append(Limit(name, *self._bounds(entry, f"constraints.{name}")))
+        self._limited = self.function([self.terms[limit.name] for limit in self.limits])
+
+    def _read_inputs(self) -> None:
+        columns: dict[str, list[ca.SX]] = {"min": [], "max": [], "nominal": []}
+        for name, entry in self.tables.inputs.items():
+            for side, default in (("min", -np.inf), ("max", np.inf), ("nominal", 0.0)):
+                text, key = getattr(entry, side), f"inputs.{name}.{side}"
+                value = ca.SX(default) if text is None else self.term(text, key)
+                if ca.depends_on(value, ca.vertcat(self.u, self.f, self.w)):
+                    raise InputError("may depend on states and parameters only", key)
+                columns[side].append(value)
+            low, high = (self.substituted(columns[side][-1]) for side in ("min", "max"))
+            if low.is_constant() and high.is_constant():
+                check_order(float(low), float(high), f"inputs.{name}")
+        self._low, self._high, self._nominal = map(self.function, columns.values())
+
+    def _bounds(self, entry: Any, key: str) -> tuple[float, float]:
+        low = -math.inf if entry.min is None else self.number(entry.min, f"{key}.min")
+        high = math.inf if entry.max is None else self.number(entry.max, f"{key}.max")
+        check_order(low, high, key)
+        return low, high
+
+    def number(self, text: str, key: str = "") -> float:
+        """The value of an expression of the parameters."""
+        with located(key):
+            return parse(text).number(self.parameters)
+
+    def term(self, text: str, key: str = "") -> ca.SX:
+        """An expression of the plant's names, in the symbols ``x``, ``u``, ``f``, ``w``, ``p``."""
+        with located(key):
+            return parse(text).evaluate(self.terms)
+
+    def substituted(self, value: ca.SX) -> ca.SX:
+        """``value`` with the nominal parameters put in."""
+        return ca.substitute(value, self.p, ca.SX(self.parameter_vector()))
+
+    def function(self, values: Sequence[ca.SX]) -> ca.Function:
+        """The function (x, u, f, w, p) -> ``values`` stacked."""
+        return ca.Function("plant", self.symbols, [ca.densify(ca.vertcat(ca.SX(0, 1), *values))])
+
+    def parameter_vector(self, changes: Changes = None) -> Any:
+        """``p`` with ``changes`` made and passed on to the parameters defined from them.
+
+        A change is a value, or a function of the value that the parameter would have had.
+        """
+        if not changes:
+            return np.array(list(self.parameters.values()), dtype=float)
+        for name in changes:
+            if name not in self.parameters:
+                raise unknown("parameter", name, self.parameters)
+        values: dict[str, Any] = dict(self.parameters)
+        moved = set(changes)
+        for name in self._order:
+            expression = parse(self.tables.parameters[name])
+            if moved.intersection(expression.names):
+                values[name] = expression.evaluate(values)
+                moved.add(name)
+            if name in changes:
+                change = changes[name]
+                values[name] = change(values[name]) if callable(change) else change
+        vector = ca.vertcat(ca.SX(0, 1), *values.values())
+        return ca.evalf(vector).full().ravel() if vector.is_constant() else vector
+
+    def call(
+        self,
+        function: ca.Function,
+        x: Any,
+        u: Any = None,
+        f: Any = None,
+        w: Any = None,
+        parameters: Changes = None,
+    ) -> Any:
+        """Evaluate a function made by :meth:`function`, with the usual defaults."""
+        result = function(
+            x,
+            self.operating_point.u if u is None else u,
+            0 if f is None else f,
+            0 if w is None else w,
+            self.parameter_vector(parameters),
+        )
+        return result.full().ravel() if isinstance(result, ca.DM) else result
+
+    def derivative(
+        self, x: Any, u: Any = None, f: Any = None, w: Any = None, parameters: Changes = None
+    ) -> Any:
+        """x', for inputs as the plant receives them: nothing is clipped here."""
+        return self.call(self._derivative, x, u, f, w, parameters)
+
+    def measure(
+        self, x: Any, u: Any = None, f: Any = None, w: Any = None, parameters: Changes = None
+    ) -> Any:
+        """The outputs."""
+        return self.call(self._measure, x, u, f, w, parameters)
+
+    def limited(
+        self, x: Any, u: Any = None, f: Any = None, w: Any = None, parameters: Changes = None
+    ) -> Any:
+        """The value that each of ``limits`` bounds."""
+        return self.call(self._limited, x, u, f, w, parameters)
+
+    def input_limits(self, x: Any, parameters: Changes = None) -> tuple[Any, Any]:
+        """The least and the greatest inputs at ``x``; infinite where there is no limit."""
+        return (
+            self.call(self._low, x, 0, parameters=parameters),
+            self.call(self._high, x, 0, parameters=parameters),
+        )
+
+    def nominal_inputs(self, x: Any, parameters: Changes = None) -> Any:
+        """The inputs' ``nominal`` expressions at ``x``."""
+        return self.call(self._nominal, x, 0, parameters=parameters)
+
+    def saturate(self, x: Any, u: Any, parameters: Changes = None) -> Any:
+        """``u`` within its limits at ``x``. Where they cross, the lower one holds."""
+        low, high = self.input_limits(x, parameters)
+        if isinstance(low, np.ndarray) and not isinstance(u, ca.SX | ca.MX):
+            return np.maximum(np.minimum(np.ravel(u), high), low)
+        return ca.fmax(ca.fmin(u, high), low)
+
+    def index(self, group: str, names: Sequence[str], key: str = "") -> list[int]:
+        """The positions of ``names`` among the "states", "inputs", "faults", "outputs", ..."""
+        known = list(getattr(self, group))
+        for name in names:
+            if name not in known:
+                raise unknown(group[:-1], name, known, key)
+        return [known.index(name) for name in names]
+
+    def label(self, name: str) -> str:
+        """An axis label with the unit, for a name of the plant or for "t"."""
+        name, unit = ("time", self.time_unit) if name == "t" else (name, self.units.get(name, ""))
+        return f"{name} ({unit})" if unit else name
+
+    @cached_property
+    def direct(self) -> dict[str, tuple[str, float, float]]:
+        """The states that one sensor reads alone: state -> (output, a, b) for y = a x + b."""
+        found: dict[str, tuple[str, float, float]] = {}
+        for name in self.outputs:
+            value = self.substituted(self.terms[name])
+            value = ca.substitute(value, ca.vertcat(self.f, self.w), 0)
+            used = ca.symvar(value)
+            if len(used) == 1 and used[0].name() in self.states and ca.is_linear(value, used[0]):
+                slope = ca.jacobian(value, used[0])
+                line = ca.Function("line", used, [slope, value])
+                gain, offset = map(float, line(0))
+                if gain and math.isfinite(gain + offset) and slope.is_constant():
+                    found.setdefault(used[0].name(), (name, gain, offset))
+        return found
+
+    def linearise(
+        self, x: Any = None, u: Any = None, f: Any = None, w: Any = None, parameters: Changes = None
+    ) -> Linearisation:
+        """The Jacobians at a point, by default the operating point."""
+        x = self.operating_point.x if x is None else x
+        u = self.operating_point.u if u is None else u
+        point = (x, u, 0 if f is None else f, 0 if w is None else w)
+        matrices = self._jacobians(*point, self.parameter_vector(parameters))
+        return Linearisation(*(matrix.full() for matrix in matrices))
+
+    @cached_property
+    def _jacobians(self) -> ca.Function:
+        values = (self._derivative(*self.symbols), self._measure(*self.symbols))
+        slopes = [ca.jacobian(value, by) for value in values for by in self.symbols[:4]]
+        return ca.Function("jacobians", self.symbols, slopes)
+
+    def vector(
+        self, group: str, values: Mapping[str, float], default: Array, key: str = ""
+    ) -> Array:
+        """``default`` with the entries named in ``values`` replaced."""
+        result = np.array(default, dtype=float)
+        result[self.index(group, list(values), key)] = list(values.values())
+        return result
+
+
+def _in_order(table: Mapping[str, str], key: str) -> list[str]:
+    """The names of ``table``, each after those that it uses."""
+    uses = {}
+    for name, text in table.items():
+        with located(f"{key}.{name}"):
+            uses[name] = [used for used in parse(text).names if used in table]
+    try:
+        return list(graphlib.TopologicalSorter(uses).static_order())
+    except graphlib.CycleError as error:
+        cycle = error.args[1][::-1]
+        circle = " -> ".join(cycle[:12])
+        raise InputError(f"is circular ({circle}); break the circle", f"{key}.{cycle[0]}") from None

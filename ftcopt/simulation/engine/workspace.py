@@ -1,0 +1,34 @@
+"""The arrays in which a loop's numbers live, shared by the fast and the careful path."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from ftcopt.simulation.engine.fused import Fused
+from ftcopt.simulation.loop.loop import Loop
+from ftcopt.simulation.loop.wiring import Wiring
+
+
+class Workspace:
+    """``x``, ``m``, ``highs`` and ``integrals`` are views of ``carried``; see :class:`Fused`.
+
+    Each watched value has two sides, its upper limit and then its negated lower one. ``crossed``
+    holds the time at which each side was first passed.
+    """
+
+    def __init__(self, loop: Loop) -> None:
+        self.wiring = wiring = Wiring(loop)
+        self.fused = Fused(wiring)
+        self.carried = np.zeros(sum(self.fused.sizes))
+        parts = np.split(self.carried, np.cumsum(self.fused.sizes)[:-1])
+        self.x, self.m, self.highs, self.integrals = parts
+        self.s, self.d = wiring.defaults.copy(), np.zeros(wiring.d.numel())
+        scale, low, high = np.array([entry[1:] for entry in loop.watched.values()]).reshape(-1, 3).T
+        self.level_scale, self.limits = np.tile(scale, 2), np.concatenate([high, -low])
+        self.alarms = self.limits.copy()
+        self.crossed: dict[int, float] = {}
+
+    def cross(self, side: int, when: float) -> None:
+        """Note that a limit has been passed for the first time."""
+        self.alarms[side] = np.inf
+        self.crossed[side] = when

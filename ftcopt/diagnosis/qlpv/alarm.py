@@ -7,35 +7,44 @@ from typing import Any
 
 import casadi as ca
 import numpy as np
-from scipy.linalg import expm
 
-from ftcopt.arrays import Array
+from ftcopt.arrays import Array, scaled_map, unscaled_map
 from ftcopt.diagnosis.detection.alarms import CLEAR, Alarm
 from ftcopt.diagnosis.detection.thresholds import Response, sensor_noise, sigmas, threshold
 from ftcopt.diagnosis.qlpv.equations import Augmented
 from ftcopt.diagnosis.qlpv.sectors import latch
 from ftcopt.diagnosis.qlpv.settings import ObserverSettings
 from ftcopt.plant.forms.qlpv.polytope import Polytope
+from ftcopt.plant.linear import discretise
 from ftcopt.simulation import Context, Loop, Run
 
 # Thresholds are the worst over this many vertices, where there are more.
 MOST_VERTICES = 64
 # Transients are worked out at frozen vertices; this factor allows for moving premises.
 ALLOWANCE = 2.0
+# Transients are sampled this often at each length of step, and for this many time constants.
+STEPS, TIME_CONSTANTS = 20, 30
 
 
 def transitions(closed: Array) -> tuple[Array, Array]:
-    """(times, e^(A t) for each time and each A in ``closed``), until all have died away."""
-    poles = np.linalg.eigvals(closed)
-    # Short steps follow the fast modes; they double as those die away.
-    step, longest = 0.1 / abs(poles).max(), 0.1 / -poles.real.max()
-    stride, times = expm(closed * step), [0.0]
-    states = [np.broadcast_to(np.eye(closed.shape[1]), closed.shape)]
-    while times[-1] < 300 * longest:
-        times.append(times[-1] + step)
-        states.append(stride @ states[-1])
-        if times[-1] > 40 * step and 2 * step <= longest:
-            stride, step = stride @ stride, 2 * step
+    """(times, e^(A t) for each time and each A in ``closed``), until all have died away.
+
+    Steps start at a tenth of the shortest time constant and double up to a tenth of the longest.
+    They are counted, not timed, so that rounding does not decide where they double.
+    """
+    poles, eye = np.linalg.eigvals(closed), np.eye(closed.shape[1])
+    fastest, slowest = abs(poles).max(), -poles.real.max()
+    # The 0.01 keeps poles in a ratio of exactly 2, 4, ... from being a tie.
+    step, doublings = 0.1 / fastest, int(np.log2(fastest / slowest) + 0.01)
+    counts = [STEPS] * doublings + [int(TIME_CONSTANTS / slowest / step / 2**doublings)]
+    counts[0] += STEPS
+    stride = np.array([discretise(A, eye[:, :0], step)[0] for A in closed])
+    times, states = [0.0], [np.broadcast_to(eye, closed.shape)]
+    for count in counts:
+        for _ in range(count):
+            times.append(times[-1] + step)
+            states.append(stride @ states[-1])
+        stride, step = stride @ stride, 2 * step
     return np.array(times), np.array(states)
 
 
@@ -57,22 +66,21 @@ class Detector:
         closed = (A - H @ C)[chosen]
         self.thresholds = self._thresholds(errors, closed, H[chosen])
         self.rivals = self._rivals(closed, H[chosen])
-        self._times, moves = transitions(closed * scales / scales[:, None])
-        moves = moves[:, :, n:] * scales[n:, None] / scales
+        self._times, moves = transitions(scaled_map(closed, scales))
+        moves = unscaled_map(moves[:, :, n:], scales[n:], scales)
 
         def still_to_come(sizes: Array) -> Array:
             return ALLOWANCE * np.maximum.accumulate(sizes.max(axis=1)[::-1])[::-1]
 
         self._start_up = still_to_come(abs(moves) @ self._first_errors())
         # steps[t, vertex, j, k] is the estimate of fault j after a unit step of fault k.
-        steps, others = (
-            abs(np.eye(len(scales) - n) - moves[..., n:])[1:],
-            1 - np.eye(len(scales) - n),
-        )
+        eye = np.eye(len(model.channels))
+        steps, others = abs(eye - moves[..., n:]), 1 - eye
         own = np.maximum.accumulate(np.diagonal(steps, axis1=2, axis2=3))[:, :, None, :]
         self.crosstalk = ALLOWANCE * others * (steps / np.maximum(own, 1e-9)).max(axis=(0, 1))
-        lasting = (still_to_come(steps * others @ scales[n:]) > self.thresholds).any(axis=1)
-        self.confirm = float(self._times[lasting.sum()])
+        excess = (still_to_come(steps * others @ scales[n:]) / self.thresholds).max(axis=1)
+        self.confirm = float(np.interp(-1, -excess, self._times))
+        """The time after which one fault no longer holds another's estimate past its threshold."""
 
     def _thresholds(self, errors: Polytope, closed: Array, H: Array) -> Array:
         model, plant = self.model, self.model.plant
@@ -135,7 +143,9 @@ class Detector:
         ages, mask = times - times[0], self.settings.mask
         if mask is not None:
             return np.where(ages[:, None] < mask * (1 - 1e-12), np.inf, self.thresholds)
-        return self.thresholds + self._start_up[np.searchsorted(self._times, ages, "right") - 1]
+        # Interpolated: a jump that fell on a sample would leave the alarm's time to rounding.
+        raised = [np.interp(ages, self._times, sizes) for sizes in self._start_up.T]
+        return self.thresholds + np.transpose(raised)
 
     def connect(self, loop: Loop, faults: ca.SX, calm: float) -> None:
         """Raise the alarm on any estimate past its threshold, and name each fault when it is sure.

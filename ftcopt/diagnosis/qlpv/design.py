@@ -130,7 +130,8 @@ class ObserverProblem:
         plant = self.model.plant
         rate = min(3 / plant.scales.time, 0.3 / plant.sample_time)
         least = ROLL_OFF * self._responses(slowest := 1 / plant.scales.slowest)
-        while rate > 3 * slowest and (self._responses(rate) < least).any():
+        # Not 3, which would be a tie for a plant whose time constants are all alike.
+        while rate > 3.001 * slowest and (self._responses(rate) < least).any():
             rate /= 1.5
         return rate
 

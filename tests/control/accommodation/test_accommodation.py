@@ -99,13 +99,13 @@ def test_units_do_not_matter():
         }
 
     runs = []
-    for length, time in ((1, 1), (1e5, 3600)):
+    for length, time in ((1, 1), (1e5, 3600), (3, 7)):
         fault = {"at": 4 * time, "actuator": "u", "bias": 0.2 / length}
         result = controlled(tanks(length, time)).simulate(
             {"duration": 12 * time, "faults": [fault]}
         )
         runs.append([*result["a"] / length, result.events("alarm")[0]["time"] / time])
-    assert runs[0] == pytest.approx(runs[1], abs=1e-4)
+    assert np.ptp(runs, axis=0).max() < 1e-4
 
 
 UNSTABLE = {

@@ -1,8 +1,11 @@
+import itertools
+
 import numpy as np
 import pytest
 
 import ftcopt
 from ftcopt import DesignError, InputError
+from ftcopt.diagnosis.qlpv.alarm import Detector
 
 
 def observed(plant, **settings):
@@ -91,6 +94,32 @@ def test_a_wrong_first_estimate_is_masked_but_an_early_fault_is_not(tank):
     faulty = study.simulate({"duration": 3000, "start": {"h": 24}, "faults": [fault]})
     assert 100 < faulty.events("alarm")[0]["time"] < figures["start_up_ends"]
     assert faulty.events("alarm-over")[0]["time"] > 1000
+
+
+def lags(count, time):
+    names = ["u", *(f"x{i}" for i in range(count))]
+    equations = {x: f"({before} - {x}) / {time}" for before, x in itertools.pairwise(names)}
+    return plant_of(equations, {"y": names[-1]}) | {"sample_time": 0.05 * time}
+
+
+def test_the_start_up_threshold_does_not_hang_on_rounding(monkeypatch):
+    seen, limits = {}, Detector.limits
+    monkeypatch.setattr(Detector, "limits", lambda *given: seen.setdefault(time, limits(*given)))
+    for time in (1, 1 + 4e-16, 0.1, 3, 7, 3600):
+        # The poles are -1 and -4, so each time at which the transient is worked out is a sample.
+        study = observed(lags(1, time), H=[[4 / time], [4 / time]], start={"u.bias": 1})
+        study.simulate({"duration": 8 * time})
+    first, *others = seen.values()
+    assert np.array(others) == pytest.approx(np.array([first] * 5), rel=1e-9)
+    # Twice the response to a unit error in the bias, which alone was not read at the start.
+    t = 0.05 * np.arange(len(first))
+    exact = 2 * (4 * np.exp(-t) - np.exp(-4 * t)) / 3
+    assert first[:, 0] - first[-1, 0] == pytest.approx(exact - exact[-1], abs=0.02)
+
+
+def test_the_default_bandwidth_of_equal_lags_does_not_hang_on_rounding():
+    for time in (1, 0.1, 17, 3600):
+        assert design_of(observed(lags(4, time)))["bandwidth"] == pytest.approx(3 / time)
 
 
 def test_an_announced_fault_is_passed_on_and_raises_no_alarm(tank):

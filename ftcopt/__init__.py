@@ -10,6 +10,7 @@ if TYPE_CHECKING:
     from ftcopt.monitoring import Monitor, replay
     from ftcopt.plant import Plant
     from ftcopt.report.results import Design, Result, Results, load_results
+    from ftcopt.simulation import Fault, Scenario
     from ftcopt.study.files import list_studies
     from ftcopt.study.kinds import register_kind
     from ftcopt.study.study import Study, load_study
@@ -20,12 +21,14 @@ __all__ = [
     "ConvergenceError",
     "Design",
     "DesignError",
+    "Fault",
     "FtcoptError",
     "InputError",
     "Monitor",
     "Plant",
     "Result",
     "Results",
+    "Scenario",
     "Study",
     "list_studies",
     "load_results",
@@ -39,10 +42,12 @@ __all__ = [
 _HOMES = {
     "CampaignResult": "campaign",
     "Design": "report.results",
+    "Fault": "simulation",
     "Monitor": "monitoring",
     "Plant": "plant",
     "Result": "report.results",
     "Results": "report.results",
+    "Scenario": "simulation",
     "Study": "study.study",
     "list_studies": "study.files",
     "load_results": "report.results",

@@ -54,6 +54,12 @@ def located(key: str = "", file: str = "") -> Iterator[None]:
         raise
 
 
+def listed(names: Iterable[str], most: int = 8) -> str:
+    """The first few of ``names``, for a message."""
+    names = list(names)
+    return ", ".join(names[:most]) + (", ..." if len(names) > most else "")
+
+
 def unknown(what: str, name: str, choices: Iterable[str], key: str = "") -> InputError:
     """Build the error for a name that is not among ``choices``, with the closest match."""
     names = list(choices)
@@ -66,7 +72,7 @@ def unknown(what: str, name: str, choices: Iterable[str], key: str = "") -> Inpu
     elif close:
         hint = f"did you mean {folded[close[0]]!r}?"
     elif names:
-        hint = "choose from " + ", ".join(names[:20]) + (", ..." if len(names) > 20 else "")
+        hint = f"choose from {listed(names, 20)}"
     else:
         hint = "none is declared"
     return InputError(f"unknown {what} {name[:80]!r}; {hint}", key)

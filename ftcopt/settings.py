@@ -80,6 +80,15 @@ class Settings(BaseModel):
         protected_namespaces=(),
     )
 
+    def __init__(self, /, **settings: Any) -> None:
+        try:
+            super().__init__(**settings)
+        except ValidationError as failure:
+            raise _explained(failure, settings, type(self).__name__) from None
+
+    # Pydantic then builds nested tables by itself, so that their errors keep their whole key.
+    __init__.__pydantic_base_init__ = True  # type: ignore[attr-defined]
+
     @model_validator(mode="before")
     @classmethod
     def _known_keys(cls, table: Any) -> Any:
@@ -125,6 +134,28 @@ def check_order(least: float | None, greatest: float | None, key: str = "") -> N
         raise InputError(f"min ({least:g}) is above max ({greatest:g}); swap or correct them", key)
 
 
+class Whole(dict[str, Any]):
+    """The table of an object made in Python. What it leaves out has its default."""
+
+
+def merged(base: Any, over: Any) -> Any:
+    """``over`` laid on ``base``. Tables merge, but a whole one or another kind replaces.
+
+    ``false`` removes a table.
+    """
+    if not (isinstance(base, dict) and isinstance(over, dict)) or isinstance(over, Whole):
+        return over
+    if over.get("kind", base.get("kind")) != base.get("kind") and len(over) > 1:
+        return over
+    result = dict(base)
+    for key, value in over.items():
+        if value is False and isinstance(base.get(key), dict):
+            del result[key]
+        else:
+            result[key] = merged(base.get(key), value)
+    return result
+
+
 Table = TypeVar("Table", bound=BaseModel)
 
 
@@ -133,9 +164,13 @@ def validated(model: type[Table], table: Any, key: str = "") -> Table:
     try:
         return model.model_validate(table)
     except ValidationError as failure:
-        # Of a union's alternatives, the one that got deepest is what the user meant.
-        found = [(_path(table, error), error) for error in failure.errors()]
-        path, error = max(found, key=lambda pair: (len(pair[0]), pair[1]["type"] == "value_error"))
+        raise _explained(failure, table, key) from None
+
+
+def _explained(failure: ValidationError, table: Any, key: str) -> InputError:
+    # Of a union's alternatives, the one that got deepest is what the user meant.
+    found = [(_path(table, error), error) for error in failure.errors()]
+    path, error = max(found, key=lambda pair: (len(pair[0]), pair[1]["type"] == "value_error"))
     cause = error.get("ctx", {}).get("error")
     if isinstance(cause, InputError):
         message, path = cause.message, [*path, cause.key]
@@ -151,7 +186,7 @@ def validated(model: type[Table], table: Any, key: str = "") -> Table:
     where = key
     for part in filter(None, path):
         where += part if part.startswith("[") or not where else "." + part
-    raise InputError(message, where)
+    return InputError(message, where)
 
 
 def _path(table: Any, error: Any) -> list[str]:

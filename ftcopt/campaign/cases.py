@@ -14,6 +14,7 @@ from ftcopt.plant import Plant
 from ftcopt.plant.expression import parse
 from ftcopt.settings import validated
 from ftcopt.simulation import Context, Scenario
+from ftcopt.simulation.scenario.process import named_start
 
 if TYPE_CHECKING:
     from ftcopt.study.study import Study
@@ -239,6 +240,8 @@ def _case(study: Study, campaign: Campaign, name: str, key: str, table: CaseTabl
     study, _, simulated = study.resolve(scenario)
     model = study.plant
     base = scenario.model_dump(exclude_unset=True, exclude={*_FIXED, "set"})
+    if scenario.start:
+        base["start"] = named_start(scenario, simulated)
     # A case's own axes come first, so that they are the ones drawn and bisected.
     axes = table.vary | {k: axis for k, axis in campaign.vary.items() if k not in table.vary}
     for axis in axes:

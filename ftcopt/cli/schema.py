@@ -17,6 +17,7 @@ _NUMBER, _TEXT = {"type": "number"}, {"type": "string"}
 _SHORT_FORMS: dict[str, list[Any]] = {
     "Output": [_TEXT],
     "Noise": [_NUMBER],
+    "Signal": [{"type": "array"}],
     "Axis": [{"not": {"type": "object"}}],
     "Range": [_NUMBER, {"type": "array", "items": _NUMBER, "minItems": 2, "maxItems": 2}],
 }

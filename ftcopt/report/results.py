@@ -11,6 +11,7 @@ from typing import TYPE_CHECKING, Any
 from ftcopt.errors import InputError
 from ftcopt.report.data.folder import Folder, Location, stored_folder
 from ftcopt.report.data.records import DesignRecord, RunRecord
+from ftcopt.report.parts import PartDesign, find_part
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -26,6 +27,16 @@ class Design(DesignRecord):
         from ftcopt.sets.safe_set import SafeSet
 
         return {name: SafeSet.from_json(entry) for name, entry in self.data["sets"].items()}
+
+    def part(self, name: str) -> Any:
+        """The design of one part, such as "main" or "controllers.main", with NumPy arrays.
+
+        A set is a :class:`ftcopt.sets.SafeSet`. Of any other part, each key of its entry in
+        ``design.json`` is an attribute, as in ``design.part("main").K``.
+        """
+        roles = ("controllers", "observers", "sets", "supervisor", "analyses")
+        role, name = find_part({role: self.data[role] for role in roles}, name)
+        return self.sets[name] if role == "sets" else PartDesign(self.data[role][name])
 
     def save(self, folder: Location) -> Path:
         """Store it in ``folder`` with a report, and return its file.

@@ -8,12 +8,13 @@ from ftcopt.simulation.protocol.method import Context, Method, Observer
 from ftcopt.simulation.protocol.supervisor import Supervisor
 from ftcopt.simulation.protocol.switchboard import switch
 from ftcopt.simulation.protocol.view import View
-from ftcopt.simulation.tables import Scenario
+from ftcopt.simulation.tables import Fault, Scenario
 
 __all__ = [
     "Context",
     "Controller",
     "Estimates",
+    "Fault",
     "Loop",
     "Method",
     "Observer",

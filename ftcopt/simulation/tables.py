@@ -3,14 +3,26 @@
 from __future__ import annotations
 
 import math
-from typing import Any, Literal, Self
+import numbers
+from collections.abc import Mapping
+from typing import Annotated, Any, Literal, Self
 
 import numpy as np
-from pydantic import ConfigDict, Field, model_validator
+from pydantic import ConfigDict, Field, WrapValidator, field_validator, model_validator
 
 from ftcopt.arrays import Array
 from ftcopt.errors import InputError, unknown
-from ftcopt.settings import Formula, Names, NonNegative, Number, Positive, Range, Settings
+from ftcopt.plant import Plant
+from ftcopt.settings import (
+    Formula,
+    Names,
+    NonNegative,
+    Number,
+    Positive,
+    Range,
+    Settings,
+    validated,
+)
 
 MAX_SAMPLES = 20_000_000
 OUTCOMES = ("safe", "violated", "diverged", "recovered", "not-recovered")
@@ -57,8 +69,9 @@ class Fault(Settings):
     @classmethod
     def _one_is_not_true(cls, table: Any) -> Any:
         # In Python 1 == True, so a valve stuck at 1 would pass for one stuck where it was.
-        if isinstance(table, dict) and type(table.get("stuck")) in (int, float):
-            return {**table, "stuck": repr(table["stuck"])}
+        stuck = table.get("stuck") if isinstance(table, dict) else None
+        if isinstance(stuck, numbers.Real) and not isinstance(stuck, bool):
+            return {**table, "stuck": str(stuck)}
         return table
 
     @model_validator(mode="after")
@@ -148,6 +161,51 @@ class SetPoint(Settings):
         return self
 
 
+class Signal(Settings):
+    """A signal given by numbers. One bare list is its values; two are its times and values."""
+
+    values: list[Number] = Field(min_length=1)
+    """Its values. The first also holds before its time, and the last until the run ends."""
+    times: list[NonNegative] | None = None
+    """The time of each value, in rising order. Default: one value for each sample."""
+    between: Literal["hold", "line"] = "hold"
+    """Whether each value is held until the next, or they are joined by straight lines."""
+
+    @model_validator(mode="before")
+    @classmethod
+    def _short_forms(cls, given: Any) -> Any:
+        if hasattr(given, "to_numpy"):
+            return {"times": given.index.to_numpy(), "values": given.to_numpy()}
+        if not isinstance(given, list | tuple | np.ndarray):
+            return given
+        paired = len(given) == 2 and np.ndim(given[0]) == 1
+        return {"times": given[0], "values": given[1]} if paired else {"values": given}
+
+    @model_validator(mode="after")
+    def _paired(self) -> Self:
+        if self.times is not None and len(self.times) != len(self.values):
+            raise InputError(
+                f"has {len(self.times)} entries for {len(self.values)} values", "times"
+            )
+        if self.times is not None and (np.diff(self.times) <= 0).any():
+            raise InputError("must rise from each entry to the next", "times")
+        return self
+
+    def pieces(self, step: float) -> Array:
+        """A row (start, value, slope) for each straight piece, the first of them from time 0."""
+        values = np.array(self.values)
+        times = step * np.arange(len(values)) if self.times is None else np.array(self.times)
+        slopes = np.append(np.diff(values) / np.diff(times) * (self.between == "line"), 0)
+        rows = np.column_stack([times, values, slopes])
+        return np.vstack([[0, values[0], 0], rows]) if times[0] > 0 else rows
+
+
+def _signal(given: Any, handler: Any) -> Any:
+    """Choose the form first, so that an error speaks of that form alone."""
+    tabulated = isinstance(given, Signal | Mapping | list | tuple) or np.ndim(given) > 0
+    return handler(validated(Signal, given) if tabulated else given)
+
+
 class Simulated(Settings):
     """How the simulated plant differs from the one that is designed on."""
 
@@ -156,6 +214,11 @@ class Simulated(Settings):
     parameters: dict[str, Number] = Field(default_factory=dict)
     """Other values of parameters."""
 
+    @field_validator("plant", mode="before")
+    @classmethod
+    def _as_tables(cls, plant: Any) -> Any:
+        return plant.tables.model_dump(exclude_unset=True) if isinstance(plant, Plant) else plant
+
 
 class Scenario(Simulated):
     """One run."""
@@ -163,12 +226,15 @@ class Scenario(Simulated):
     description: str = ""
     """One line on what it shows."""
     duration: Positive | None = None
-    """Its length. Default: ten of the plant's longest time constants after the last change."""
-    start: dict[str, Number] = Field(default_factory=dict)
-    """First values of states. Default: the operating point."""
-    signals: dict[str, Formula] = Field(default_factory=dict)
-    """Disturbances, and inputs while no controller drives them, as expressions of `t`, the states
-    and the parameters."""
+    """Its length. Default: that of a signal with a value for each sample, else ten of the
+    plant's longest time constants after the last change."""
+    start: dict[str, Number] | list[Number] = Field(default_factory=dict)
+    """First values of states, by name or as a list of all. Default: the operating point."""
+    signals: dict[str, Annotated[Signal | Formula, WrapValidator(_signal)]] = Field(
+        default_factory=dict
+    )
+    """Disturbances, and inputs while no controller drives them: numbers, or expressions of `t`,
+    the states and the parameters."""
     setpoints: list[SetPoint] = Field(default_factory=list)
     """Changes of set point."""
     faults: list[Fault] = Field(default_factory=list)
@@ -207,7 +273,12 @@ class Scenario(Simulated):
         """The sample times. The last interval may be shorter than ``step``."""
         changes: list[Fault | SetPoint] = [*self.faults, *self.setpoints]
         last = max((change.until or change.at for change in changes), default=0.0)
-        duration = self.duration or step * math.ceil((last + 10 * slowest) / step)
+        given = [signal for signal in self.signals.values() if isinstance(signal, Signal)]
+        sampled = step * max((len(s.values) for s in given if s.times is None), default=0)
+        settled = max([last, *(s.times[-1] for s in given if s.times)]) + 10 * slowest
+        duration = self.duration or (
+            sampled if sampled > last else step * math.ceil(settled / step)
+        )
         if duration / step > MAX_SAMPLES:
             raise InputError(
                 f"makes more than {MAX_SAMPLES:,} samples; shorten it or lengthen sample_time",

@@ -3,14 +3,15 @@
 from __future__ import annotations
 
 import importlib
+import json
 from collections.abc import Mapping
 from importlib.metadata import entry_points
 from typing import Any
 
 from ftcopt.errors import InputError, unknown
 from ftcopt.sets.safe_set import SetKind
-from ftcopt.settings import Settings, validated
-from ftcopt.simulation import Controller, Method, Observer, Supervisor
+from ftcopt.settings import Settings, Whole, validated
+from ftcopt.simulation import Controller, Method, Observer, Scenario, Supervisor
 
 KINDS: dict[str, dict[str, Any]] = {
     "controllers": {
@@ -97,9 +98,12 @@ def settings_of(role: str, table: Any) -> Any:
     return validated(kind_class(role, table.get("kind")), table)
 
 
-def table_of(settings: Settings) -> dict[str, Any]:
+def table_of(settings: Settings) -> Whole:
     """The table that stands for settings made in Python."""
-    table = settings.model_dump(exclude_unset=True, by_alias=True)
+    table = Whole(settings.model_dump(exclude_unset=True, by_alias=True))
+    if isinstance(settings, Scenario) and settings.set:
+        # A dump would forget the class of a method among its overrides.
+        table["set"] = settings.set
     if isinstance(settings, Method | SetKind):
         path = f"{type(settings).__module__}:{type(settings).__qualname__}"
         known = [
@@ -109,3 +113,10 @@ def table_of(settings: Settings) -> dict[str, Any]:
         if not known:
             register_kind(path, type(settings))
     return table
+
+
+def own_kinds(tables: Any) -> dict[str, type[Any]]:
+    """The user's own classes that ``tables`` name anywhere, also in a scenario's overrides."""
+    text = json.dumps(tables, default=str)
+    registered = (item for kinds in KINDS.values() for item in kinds.items())
+    return {k: v for k, v in registered if not isinstance(v, str) and json.dumps(k) in text}

@@ -9,6 +9,7 @@ from collections.abc import Mapping
 from typing import Any
 
 from ftcopt.errors import InputError, unknown
+from ftcopt.settings import merged
 
 # In these tables the keys are the user's own names, so no schema would catch a misspelt one.
 _NAMED = (
@@ -26,21 +27,6 @@ def parse_override(text: str) -> tuple[str, Any]:
         return key.strip(), tomllib.loads(f"value = {value}")["value"]
     except (ValueError, RecursionError):
         return key.strip(), value.strip()
-
-
-def merged(base: Any, over: Any) -> Any:
-    """``over`` laid on ``base``. Tables merge, unless the kind changes; ``false`` removes one."""
-    if not (isinstance(base, dict) and isinstance(over, dict)):
-        return over
-    if over.get("kind", base.get("kind")) != base.get("kind") and len(over) > 1:
-        return over
-    result = dict(base)
-    for key, value in over.items():
-        if value is False and isinstance(base.get(key), dict):
-            del result[key]
-        else:
-            result[key] = merged(base.get(key), value)
-    return result
 
 
 def overridden(tables: Mapping[str, Any], overrides: Mapping[str, Any]) -> dict[str, Any]:

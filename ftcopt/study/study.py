@@ -11,12 +11,13 @@ from functools import cached_property, partial
 from pathlib import Path
 from typing import Any
 
-from ftcopt.errors import DesignError, InputError, located, unknown
+from ftcopt.errors import DesignError, InputError, listed, located, unknown
 from ftcopt.exhibits import Exhibit
 from ftcopt.plant import Plant
 from ftcopt.plant.expression import parse
+from ftcopt.report.parts import find_part
 from ftcopt.report.results import Design, Result, Results
-from ftcopt.settings import validated
+from ftcopt.settings import merged, validated
 from ftcopt.simulation import Context, Loop, Method, Scenario
 from ftcopt.simulation.protocol.assembly import assemble
 from ftcopt.simulation.protocol.catalogue import ROLES, key_of
@@ -24,7 +25,7 @@ from ftcopt.simulation.protocol.parts import Parts
 from ftcopt.simulation.scenario.process import check_scenario, connect_process
 from ftcopt.study.designs import adopt, design_of
 from ftcopt.study.files import locate, read_tables
-from ftcopt.study.kinds import settings_of
+from ftcopt.study.kinds import own_kinds, register_kind, settings_of
 from ftcopt.study.outcome import result_of, settling_time
 from ftcopt.study.overrides import overridden
 from ftcopt.study.simulated import simulated_plant
@@ -68,27 +69,36 @@ def load_study(name_or_path: Folder, overrides: Mapping[str, Any] | None = None)
 
 
 class Study:
-    """A study made from the tables of a study file, given as dictionaries.
+    """A plant with the methods that act on it and the scenarios that test them.
 
-    A method's table may be an instance of its class. Files are found relative to ``folder``, and
-    errors name ``file``. A ``progress`` callback gets a label and the share done, if it is known.
+    ``tables`` is a :class:`Plant`, or the tables of a study file as dictionaries. Each table may
+    also be given as a keyword, such as ``controllers={"main": Pid()}``. A method or a scenario may
+    be an instance of its class. Files are found relative to ``folder``, and errors name ``file``.
+    A ``progress`` callback gets a label and the share done, if it is known.
     """
 
     def __init__(
         self,
-        tables: Mapping[str, Any],
+        tables: Mapping[str, Any] | Plant,
         overrides: Mapping[str, Any] | None = None,
         *,
         folder: Folder | None = None,
         file: str = "",
         _shared: _Shared | None = None,
+        **more: Any,
     ) -> None:
+        if not isinstance(tables, Mapping | Plant):
+            raise InputError(
+                f"a study is made of a Plant or of tables, not a {type(tables).__name__}; "
+                "load_study opens a file or a built-in study"
+            )
         self.folder, self.file = Path(folder or "").absolute(), file
         self._shared = _shared or _Shared()
-        changes, tables = as_tables(overrides or {}), {"name": "study"} | as_tables(tables)
+        changes = as_tables(overrides or {})
+        source = merged({"name": "study"} | as_tables(tables), as_tables(more))
         early = [key for key in changes if key.split(".")[0] in _PLANT_KEYS]
         with located(file=file):
-            self._source = overridden(tables, {key: changes.pop(key) for key in early})
+            self._source = overridden(source, {key: changes.pop(key) for key in early})
             self._changes = changes
             self.tables = overridden(with_plant(self._source, self.folder), changes)
             self.spec = validated(StudyTables, self.tables)
@@ -107,6 +117,17 @@ class Study:
                         self._add(role, name, table)
             self._add_companions()
         self._design: Design | None = None
+        self._stored: list[Design] = []
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        # CasADi's graphs cannot be pickled, so a copy builds its own. It keeps the design.
+        own = own_kinds(self.tables)
+        stored = [self._design] if self._design else self._stored
+        return _restored, (own, self._source, self._changes, self.folder, self.file, stored)
+
+    def __repr__(self) -> str:
+        parts = listed(key_of(role, name) for role, name, _ in self._listed()) or "open loop"
+        return f"<Study {self.name!r}: {parts}; scenarios {listed(self.scenarios)}>"
 
     def _add(self, role: str, name: str, table: Mapping[str, Any]) -> None:
         with located(key_of(role, name)):
@@ -186,11 +207,24 @@ class Study:
 
         A DesignError carries what was designed until then as its ``partial``.
         """
-        if self._design is not None:
-            return self._design
+        if self._design is None:
+            self._design = self._designed([part[:2] for part in self._listed()], progress, stored)
+        return self._design
+
+    def design_part(self, name: str, progress: Progress | None = None) -> Any:
+        """Design one part and what it rests on, and return it as :meth:`Design.part` does."""
+        role, own = find_part({role: list(self.parts.settings[role]) for role in ROLES}, name)
+        return (self._design or self._designed([(role, own)], progress)).part(key_of(role, own))
+
+    def _designed(
+        self,
+        wanted: list[tuple[str, str]],
+        progress: Progress | None,
+        stored: Iterable[Design] = (),
+    ) -> Design:
         self._checked  # noqa: B018
         parts, known = self.parts, self._shared.designs
-        any(adopt(parts, design.data, self.fingerprint) for design in stored)
+        any(adopt(parts, design.data, self.fingerprint) for design in (*stored, *self._stored))
         parts.announce = lambda key: progress(f"Designing {key}", None) if progress else None
         keys = {
             (role, name): digest(
@@ -205,8 +239,8 @@ class Study:
                     parts.designs.setdefault(part, entry)
         try:
             with located(file=self.file):
-                for part, key in keys.items():
-                    entry = parts.designed(*part)
+                for part in wanted:
+                    key, entry = keys[part], parts.designed(*part)
                     others = [pair for pair in known.pop(key, []) if pair[1] is not entry]
                     known[key] = [*others[-3:], (self._state(entry["uses"]), entry)]
         except DesignError as error:
@@ -214,8 +248,7 @@ class Study:
             raise
         for key in list(known)[: -max(KEPT, 4 * len(keys))]:
             del known[key]
-        self._design = design_of(parts, self.fingerprint)
-        return self._design
+        return design_of(parts, self.fingerprint)
 
     def resolve(self, given: str | Scenario | Mapping[str, Any]) -> tuple[Study, Scenario, Plant]:
         """The study with a scenario's overrides, the scenario in full, and the plant simulated."""
@@ -311,6 +344,21 @@ class Study:
         return {name: found[0]._identity(*found[1:]) for name, found in resolved.items()}
 
 
+def _restored(
+    kinds: Mapping[str, type[Any]],
+    source: dict[str, Any],
+    changes: dict[str, Any],
+    folder: Path,
+    file: str,
+    stored: list[Design],
+) -> Study:
+    for kind, method in kinds.items():
+        register_kind(kind, method)
+    study = Study(source, changes, folder=folder, file=file)
+    study._stored = stored
+    return study
+
+
 def _code(method: type) -> str:
     """The source of a user's own class, which the package's digest does not cover."""
     if not method.__module__.startswith("ftcopt."):
@@ -331,6 +379,9 @@ def _structure(scenario: Scenario) -> Any:
         )
         for fault in scenario.faults
     ]
-    signals = {name: parse(text).shape for name, text in scenario.signals.items()}
+    signals = {
+        name: isinstance(given, str) and parse(given).shape
+        for name, given in scenario.signals.items()
+    }
     rest = (list(scenario.parameters), scenario.noise, scenario.setpoints, scenario.supervised)
     return faults, signals, rest

@@ -13,13 +13,13 @@ from typing import Any, Self
 from pydantic import Field, model_validator
 
 from ftcopt.errors import InputError, located, unknown
+from ftcopt.plant import Plant
 from ftcopt.plant.tables import PlantTables
-from ftcopt.settings import Settings
+from ftcopt.settings import Settings, Whole, merged
 from ftcopt.simulation.protocol.catalogue import Diagnosis
 from ftcopt.simulation.tables import Recovery, Scenario, Simulated
 from ftcopt.study.files import locate, read_tables
 from ftcopt.study.kinds import table_of
-from ftcopt.study.overrides import merged
 
 MAX_PLANT_CHAIN = 10
 
@@ -64,11 +64,16 @@ class StudyTables(PlantTables):
 
 
 def as_tables(value: Any) -> Any:
-    """A deep copy as TOML would hold it, of tables that may contain settings and arrays."""
+    """A deep copy as TOML would hold it, of tables that may contain plants, settings and arrays."""
     if isinstance(value, Settings):
         return as_tables(table_of(value))
+    if isinstance(value, Plant):
+        return value.tables.model_dump(exclude_unset=True, exclude_none=True)
     if isinstance(value, Mapping):
-        return {key: as_tables(item) for key, item in value.items() if item is not None}
+        table = {key: as_tables(item) for key, item in value.items() if item is not None}
+        return Whole(table) if isinstance(value, Whole) else table
+    if getattr(value, "ndim", 0) == 1 and hasattr(value, "to_numpy"):
+        return [value.index.tolist(), value.tolist()]
     if hasattr(value, "tolist"):
         return value.tolist()
     if isinstance(value, Path):

@@ -13,8 +13,7 @@ from ftcopt.errors import InputError, located, unknown
 from ftcopt.plant import Plant
 from ftcopt.plant.expression import parse
 from ftcopt.plant.tables import PlantTables
-from ftcopt.settings import Formula, Settings, validated
-from ftcopt.study.overrides import merged
+from ftcopt.settings import Formula, Settings, merged, validated
 
 Tables = dict[str, Any]
 _NAMED = (

@@ -4,7 +4,7 @@ from scipy.signal import cont2discrete
 
 from ftcopt import DesignError, InputError, Plant, Study
 from ftcopt.plant.linear import discretise, unreachable_poles
-from ftcopt.study.overrides import merged
+from ftcopt.settings import merged
 
 LEVEL = (70 / 0.3) ** 2 / 1962
 

@@ -16,6 +16,7 @@ from ftcopt.plant.expression import parse
 from ftcopt.plant.forms.smooth import smoothed
 from ftcopt.simulation import Scenario
 from ftcopt.simulation.scenario.setpoints import SetPoints
+from ftcopt.simulation.scenario.signals import signal_at
 from ftcopt.solvers.graphs.building import column, function
 
 SAMPLES = 400
@@ -134,7 +135,7 @@ class Task:
 
         def signal(name: str, default: float) -> Any:
             text = scenario.signals.get(name)
-            return default if text is None else parse(text).evaluate(scope)
+            return default if text is None else signal_at(text, scope, self.model.sample_time)
 
         moved = [*scenario.parameters, *(f.target for f in scenario.faults if f.parameter)]
         parameters = {name: partial(parameter, name) for name in moved}

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Collection, Mapping
+from collections.abc import Collection, Mapping
 from functools import partial
 from typing import Any
 
@@ -11,22 +11,12 @@ import casadi as ca
 from ftcopt.errors import located, unknown
 from ftcopt.plant import Plant
 from ftcopt.plant.effects import Clip, coefficients, faulty
-from ftcopt.plant.expression import parse
 from ftcopt.simulation.loop.loop import Loop
 from ftcopt.simulation.loop.run import Run
+from ftcopt.simulation.scenario.signals import adjustable
 from ftcopt.simulation.tables import Fault, Scenario
 
 _GROUPS = {"fault": "faults", "actuator": "inputs", "sensor": "outputs", "parameter": "parameters"}
-
-
-def adjustable(
-    loop: Loop, scenario: Scenario, text: Callable[[Scenario], str], scope: Mapping[str, Any]
-) -> ca.SX:
-    """The expression ``text(scenario)``, whose numbers each run takes from its own scenario."""
-    expression = parse(text(scenario))
-    numbers = loop.setting(expression.numbers)
-    loop.on_start(lambda run: run.set(numbers, parse(text(run.scenario)).numbers))
-    return expression.evaluate(scope, numbers)
 
 
 def check_faults(plant: Plant, scenario: Scenario, controllers: Collection[str]) -> None:

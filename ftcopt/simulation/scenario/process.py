@@ -9,21 +9,32 @@ from functools import partial
 import casadi as ca
 import numpy as np
 
-from ftcopt.errors import InputError, located, unknown
+from ftcopt.errors import InputError, listed, located, unknown
 from ftcopt.plant import Plant
 from ftcopt.simulation.loop.loop import Loop
 from ftcopt.simulation.loop.run import Run
-from ftcopt.simulation.scenario.faults import Faults, adjustable, check_faults
+from ftcopt.simulation.scenario.faults import Faults, check_faults
 from ftcopt.simulation.scenario.noise import check_noise, noisy, process_noise
+from ftcopt.simulation.scenario.signals import connect_signal
 from ftcopt.simulation.tables import Scenario
 from ftcopt.solvers.graphs.building import column
 
 log = logging.getLogger(__name__)
 
 
+def named_start(scenario: Scenario, plant: Plant) -> dict[str, float]:
+    """The first values that the scenario gives, by name. A list has all of ``plant``'s states."""
+    if isinstance(start := scenario.start, dict):
+        return start
+    if len(start) != len(plant.states):
+        wanted = f"{len(plant.states)} states ({listed(plant.states)})"
+        raise InputError(f"has {len(start)} values, but the plant has {wanted}", "start")
+    return dict(zip(plant.states, start, strict=True))
+
+
 def check_scenario(plant: Plant, scenario: Scenario, controllers: Collection[str]) -> None:
     """Refuse names that the simulated ``plant`` does not have."""
-    for name in scenario.start:
+    for name in named_start(scenario, plant):
         plant.index("states", [name], f"start.{name}")
     for name in scenario.parameters:
         plant.index("parameters", [name], f"parameters.{name}")
@@ -51,7 +62,8 @@ def connect_process(
     x = loop.state(first, [scales[name] for name in plant.states])
 
     def start(run: Run) -> None:
-        run.set(first, [run.scenario.start.get(name, steady[name]) for name in plant.states])
+        given = steady | named_start(run.scenario, plant)
+        run.set(first, [given[name] for name in plant.states])
         run.set(other, [run.scenario.parameters[name] for name in changed])
 
     loop.on_start(start)
@@ -71,7 +83,7 @@ def connect_process(
         if name not in scenario.signals:
             return ca.SX(default)
         with located(f"signals.{name}"):
-            return adjustable(loop, scenario, lambda given: given.signals[name], scope)
+            return connect_signal(loop, scenario, name, scope, model.sample_time)
 
     received = []
     for name, low, high in zip(

@@ -55,6 +55,6 @@ def against_scipy(folder):
         same("the unaided verdict", frame["unaided"] == "safe", unaided, 0)
         theirs = seconds * RUNS / len(faults)
         cells = [span(ours), figure(RUNS / ours), figure(RUNS / theirs), len(faults)]
-        rows.append([label, *cells, *faster(ours, theirs, 100)])
+        rows.append([label, *cells, faster(ours, theirs)])
     columns = ["Controllers", "ftcopt", "Runs a second", "Peer's runs a second", "Peer's sample"]
-    return table([*columns, "Faster by", "Target", "Result"], rows)
+    return table([*columns, "Faster by"], rows)

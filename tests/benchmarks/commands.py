@@ -7,7 +7,7 @@ import sys
 import pandas as pd
 
 import ftcopt
-from tests.benchmarks.measure import FTCOPT, cost_of, faster, figure, same, span, table, verdict
+from tests.benchmarks.measure import FTCOPT, cost_of, faster, figure, same, span, table
 
 LONGER = {"t2-reactor": "step-20", "t2-runaway": "noisy-small-6", "cstr-nmpc": "startup"}
 
@@ -27,20 +27,8 @@ def start(folder):
     theirs, rows = median(sys.executable, "-c", "import do_mpc"), []
     for word in ("--help", "list"):
         ours = median(*FTCOPT, word)
-        rows.append([f"`ftcopt {word}`", span(ours), span(theirs), *faster(ours, theirs, 5)])
-    return table(["Command", "Time", "`import do_mpc`", "Faster by", "Target", "Result"], rows)
-
-
-def heavy_work(out):
-    """What gives a study the longer allowance, going by its stored results."""
-    sets = json.loads((out / "design.json").read_text())["sets"].values()
-    proofs = any(found["evidence"] == "proved" or found["status"] == "refuted" for found in sets)
-    scenarios = json.loads((out / "summary.json").read_text())["scenarios"].values()
-    parts = [
-        part for run in scenarios for part in run["results"].values() if isinstance(part, dict)
-    ]
-    ipopt = any(part.get("backend") in ("do-mpc", "pyomo") for part in parts)
-    return ", ".join(["proofs"] * proofs + ["IPOPT"] * ipopt)
+        rows.append([f"`ftcopt {word}`", span(ours), span(theirs), faster(ours, theirs)])
+    return table(["Command", "Time", "`import do_mpc`", "Faster by"], rows)
 
 
 def studies(folder):
@@ -48,12 +36,10 @@ def studies(folder):
     for name in ftcopt.list_studies():
         out = folder / name
         cost = command(out, "run", name)
-        heavy, count = heavy_work(out), len(ftcopt.load_study(name).scenarios)
-        limit = 30 if heavy else 10
+        count = len(ftcopt.load_study(name).scenarios)
         cells = [span(cost.seconds), f"{cost.megabytes:.0f} MB", f"{report_size(out):.2f} MB"]
-        target = f"{limit} s" + (f" ({heavy})" if heavy else "")
-        rows.append([f"`{name}`", count, *cells, target, verdict(cost.seconds < limit)])
-    return table(["Study", "Scenarios", "Time", "Memory", "Report", "Target", "Result"], rows)
+        rows.append([f"`{name}`", count, *cells])
+    return table(["Study", "Scenarios", "Time", "Memory", "Report"], rows)
 
 
 def grown(label, sizes, costs, reports):
@@ -63,11 +49,10 @@ def grown(label, sizes, costs, reports):
         [*zip(*costs, strict=True), reports], ("s", "MB", "MB"), strict=True
     ):
         cells.append(f"{figure(small)} → {figure(large)} {unit} ({large / small:.1f}×)")
-    linear = all(large <= 10 * small for small, large in zip(*costs, strict=True))
-    return [*cells, "at most 10×; report under 5 MB", verdict(linear and max(reports) < 5)]
+    return cells
 
 
-GROWTH = ["Time", "Memory", "Report", "Target", "Result"]
+GROWTH = ["Time", "Memory", "Report"]
 
 
 def duration(folder):

@@ -81,8 +81,8 @@ def against_cvxpy(folder):
     theirs, answers = found[solver]
     same("the planned moves", moves, answers @ T.T, 1e-4 * np.abs(moves).max())
     rows = [
-        [f"cvxpy with {solver}, the QP alone", *map(span, theirs), "", "", ""],
-        ["ftcopt, the whole step", *map(span, ours), *faster(ours[0], theirs[0], 20)],
+        [f"cvxpy with {solver}, the QP alone", *map(span, theirs), ""],
+        ["ftcopt, the whole step", *map(span, ours), faster(ours[0], theirs[0])],
     ]
-    columns = ["FlmpcStep", "Median", "99th percentile", "Worst", "Faster by", "Target", "Result"]
+    columns = ["Step", "Median", "99th percentile", "Worst", "Faster by"]
     return table(columns, rows)

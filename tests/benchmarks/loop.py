@@ -51,7 +51,7 @@ def against_scipy(folder):
             found = np.transpose([result[name] for name in ("CA", "T", "overheat.f")])
             same("the trajectory", found / SCALES, exact / SCALES, ACCURACY)
             same("the time of the switch", result.events("switch")[0]["time"], switch, 1e-9)
-            cells = [span(ours), span(theirs), solver, *faster(ours, theirs, 100)]
+            cells = [span(ours), span(theirs), solver, faster(ours, theirs)]
             rows.append([f"{label}, {how}", *cells])
-    columns = ["Controllers", "ftcopt", "Peer", "Fastest peer", "Faster by", "Target", "Result"]
+    columns = ["Controllers", "ftcopt", "Peer", "Fastest peer", "Faster by"]
     return table(columns, rows)

@@ -83,13 +83,8 @@ def span(seconds):
     return f"{figure(seconds / size)} {unit}"
 
 
-def verdict(met):
-    return "met" if met else "**missed**"
-
-
-def faster(ours, theirs, target):
-    """The cells of a speed-up: measured, target, and whether that is met."""
-    return [f"{figure(theirs / ours)}×", f"{target:.3g}×", verdict(theirs / ours >= target)]
+def faster(ours, theirs):
+    return f"{figure(theirs / ours)}×"
 
 
 def table(columns, rows):

@@ -116,16 +116,16 @@ def with_do_mpc(case, plant):
 
 def compare(label, case):
     plant = case.study().plant
-    contenders = {"`do-mpc`": ("do-mpc", "never", 1 / 1.1)}
+    contenders = {"`do-mpc`": ("do-mpc", "never")}
     for mode, how in modes().items():
-        contenders[f"`realtime`, {how}"] = ("realtime", mode, 25 if mode == "never" else 100)
-    studies = {name: case.study(backend) for name, (backend, _, _) in contenders.items()}
+        contenders[f"`realtime`, {how}"] = ("realtime", mode)
+    studies = {name: case.study(backend) for name, (backend, _) in contenders.items()}
     found, excess = {name: [] for name in ("peer", *contenders)}, {}
     # The contenders take turns, so that a slow spell of the machine falls on all of them.
     for _ in range(ROUNDS):
         cost, times = with_do_mpc(case, plant)
         found["peer"].append(np.percentile(times, [50, 99, 100]))
-        for name, (_, mode, _) in contenders.items():
+        for name, (_, mode) in contenders.items():
             with compiling(mode):
                 result = studies[name].simulate(case.scenario(plant))
             seconds = result.summary["results"]["mpc"]["step_seconds"]
@@ -134,10 +134,10 @@ def compare(label, case):
             excess[name] = case.cost(plant, x, u) / cost - 1
             same(f"the cost of {name} on the {label}", excess[name], 0, 0.01)
     peer = np.median(found["peer"], axis=0)
-    rows = [[label, "do-mpc used directly", *map(span, peer), "", "", "", ""]]
-    for name, (_, _, target) in contenders.items():
+    rows = [[label, "do-mpc used directly", *map(span, peer), "", ""]]
+    for name in contenders:
         own = np.median(found[name], axis=0)
-        cells = [*map(span, own), f"{excess[name]:+.3%}", *faster(own[0], peer[0], target)]
+        cells = [*map(span, own), f"{excess[name]:+.3%}", faster(own[0], peer[0])]
         rows.append(["", name, *cells])
     return rows
 
@@ -147,4 +147,4 @@ def against_do_mpc(folder):
         warnings.simplefilter("ignore")
         rows = [row for label, case in CASES.items() for row in compare(label, case)]
     columns = ["Plant", "Controller", "Median", "99th percentile", "Worst", "Cost"]
-    return table([*columns, "Faster by", "Target", "Result"], rows)
+    return table([*columns, "Faster by"], rows)

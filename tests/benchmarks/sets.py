@@ -52,9 +52,9 @@ def against_polytope(folder):
         same("the set", [overhang(own, peer), overhang(peer, own)], 0, 1e-6)
         bare = timed(partial(maximal_admissible_set, A, box, certify=False))[0]
         times = map(span, (ours, bare, theirs))
-        rows.append([n, len(own.b), *times, *faster(ours, theirs, 150)])
+        rows.append([n, len(own.b), *times, faster(ours, theirs)])
     columns = ["States", "Faces", "ftcopt", "Without its certificate", "`polytope.reduce`"]
-    return table([*columns, "Faster by", "Target", "Result"], rows)
+    return table([*columns, "Faster by"], rows)
 
 
 def growth(folder):

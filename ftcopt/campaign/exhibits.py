@@ -13,7 +13,7 @@ from ftcopt.campaign.tally import Tallies, Tally
 from ftcopt.exhibits import Exhibit, Table
 from ftcopt.report.data.text import labelled, quantity, text
 
-# The tables that the command line prints too.
+# The tables that the command line and a notebook show too.
 HEADLINES = (
     "Coverage",
     "Failure modes and effects",

@@ -20,7 +20,7 @@ from ftcopt.campaign.judge import COLUMNS, Outcome, hung
 from ftcopt.campaign.plan import Plan, Task
 from ftcopt.campaign.settings import label
 from ftcopt.errors import InputError
-from ftcopt.report.data.files import _heading as escaped
+from ftcopt.report.data.files import inert
 from ftcopt.report.data.staging import replace_files
 
 # The seconds between two calls for the disk itself to catch up. A kill alone loses nothing.
@@ -39,7 +39,7 @@ def _cell(value: Any) -> str:
         return ""
     if isinstance(value, float):
         return float.__repr__(value)
-    return escaped(label(value)) if isinstance(value, str) else label(value)
+    return inert(label(value)) if isinstance(value, str) else label(value)
 
 
 def _line(cells: Iterable[str]) -> bytes:

@@ -4,9 +4,7 @@ from __future__ import annotations
 
 import contextlib
 import dataclasses
-import logging
 import os
-import sys
 import time
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
@@ -16,7 +14,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from ftcopt.campaign.changes import reasons
-from ftcopt.campaign.exhibits import Exhibits
+from ftcopt.campaign.exhibits import HEADLINES, Exhibits
 from ftcopt.campaign.judge import COLUMNS
 from ftcopt.campaign.plan import Plan, Task
 from ftcopt.campaign.pools import Pool, pool_for
@@ -28,14 +26,14 @@ from ftcopt.errors import InputError
 from ftcopt.exhibits import Table
 from ftcopt.report.data.files import damaged, read_json
 from ftcopt.report.data.folder import Folder, Location
+from ftcopt.report.data.staging import take_lock
+from ftcopt.report.html.notebook import exhibits_html
 from ftcopt.report.results import Result, load_designs
 from ftcopt.report.store import store
 from ftcopt.study.study import Progress, Study, load_study
 
 if TYPE_CHECKING:
     import pandas as pd
-
-log = logging.getLogger(__name__)
 
 SWEEP, SEARCH, STATE = "campaign.csv", "campaign.search.csv", "campaign.json"
 _STATE = {
@@ -74,6 +72,10 @@ class CampaignResult:
     def rerun(self, run: int, supervised: bool = True) -> Result:
         """One run again, as an ordinary scenario, with or without the supervisor."""
         return _rerun(self._plan, self.folder, run, supervised, None)
+
+    def _repr_html_(self) -> str:
+        headlines = (item for item in self.exhibits if item["title"] in HEADLINES)
+        return exhibits_html(f"Campaign of {self._plan.study.name}", headlines)
 
 
 def run_campaign(
@@ -182,18 +184,9 @@ def _alone(path: Path) -> Iterator[None]:
     """Refuse a folder in which another campaign is running, where the file system has locks."""
     path.mkdir(parents=True, exist_ok=True)
     with (path / ".campaign.lock").open("ab") as file:
-        if sys.platform != "win32":
-            import fcntl
-
-            try:
-                fcntl.flock(file, fcntl.LOCK_EX | fcntl.LOCK_NB)
-            except BlockingIOError:
-                raise InputError(
-                    "another campaign is running here; wait, or choose another folder (--out)",
-                    file=str(path),
-                ) from None
-            except OSError as error:
-                log.debug("the folder is not locked: %s", error)
+        if not take_lock(file.fileno(), wait=False):
+            remedy = "wait, or choose another folder (--out)"
+            raise InputError(f"another campaign is running here; {remedy}", file=str(path))
         yield
 
 

@@ -45,7 +45,7 @@ def design(
         return
     for table in (parts_table(main.data), sets_table(main.data)):
         terminal.show_exhibit(plain(table))
-    _show_unusable(main)
+    _show_warnings(main)
     shared.show_verdicts(folder, [])
     terminal.say(f"Design: {folder.path / 'design.json'}")
     terminal.say(f"Report: {folder.path / REPORT}")
@@ -75,15 +75,12 @@ def run(
         progress("Writing the report", None)
         folder = store(folder.path, results.design, results, results.fingerprints)
     if not as_json:
-        _show_unusable(results.design)
+        _show_warnings(results.design)
     shared.conclude(folder, results, as_json)
 
 
-def _show_unusable(design: Design) -> None:
-    from ftcopt.report.data.text import spot_check_failure
+def _show_warnings(design: Design) -> None:
+    from ftcopt.report.data.text import design_warnings
 
-    for name, found in design.data["sets"].items():
-        if found["status"] != "ok":
-            terminal.say(f"The set {name} is {found['status']}: {found.get('reason', '')}")
-        elif finding := spot_check_failure(found):
-            terminal.say(f"The set {name} holds for the linear model only: {finding}")
+    for warning in design_warnings(design.data):
+        terminal.say(warning)

@@ -11,7 +11,11 @@ from typing import TYPE_CHECKING, Any
 from ftcopt.errors import InputError
 from ftcopt.report.data.folder import Folder, Location, stored_folder
 from ftcopt.report.data.records import DesignRecord, RunRecord
+from ftcopt.report.html import notebook
+from ftcopt.report.html.page import REPORT
 from ftcopt.report.parts import PartDesign, find_part
+from ftcopt.report.plots.figures import plot_result, plot_results
+from ftcopt.report.store import store, store_failure
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -44,8 +48,6 @@ class Design(DesignRecord):
         Results that are there stay, with the designs that they were run on. A design that failed
         never displaces a whole one.
         """
-        from ftcopt.report.store import store, store_failure
-
         if self.failure:
             return store_failure(folder, self)
         return store(folder, self).path / "design.json"
@@ -56,6 +58,9 @@ class Design(DesignRecord):
 
         write_mat(self.data, Path(path))
         return Path(path)
+
+    def _repr_html_(self) -> str:
+        return notebook.design_html(self)
 
     def __repr__(self) -> str:
         sets = [f"{name} {s['status']} ({s['evidence']})" for name, s in self.data["sets"].items()]
@@ -85,9 +90,10 @@ class Result(RunRecord):
         ``ax`` is one Matplotlib axes, or one for each signal; without it a figure is made, by
         default of the states and inputs. Returns the axes: an array if there are several.
         """
-        from ftcopt.report.plots.figures import plot_result
-
         return plot_result(self, ax, signals)
+
+    def _repr_html_(self) -> str:
+        return notebook.run_html(self)
 
     def __repr__(self) -> str:
         said = [self.verdict, "recovered" if self.recovered else "not recovered"]
@@ -127,15 +133,14 @@ class Results(Mapping[str, Result]):
 
     def plot(self, ax: Any = None, signals: str | Sequence[str] | None = None) -> Any:
         """Overlay the scenarios; the arguments are those of :meth:`Result.plot`."""
-        from ftcopt.report.plots.figures import plot_results
-
         return plot_results(self, ax, signals)
 
     def save(self, folder: Location) -> Path:
         """Store them in ``folder``, keeping its other scenarios, and return the report's file."""
-        from ftcopt.report.store import REPORT, store
-
         return store(folder, self.design, self.scenarios, self.fingerprints).path / REPORT
+
+    def _repr_html_(self) -> str:
+        return notebook.runs_html(self.design, self)
 
     def __repr__(self) -> str:
         verdicts = ", ".join(f"{name} {result.verdict}" for name, result in self.items())

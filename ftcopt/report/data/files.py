@@ -112,15 +112,15 @@ def checksum(columns: Mapping[str, Array]) -> int:
     return total
 
 
-def _heading(name: str) -> str:
-    # A spreadsheet would run a cell that starts like a formula.
+def inert(name: str) -> str:
+    """Text for a cell of a CSV file, marked so that no spreadsheet runs it as a formula."""
     return "'" + name if name.lstrip().startswith(("=", "+", "-", "@")) else name
 
 
 def csv_chunks(columns: Mapping[str, Array]) -> Iterator[bytes]:
     """The CSV file of ``columns``, each number in the shortest form that reads back exactly."""
     header = io.StringIO()
-    csv.writer(header).writerow(map(_heading, columns))
+    csv.writer(header).writerow(map(inert, columns))
     yield header.getvalue().removesuffix("\r\n").encode(errors="backslashreplace") + b"\n"
     step = VALUES_AT_ONCE // len(columns) + 1
     for first in range(0, len(columns["t"]), step):

@@ -24,19 +24,29 @@ def check_writable(folder: Path) -> None:
         raise InputError("is not writable; choose another place for results", file=str(nearest))
 
 
+def take_lock(handle: int, wait: bool = True) -> bool:
+    """Lock an open file where the file system has locks; False if another process holds it."""
+    if sys.platform != "win32":
+        import fcntl
+
+        try:
+            fcntl.flock(handle, fcntl.LOCK_EX | (0 if wait else fcntl.LOCK_NB))
+        except OSError as error:
+            return not isinstance(error, BlockingIOError)
+    return True
+
+
 @contextlib.contextmanager
 def locked(folder: Path) -> Iterator[None]:
-    """Make ``folder``, and keep other writers waiting where the file system has locks."""
+    """Make ``folder``, and keep other writers waiting."""
     check_writable(folder)
     folder.mkdir(parents=True, exist_ok=True)
     with contextlib.ExitStack() as stack:
-        if sys.platform != "win32":
-            import fcntl
-
-            with contextlib.suppress(OSError):
-                handle = os.open(folder, os.O_RDONLY)
-                stack.callback(os.close, handle)
-                fcntl.flock(handle, fcntl.LOCK_EX)
+        # Windows cannot open a folder.
+        with contextlib.suppress(OSError):
+            handle = os.open(folder, os.O_RDONLY)
+            stack.callback(os.close, handle)
+            take_lock(handle)
         yield
 
 

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections import Counter
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from typing import Any
 
 from ftcopt.exhibits import Table
@@ -112,6 +112,17 @@ def spot_check_failure(part: Mapping[str, Any]) -> str:
     return Findings.read(part.get("details", {})).contradiction
 
 
+def design_warnings(design: Mapping[str, Any]) -> Iterator[str]:
+    """What a reader must know before relying on a design."""
+    if design.get("failure"):
+        yield f"The design failed, and is shown as far as it got: {design['failure']}"
+    for name, found in design["sets"].items():
+        if found["status"] != "ok":
+            yield f"The set {name} is {found['status']}: {found.get('reason', '')}"
+        elif finding := spot_check_failure(found):
+            yield f"The set {name} holds for the linear model only: {finding}"
+
+
 def sets_table(design: Mapping[str, Any]) -> Table:
     """Each set of a design, with its status and evidence."""
     rows = [
@@ -123,11 +134,16 @@ def sets_table(design: Mapping[str, Any]) -> Table:
     return Table("Sets", ["set", "kind", "status", "evidence", "volume"], rows)
 
 
-def parts_table(design: Mapping[str, Any]) -> Table:
-    """Each designed part that is not a set."""
-    rows = [
-        [role if role == "supervisor" else f"{role}.{name}", part["kind"], part.get("evidence")]
+def parts_of(design: Mapping[str, Any]) -> dict[str, Any]:
+    """Each designed part that is not a set, by its key in the study."""
+    return {
+        role if role == "supervisor" else f"{role}.{name}": part
         for role in ("controllers", "observers", "supervisor", "analyses")
         for name, part in design[role].items()
-    ]
+    }
+
+
+def parts_table(design: Mapping[str, Any]) -> Table:
+    """Those parts, with their kind and evidence."""
+    rows = [[key, part["kind"], part.get("evidence")] for key, part in parts_of(design).items()]
     return Table("Parts", ["part", "kind", "evidence"], rows)

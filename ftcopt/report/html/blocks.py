@@ -2,9 +2,11 @@
 
 from __future__ import annotations
 
+import functools
 import logging
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
+from pathlib import Path
 from typing import Any
 
 from ftcopt.arrays import Array
@@ -172,3 +174,15 @@ def section(
 ) -> Block:
     """A heading over blocks. A badge is a word and its tone: good, bad, warn or plain."""
     return {"type": "section", "title": title, "blocks": blocks, "anchor": anchor, "badges": badges}
+
+
+@functools.cache
+def template(name: str) -> Any:
+    """A template that shows blocks, and escapes all text in them."""
+    import jinja2
+
+    loader = jinja2.FileSystemLoader(Path(__file__).with_name("templates"))
+    environment = jinja2.Environment(
+        loader=loader, autoescape=True, trim_blocks=True, lstrip_blocks=True
+    )
+    return environment.get_template(name)

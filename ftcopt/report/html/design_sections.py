@@ -9,7 +9,7 @@ from ftcopt.exhibits import Table
 from ftcopt.report.data.records import DesignRecord, RunRecord
 from ftcopt.report.data.text import (
     evidence_of,
-    parts_table,
+    parts_of,
     product,
     quantity,
     sets_table,
@@ -126,30 +126,25 @@ def part_sections(
     make: Blocks, design: DesignRecord, unlike: DesignRecord | None = None
 ) -> list[Block]:
     """Each controller, observer, supervisor and analysis, or those that differ from ``unlike``."""
-    found = []
-    for role in ("controllers", "observers", "supervisor", "analyses"):
-        for name, part in design.data[role].items():
-            key = role if role == "supervisor" else f"{role}.{name}"
-            if unlike is not None and _state(unlike, role, name, key) == _state(
-                design, role, name, key
-            ):
-                continue
-            settings = dict(design.data.get("settings", {}).get(key, {}))
-            settings.pop("kind", None)
-            settings |= {k: "see design.json" for k, v in settings.items() if len(str(v)) > 600}
-            evidence = part.get("evidence")
-            said = {"Settings": settings, "Evidence": EVIDENCE.get(str(evidence), evidence)}
-            blocks = [facts(said), *_exhibits(make, design, key)]
-            found.append(section(key, blocks, badges=_badges(part)))
+    found, others = [], parts_of(unlike.data) if unlike else {}
+    for key, part in parts_of(design.data).items():
+        settings = _settings(design, key)
+        if unlike and (others.get(key), _settings(unlike, key)) == (part, settings):
+            continue
+        shown = {k: "see design.json" if len(str(v)) > 600 else v for k, v in settings.items()}
+        shown.pop("kind", None)
+        evidence = part.get("evidence")
+        said = facts({"Settings": shown, "Evidence": EVIDENCE.get(str(evidence), evidence)})
+        found.append(section(key, [said, *_exhibits(make, design, key)], badges=_badges(part)))
     return found
 
 
-def _state(design: DesignRecord, role: str, name: str, key: str) -> tuple[Any, Any]:
-    return design.data[role].get(name), design.data.get("settings", {}).get(key)
+def _settings(design: DesignRecord, key: str) -> dict[str, Any]:
+    return design.data.get("settings", {}).get(key, {})
 
 
-def plant_section(make: Blocks, design: DesignRecord) -> Block:
-    """The model that everything rests on."""
+def operating_point_table(design: DesignRecord) -> Table:
+    """The steady value and the limits of each variable."""
     plant = design.data["plant"]
     bounds = plant.get("limits", {}) | plant.get("input_limits", {})
     rows = [
@@ -161,9 +156,13 @@ def plant_section(make: Blocks, design: DesignRecord) -> Block:
         "Limits of inputs are those at the operating point. The sample time is "
         f"{quantity(plant.get('sample_time'), plant.get('time_unit', ''))}."
     )
-    point = Table(
-        "Operating point and limits", ["name", "unit", "value", "min", "max"], rows, caption
-    )
+    columns = ["name", "unit", "value", "min", "max"]
+    return Table("Operating point and limits", columns, rows, caption)
+
+
+def plant_section(make: Blocks, design: DesignRecord) -> Block:
+    """The model that everything rests on."""
+    plant, point = design.data["plant"], operating_point_table(design)
     equations = [[f"d{name}/dt", rate] for name, rate in plant.get("equations", {}).items()]
     equations += map(list, plant.get("definitions", {}).items())
     parameters = list(plant.get("parameters", {}).items())
@@ -182,7 +181,7 @@ def solves(make: Blocks, design: DesignRecord | None, results: Iterable[RunRecor
     for owner, source in [("", design), *((result.name, result.design) for result in results)]:
         if source is None:
             continue
-        evidence = {row[0]: row[2] for row in parts_table(source.data).rows}
+        evidence = {key: part.get("evidence") for key, part in parts_of(source.data).items()}
         for name, found in source.data["sets"].items():
             usable = found["status"] == "ok"
             evidence[f"sets.{name}"] = evidence_of(found) if usable else found["status"]

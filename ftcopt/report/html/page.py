@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import functools
 import math
 import os
 from collections.abc import Mapping, Sequence
@@ -14,9 +13,18 @@ from ftcopt.exhibits import Table
 from ftcopt.report.data.folder import Folder, Location, stored_folder
 from ftcopt.report.data.records import RunRecord
 from ftcopt.report.data.staging import locked, replace_files
-from ftcopt.report.data.text import sets_table
+from ftcopt.report.data.text import design_warnings, sets_table
 from ftcopt.report.html import run_sections
-from ftcopt.report.html.blocks import MALFORMED, Block, Blocks, Detail, TooLarge, notice, section
+from ftcopt.report.html.blocks import (
+    MALFORMED,
+    Block,
+    Blocks,
+    Detail,
+    TooLarge,
+    notice,
+    section,
+    template,
+)
 from ftcopt.report.html.design_sections import (
     part_sections,
     plant_section,
@@ -74,21 +82,10 @@ def render(sources: Sequence[Source]) -> bytes:
             content = _single(make, *sources[0]) if len(sources) == 1 else _compared(make, sources)
         except TooLarge:
             continue
-        page = _template().render(content).encode(errors="xmlcharrefreplace")
+        page = template("report.html").render(content).encode(errors="xmlcharrefreplace")
         if len(page) <= MAX_BYTES:
             break
     return page
-
-
-@functools.cache
-def _template() -> Any:
-    import jinja2
-
-    loader = jinja2.FileSystemLoader(Path(__file__).with_name("templates"))
-    environment = jinja2.Environment(
-        loader=loader, autoescape=True, trim_blocks=True, lstrip_blocks=True
-    )
-    return environment.get_template("report.html")
 
 
 def _name(folder: Folder) -> str:
@@ -107,14 +104,7 @@ def _tally(results: Sequence[RunRecord]) -> list[tuple[str, str]]:
 
 
 def _warnings(folder: Folder, results: Mapping[str, RunRecord]) -> list[Block]:
-    found = []
-    if folder.design and folder.design.failure:
-        found.append(
-            notice(f"The design failed, and is shown as far as it got: {folder.design.failure}")
-        )
-    for name, entry in folder.design.data["sets"].items() if folder.design else ():
-        if entry["status"] != "ok":
-            found.append(notice(f"The set {name} is {entry['status']}: {entry.get('reason', '')}"))
+    found = list(map(notice, design_warnings(folder.design.data))) if folder.design else []
     if any(result.summary.get("stale") for result in results.values()):
         found.append(notice("The study has changed since the runs marked stale; run them again."))
     if missing := [n for n in (folder.summary or {}).get("fingerprints", ()) if n not in results]:

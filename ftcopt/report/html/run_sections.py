@@ -80,7 +80,8 @@ def _timeline(make: Blocks, result: RunRecord) -> list[Block]:
     return [make.table(Table("Timeline", columns, rows, caption))] if rows else []
 
 
-def _figures(make: Blocks, result: RunRecord) -> list[Block]:
+def key_figures(make: Blocks, result: RunRecord) -> list[Block]:
+    """The peaks, the margins and the methods' own figures, folded away."""
     summary, units = result.summary, result.design.data["plant"]["units"]
     peaks, margins, iae, final = (
         summary.get(k) or {} for k in ("peaks", "margins", "iae", "final")
@@ -142,15 +143,8 @@ def _own_design(
     return [folded("Where its design differs from the study's", blocks)] if blocks else []
 
 
-def scenario_section(
-    make: Blocks,
-    result: RunRecord,
-    main: DesignRecord | None,
-    anchor: str,
-    colour: Mapping[str, str],
-    plotted: bool,
-) -> Block:
-    """All about one run."""
+def story(make: Blocks, result: RunRecord) -> tuple[list[Block], list[Block]]:
+    """The warnings on a run; and how it went, in words and as a timeline."""
     summary, unit = result.summary, result.design.data["plant"].get("time_unit", "")
     blocks = [notice(STALE)] if summary.get("stale") else []
     settled = summary.get("settling_time")
@@ -164,8 +158,20 @@ def scenario_section(
         words.append(f"Not recovered, though within its band from {quantity(settled, unit)} on.")
     else:
         words.append("Not recovered.")
-    story = [paragraph(line) for line in words if line] + _timeline(make, result)
-    blocks += beside(story, _phase(make, result, colour) if plotted else [])
+    return blocks, [paragraph(line) for line in words if line] + _timeline(make, result)
+
+
+def scenario_section(
+    make: Blocks,
+    result: RunRecord,
+    main: DesignRecord | None,
+    anchor: str,
+    colour: Mapping[str, str],
+    plotted: bool,
+) -> Block:
+    """All about one run."""
+    blocks, told = story(make, result)
+    blocks += beside(told, _phase(make, result, colour) if plotted else [])
     if "problem" in result.details:
         blocks.append(notice(f"There are no plots: {result.details['problem']}"))
     elif not plotted:
@@ -173,5 +179,5 @@ def scenario_section(
     else:
         blocks += _plots(make, result)
         blocks += make.exhibits(result.details.get("exhibits", ()), result.columns, across=3)
-        blocks += _figures(make, result) + _own_design(make, result, main, colour)
+        blocks += key_figures(make, result) + _own_design(make, result, main, colour)
     return section(result.name, blocks, anchor, badges(result))

@@ -50,7 +50,7 @@ class _Report:
         plant, name = self.context.plant, self.context.name
         panels, time = [self.block.alarm.panel(self.context, run)], plant.label("t")
         if self.block.alarm.events(run, "alarm"):
-            series = [Series("rate of the residual", "t", f"{name}.auxiliary")]
+            series = [Series("rate of the residual", "t", self.block.auxiliary)]
             panels.append(Panel(time, "auxiliary residual", series))
         for item in self.layout.items:
             if (run.column(f"{name}.{item.name}") != item.nominal).any():

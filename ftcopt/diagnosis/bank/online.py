@@ -13,7 +13,7 @@ from scipy.special import chdtri
 from ftcopt.arrays import Array
 from ftcopt.diagnosis.bank.design import directions
 from ftcopt.diagnosis.bank.equations import between, fit, picked, sign_changes
-from ftcopt.diagnosis.detection.alarms import Alarm
+from ftcopt.diagnosis.detection.alarms import Alarm, write_own
 from ftcopt.diagnosis.detection.isolability import Signatures
 from ftcopt.diagnosis.detection.suspects import Suspect
 from ftcopt.diagnosis.detection.verdicts import Verdicts
@@ -96,11 +96,12 @@ class BankBlock:
             self._size / self._limit if layout.threshold is None else residual / layout.threshold
         )
         shown = loop.hold(column(residual, (residual - behind) / layout.smoothing, level))
-        loop.write(f"{context.name}.residual", shown[0])
-        loop.write(f"{context.name}.auxiliary", shown[1])
+        later = [*plant.states, *(item.name for item in layout.items)]
+        write_own(context, loop, "residual", shown[0], later)
+        self.auxiliary = write_own(context, loop, "auxiliary", shown[1], later)
         calm = layout.settles + layout.smoothing
         self.alarm = Alarm(
-            context, loop, shown[2], calm, lambda _: "the readings do not fit the model"
+            context, loop, shown[2], calm, lambda _: "the readings do not fit the model", later
         )
         self.verdicts = Verdicts(context, self.alarm)
         self._chosen, self._interval, self._told = (
@@ -224,7 +225,7 @@ class BankBlock:
     def _onset(self, run: Run) -> float:
         """The last time before the alarm at which the residual was still well down in the noise."""
         times, raised = run.column("t"), self.alarm.events(run, "alarm")[-1]["time"]
-        quiet = (run.column(f"{self.context.name}.level") < 1 / 3) & (times <= raised)
+        quiet = (run.column(self.alarm.level) < 1 / 3) & (times <= raised)
         return float(times[quiet][-1]) if quiet.any() else float(run.times[0])
 
     def _hear(self, run: Run, event: dict[str, Any]) -> None:

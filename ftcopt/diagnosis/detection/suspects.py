@@ -12,6 +12,7 @@ import numpy as np
 from ftcopt.arrays import Array
 from ftcopt.errors import InputError, unknown
 from ftcopt.plant import Plant
+from ftcopt.plant.effects import delivered
 from ftcopt.simulation import Context, Estimates, Loop
 from ftcopt.solvers.graphs.building import column
 
@@ -128,13 +129,9 @@ class Model:
         gain, bias = (self._values("actuator", effect, values) for effect in ("gain", "bias"))
         parameters = dict(self.known.parameters) if self.known else {}
         parameters |= {s.target: value for s, value in values.items() if s.place == "parameter"}
-        u = gain * sent + bias
-        if not bias.is_zero():
-            # A biased actuator still stops at its limits. One whose bias is in question is left
-            # unclipped, or the estimate would lose its slope there.
-            asked = [channel(self.plant, "actuator", name) in values for name in self.plant.inputs]
-            clipped = (gain == 1) * (1 - ca.DM(asked))
-            u = ca.if_else(clipped, self.plant.saturate(x, u, parameters), u)
+        # An estimated bias is left unclipped, or it would lose its slope at a limit.
+        asked = [channel(self.plant, "actuator", name) in values for name in self.plant.inputs]
+        u = delivered(self.plant, x, sent, gain, bias, parameters, asked)
         f, w = (self._values(place, "", values) for place in ("fault", "disturbance"))
         return x, u, f, w, parameters
 

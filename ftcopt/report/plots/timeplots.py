@@ -5,7 +5,7 @@ from __future__ import annotations
 import dataclasses
 import itertools
 import math
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Collection, Iterable, Mapping, Sequence
 
 import numpy as np
 
@@ -50,6 +50,14 @@ def label(result: RunRecord, name: str) -> str:
     return labelled(name, units.get(name) or plant["units"].get(base, ""))
 
 
+def _of_detector(columns: Collection[str], source: str, name: str) -> bool:
+    """Whether ``source.name`` is a detector's own signal, which only shares a variable's name."""
+    return f"{source}.detector.{name}" not in columns and any(
+        name in pair and all(f"{source}.{word}" in columns for word in pair)
+        for pair in (("level", "alarm"), ("residual", "auxiliary"))
+    )
+
+
 def _estimates(result: RunRecord) -> dict[str, dict[str, str]]:
     """For each quantity that is estimated, the column of each observer."""
     plant, sources = result.design.data["plant"], {*result.design.data["observers"], "announced"}
@@ -57,6 +65,8 @@ def _estimates(result: RunRecord) -> dict[str, dict[str, str]]:
     found: dict[str, dict[str, str]] = {}
     for column in result.columns:
         source, _, name = column.partition(".")
+        if _of_detector(result.columns, source, name):
+            continue
         if source in sources and name.removesuffix(".gain").removesuffix(".bias") in known:
             found.setdefault(name, {})[source] = column
     return found

@@ -14,6 +14,14 @@ from ftcopt.simulation.loop.loop import Loop
 from ftcopt.simulation.protocol.method import Context
 from ftcopt.solvers.graphs.building import column
 
+# A signal with this ending says that the one before it only shares its name with a variable.
+NO_ESTIMATE = ".no-estimate"
+
+
+def has_estimate(loop: Loop, source: str, name: str) -> bool:
+    """Whether ``source`` writes an estimate of ``name``."""
+    return loop.has(f"{source}.{name}") and not loop.has(f"{source}.{name}{NO_ESTIMATE}")
+
 
 def state_observer(
     context: Context, observers: Sequence[str], states: Sequence[str]
@@ -43,7 +51,7 @@ class Estimates:
     def signal(self, name: str, default: Any) -> ca.SX:
         """``SOURCE.name`` from the first source that writes it."""
         for source in (*self.observers, "announced"):
-            if self.loop.has(f"{source}.{name}"):
+            if has_estimate(self.loop, source, name):
                 return self.loop.read(f"{source}.{name}")
         return ca.SX(default)
 

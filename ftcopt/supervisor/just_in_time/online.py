@@ -10,6 +10,7 @@ import numpy as np
 
 from ftcopt.errors import InputError
 from ftcopt.simulation import Context, Estimates, Loop, Run, switch
+from ftcopt.simulation.protocol.estimates import has_estimate
 from ftcopt.solvers.graphs.building import column
 from ftcopt.supervisor.just_in_time.exhibits import run_chart
 from ftcopt.supervisor.just_in_time.filters import SignalNoise
@@ -63,7 +64,7 @@ class Watch:
         settings, context, found = self.settings, self.context, []
         for fault in context.plant.faults:
             sources = [
-                s for s in settings.observer or context.observers if loop.has(f"{s}.{fault}")
+                s for s in settings.observer or context.observers if has_estimate(loop, s, fault)
             ]
             if sources:
                 found.append(Forecast(settings, context, fault, sources[0]))

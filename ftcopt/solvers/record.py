@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import Any
 
 
 @dataclass(frozen=True)
@@ -24,3 +26,16 @@ class SolverRecord:
     seconds: float
     residual: float | None
     solves: int = 1
+
+
+def summed(batch: Sequence[SolverRecord], **changes: Any) -> SolverRecord:
+    """One record for a batch of solves, named as the first but for ``changes``."""
+    totals: dict[str, Any] = {
+        "variables": max(one.variables for one in batch),
+        "constraints": max(one.constraints for one in batch),
+        "iterations": sum(one.iterations for one in batch),
+        "seconds": sum(one.seconds for one in batch),
+        "residual": max((one.residual for one in batch if one.residual is not None), default=None),
+        "solves": sum(one.solves for one in batch),
+    }
+    return replace(batch[0], **totals | changes)

@@ -16,7 +16,7 @@ from ftcopt.errors import InputError
 from ftcopt.exhibits import Exhibit, Table
 from ftcopt.plant import Plant
 from ftcopt.plant.forms.lie import affine_fields, normal_form
-from ftcopt.sets.lyapunov.problem import LyapunovHint, used
+from ftcopt.sets.lyapunov.equations import LyapunovHint, used
 from ftcopt.settings import Names, NonNegative, Weight
 from ftcopt.simulation import Context, Controller, View
 

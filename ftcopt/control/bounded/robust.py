@@ -20,7 +20,7 @@ from ftcopt.plant import Plant
 from ftcopt.plant.forms.lie import affine_fields
 from ftcopt.plant.unit import inlets_of
 from ftcopt.sets.findings import Findings
-from ftcopt.sets.lyapunov.problem import used
+from ftcopt.sets.lyapunov.equations import used
 from ftcopt.sets.safe_set import SafeSet
 from ftcopt.sets.shapes.level import LevelSearch
 from ftcopt.sets.shapes.level_extent import Extent
@@ -195,7 +195,12 @@ class RecoveryRegions:
         eased = controller.width(plant) / (controller.caution - 1)
         self._least_core = float(np.linalg.eigvalsh(P)[-1]) * eased**2
         self._search = LevelSearch(
-            self.chart, law.excess, column(*rows), ridges=law.ridges, parameters=bounds, names=names
+            self.chart,
+            law.excess,
+            column(*rows),
+            singular=law.ridges,
+            parameters=bounds,
+            names=names,
         )
         self._size = ca.Function("size", [view.x, bounds], [size])
 

@@ -12,7 +12,7 @@ from ftcopt.control.bounded.equations import bounded_law
 from ftcopt.errors import DesignError
 from ftcopt.plant import Plant
 from ftcopt.plant.linear import unreachable_poles
-from ftcopt.sets.lyapunov.problem import used
+from ftcopt.sets.lyapunov.equations import used
 from ftcopt.sets.shapes.level import ROUGH, LevelSearch
 from ftcopt.sets.shapes.level_shape import Motion, grow, within_reach
 from ftcopt.sets.shapes.level_shells import Coordinates, square_root
@@ -67,7 +67,7 @@ def find_shape(
     P, size, time = ca.SX.sym("P", len(A), len(A)), len(A), plant.scales.time
     pull = 2 * (P @ chart.z).T @ chart.jacobian
     law = bounded_law(pull @ drift, pull @ G, down, up, decay * ca.bilin(P, chart.z, chart.z))
-    search = LevelSearch(chart, law.excess, rows, ridges=law.ridges, parameters=P)
+    search = LevelSearch(chart, law.excess, rows, singular=law.ridges, parameters=P)
     starts, records = [], []
     for effort in (1.0, 1e2, 1e6):
         with contextlib.suppress(DesignError):

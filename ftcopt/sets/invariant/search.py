@@ -16,7 +16,7 @@ from ftcopt.sets.invariant.probe import Probe
 from ftcopt.sets.proof.invariance import DEFAULT_BUDGET, Invariance, prove_invariance
 from ftcopt.sets.proof.uncertain import UncertainFlow
 from ftcopt.sets.shapes.halfspaces import Halfspaces
-from ftcopt.solvers.record import SolverRecord
+from ftcopt.solvers.record import SolverRecord, summed
 
 DEFAULT_TRIALS = 3000
 _PROOF_ATTEMPTS = 5
@@ -76,23 +76,16 @@ def search_invariant(
         budget -= sum(one.iterations for one in proof.records if one.problem == "interval")
         if proof.status == "proved" and (proof.hold_covered or not flow.sampled):
             return Found(polytope, replace(proof, records=(*records, *proof.records)))
-        records += [_summed(proof.records)]
+        records += [_given_up(proof.records)]
         reason = "no candidate could be proved: " + (proof.reason or "the flow leaves it")
         search.learn(shapes, polytope, proof, trials // 8, 0.01 * 2 ** len(records))
     return Found(None, Invariance("undecided", tuple(records), reason))
 
 
-def _summed(records: Sequence[SolverRecord]) -> SolverRecord:
+def _given_up(records: Sequence[SolverRecord]) -> SolverRecord:
     proofs = [one for one in records if one.problem == "interval"] or records
-    return replace(
-        proofs[-1],
-        purpose="a larger candidate, given up",
-        status="refuted" if any(one.status == "refuted" for one in proofs) else "undecided",
-        iterations=sum(one.iterations for one in proofs),
-        seconds=sum(one.seconds for one in proofs),
-        residual=None,
-        solves=len(proofs),
-    )
+    status = "refuted" if any(one.status == "refuted" for one in proofs) else "undecided"
+    return summed(proofs, purpose="a larger candidate, given up", status=status, residual=None)
 
 
 class _Search:

@@ -8,7 +8,7 @@ import casadi as ca
 import numpy as np
 
 from ftcopt.arrays import Array
-from ftcopt.sets.lyapunov.problem import Problem, corners
+from ftcopt.sets.lyapunov.equations import Problem, corners
 from ftcopt.sets.proof.escape import Escape, by_name, find_held_escape
 from ftcopt.sets.proof.uncertain import flow_of
 from ftcopt.sets.shapes.level_shells import directions, square_root

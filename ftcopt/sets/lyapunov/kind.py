@@ -15,7 +15,7 @@ from ftcopt.errors import DesignError, InputError, unknown
 from ftcopt.plant.exchange.text import as_text
 from ftcopt.sets.closed_loop import ClosedLoop
 from ftcopt.sets.lyapunov.checks import counterexample, edge_points, held_escape
-from ftcopt.sets.lyapunov.problem import LyapunovHint, Problem, corners, slopes, used
+from ftcopt.sets.lyapunov.equations import LyapunovHint, Problem, corners, slopes, used
 from ftcopt.sets.proof.decrease import LyapunovCandidate, largest_proved_level, prove_decrease
 from ftcopt.sets.safe_set import SafeSet, SetKind
 from ftcopt.sets.shapes.level import FOLDS, Level
@@ -106,11 +106,11 @@ class Lyapunov(SetKind):
     def _problem(self, loop: ClosedLoop) -> tuple[Problem, Array | None, Array | None]:
         """The problem, its P if that is fixed, and a P for its first coordinates to start from."""
         hints = [hint for hint in loop.hints.values() if isinstance(hint, LyapunovHint)]
-        ridges = ca.vertcat(ca.SX(0, 1), *(hint.ridges for hint in hints))
+        singular = ca.vertcat(ca.SX(0, 1), *(hint.singular for hint in hints))
         if self.level is not None and self.P is None and not hints:
             raise InputError("means nothing without P; give P too", "level")
         if not hints or (self.P, self.variables, self.coordinates) != (None, None, None):
-            problem = self._as_given(loop, ridges)
+            problem = self._as_given(loop, singular)
             size = len(problem.own)
             return problem, None if self.P is None else checked_weight(self.P, "P", size), None
         hint, states = hints[0], len(loop.plant.states)
@@ -119,9 +119,9 @@ class Lyapunov(SetKind):
             if hint.states is not None:
                 own = loop.plant.index("states", hint.states)
             z = hint.coordinates if hint.states is None else loop.x[own]
-            problem = Problem(loop, own, z, ridges)
+            problem = Problem(loop, own, z, singular)
             if len(loop.controllers) == 1 and not problem.lasting:
-                problem = Problem(loop, own, z, ridges, hint.excess)
+                problem = Problem(loop, own, z, singular, hint.excess)
             if problem.chart.regular and not problem.left_out:
                 return problem, hint.P, None
         if self.level is not None:
@@ -129,18 +129,18 @@ class Lyapunov(SetKind):
         # V must also bound the states that it depends on, or that have limits.
         everything = list(range(len(loop.variables)))
         if hint.states is None and len(everything) > states:
-            return Problem(loop, everything, loop.x, ridges), None, None
+            return Problem(loop, everything, loop.x, singular), None, None
         if hint.states is not None:
             own = loop.plant.index("states", hint.states)
             own += [i for i in everything if i not in own]
-            return Problem(loop, own, loop.x[own], ridges), None, hint.P
+            return Problem(loop, own, loop.x[own], singular), None, hint.P
         slope = loop.function(ca.jacobian(hint.coordinates, loop.x))(loop.centre, loop.nominal)
         hidden = null_space(unit(slope.full() * loop.scale))
         rest = sorted(qr(hidden.T, pivoting=True)[2][: hidden.shape[1]]) if hidden.size else []
         z = ca.vertcat(hint.coordinates, *(loop.x[int(i)] for i in rest))
-        return Problem(loop, everything, z, ridges), None, hint.P
+        return Problem(loop, everything, z, singular), None, hint.P
 
-    def _as_given(self, loop: ClosedLoop, ridges: ca.SX) -> Problem:
+    def _as_given(self, loop: ClosedLoop, singular: ca.SX) -> Problem:
         plant = loop.plant
         for name in self.variables or ():
             if name not in loop.variables:
@@ -154,7 +154,7 @@ class Lyapunov(SetKind):
             own = used(z, loop.x)
             if self.variables is not None or not own or len(own) != z.numel():
                 raise InputError("need one for each state that they use, and no 'variables'", key)
-        problem = Problem(loop, own, z, ridges)
+        problem = Problem(loop, own, z, singular)
         if not problem.chart.regular:
             raise InputError("do not fix the state near the operating point; choose others", key)
         if missing := problem.left_out:

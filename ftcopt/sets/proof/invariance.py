@@ -19,7 +19,7 @@ from ftcopt.sets.proof.uncertain import UncertainFlow
 from ftcopt.sets.shapes.halfspaces import Halfspaces
 from ftcopt.solvers.interval.branch import Proof, bound_maximum, prove_nonpositive
 from ftcopt.solvers.interval.branch_search import Goal
-from ftcopt.solvers.record import SolverRecord
+from ftcopt.solvers.record import SolverRecord, summed
 
 DEFAULT_BUDGET = 300_000
 FACE = "inward flow on face "
@@ -215,14 +215,8 @@ def _prove_face(
     else:
         reason = slab.reason or "the flow turns outward abruptly at the face"
         proof = replace(slab, status="undecided", reason=reason)
-    boxes, seconds = (
-        record.iterations + slab.record.iterations,
-        record.seconds + slab.record.seconds,
-    )
     residual = max(worst.attained, 0.0) if proof.status != "undecided" else None
-    records.append(
-        replace(record, status=proof.status, iterations=boxes, seconds=seconds, residual=residual)
-    )
+    records.append(summed([record, slab.record], status=proof.status, residual=residual, solves=1))
     return _located(proof, where, flow.size)
 
 
@@ -236,21 +230,10 @@ def _located(proof: Proof, where: ca.Function, size: int) -> Invariance:
 
 def merged(records: Sequence[SolverRecord]) -> list[SolverRecord]:
     """One record for each purpose and status, with all faces as one purpose."""
-    batches: dict[tuple[str, str], SolverRecord] = {}
+    batches: dict[tuple[str, str], list[SolverRecord]] = {}
     for one in records:
         purpose = one.purpose
         if purpose.startswith(FACE):
             purpose = "inward flow on the faces" + purpose.removeprefix(FACE).lstrip("0123456789")
-        other = batches.get((purpose, one.status))
-        batches[purpose, one.status] = replace(
-            one,
-            purpose=purpose,
-            constraints=max(one.constraints, other.constraints if other else 0),
-            iterations=one.iterations + (other.iterations if other else 0),
-            seconds=one.seconds + (other.seconds if other else 0),
-            residual=max(
-                (r.residual for r in (one, other) if r and r.residual is not None), default=None
-            ),
-            solves=one.solves + (other.solves if other else 0),
-        )
-    return list(batches.values())
+        batches.setdefault((purpose, one.status), []).append(one)
+    return [summed(batch, purpose=purpose) for (purpose, _), batch in batches.items()]

@@ -53,8 +53,8 @@ class LevelSearch:
     """Built once from expressions; :meth:`largest` is then cheap enough to call while running.
 
     ``decrease`` and ``limits`` are columns that must be negative, in the states of ``coordinates``
-    and the symbols ``parameters``. ``ridges`` vanish where a failure may be too thin for samples
-    to hit. ``names`` label the limits.
+    and the symbols ``parameters``. The rows of ``singular`` vanish on surfaces along which a
+    failure may be too thin for samples to hit. ``names`` label the limits.
 
     >>> x = ca.SX.sym("x")
     >>> search = LevelSearch(Coordinates(x, x, [0], [1]), x * (x**3 - x))
@@ -68,16 +68,16 @@ class LevelSearch:
         decrease: ca.SX,
         limits: ca.SX | None = None,
         *,
-        ridges: ca.SX | None = None,
+        singular: ca.SX | None = None,
         parameters: ca.SX | None = None,
         names: list[str] | None = None,
     ) -> None:
         if not coordinates.regular:
             raise InputError("do not fix the state near the operating point", "coordinates")
         self.coordinates, x = coordinates, coordinates.x
-        limits, ridges, parameters = (
+        limits, singular, parameters = (
             ca.SX(0, 1) if given is None else ca.vec(given)
-            for given in (limits, ridges, parameters)
+            for given in (limits, singular, parameters)
         )
         self._falling = decrease.numel()
         self.causes = ["V stops falling"] * self._falling
@@ -94,11 +94,15 @@ class LevelSearch:
         groups += [rest] if (rest := list(range(self._falling, rows.numel()))) else []
         self._climbed = []
         for group in groups:
-            climbed = ca.vertcat(ca.dot(weights[group], rows[group]), ridges)
+            climbed = ca.vertcat(ca.dot(weights[group], rows[group]), singular)
             results = [climbed, ca.jacobian(climbed, x), coordinates.jacobian]
             self._climbed.append(Batch([x, parameters, weights], results))
-        count = ridges.numel() if x.numel() > 1 else 0
-        held = [np.zeros(ridges.numel()), *np.eye(count), *([np.ones(count)] if count > 1 else [])]
+        count = singular.numel() if x.numel() > 1 else 0
+        held = [
+            np.zeros(singular.numel()),
+            *np.eye(count),
+            *([np.ones(count)] if count > 1 else []),
+        ]
         sectors = min(2 * x.numel(), _SECTORS)
         climbers = [
             (row, sector, mask)
@@ -229,7 +233,7 @@ class LevelSearch:
         return self._rows(x, self._values)[0][:, :, 0]
 
     def _slopes(self, x: Array, weights: Array) -> list[Array]:
-        """At each point: the row that ``weights`` pick with the ridges, their slopes, and dz/dx."""
+        """At each point: the row that ``weights`` pick and ``singular``, their slopes, and dz/dx."""
         groups = np.minimum(weights.argmax(axis=1), self._falling)
         parts = [
             self._climbed[group](x[groups == group], self._values, weights[groups == group])
@@ -241,13 +245,13 @@ class LevelSearch:
     def _climb(
         self, x: Array, heading: Array, radius: Array, weights: Array, held: Array
     ) -> tuple[Array, Array]:
-        """Raise the weighted row over each point's shell, keeping to the ridges that are held."""
+        """Raise the weighted row over each point's shell, on the singular surfaces that are held."""
         size = x.shape[1]
         if size == 1:
             return x, heading
 
         def look(x: Array, heading: Array) -> tuple[Array, Array, Array]:
-            """The row's value, the way up along the ridges, and the way back on to them."""
+            """The row's value, the way up along those surfaces, and the way back on to them."""
             self._points += len(x)
             values, slopes, turn = self._slopes(x, weights)
             turn[~np.isfinite(turn).all(axis=(1, 2))] = self.coordinates.slope

@@ -11,7 +11,7 @@ import numpy as np
 from ftcopt.arrays import Array
 from ftcopt.errors import DesignError, unknown
 from ftcopt.solvers.optimise.lp_backends import BACKENDS, HIGHS_OPTIONS, solve_with_cvxpy
-from ftcopt.solvers.record import SolverRecord
+from ftcopt.solvers.record import SolverRecord, summed
 
 # An "optimal" answer whose recomputed residual is larger than this is only "inaccurate".
 ACCURACY = 1e-8
@@ -176,15 +176,6 @@ def merge_records(records: list[SolverRecord]) -> tuple[SolverRecord, ...]:
     for record in records:
         batches.setdefault((record.purpose, record.solver), []).append(record)
     return tuple(
-        replace(
-            batch[0],
-            status=max((one.status for one in batch), key=_SEVERITY.index),
-            variables=max(one.variables for one in batch),
-            constraints=max(one.constraints for one in batch),
-            iterations=sum(one.iterations for one in batch),
-            seconds=sum(one.seconds for one in batch),
-            residual=max((one.residual for one in batch if one.residual is not None), default=None),
-            solves=sum(one.solves for one in batch),
-        )
+        summed(batch, status=max((one.status for one in batch), key=_SEVERITY.index))
         for batch in batches.values()
     )

@@ -64,7 +64,7 @@ def test_a_sliver_along_a_ridge_is_found_for_a_parameter_given_later():
     ridge = 1e7 * (x[0] - 2 * x[1])
     excess = x[2] ** 4 - bound * ca.sumsqr(x) - ca.fabs(ridge)
     chart = Coordinates(x, x, np.zeros(3), np.ones(3))
-    search = LevelSearch(chart, excess, ridges=ridge, parameters=bound)
+    search = LevelSearch(chart, excess, singular=ridge, parameters=bound)
     assert [search.largest(np.eye(3), b).level for b in (2, 5)] == pytest.approx([2, 5], 2e-3)
 
 

@@ -131,7 +131,7 @@ def test_polytope_round_trip():
 
 
 def test_polytope_is_imported_silently():
-    code = "from ftcopt.sets.halfspaces import Halfspaces as H; H([[1]], [1]).to_polytope()"
+    code = "from ftcopt.sets.shapes.halfspaces import Halfspaces as H; H([[1]], [1]).to_polytope()"
     done = subprocess.run([sys.executable, "-c", code], capture_output=True, check=True)
     assert done.stdout + done.stderr == b""
 

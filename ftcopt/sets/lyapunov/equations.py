@@ -25,14 +25,14 @@ MAX_HOLD_STEPS = 8
 class LyapunovHint:
     """What a controller puts in its view's ``hint``: V = z'Pz with z = ``coordinates``.
 
-    V falls under its law wherever ``excess`` is negative. ``ridges`` vanish where the inputs have
-    no hold on V. ``states`` names the coordinates if they are deviations of states.
+    V falls under its law wherever ``excess`` is negative. ``singular`` vanishes where the inputs
+    cannot change V. ``states`` names the coordinates if they are deviations of states.
     """
 
     coordinates: ca.SX
     P: Array
     excess: ca.SX
-    ridges: ca.SX
+    singular: ca.SX
     states: Sequence[str] | None = None
 
 
@@ -69,12 +69,12 @@ class Problem:
         loop: ClosedLoop,
         own: list[int],
         z: ca.SX,
-        ridges: ca.SX | None = None,
+        singular: ca.SX | None = None,
         excess: ca.SX | None = None,
     ) -> None:
         self.loop, self.own, self.excess = loop, own, excess
         self.chart = Coordinates(loop.x[own], z, loop.centre[own], loop.scale[own])
-        self.ridges = ca.SX(0, 1) if ridges is None else ridges
+        self.singular = ca.SX(0, 1) if singular is None else singular
         self.flow = loop.rate()[own]
         self.limits, self.names = loop.excess()
         self.others = [i for i in range(len(loop.variables)) if i not in own]
@@ -161,7 +161,7 @@ class Problem:
             self.chart,
             ca.vertcat(*(case for row in falls.elements() for case in spread(row))),
             ca.vertcat(ca.SX(0, 1), *(row for _, row in limits)),
-            ridges=self._at(self.ridges, self.loop.nominal),
+            singular=self._at(self.singular, self.loop.nominal),
             parameters=self._P,
             names=[name for name, _ in limits],
         )

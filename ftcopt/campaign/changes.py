@@ -12,7 +12,7 @@ _ABSENT = object()
 
 
 def reasons(old: Mapping[str, Any], new: Mapping[str, Any]) -> str:
-    """The first few differences between two of :meth:`Plan.identity`; empty if there is none."""
+    """The first few differences between two of :meth:`RunPlan.identity`; empty if there is none."""
     found = []
     if list(old["designs"]) != list(new["designs"]):
         found.append(_sentence("the list of designs", list(old["designs"]), list(new["designs"])))

@@ -79,7 +79,7 @@ class Exhibits:
         if self.supervised:
             notes.append(
                 "Where the supervisor switched, the run was repeated without it: the backup saved "
-                "the run if that twin broke a limit or did not recover."
+                "the run if the repeat broke a limit or did not recover."
             )
         for key, words in (
             ("kept_safe", "Runs that kept their limits only because the supervisor switched"),
@@ -107,7 +107,7 @@ class Exhibits:
             " ".join(notes),
         )
 
-    def stretch(self, entry: Entry, criterion: str) -> str | None:
+    def held_range(self, entry: Entry, criterion: str) -> str | None:
         """The part of the border's axis in which a criterion held, or else in how many runs."""
         if criterion not in entry["holds"]:
             return f"{entry[criterion]} of {entry['runs']} runs"
@@ -137,7 +137,7 @@ class Exhibits:
             [
                 *cells,
                 tally.case.border and axis_name(self.plant, tally.case, tally.case.border),
-                *(self.stretch(entry, name) for name in criteria),
+                *(self.held_range(entry, name) for name in criteria),
                 *(entry[key] for key in times),
                 _margin(entry),
             ]
@@ -175,7 +175,7 @@ class Exhibits:
         for case in self.plan.cases:
             if case.name in designs[first]["cases"]:
                 entries = [design["cases"][case.name] for design in designs.values()]
-                kept = [self.stretch(entry, "safe") for entry in entries]
+                kept = [self.held_range(entry, "safe") for entry in entries]
                 rows.append([f"{case.name}: limits kept", *kept])
                 rows.append([f"{case.name}: least margin", *map(_margin, entries)])
         rows = [row for row in rows if any(cell is not None for cell in row[1:])]
@@ -261,17 +261,10 @@ class Exhibits:
         for i, (name, design) in enumerate(self.summary["designs"].items()):
             raised = design["false_alarms"]["count"] or design["mean_time_to_detect"] is not None
             if raised or any(study.spec.observers for study in self.plan.studies[i]):
-                named = [*design["cases"].items(), ("all", design)][
-                    : None if design["cases"] else 0
-                ]
+                named = [*design["cases"].items(), ("all", design)] if design["cases"] else []
                 rows += [[key, name][: len(self.keys)] + cells(entry) for key, entry in named]
-        heads = [
-            "missed",
-            "late",
-            "isolated",
-            "wrongly isolated",
-            self.timed("mean time to detect"),
-        ]
+        heads = ["missed", "late", "isolated", "wrongly isolated"]
+        heads += [self.timed("mean time to detect")]
         heads += ["runs with a false alarm", f"false alarms per {self.plant.time_unit or 'time'}"]
         caption = (
             f"In brackets, {100 * self.summary['confidence']:g} % confidence intervals. A fault is "

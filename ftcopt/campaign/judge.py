@@ -1,20 +1,18 @@
-"""Makes one run of a campaign, and its twin without the supervisor, into a row."""
+"""Makes one run of a campaign, again without the supervisor if that switched, and judges it."""
 
 from __future__ import annotations
 
 import math
 import time
 from collections.abc import Mapping, Sequence
-from typing import Any
+from typing import Any, NamedTuple, get_args, get_type_hints
 
 from ftcopt.campaign.cases import Case, is_faulty
-from ftcopt.campaign.plan import Task
+from ftcopt.campaign.plan import RunTask
 from ftcopt.campaign.settings import label
 from ftcopt.errors import FtcoptError
 from ftcopt.report.data.text import closest
 from ftcopt.study.study import Study
-
-Outcome = dict[str, Any]
 
 CLASSES = {
     "safe-unaided": "safe unaided",
@@ -24,38 +22,45 @@ CLASSES = {
     "broken": "limit broken",
     "no-verdict": "no verdict",
 }
-# The columns that follow a run's axes, each with the type that it is read back as.
-COLUMNS: dict[str, type] = {
-    "status": str,
-    "class": str,
-    "verdict": str,
-    "recovered": bool,
-    "unaided": str,
-    "unaided_recovered": bool,
-    "least_margin": float,
-    "nearest_limit": str,
-    "violated": str,
-    "time_to_violation": float,
-    "unaided_time_to_violation": float,
-    "time_to_recover": float,
-    "switched_to": str,
-    "time_to_switch": float,
-    "detection": str,
-    "time_to_detect": float,
-    "isolated": str,
-    "false_alarm": bool,
-    "healthy_time": float,
-    "iae": float,
-    "note": str,
-}
 # A batch is handed back after this many seconds, so that its rows are written soon.
 PATIENCE = 0.5
 _PLACES = ("fault", "actuator", "sensor", "parameter")
 
 
+class Outcome(NamedTuple):
+    """What came of a run: the columns that follow its axes. None is an empty cell."""
+
+    status: str
+    category: str
+    verdict: str | None = None
+    recovered: bool | None = None
+    unaided: str | None = None
+    unaided_recovered: bool | None = None
+    least_margin: float | None = None
+    nearest_limit: str | None = None
+    violated: str | None = None
+    time_to_violation: float | None = None
+    unaided_time_to_violation: float | None = None
+    time_to_recover: float | None = None
+    switched_to: str | None = None
+    time_to_switch: float | None = None
+    detection: str | None = None
+    time_to_detect: float | None = None
+    isolated: str | None = None
+    false_alarm: bool | None = None
+    healthy_time: float | None = None
+    iae: float | None = None
+    note: str | None = None
+
+
+TYPES = {name: (*get_args(hint), hint)[0] for name, hint in get_type_hints(Outcome).items()}
+# The category, a key of CLASSES, is stored under a word that Python reserves.
+COLUMNS = ["class" if name == "category" else name for name in TYPES]
+
+
 def failure(status: str, note: str) -> Outcome:
     """The outcome of a run that gave no result."""
-    return {"status": status, "class": "no-verdict", "note": label(note)[:300]}
+    return Outcome(status, "no-verdict", note=label(note)[:300])
 
 
 def hung(timeout: float) -> Outcome:
@@ -69,32 +74,31 @@ class Judge:
     def __init__(self, cases: Sequence[Case], studies: Sequence[Sequence[Study]]) -> None:
         self.cases, self.studies = cases, studies
 
-    def batch(self, tasks: Sequence[Task]) -> tuple[list[Outcome], float]:
+    def batch(self, tasks: Sequence[RunTask]) -> tuple[list[Outcome], float]:
         """The outcomes of the first few tasks, at least one, and the seconds that they took."""
         began, outcomes = time.perf_counter(), []
         for task in tasks:
             try:
                 outcomes.append(self._outcome(task))
             except FtcoptError as error:
-                outcomes.append(
-                    failure("error", ": ".join(filter(None, (error.key, error.message))))
-                )
+                cause = ": ".join(filter(None, (error.key, error.message)))
+                outcomes.append(failure("error", cause))
             except Exception as error:  # a user's own method may raise anything
                 outcomes.append(failure("error", f"{type(error).__name__}: {error}"))
             if time.perf_counter() - began > PATIENCE:
                 break
         return outcomes, time.perf_counter() - began
 
-    def _outcome(self, task: Task) -> Outcome:
+    def _outcome(self, task: RunTask) -> Outcome:
         case, study = self.cases[task.case], self.studies[task.design][task.case]
         table = case.scenario(task.values, task.seed)
         result = study.simulate(table, detailed=False)
-        summary = twin = result.summary
+        summary = unaided = result.summary
         events = summary["events"]
         acts = [event for event in events if event["kind"] in ("switch", "switch-off")]
         if acts and "supervisor" in study.tables:
-            unaided = table | {"supervised": False, "stop_at_limit": True}
-            twin = study.simulate(unaided, detailed=False).summary
+            table |= {"supervised": False, "stop_at_limit": True}
+            unaided = study.simulate(table, detailed=False).summary
         faults = [event for event in events if event["kind"] == "fault"]
         if case.fault and not is_faulty(case, task.values):
             place = next(iter(case.fault))
@@ -103,11 +107,11 @@ class Judge:
         scales, states = study.plant.scales.named, study.plant.states
         row = {
             "status": "diverged" if summary["stopped"] else "ok",
-            "class": _class(summary, twin),
+            "category": _class(summary, unaided),
             "verdict": summary["verdict"],
             "recovered": summary["recovered"],
-            "unaided": twin["verdict"],
-            "unaided_recovered": twin["recovered"],
+            "unaided": unaided["verdict"],
+            "unaided_recovered": unaided["recovered"],
             "least_margin": summary["least_margin"],
             "nearest_limit": closest(summary, result.design.data["plant"]),
         }
@@ -122,25 +126,25 @@ class Judge:
         if summary["violations"]:
             first = summary["violations"][0]
             row |= {"violated": first["variable"], "time_to_violation": first["time"] - onset}
-        if twin["violations"]:
-            row["unaided_time_to_violation"] = twin["violations"][0]["time"] - onset
+        if unaided["violations"]:
+            row["unaided_time_to_violation"] = unaided["violations"][0]["time"] - onset
         if acts:
             row |= {"switched_to": acts[0].get("to"), "time_to_switch": acts[0]["time"] - onset}
-        typed = ((key, COLUMNS[key](value)) for key, value in row.items() if value is not None)
-        return {key: value for key, value in typed if type(value) is str or math.isfinite(value)}
+        typed = ((key, TYPES[key](value)) for key, value in row.items() if value is not None)
+        return Outcome(**{k: v for k, v in typed if type(v) is str or math.isfinite(v)})
 
 
-def _class(summary: Mapping[str, Any], twin: Mapping[str, Any]) -> str:
+def _class(summary: Mapping[str, Any], unaided: Mapping[str, Any]) -> str:
     if summary["verdict"] != "safe":
         return "broken" if summary["verdict"] == "violated" else "no-verdict"
     if not summary["recovered"]:
         return "not-recovered"
-    return "safe-unaided" if twin is summary else "needless" if twin["recovered"] else "saved"
+    return "safe-unaided" if unaided is summary else "needless" if unaided["recovered"] else "saved"
 
 
 def _alarms(
     summary: Mapping[str, Any], faults: Sequence[Mapping[str, Any]], onset: float
-) -> Outcome:
+) -> dict[str, Any]:
     """What the detectors did before the first fault, and from ``onset`` on."""
     end = summary["stopped"]["time"] if summary["stopped"] else summary["duration"]
     healthy = faults[0]["time"] if faults else end
@@ -148,7 +152,7 @@ def _alarms(
     if alarms and alarms[0]["time"] < healthy:
         # An alarm that already stands cannot be raised again, so the run says nothing on detection.
         return {"false_alarm": True, "healthy_time": alarms[0]["time"]}
-    row: Outcome = {"false_alarm": False, "healthy_time": healthy}
+    row: dict[str, Any] = {"false_alarm": False, "healthy_time": healthy}
     begun = [event for event in faults if abs(event["time"] - onset) <= 1e-9 * end]
     if not begun or (alarms and alarms[0]["time"] < begun[0]["time"]):
         return row

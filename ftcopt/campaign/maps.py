@@ -7,7 +7,7 @@ from typing import Any
 
 from ftcopt.campaign.cases import Case
 from ftcopt.campaign.judge import CLASSES
-from ftcopt.campaign.plan import Plan
+from ftcopt.campaign.plan import RunPlan
 from ftcopt.campaign.settings import label
 from ftcopt.campaign.tally import RESCUED, Tallies, Tally
 from ftcopt.exhibits import Chart, Panel, Series, Style
@@ -71,20 +71,22 @@ def coverage_maps(tallies: Tallies) -> Iterator[Chart]:
             yield Chart(title, panels[first : first + MAX_PANELS], " ".join(notes))
 
 
-def _panel(plan: Plan, tally: Tally, x: str | None, y: str | None) -> Panel:
-    """The runs of one design and its borders. The least margin stands in for a missing axis."""
+def _panel(plan: RunPlan, tally: Tally, x: str | None, y: str | None) -> Panel:
+    """The runs of one design and its borders. A missing axis is replaced by the least margin."""
     case = tally.case
     names = [label(v) for v in case.axes[y].values or ()] if y and not case.axes[y].ends else []
 
-    def place(key: str | None, values: Mapping[str, Any], outcome: Mapping[str, Any]) -> float:
+    def place(key: str | None, values: Mapping[str, Any], margin: float | None = None) -> float:
         if key is None:
-            return outcome.get("least_margin", 0.0)
+            return margin or 0.0
         return names.index(label(values[key])) if names and key == y else values[key]
 
     series = []
     for name, (style, colour) in _LOOKS.items():
         if rows := [dot[2] for dot in sorted(tally.dots.get(name, ()), key=lambda dot: dot[1])]:
-            xs, ys = ([place(key, row.task.values, row.outcome) for row in rows] for key in (x, y))
+            xs, ys = (
+                [place(key, r.task.values, r.outcome.least_margin) for r in rows] for key in (x, y)
+            )
             series.append(Series(_NAMES[name], xs, ys, style, colour=colour))
     for criterion, colour in _BORDERS.items():
         words = f"border: {CRITERION_NAMES[criterion]}"
@@ -92,7 +94,7 @@ def _panel(plan: Plan, tally: Tally, x: str | None, y: str | None) -> Panel:
         for end in dict.fromkeys(border.end for border in found):
             side = [(b.value(b.failed), b.cell) for b in found if b.end == end and b.failed]
             if tally.lines == [y] and len(side) > 1:
-                ys, xs = map(list, zip(*sorted((place(y, c, {}), v) for v, c in side), strict=True))
+                ys, xs = map(list, zip(*sorted((place(y, c), v) for v, c in side), strict=True))
                 series.append(Series(words, xs, ys, "dashed", colour=colour))
             elif side:
                 nearest = min((value for value, _ in side), key=lambda v: abs(v - case.origin))

@@ -27,7 +27,7 @@ _BLOCK = 1024
 _ASIDE = ("name", "description", "scenarios", "campaign", "replay")
 
 
-class Task(NamedTuple):
+class RunTask(NamedTuple):
     """One run: its number, the positions of its design and case, its axes' values and its seed."""
 
     run: int
@@ -37,7 +37,7 @@ class Task(NamedTuple):
     seed: int
 
 
-class Plan:
+class RunPlan:
     """A study's campaign, validated. ``settings`` replace those of its ``[campaign]`` table.
 
     ``studies[design][case]`` is the variant of the study that a run takes place in.
@@ -89,13 +89,13 @@ class Plan:
             _check(case, made[key], name if overrides or study is not self.study else "")
         return found
 
-    def tasks(self) -> Iterator[Task]:
+    def tasks(self) -> Iterator[RunTask]:
         """The runs in order. Those of one point follow each other, a design at a time."""
         numbers = itertools.count(1)
         for index, (case, count) in enumerate(zip(self.cases, self.counts, strict=True)):
             for values, seed in _points(case, count, self.settings.seed):
                 for design in range(len(self.designs)):
-                    yield Task(next(numbers), design, index, values, seed)
+                    yield RunTask(next(numbers), design, index, values, seed)
 
     def identity(self) -> dict[str, Any]:
         """All that the rows depend on, as data in which a change can be pointed at."""

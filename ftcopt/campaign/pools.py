@@ -17,7 +17,7 @@ from concurrent.futures import CancelledError, Future, ThreadPoolExecutor
 from typing import Any
 
 from ftcopt.campaign.judge import Judge, Outcome
-from ftcopt.campaign.plan import Plan, Task
+from ftcopt.campaign.plan import RunPlan, RunTask
 from ftcopt.campaign.worker import Job, Worker, own_kinds
 from ftcopt.errors import FtcoptError, InputError
 
@@ -33,7 +33,7 @@ DESERTED = 300.0
 _workers: dict[tuple[str, int], Worker] = {}
 
 
-def work(token: str, job: Job, tasks: Sequence[Task]) -> tuple[list[Outcome], float]:
+def work(token: str, job: Job, tasks: Sequence[RunTask]) -> tuple[list[Outcome], float]:
     """Run a batch in the worker process that the calling thread keeps for this campaign."""
     key = (token, threading.get_ident())
     if key not in _workers:
@@ -58,11 +58,11 @@ class Pool:
 
     slots = 1
 
-    def __init__(self, plan: Plan) -> None:
+    def __init__(self, plan: RunPlan) -> None:
         self._judge = Judge(plan.cases, plan.studies)
         self._batch = 1
 
-    def submit(self, tasks: list[Task]) -> Any:
+    def submit(self, tasks: list[RunTask]) -> Any:
         """Start a batch; returns its future."""
         future: Future[Any] = Future()
         future.set_result(self._judge.batch(tasks))
@@ -81,14 +81,14 @@ class Pool:
     def close(self) -> None:
         """Stop all work."""
 
-    def map(self, tasks: Iterable[Task], count: int) -> Iterator[list[tuple[Task, Outcome]]]:
+    def map(self, tasks: Iterable[RunTask], count: int) -> Iterator[list[tuple[RunTask, Outcome]]]:
         """Yield the ``count`` tasks with their outcomes, in batches as they finish.
 
         Only a few batches are out at a time, so memory does not grow with ``count``.
         """
         source = iter(tasks)
-        back: collections.deque[Task] = collections.deque()
-        finished: queue.SimpleQueue[tuple[Any, list[Task]]] = queue.SimpleQueue()
+        back: collections.deque[RunTask] = collections.deque()
+        finished: queue.SimpleQueue[tuple[Any, list[RunTask]]] = queue.SimpleQueue()
         out: set[Any] = set()
         watched = time.monotonic()
         while True:
@@ -123,7 +123,7 @@ class Pool:
 class Local(Pool):
     """Makes runs in worker processes on this machine, each tended by a thread."""
 
-    def __init__(self, plan: Plan, workers: int) -> None:
+    def __init__(self, plan: RunPlan, workers: int) -> None:
         super().__init__(plan)
         self.slots = 2 * workers
         self._job, self._token = Job.of(plan, remote=False), uuid.uuid4().hex
@@ -134,7 +134,7 @@ class Local(Pool):
         for _ in range(min(self.slots // 2, count)):
             self.submit([])
 
-    def submit(self, tasks: list[Task]) -> Any:
+    def submit(self, tasks: list[RunTask]) -> Any:
         future = self._threads.submit(work, self._token, self._job, tasks)
         self._open.add(future)
         future.add_done_callback(self._open.discard)
@@ -154,7 +154,7 @@ class Local(Pool):
 class Cluster(Pool):
     """Makes runs on a Dask cluster, where each thread of a Dask worker tends a worker process."""
 
-    def __init__(self, plan: Plan, address: str) -> None:
+    def __init__(self, plan: RunPlan, address: str) -> None:
         super().__init__(plan)
         try:
             import distributed
@@ -176,7 +176,7 @@ class Cluster(Pool):
         self._manned = time.monotonic()
         self.watch()
 
-    def submit(self, tasks: list[Task]) -> Any:
+    def submit(self, tasks: list[RunTask]) -> Any:
         with self._reachable():
             key = f"runs-{uuid.uuid4().hex}"
             return self._client.submit(_remote, self._token, self._job, _Parcel(tasks), key=key)
@@ -235,7 +235,7 @@ def _remote(token: str, job: Job, tasks: _Parcel) -> tuple[list[Outcome], float]
     return work(token, job, tasks.content)
 
 
-def pool_for(plan: Plan, workers: int | None, scheduler: str | None) -> Pool:
+def pool_for(plan: RunPlan, workers: int | None, scheduler: str | None) -> Pool:
     """The pool that the options ask for. With no workers, runs are made in this process."""
     if scheduler is not None and workers is not None:
         raise InputError("the cluster decides how many there are; leave it out", "--workers")

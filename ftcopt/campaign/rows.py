@@ -16,8 +16,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ftcopt.campaign.judge import COLUMNS, Outcome, hung
-from ftcopt.campaign.plan import Plan, Task
+from ftcopt.campaign.judge import COLUMNS, TYPES, Outcome, hung
+from ftcopt.campaign.plan import RunPlan, RunTask
 from ftcopt.campaign.settings import label
 from ftcopt.errors import InputError
 from ftcopt.report.data.files import inert
@@ -28,9 +28,9 @@ SYNC = 5.0
 
 
 class Row(NamedTuple):
-    """A run, and what came of it. An empty cell has no key in ``outcome``."""
+    """A run, and what came of it."""
 
-    task: Task
+    task: RunTask
     outcome: Outcome
 
 
@@ -55,7 +55,7 @@ def _sealed(content: bytes) -> bytes:
 class Rows:
     """One file. Each line ends in a checksum, by which a torn or edited line shows."""
 
-    def __init__(self, path: Path, plan: Plan) -> None:
+    def __init__(self, path: Path, plan: RunPlan) -> None:
         self.path, self._plan = path, plan
         names = ["run", "design", "case", *plan.axes, "seed", *COLUMNS, "check"]
         self._header = _line(map(_cell, names))
@@ -97,10 +97,6 @@ class Rows:
                 offset += len(line)
         self._end = offset
 
-    def start(self) -> None:
-        """Begin the file anew."""
-        self._replace([])
-
     def _replace(self, lines: Iterable[bytes]) -> None:
         content = itertools.chain([self._header + b"\n"], lines)
         replace_files(self.path.parent, {self.path.name: content})
@@ -114,15 +110,15 @@ class Rows:
         self._end = 0
         collections.deque(self._lines(), maxlen=0)
         if not self._end:
-            self.start()
+            self._replace([])
         elif self._end < self.path.stat().st_size:
             os.truncate(self.path, self._end)
 
     def _outdated(self, content: bytes) -> bool:
         if b",hung," not in content:
             return False
-        outcome = self._parsed(next(csv.reader([content.decode()]))).outcome
-        return outcome["status"] == "hung" and outcome != hung(self._plan.settings.timeout)
+        outcome = self._parsed(content).outcome
+        return outcome.status == "hung" and outcome != hung(self._plan.settings.timeout)
 
     def has_outdated(self) -> bool:
         """Whether a run is stored as hung under another timeout than the present one."""
@@ -133,17 +129,13 @@ class Rows:
         kept = (_sealed(content) for _, content in self._lines() if not self._outdated(content))
         self._replace(kept)
 
-    def append(self, finished: Iterable[tuple[Task, Outcome]]) -> None:
+    def append(self, finished: Iterable[tuple[RunTask, Outcome]]) -> None:
         """Add rows."""
         plan, lines = self._plan, []
         for task, outcome in finished:
-            cells: list[Any] = [
-                str(task.run),
-                plan.designs[task.design],
-                plan.cases[task.case].name,
-            ]
-            cells += [*map(task.values.get, plan.axes), str(task.seed), *map(outcome.get, COLUMNS)]
-            lines.append(_sealed(_line(map(_cell, cells))))
+            names = plan.designs[task.design], plan.cases[task.case].name
+            cells = [str(task.run), *names, *map(task.values.get, plan.axes), str(task.seed)]
+            lines.append(_sealed(_line(map(_cell, (*cells, *outcome)))))
         if lines:
             with self.path.open("ab") as file:
                 file.write(b"".join(lines))
@@ -168,31 +160,29 @@ class Rows:
         self._replace(content())
 
     def __iter__(self) -> Iterator[Row]:
-        lines = (content.decode() for _, content in self._lines())
-        return map(self._parsed, csv.reader(lines))
+        return (self._parsed(content) for _, content in self._lines())
 
     def find(self, run: int) -> Row | None:
         """The row of one run, if it is here."""
-        for _, content in self._lines():
-            if content.startswith(b"%d," % run):
-                return self._parsed(next(csv.reader([content.decode()])))
-        return None
+        found = (content for _, content in self._lines() if content.startswith(b"%d," % run))
+        return next(map(self._parsed, found), None)
 
-    def _parsed(self, cells: list[str]) -> Row:
-        end = 3 + len(self._plan.axes)
+    def _parsed(self, content: bytes) -> Row:
+        cells, end = next(csv.reader([content.decode()])), 3 + len(self._plan.axes)
         case = self._cases[cells[2]]
         given = dict(zip(self._plan.axes, cells[3:end], strict=True))
         values = {
             key: listed[given[key]] if given[key] in listed else _number(given[key])
             for key, listed in self._listed[case].items()
         }
-        outcome = {
-            name: cell == "true" if kind is bool else kind(cell)
-            for (name, kind), cell in zip(COLUMNS.items(), cells[end + 1 :], strict=True)
-            if cell
-        }
-        task = Task(int(cells[0]), self._designs[cells[1]], case, values, int(cells[end]))
+        typed = zip(TYPES.values(), cells[end + 1 :], strict=True)
+        outcome = Outcome._make(_read(kind, cell) if cell else None for kind, cell in typed)
+        task = RunTask(int(cells[0]), self._designs[cells[1]], case, values, int(cells[end]))
         return Row(task, outcome)
+
+
+def _read(kind: type, cell: str) -> Any:
+    return cell == "true" if kind is bool else kind(cell)
 
 
 def _number(cell: str) -> float:

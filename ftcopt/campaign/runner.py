@@ -16,7 +16,7 @@ import numpy as np
 from ftcopt.campaign.changes import reasons
 from ftcopt.campaign.exhibits import HEADLINES, Exhibits
 from ftcopt.campaign.judge import COLUMNS
-from ftcopt.campaign.plan import Plan, Task
+from ftcopt.campaign.plan import RunPlan, RunTask
 from ftcopt.campaign.pools import Pool, pool_for
 from ftcopt.campaign.rows import Row, Rows
 from ftcopt.campaign.search import refine as refine_tallies
@@ -52,7 +52,7 @@ class CampaignResult:
     folder: Path
     summary: dict[str, Any] = field(repr=False)
     exhibits: list[dict[str, Any]] = field(repr=False)
-    _plan: Plan = field(repr=False)
+    _plan: RunPlan = field(repr=False)
 
     def frame(self, search: bool = False) -> pd.DataFrame:
         """The rows of the sweep by run; with ``search``, those of the searches too."""
@@ -62,7 +62,8 @@ class CampaignResult:
         plan = self._plan
         records = (
             {"run": task.run, "design": plan.designs[task.design], "seed": task.seed}
-            | {"case": plan.cases[task.case].name, **task.values, **outcome}
+            | {"case": plan.cases[task.case].name, **task.values}
+            | {key: cell for key, cell in zip(COLUMNS, outcome, strict=True) if cell is not None}
             for name in names
             for task, outcome in Rows(self.folder / name, plan)
         )
@@ -102,7 +103,7 @@ def run_campaign(
     report = progress or (lambda label, share: None)
     folder = Folder.for_study(out, main.name)
     given = {"runs": runs, "seed": seed, "refine": refine}
-    plan = Plan(main, {key: value for key, value in given.items() if value is not None}, others)
+    plan = RunPlan(main, {key: value for key, value in given.items() if value is not None}, others)
     settings, path = plan.settings, folder.path
     state: dict[str, Any] = {
         "identity": plan.identity(),
@@ -190,7 +191,7 @@ def _alone(path: Path) -> Iterator[None]:
         yield
 
 
-def _sweep(plan: Plan, pool: Pool, rows: Rows, done: Any, progress: Progress) -> None:
+def _sweep(plan: RunPlan, pool: Pool, rows: Rows, done: Any, progress: Progress) -> None:
     """Make the runs that are not ``done``."""
     count = int(done.sum())
     progress(f"{count:,} of {plan.total:,} runs", count / plan.total)
@@ -218,12 +219,12 @@ def time_in_words(seconds: float) -> str:
     return f"{seconds / 60:.0f} min" if seconds < 5400 else f"{seconds / 3600:.1f} h"
 
 
-def _searcher(pool: Pool, rows: Rows, progress: Progress) -> Callable[[list[Task]], list[Row]]:
+def _searcher(pool: Pool, rows: Rows, progress: Progress) -> Callable[[list[RunTask]], list[Row]]:
     """Makes the runs of a round of searches, but for those that are stored."""
     rows.mend()
     known = {row.task.run: row for row in rows}
 
-    def run(tasks: list[Task]) -> list[Row]:
+    def run(tasks: list[RunTask]) -> list[Row]:
         missing = [task for task in tasks if task.run not in known]
         for finished in pool.map(missing, len(missing)):
             rows.append(finished)
@@ -251,7 +252,7 @@ def rerun(
         )
     old = read_json(folder.path / STATE, _STATE)["identity"]
     settings = {key: old["campaign"][key] for key in ("seed", "runs")}
-    plan = Plan(study, settings, compare)
+    plan = RunPlan(study, settings, compare)
     new = plan.identity()
     if _layout(old) != _layout(new):
         raise InputError(
@@ -271,7 +272,9 @@ def _layout(identity: Mapping[str, Any]) -> Any:
     return list(identity["designs"]), cases
 
 
-def _rerun(plan: Plan, path: Path, run: int, supervised: bool, progress: Progress | None) -> Result:
+def _rerun(
+    plan: RunPlan, path: Path, run: int, supervised: bool, progress: Progress | None
+) -> Result:
     row = Rows(path / (SWEEP if run <= plan.total else SEARCH), plan).find(run)
     if row is None:
         raise InputError(f"there is no run {run} in {SWEEP} or {SEARCH}", "--row", str(path))

@@ -11,12 +11,12 @@ from collections.abc import Callable, Generator, Iterable
 from typing import Any
 
 from ftcopt.campaign.cases import FAULT_AXES
-from ftcopt.campaign.plan import Plan, Task
+from ftcopt.campaign.plan import RunPlan, RunTask
 from ftcopt.campaign.rows import Row
 from ftcopt.campaign.settings import is_number, label
 from ftcopt.campaign.tally import CRITERIA, Border, Tallies, Tally, margin
 
-Search = Generator[list[Task], list[Row], Any]
+Search = Generator[list[RunTask], list[Row], Any]
 
 # A line is tried at the ends of so many equal parts first, since it may hold and fail by turns.
 PARTS = 4
@@ -26,7 +26,7 @@ MAX_SEARCH = 100
 PASSES = 3
 
 
-def refine(plan: Plan, tallies: Tallies, run: Callable[[list[Task]], list[Row]]) -> None:
+def refine(plan: RunPlan, tallies: Tallies, run: Callable[[list[RunTask]], list[Row]]) -> None:
     """Add the runs of all searches to ``tallies``. ``run`` makes them."""
     settings, rounds = plan.settings, _Rounds(plan, tallies, run)
     rounds.drive(
@@ -55,21 +55,21 @@ def _failure(border: Border) -> float | None:
 class _Rounds:
     """Numbers the runs that searches ask for, and makes none of them twice."""
 
-    def __init__(self, plan: Plan, tallies: Tallies, run: Callable[[list[Task]], list[Row]]):
+    def __init__(self, plan: RunPlan, tallies: Tallies, run: Callable[[list[RunTask]], list[Row]]):
         self._plan, self._tallies, self._run = plan, tallies, run
         self._numbers = itertools.count(plan.total + 1)
         borders = [border for tally in tallies.all for border in tally.all_borders()]
         anchors = (row for border in borders for row in (border.failed, border.furthest) if row)
         self._known = {self._key(row.task): row for row in anchors}
 
-    def _key(self, task: Task) -> Any:
+    def _key(self, task: RunTask) -> Any:
         values = (float(v) if is_number(v) else label(v) for v in task.values.values())
         return task.design, task.case, *values, self._plan.cases[task.case].noisy and task.seed
 
     def drive(self, searches: Iterable[Search]) -> None:
         asking = {search: next(search, None) for search in searches}
         while waiting := {search: tasks for search, tasks in asking.items() if tasks is not None}:
-            new: dict[Any, Task] = {}
+            new: dict[Any, RunTask] = {}
             for task in itertools.chain(*waiting.values()):
                 if (key := self._key(task)) not in self._known and key not in new:
                     new[key] = task._replace(run=next(self._numbers))
@@ -84,14 +84,14 @@ class _Rounds:
                     continue
 
 
-def _moved(task: Task, key: str, value: Any) -> Task:
+def _moved(task: RunTask, key: str, value: Any) -> RunTask:
     return task._replace(values=task.values | {key: value})
 
 
 def _worst(tally: Tally, budget: int, tolerance: float) -> Search:
     """A compass search for the least margin, from the worst run of the sweep and with its noise."""
     best, step, axes = tally.worst, 1.0, tally.case.axes
-    if best is None or "least_margin" not in best.outcome:
+    if best is None or best.outcome.least_margin is None:
         return
     while budget > 0 and step >= tolerance and tally.free:
         values = best.task.values
@@ -134,7 +134,7 @@ def _border(
         anchor = worse.task
 
 
-def _line(border: Border, anchor: Task, tolerance: float) -> Search:
+def _line(border: Border, anchor: RunTask, tolerance: float) -> Search:
     """Bisect every change of outcome on one line; returns the values on both sides of the first."""
     case, holds = border.case, CRITERIA[border.criterion]
     key = case.border or ""
@@ -162,7 +162,7 @@ def _line(border: Border, anchor: Task, tolerance: float) -> Search:
             if abs(axis.share(far) - axis.share(near)) > tolerance:
                 wanted.append(between(near, far, 0.5))
         wanted = [value for value in dict.fromkeys(wanted) if value not in line]
-    stretches = [(ok, list(values)) for ok, values in itertools.groupby(order, line.__getitem__)]
-    border.again = [(values[0], values[-1]) for ok, values in stretches[1:] if ok]
+    intervals = [(ok, list(values)) for ok, values in itertools.groupby(order, line.__getitem__)]
+    border.again = [(values[0], values[-1]) for ok, values in intervals[1:] if ok]
     failed = next((value for value in order if not line[value]), None)
-    return (stretches[0][1][-1] if stretches[0][0] else None), failed
+    return (intervals[0][1][-1] if intervals[0][0] else None), failed

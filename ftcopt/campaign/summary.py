@@ -99,9 +99,9 @@ def _totals(tallies: Sequence[Tally], confidence: float) -> dict[str, Any]:
 
 def _case(tally: Tally, confidence: float) -> dict[str, Any]:
     worst = None
-    if tally.worst is not None and "least_margin" in tally.worst.outcome:
+    if tally.worst is not None and tally.worst.outcome.least_margin is not None:
         task, outcome = tally.worst
-        worst = {"run": task.run, "values": task.values, "class": outcome["class"]}
+        worst = {"run": task.run, "values": task.values, "class": outcome.category}
     criteria = [name for name in CRITERIA if name != "unaided" or tally.supervised]
     return {
         **_totals([tally], confidence),
@@ -111,8 +111,8 @@ def _case(tally: Tally, confidence: float) -> dict[str, Any]:
         "longest_time_to_detect": tally.slowest_detection,
         "shortest_time_to_violation": tally.least.get("time_to_violation"),
         "shortest_unaided_time_to_violation": tally.least.get("unaided_time_to_violation"),
-        "least_margin": tally.worst and tally.worst.outcome.get("least_margin"),
-        "nearest_limit": tally.worst and tally.worst.outcome.get("nearest_limit"),
+        "least_margin": tally.worst and tally.worst.outcome.least_margin,
+        "nearest_limit": tally.worst and tally.worst.outcome.nearest_limit,
         "worst": worst,
     }
 
@@ -127,7 +127,7 @@ def _border(border: Border) -> dict[str, Any]:
         "held": border.held,
         "failed": failed and border.value(failed),
         "failed_run": failed and failed.task.run,
-        "failed_class": failed and failed.outcome["class"],
+        "failed_class": failed and failed.outcome.category,
         "failed_values": failed and failed.task.values,
         "cut_short": border.cut_short,
         "holds_again": border.again,

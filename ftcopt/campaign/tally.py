@@ -5,20 +5,21 @@ from __future__ import annotations
 import collections
 import heapq
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import Any
 
 from ftcopt.campaign.cases import Case
-from ftcopt.campaign.plan import Plan
+from ftcopt.campaign.judge import Outcome
+from ftcopt.campaign.plan import RunPlan
 from ftcopt.campaign.rows import Row
 from ftcopt.campaign.settings import label
 
 # What may hold up to a border. A run without a verdict holds none of them.
-CRITERIA: dict[str, Callable[[Mapping[str, Any]], bool]] = {
-    "safe": lambda outcome: outcome.get("verdict") == "safe",
-    "recovered": lambda outcome: outcome.get("recovered", False),
-    "unaided": lambda outcome: outcome.get("unaided") == "safe",
+CRITERIA: dict[str, Callable[[Outcome], bool]] = {
+    "safe": lambda outcome: outcome.verdict == "safe",
+    "recovered": lambda outcome: bool(outcome.recovered),
+    "unaided": lambda outcome: outcome.unaided == "safe",
 }
 _DECIDED = {
     "safe": "time_to_violation",
@@ -40,7 +41,7 @@ class Border:
     """How far one criterion holds from a case's origin towards ``end``, at the grid point ``cell``.
 
     ``failed`` is the nearest run that broke it and ``furthest`` the furthest that kept it.
-    ``again`` lists the stretches beyond the border where it held on the line that was bisected.
+    ``again`` lists the intervals beyond the border where it held on the line that was bisected.
     """
 
     case: Case
@@ -84,7 +85,7 @@ class Border:
         table = self.case.scenario(row.task.values, row.task.seed)
         first = min((fault.get("at", 0.0) for fault in table.get("faults", ())), default=0.0)
         left = table["duration"] - row.task.values.get("onset", first)
-        return row.outcome.get(_DECIDED[self.criterion], 0.0) > LATE * left
+        return (getattr(row.outcome, _DECIDED[self.criterion]) or 0.0) > LATE * left
 
     @property
     def held(self) -> float | None:
@@ -101,7 +102,7 @@ class Tally:
     The extremes and the borders take in every run.
     """
 
-    def __init__(self, plan: Plan, design: int, case: int) -> None:
+    def __init__(self, plan: RunPlan, design: int, case: int) -> None:
         self.design, self.index, self.case = design, case, plan.cases[case]
         self.runs = 0
         self.counts: collections.Counter[str] = collections.Counter()
@@ -124,15 +125,15 @@ class Tally:
         """Take in a run of the sweep, or one that a search has asked for."""
         outcome, values = row.outcome, row.task.values
         for key in ("time_to_violation", "unaided_time_to_violation"):
-            if key in outcome:
-                self.least[key] = min(outcome[key], self.least.get(key, math.inf))
-        if "time_to_detect" in outcome:
-            self.slowest_detection = max(outcome["time_to_detect"], self.slowest_detection or 0.0)
+            if (time := getattr(outcome, key)) is not None:
+                self.least[key] = min(time, self.least.get(key, math.inf))
+        if outcome.time_to_detect is not None:
+            self.slowest_detection = max(outcome.time_to_detect, self.slowest_detection or 0.0)
         if self.worst is None or margin(row) < margin(self.worst):
             self.worst = row
         if self._expect:
-            recovery = "recovered" if outcome.get("recovered") else "not-recovered"
-            met = "verdict" in outcome and self._expect <= {outcome["verdict"], recovery}
+            recovery = "recovered" if outcome.recovered else "not-recovered"
+            met = outcome.verdict and self._expect <= {outcome.verdict, recovery}
             self.counts["unexpected"] += not met
         if self.case.border is not None:
             cell = tuple(label(values[key]) for key in self.lines)
@@ -143,7 +144,7 @@ class Tally:
             for border in self.borders[cell]:
                 border.add(row, searched)
         if searched:
-            self.counts[f"searched {outcome['class']}"] += 1
+            self.counts[f"searched {outcome.category}"] += 1
         else:
             self._count(row)
 
@@ -160,27 +161,27 @@ class Tally:
     def _count(self, row: Row) -> None:
         outcome, counts = row.outcome, self.counts
         self.runs += 1
-        counts[outcome["class"]] += 1
-        counts[outcome["status"]] += 1
-        verdicts = (outcome.get("verdict"), outcome.get("unaided"))
+        counts[outcome.category] += 1
+        counts[outcome.status] += 1
+        verdicts = (outcome.verdict, outcome.unaided)
         for name, holds in CRITERIA.items():
             counts[name] += holds(outcome)
         counts["kept safe"] += verdicts == ("safe", "violated")
         counts["harmed"] += verdicts == ("violated", "safe")
-        if "detection" in outcome:
-            counts[outcome["detection"]] += 1
-        if "isolated" in outcome and self.case.fault:
-            counts["isolated" if outcome["isolated"] == self.case.target else "mistaken"] += 1
-        if outcome.get("healthy_time") or outcome.get("false_alarm"):
+        if outcome.detection is not None:
+            counts[outcome.detection] += 1
+        if outcome.isolated is not None and self.case.fault:
+            counts["isolated" if outcome.isolated == self.case.target else "mistaken"] += 1
+        if outcome.healthy_time or outcome.false_alarm:
             counts["healthy"] += 1
-            counts["false"] += outcome["false_alarm"]
+            counts["false"] += bool(outcome.false_alarm)
         for key in ("healthy_time", "time_to_detect", "iae"):
-            if key in outcome:
-                self.sums[key] += outcome[key]
+            if (value := getattr(outcome, key)) is not None:
+                self.sums[key] += value
                 counts[key] += 1
-        rescued = outcome["class"] == "not-recovered" and verdicts[1] == "violated"
+        rescued = outcome.category == "not-recovered" and verdicts[1] == "violated"
         counts[RESCUED] += rescued
-        dots = self.dots[RESCUED if rescued else outcome["class"]]
+        dots = self.dots[RESCUED if rescued else outcome.category]
         # A multiplicative hash of the seed picks the runs to draw, the same ones for each design.
         rank = row.task.seed * 2654435761 % 2**32
         push = heapq.heappush if len(dots) < self._room else heapq.heappushpop
@@ -191,7 +192,7 @@ class Tally:
         return [border for borders in self.borders.values() for border in borders]
 
     def holds(self, criterion: str) -> tuple[float, float] | None:
-        """The stretch around the origin in which no run failed; None if there is none."""
+        """The interval around the origin in which no run failed; None if there is none."""
         low = high = self.case.origin
         found = [border for border in self.all_borders() if border.criterion == criterion]
         reached = False
@@ -213,13 +214,13 @@ class Tally:
 
 def margin(row: Row) -> float:
     """A run's least margin; infinite if it has none."""
-    return row.outcome.get("least_margin", math.inf)
+    return math.inf if row.outcome.least_margin is None else row.outcome.least_margin
 
 
 class Tallies:
     """The tally of every design and case, and how each design fares against the first."""
 
-    def __init__(self, plan: Plan) -> None:
+    def __init__(self, plan: RunPlan) -> None:
         self.plan = plan
         self.by_design = [
             [Tally(plan, design, case) for case in range(len(plan.cases))]
@@ -236,11 +237,11 @@ class Tallies:
         """Take in a run. Those of the sweep must come in order."""
         task, outcome = row
         self.by_design[task.design][task.case].add(row, searched)
-        if outcome["status"] != "ok":
-            note = outcome.get("note", "")
-            if (outcome["status"], note) not in self.trouble and len(self.trouble) >= 20:
+        if outcome.status != "ok":
+            note = outcome.note or ""
+            if (outcome.status, note) not in self.trouble and len(self.trouble) >= 20:
                 note = "other causes"
-            self.trouble.setdefault((outcome["status"], note), [task.run, 0])[1] += 1
+            self.trouble.setdefault((outcome.status, note), [task.run, 0])[1] += 1
         if searched:
             self.searched += 1
             return

@@ -24,7 +24,7 @@ from typing import IO, Any
 
 from ftcopt.campaign.cases import Case, study_key
 from ftcopt.campaign.judge import Judge, Outcome, failure, hung
-from ftcopt.campaign.plan import Plan, Task
+from ftcopt.campaign.plan import RunPlan, RunTask
 from ftcopt.errors import FtcoptError, InputError
 from ftcopt.report.results import Design
 from ftcopt.study.kinds import KINDS, register_kind
@@ -53,7 +53,7 @@ class Job:
     code: str | None
 
     @classmethod
-    def of(cls, plan: Plan, remote: bool) -> Job:
+    def of(cls, plan: RunPlan, remote: bool) -> Job:
         """The job of a plan. A ``remote`` worker must show that it has the same code."""
         distinct = list(dict.fromkeys(study for row in plan.studies for study in row))
         keys = [(study_key(key) or "").split(".")[0] for key in plan.axes]
@@ -86,7 +86,7 @@ class Job:
         return Judge(self.cases, [[studies[i] for i in row] for row in self.places])
 
 
-def own_kinds(plan: Plan) -> dict[str, tuple[str, str]]:
+def own_kinds(plan: RunPlan) -> dict[str, tuple[str, str]]:
     """The module and the name of each class of the user's own that a campaign may need."""
     text = repr([plan.cases, [study.tables for row in plan.studies for study in set(row)]])
     return {
@@ -105,23 +105,23 @@ class Worker:
         self._process: subprocess.Popen[bytes] | None = None
         self._lock = threading.Lock()
 
-    def batch(self, tasks: Sequence[Task]) -> tuple[list[Outcome], float]:
+    def batch(self, tasks: Sequence[RunTask]) -> tuple[list[Outcome], float]:
         """As :meth:`Judge.batch`, whatever the runs do to their process.
 
         A run is called hung or crashed only if it fails again when it runs alone, so that neither
         its neighbours nor a process that was killed from outside can leave a mark on its row.
         """
-        if not isinstance(answer := self._attempt(tasks), dict):
+        if not isinstance(answer := self._attempt(tasks), Outcome):
             return answer
         outcomes = []
         for task in tasks:
             answer = self._attempt([task])
-            outcomes.append(answer if isinstance(answer, dict) else answer[0][0])
-            if isinstance(answer, dict):
+            outcomes.append(answer if isinstance(answer, Outcome) else answer[0][0])
+            if isinstance(answer, Outcome):
                 break
         return outcomes, float("inf")
 
-    def _attempt(self, tasks: Sequence[Task]) -> tuple[list[Outcome], float] | Outcome:
+    def _attempt(self, tasks: Sequence[RunTask]) -> tuple[list[Outcome], float] | Outcome:
         if self._process is None or self._process.poll() is not None:
             self._start()
         return self._ask(tasks, self.job.timeout)
@@ -146,7 +146,7 @@ class Worker:
             if isinstance(answer, str):
                 break
         self._end()
-        reason = answer if isinstance(answer, str) else answer["note"]
+        reason = answer if isinstance(answer, str) else answer.note
         raise InputError(f"a worker could not start: {reason}")
 
     def _ask(self, message: Any, seconds: float) -> Any:

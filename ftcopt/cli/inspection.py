@@ -8,12 +8,13 @@ from typing import Any
 import numpy as np
 
 from ftcopt.arrays import Array
-from ftcopt.campaign.plan import Plan
+from ftcopt.campaign.plan import RunPlan
 from ftcopt.diagnosis.detection.isolability import isolability
 from ftcopt.errors import DesignError, located
 from ftcopt.exhibits import Exhibit, Table, plain
 from ftcopt.monitoring.runner import replay_settings
 from ftcopt.plant import Plant
+from ftcopt.plant.forms.scaled import scaled_model
 from ftcopt.plant.linear import unreachable_poles
 from ftcopt.report.data.text import labelled, quantity
 from ftcopt.study.study import Study
@@ -27,7 +28,7 @@ def inspect_study(study: Study) -> dict[str, Any]:
     said, plant = study.check(), study.plant
     replay_settings(study)
     if study.spec.campaign is not None:
-        Plan(study)
+        RunPlan(study)
     with located(file=study.file):
         point, warnings = _operating_point(plant)
         exhibits: list[Exhibit] = [point]
@@ -97,9 +98,8 @@ def _poles(plant: Plant, poles: np.ndarray) -> Table:
 
 def _reach(plant: Plant) -> tuple[list[Table], list[str]]:
     """Which poles the inputs can move and the outputs can see: all together, and each alone."""
-    linear, scales = plant.linearise(), plant.scales
-    A = linear.A * scales.x / scales.x[:, None]
-    B, C = linear.B / scales.x[:, None], linear.C * scales.x
+    model = scaled_model(plant)
+    A, B, C = model.A, model.B, model.C
     control, unmoved = _reach_table(plant, A, B, plant.inputs, "inputs", "controllable")
     observe, unseen = _reach_table(plant, A.T, C.T, plant.outputs, "outputs", "observable")
     warnings = [

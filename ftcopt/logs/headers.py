@@ -19,7 +19,7 @@ _WITH_UNIT = re.compile(r"(.+?) ?[(\[](.*)[)\]]")
 
 
 @dataclass(frozen=True)
-class Wanted:
+class SoughtSignal:
     """A signal to look for, under each of ``names`` in turn."""
 
     signal: str
@@ -51,7 +51,7 @@ def _folded(title: str) -> str:
 
 
 def find_header(
-    sheets: Sequence[Sheet], wanted: Sequence[Wanted], given: Mapping[str, str]
+    sheets: Sequence[Sheet], wanted: Sequence[SoughtSignal], given: Mapping[str, str]
 ) -> Header:
     """Choose the sheet or separator, and the row, that name the most signals."""
     names = [name for item in wanted for name in item.names] + list(given.values())
@@ -100,7 +100,10 @@ def find_header(
 
 
 def _positions(
-    titles: list[str], below: list[list[str]], wanted: Sequence[Wanted], given: Mapping[str, str]
+    titles: list[str],
+    below: list[list[str]],
+    wanted: Sequence[SoughtSignal],
+    given: Mapping[str, str],
 ) -> dict[str, int]:
     found: dict[str, int] = {}
 
@@ -126,7 +129,7 @@ def _positions(
         take(signal, exact(title) or loose(title))
         if signal not in found:
             raise unknown("column", title, filter(None, titles), f"--column {signal}")
-    everything = [Wanted("t", ["t"]), *wanted]
+    everything = [SoughtSignal("t", ["t"]), *wanted]
     for item in everything:
         for name in item.names if item.signal not in found else ():
             if matches := [at for at in exact(name) if at not in found.values()]:

@@ -16,7 +16,7 @@ from ftcopt.arrays import Array
 from ftcopt.errors import InputError
 from ftcopt.logs.cells import BadCell, decimal_mark, numbers, tidy
 from ftcopt.logs.clock import Stamps, is_stamp, seconds_in
-from ftcopt.logs.headers import Header, Wanted, find_header
+from ftcopt.logs.headers import Header, SoughtSignal, find_header
 from ftcopt.logs.settings import Replay
 from ftcopt.logs.sheets import Row, Sheet, cell_text, sheets_of
 from ftcopt.simulation.tables import MAX_SAMPLES
@@ -37,7 +37,7 @@ class Log:
 
 
 def read_log(
-    source: Any, wanted: Sequence[Wanted], units: Mapping[str, str], settings: Replay
+    source: Any, wanted: Sequence[SoughtSignal], units: Mapping[str, str], settings: Replay
 ) -> Log:
     """Read a file, a pandas frame or a dictionary of columns. ``units`` are the study's."""
     if isinstance(source, str | os.PathLike):

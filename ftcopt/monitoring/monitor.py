@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from ftcopt.errors import DesignError, InputError, unknown
-from ftcopt.monitoring.runner import replay_settings
+from ftcopt.monitoring.runner import is_other_step, replay_settings
 from ftcopt.monitoring.source import Source, sampled_inputs, with_observer
 from ftcopt.simulation import Run, Scenario
 from ftcopt.study.study import Study
@@ -71,7 +71,7 @@ class Monitor:
             )
         if run.count == JUDGED_AFTER:
             usual, designed = np.median(np.diff(run.column("t"))), self._plant.sample_time
-            if not 0.8 < usual / designed < 1.25:
+            if is_other_step(usual, self._plant):
                 run.event(
                     "other-step",
                     f"the usual step is {usual:.3g}, but the design is for {designed:.3g}; "

@@ -10,7 +10,7 @@ import numpy as np
 
 from ftcopt.arrays import Array
 from ftcopt.exhibits import Table
-from ftcopt.monitoring.preparation import stretches
+from ftcopt.monitoring.preparation import intervals
 from ftcopt.monitoring.source import Source
 from ftcopt.plant import Plant
 from ftcopt.simulation import Run, Scenario
@@ -21,13 +21,13 @@ FORGOTTEN, RUN_AWAY = 10.0, 3.0
 
 
 def outages(plant: Plant, times: Array, values: Mapping[str, Array]) -> list[tuple[int, int]]:
-    """(first row, row after the last) of each outage: a long stretch with no reading at all."""
+    """(first row, row after the last) of each outage: a long time with no reading at all."""
     growth = plant.linearise().poles.real.max()
     longest = min(FORGOTTEN * plant.scales.slowest, RUN_AWAY / growth if growth > 0 else np.inf)
     blind = np.isnan([values[name] for name in plant.outputs]).all(axis=0)
     return [
         (first, end)
-        for first, end in stretches(blind)
+        for first, end in intervals(blind)
         if first > 0 and end < len(times) and times[end] - times[first] > longest
     ]
 

@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from typing import Any
+from collections import defaultdict
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -10,32 +11,32 @@ from ftcopt.arrays import Array
 from ftcopt.logs.log import Log
 
 
-def stretches(flags: Any) -> list[tuple[int, int]]:
+def intervals(flags: Any) -> list[tuple[int, int]]:
     """(first, one past the last) of each run of true flags."""
     edges = np.flatnonzero(np.diff(np.concatenate([[0], flags, [0]])))
     return list(zip(edges[::2].tolist(), edges[1::2].tolist(), strict=True))
 
 
-def mark_gaps(log: Log, longest: float, usual: float) -> list[dict[str, Any]]:
+class Gap(NamedTuple):
+    """A time without values of some signals."""
+
+    time: float
+    until: float
+    signals: list[str]
+
+
+def mark_gaps(log: Log, longest: float, usual: float) -> list[Gap]:
     """List what is missing. A jump in time gets an empty row, so that no line bridges it."""
-    times = log.times
-    gaps: list[dict[str, Any]] = []
+    times, missing = log.times, defaultdict[tuple[int, int], list[str]](list)
     for name, values in log.values.items():
-        for first, end in stretches(np.isnan(values)):
-            until = times[min(end, len(times) - 1)]
-            gaps.append({"time": float(times[first]), "until": float(until), "signals": [name]})
+        for first, end in intervals(np.isnan(values)):
+            missing[first, min(end, len(times) - 1)].append(name)
     jumps = np.flatnonzero(np.diff(times) > longest)
     for i in jumps:
-        gaps.append(
-            {"time": float(times[i]), "until": float(times[i + 1]), "signals": list(log.values)}
-        )
+        missing[i, i + 1] += [name for name in log.values if name not in missing[i, i + 1]]
     log.times = np.insert(times, jumps + 1, times[jumps] + min(usual, longest))
     log.values = {name: np.insert(values, jumps + 1, np.nan) for name, values in log.values.items()}
-    merged: dict[tuple[float, float], dict[str, Any]] = {}
-    for gap in gaps:
-        entry = merged.setdefault((gap["time"], gap["until"]), gap)
-        entry["signals"] = list(dict.fromkeys(entry["signals"] + gap["signals"]))
-    return [merged[key] for key in sorted(merged)]
+    return [Gap(float(times[a]), float(times[b]), missing[a, b]) for a, b in sorted(missing)]
 
 
 def noise_level(values: Array) -> float:
@@ -57,9 +58,9 @@ def noise_level(values: Array) -> float:
 
 
 def lowpass(times: Array, values: Array, period: float) -> Array:
-    """``values`` without the periods shorter than ``period``; each unbroken stretch on its own."""
+    """``values`` without the periods shorter than ``period``; no gap is filtered across."""
     result = values.copy()
-    for first, end in stretches(np.isfinite(values)):
+    for first, end in intervals(np.isfinite(values)):
         if end - first < 4:
             continue
         even = np.linspace(times[first], times[end - 1], end - first)

@@ -11,12 +11,12 @@ import numpy as np
 
 from ftcopt.errors import InputError, located, unknown
 from ftcopt.exhibits import Table
-from ftcopt.logs.headers import Wanted
+from ftcopt.logs.headers import SoughtSignal
 from ftcopt.logs.log import Log, read_log
 from ftcopt.logs.settings import Replay
 from ftcopt.monitoring.judging import judge, model_fit, shown
 from ftcopt.monitoring.outages import in_parts, outages
-from ftcopt.monitoring.preparation import lowpass, mark_gaps, noise_level
+from ftcopt.monitoring.preparation import Gap, lowpass, mark_gaps, noise_level
 from ftcopt.monitoring.source import Source, sampled_inputs, with_observer
 from ftcopt.plant import Plant
 from ftcopt.report.results import Design, Result, Results
@@ -51,18 +51,23 @@ def replay_settings(study: Study, columns: Mapping[str, str] | None = None) -> R
     return settings.model_copy(update={"columns": given})
 
 
+def is_other_step(usual: float, plant: Plant) -> bool:
+    """Whether data come at a step too far from ``sample_time`` for what was designed."""
+    return not 0.8 < usual / plant.sample_time < 1.25
+
+
 def _setpoints(plant: Plant) -> list[str]:
     return [f"{name}.setpoint" for name in dict.fromkeys((*plant.states, *plant.outputs))]
 
 
 def _read(plant: Plant, source: Any, settings: Replay) -> Log:
-    wanted = [Wanted(name, [f"{name}.measured", name]) for name in plant.outputs]
+    wanted = [SoughtSignal(name, [f"{name}.measured", name]) for name in plant.outputs]
     wanted += [
-        Wanted(name, [f"{name}.command", name])
+        SoughtSignal(name, [f"{name}.command", name])
         for name in plant.inputs
         if name not in (*settings.constants, *plant.outputs)
     ]
-    wanted += [Wanted(name, [name], required=False) for name in _setpoints(plant)]
+    wanted += [SoughtSignal(name, [name], required=False) for name in _setpoints(plant)]
     log = read_log(source, wanted, {"t": plant.time_unit, **plant.units}, settings)
     log.values |= {name: np.full(len(log.times), v) for name, v in settings.constants.items()}
     return log
@@ -94,7 +99,7 @@ def replay(
     times, notes = record.times, record.notes
 
     variant = with_observer(study)
-    if not 0.8 < usual / plant.sample_time < 1.25:
+    if is_other_step(usual, plant):
         notes.append(f"the observers are designed for the log's usual step of {usual:.3g}")
         own = {
             f"controllers.{n}.sample_time": usual
@@ -118,10 +123,8 @@ def replay(
     commands = [n for n in sampled_inputs(study) if record.headers.get(n) == f"{n}.command"]
     source = Source(variant, list(values), commands if settings.hold is None else settings.hold)
     source.rows = source.table(times, np.column_stack(list(values.values())))
-    breaks, report = (
-        outages(plant, times, record.values),
-        progress and partial(progress, "Replaying"),
-    )
+    breaks = outages(plant, times, record.values)
+    report = progress and partial(progress, "Replaying")
     with located(file=study.file):
         run = in_parts(source.engine(scenario), source, times, scenario, breaks, report)
 
@@ -175,15 +178,15 @@ def _describe(
     run: Run,
     plant: Plant,
     log: Log,
-    gaps: list[dict[str, Any]],
+    gaps: list[Gap],
     stated: Mapping[str, float],
     noise: Mapping[str, float],
 ) -> None:
     for gap in gaps[:LISTED_GAPS]:
-        reason = f"no value of {', '.join(gap['signals'])} until {gap['until']:g}"
-        if set(gap["signals"]) & set(plant.inputs):
+        reason = f"no value of {', '.join(gap.signals)} until {gap.until:g}"
+        if set(gap.signals) & set(plant.inputs):
             reason += "; inputs are taken to stay as they were, which may cause an alarm"
-        run.events.append({"time": gap["time"], "kind": "gap", "reason": reason, **gap})
+        run.events.append({"time": gap.time, "kind": "gap", "reason": reason, **gap._asdict()})
     run.events.sort(key=lambda event: event["time"])
     rows = [
         [

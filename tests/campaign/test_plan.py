@@ -7,14 +7,15 @@ import tracemalloc
 import pytest
 
 from ftcopt import InputError, Study
-from ftcopt.campaign.plan import Plan
+from ftcopt.campaign.judge import Outcome
+from ftcopt.campaign.plan import RunPlan
 from ftcopt.campaign.pools import Pool
 from ftcopt.campaign.rows import Rows
 from ftcopt.campaign.tally import Tallies
 
 
 def planned(tables, **campaign):
-    return Plan(Study(tables | {"campaign": campaign}))
+    return RunPlan(Study(tables | {"campaign": campaign}))
 
 
 def test_a_grid_has_every_combination_once(bare):
@@ -55,7 +56,7 @@ def test_runs_go_to_the_grids_first(bare, runs, counts):
 def test_the_default_campaign_follows_the_declarations(tank):
     faults = [{"sensor": "level", "bias": "age"}, {"parameter": "area", "value": "0.5 * area"}]
     tank["scenarios"] = {"both": {"faults": faults}}
-    plan = Plan(Study(tank | {"diagnosis": {"noise": {"level": 0.1}}}))
+    plan = RunPlan(Study(tank | {"diagnosis": {"noise": {"level": 0.1}}}))
     sizes = {case.name: "size" in case.axes and case.axes["size"].ends for case in plan.cases}
     assert sizes == {
         "no fault": False,
@@ -139,12 +140,12 @@ def test_memory_does_not_grow_with_the_rows(bare, tmp_path):
     def peak(runs):
         plan = planned(bare, runs=runs, cases={"a": {"fault": "f"}})
         pool, rows, tallies = Pool(plan), Rows(tmp_path / "rows.csv", plan), Tallies(plan)
-        outcome = {"status": "ok", "class": "broken", "verdict": "violated", "least_margin": -1.0}
-        pool._judge.batch = lambda tasks: ([dict(outcome) for _ in tasks], 1e-3 * len(tasks))
+        outcome = Outcome("ok", "broken", "violated", least_margin=-1.0)
+        pool._judge.batch = lambda tasks: ([outcome._replace() for _ in tasks], 1e-3 * len(tasks))
         next(plan.tasks())
         tracemalloc.start()
         try:
-            rows.start()
+            rows.mend()
             for finished in pool.map(plan.tasks(), runs):
                 rows.append(finished)
             rows.sort()

@@ -14,7 +14,7 @@ import pytest
 
 from ftcopt import InputError, Study
 from ftcopt.campaign import run_campaign
-from ftcopt.campaign.plan import Plan
+from ftcopt.campaign.plan import RunPlan
 from ftcopt.campaign.worker import Job
 from ftcopt.simulation import Method
 from ftcopt.study.kinds import KINDS
@@ -183,7 +183,7 @@ def test_a_class_that_workers_cannot_import_runs_here(bare, tmp_path, caplog, mo
 
 
 def test_a_remote_worker_with_other_code_refuses(bare, monkeypatch):
-    job = Job.of(Plan(Study(bare)), remote=True)
+    job = Job.of(RunPlan(Study(bare)), remote=True)
     monkeypatch.setattr("ftcopt.campaign.worker.source_digest", lambda: "older")
     with pytest.raises(InputError, match="another version of ftcopt"):
         job.judge()
@@ -197,7 +197,7 @@ def test_a_missing_extra_is_named(bare, tmp_path, monkeypatch):
 
 def test_a_job_on_a_named_plant_needs_no_design(tmp_path):
     gate = {"kind": "gate", "folder": str(tmp_path)}
-    job = Job.of(Plan(Study({"plant": "four-tanks", "analyses": {"gate": gate}})), remote=False)
+    job = Job.of(RunPlan(Study({"plant": "four-tanks", "analyses": {"gate": gate}})), remote=False)
     (tmp_path / f"designed-{os.getpid()}").unlink()
     job.judge()
     assert not list(tmp_path.iterdir())

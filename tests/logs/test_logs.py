@@ -9,7 +9,7 @@ import pandas as pd
 import pytest
 
 from ftcopt import InputError
-from ftcopt.logs.headers import Wanted
+from ftcopt.logs.headers import SoughtSignal
 from ftcopt.logs.log import read_log
 from ftcopt.logs.settings import Replay
 
@@ -18,7 +18,10 @@ CLEAN = "t,T,flow\n0,20.5,1\n30,-1.25,2\n90,1234.5,3\n"
 
 
 def read(source, **settings):
-    wanted = [Wanted("T", ["T.measured", "T"]), Wanted("flow", ["flow.command", "flow"])]
+    wanted = [
+        SoughtSignal("T", ["T.measured", "T"]),
+        SoughtSignal("flow", ["flow.command", "flow"]),
+    ]
     return read_log(source, wanted, {"t": "s", "T": "°C", "flow": ""}, Replay(**settings))
 
 

@@ -15,7 +15,7 @@ LARGEST = 1e300
 
 
 @dataclass(frozen=True)
-class Axis:
+class PlotAxis:
     """From ``low`` to ``high``, which on a logarithmic axis are exponents of ten."""
 
     low: float
@@ -25,7 +25,7 @@ class Axis:
     @classmethod
     def around(
         cls, data: Sequence[Array], log: bool, given: Sequence[float | None] | None, pad: float
-    ) -> Axis:
+    ) -> PlotAxis:
         """The axis for ``data`` with a share ``pad`` to spare; a ``given`` end takes its place."""
         unit = cls(0.0, 1.0, log)
         low, high = extent(map(unit.share, data)) or (0.0, 1.0)

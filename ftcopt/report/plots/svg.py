@@ -10,7 +10,7 @@ from markupsafe import Markup, escape
 
 from ftcopt.arrays import Array
 from ftcopt.report.data.text import text
-from ftcopt.report.plots.axis import Axis
+from ftcopt.report.plots.axis import PlotAxis
 from ftcopt.report.plots.drawing import Curve, Plot, beyond
 from ftcopt.report.plots.thinning import thin_line, thin_points
 
@@ -31,8 +31,8 @@ _MARKS = {
 class _Frame:
     """The axes, in a box of pixels whose origin is its top left corner."""
 
-    x: Axis
-    y: Axis
+    x: PlotAxis
+    y: PlotAxis
     width: int
     height: int
     coarseness: float
@@ -91,7 +91,7 @@ def draw(plot: Plot, width: int, height: int, coarseness: float = 1.0) -> Markup
     return Markup("".join(parts))
 
 
-def _axes(plot: Plot) -> tuple[Axis, Axis]:
+def _axes(plot: Plot) -> tuple[PlotAxis, PlotAxis]:
     xs = [c.x for c in plot.curves if c.style != "level"]
     ys = [c.y for c in plot.curves if c.style != "moment"]
     if bars := [c for c in plot.curves if c.style == "bars"]:
@@ -102,8 +102,8 @@ def _axes(plot: Plot) -> tuple[Axis, Axis]:
     marked = any(c.style in ("points", "crosses", "area", "moment") for c in plot.curves)
     y_range = plot.y_range or ((-0.6, len(plot.rows) - 0.4) if plot.rows else None)
     return (
-        Axis.around(xs, plot.log_x, plot.x_range, 0.04 if marked else 0.0),
-        Axis.around(ys, plot.log_y, y_range, 0.06),
+        PlotAxis.around(xs, plot.log_x, plot.x_range, 0.04 if marked else 0.0),
+        PlotAxis.around(ys, plot.log_y, y_range, 0.06),
     )
 
 
@@ -167,7 +167,7 @@ def _polyline(x: Array, y: Array, end: str = "") -> str:
 
 def _polygons(x: Array, y: Array, most: int) -> str:
     if len(x) > most:
-        # A polygon must stay in one piece, so each stretch of its corners keeps its extremes.
+        # A polygon must stay in one piece, so each group of its corners keeps its extremes.
         size = -(-4 * len(x) // most)
         blocks = np.minimum(np.arange(-(-len(x) // size) * size), len(x) - 1).reshape(-1, size)
         # A NaN counts as the least, which keeps the break between two polygons.

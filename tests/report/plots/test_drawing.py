@@ -4,7 +4,7 @@ from xml.etree import ElementTree
 import numpy as np
 import pytest
 
-from ftcopt.report.plots.axis import Axis
+from ftcopt.report.plots.axis import PlotAxis
 from ftcopt.report.plots.drawing import Plot, curve
 from ftcopt.report.plots.svg import FINE, draw
 from ftcopt.report.plots.thinning import thin_line, thin_points
@@ -55,7 +55,7 @@ def test_a_cloud_keeps_its_outliers():
     + [(1e-12, 1e3, True), (2, 40, True), (3, 4, True), (-1e300, 1e300, False)],
 )
 def test_a_tick_says_the_value_at_its_place(low, high, log):
-    axis = Axis.around([np.array([low, high], dtype=float)], log, None, 0.0)
+    axis = PlotAxis.around([np.array([low, high], dtype=float)], log, None, 0.0)
     ticks = axis.ticks(4)
     assert 2 <= len(ticks) <= 8 and len({label for _, label in ticks}) == len(ticks)
     for share, label in ticks:

@@ -17,7 +17,8 @@ from ftcopt.errors import InputError, located
 from ftcopt.settings import validated
 from ftcopt.simulation import Loop, Scenario
 from ftcopt.simulation.scenario.process import connect_process
-from ftcopt.study.study import Study, _code
+from ftcopt.study.kinds import own_source
+from ftcopt.study.study import Study
 from ftcopt.study.tables import digest, source_digest
 
 AS_WRITTEN = "as written"
@@ -74,6 +75,11 @@ class RunPlan:
         self.axes = [key for key in FAULT_AXES if key in keys]
         self.axes += [key for key in keys if key not in FAULT_AXES]
 
+    @property
+    def distinct(self) -> list[Study]:
+        """The study and its variants, each once."""
+        return list(dict.fromkeys([self.study, *itertools.chain(*self.studies)]))
+
     def _variants(self, study: Study, name: str, overrides: Mapping[str, Any]) -> list[Study]:
         made: dict[str, Study] = {digest({}): study}
         found = []
@@ -107,7 +113,7 @@ class RunPlan:
                 plant = study.resolve(case.scenario(_first(case), 0))[2]
                 parts = [part for role in study.parts.settings.values() for part in role.values()]
                 tables = plant.tables.model_dump(exclude=set(_ASIDE))
-                prints.append(digest(tables, [_code(type(part)) for part in parts]))
+                prints.append(digest(tables, [own_source(type(part)) for part in parts]))
             designs[name] = {"tables": first, "fingerprint": digest(prints)}
         cases = {
             case.name: {

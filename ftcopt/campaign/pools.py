@@ -18,8 +18,9 @@ from typing import Any
 
 from ftcopt.campaign.judge import Judge, Outcome
 from ftcopt.campaign.plan import RunPlan, RunTask
-from ftcopt.campaign.worker import Job, Worker, own_kinds
+from ftcopt.campaign.worker import Job, Worker
 from ftcopt.errors import FtcoptError, InputError
+from ftcopt.study.kinds import own_kinds
 
 log = logging.getLogger(__name__)
 
@@ -126,7 +127,7 @@ class Local(Pool):
     def __init__(self, plan: RunPlan, workers: int) -> None:
         super().__init__(plan)
         self.slots = 2 * workers
-        self._job, self._token = Job.of(plan, remote=False), uuid.uuid4().hex
+        self._job, self._token = Job(plan, remote=False), uuid.uuid4().hex
         self._threads = ThreadPoolExecutor(workers, "campaign")
         self._open: set[Future[Any]] = set()
 
@@ -162,7 +163,7 @@ class Cluster(Pool):
             raise InputError(
                 "needs Dask; install it with pip install 'ftcopt[cluster]'", "--scheduler"
             ) from None
-        job, self._token = Job.of(plan, remote=True), uuid.uuid4().hex
+        job, self._token = Job(plan, remote=True), uuid.uuid4().hex
         try:
             self._client = distributed.Client(address, timeout=CONNECT, set_as_default=False)
         except (OSError, ValueError, TypeError) as error:
@@ -241,8 +242,9 @@ def pool_for(plan: RunPlan, workers: int | None, scheduler: str | None) -> Pool:
         raise InputError("the cluster decides how many there are; leave it out", "--workers")
     if workers is not None and not (isinstance(workers, int) and 0 <= workers <= 4096):
         raise InputError(f"must be a whole number from 0 to 4096, not {workers!r}", "--workers")
-    for module, name in own_kinds(plan).values():
-        if workers != 0 and (module == "__main__" or "<locals>" in name):
+    for method in own_kinds([study.tables for study in plan.distinct]).values():
+        name = method.__qualname__
+        if workers != 0 and (method.__module__ == "__main__" or "<locals>" in name):
             advice = f"workers cannot import the class {name}; move it to the top of a module"
             if scheduler is not None:
                 raise InputError(advice, "--scheduler")

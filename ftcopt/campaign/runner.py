@@ -115,9 +115,8 @@ def run_campaign(
             raise InputError(
                 "holds a scenario named campaign; choose another folder (--out)", file=str(path)
             )
-        variants = dict.fromkeys([main, *(item for row in plan.studies for item in row)])
         known = load_designs(path)
-        designs = [item.design(progress, known) for item in variants]
+        designs = [item.design(progress, known) for item in plan.distinct]
         pool = stack.enter_context(contextlib.closing(pool_for(plan, workers, scheduler)))
         sweep, search = Rows(path / SWEEP, plan), Rows(path / SEARCH, plan)
         # The old rows go before the new identity is written, so that no kill can pair them.

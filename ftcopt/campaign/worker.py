@@ -8,8 +8,7 @@ from __future__ import annotations
 
 import contextlib
 import ctypes
-import functools
-import importlib
+import itertools
 import os
 import pickle
 import queue
@@ -19,16 +18,11 @@ import sys
 import threading
 import traceback
 from collections.abc import Sequence
-from dataclasses import dataclass
 from typing import IO, Any
 
-from ftcopt.campaign.cases import Case, study_key
 from ftcopt.campaign.judge import Judge, Outcome, failure, hung
 from ftcopt.campaign.plan import RunPlan, RunTask
 from ftcopt.errors import FtcoptError, InputError
-from ftcopt.report.results import Design
-from ftcopt.study.kinds import KINDS, register_kind
-from ftcopt.study.study import _PLANT_KEYS, Study
 from ftcopt.study.tables import source_digest
 
 THREAD_LIMITS = (
@@ -41,60 +35,24 @@ START = 600.0
 _PR_SET_PDEATHSIG = 1
 
 
-@dataclass(frozen=True)
 class Job:
-    """A campaign as plain data, from which a worker builds its studies without designing them."""
+    """A campaign's cases and designed studies, packed for a worker.
 
-    cases: list[Case]
-    studies: list[dict[str, Any]]
-    places: list[list[int]]
-    kinds: dict[str, tuple[str, str]]
-    timeout: float
-    code: str | None
+    A ``remote`` worker must show that it has the same code before it unpacks them.
+    """
 
-    @classmethod
-    def of(cls, plan: RunPlan, remote: bool) -> Job:
-        """The job of a plan. A ``remote`` worker must show that it has the same code."""
-        distinct = list(dict.fromkeys(study for row in plan.studies for study in row))
-        keys = [(study_key(key) or "").split(".")[0] for key in plan.axes]
-        # Written-out tables need no file, but a change of the plant or its units needs the source.
-        whole = not set(keys).intersection(_PLANT_KEYS)
-        studies = [
-            {
-                "tables": study.tables if whole else study._source,
-                "overrides": None if whole else study._changes,
-                "folder": str(study.folder),
-                "design": study.design().data,
-            }
-            for study in distinct
-        ]
-        places = [[distinct.index(study) for study in row] for row in plan.studies]
-        code = source_digest() if remote else None
-        return cls(plan.cases, studies, places, own_kinds(plan), plan.settings.timeout, code)
+    def __init__(self, plan: RunPlan, remote: bool) -> None:
+        self.timeout, self._code = plan.settings.timeout, source_digest() if remote else None
+        self._packed = pickle.dumps(Judge(plan.cases, plan.studies))
 
     def judge(self) -> Judge:
-        """Build the studies."""
-        if self.code not in (None, source_digest()):
+        """Build the studies, and let each take up the design that came with it."""
+        if self._code not in (None, source_digest()):
             raise InputError("it has another version of ftcopt; install the same on every machine")
-        for kind, (module, name) in self.kinds.items():
-            found = functools.reduce(getattr, name.split("."), importlib.import_module(module))
-            register_kind(kind, found)  # type: ignore[arg-type]
-        studies = []
-        for entry in self.studies:
-            studies.append(Study(entry["tables"], entry["overrides"], folder=entry["folder"]))
-            studies[-1].design(stored=[Design(entry["design"])])
-        return Judge(self.cases, [[studies[i] for i in row] for row in self.places])
-
-
-def own_kinds(plan: RunPlan) -> dict[str, tuple[str, str]]:
-    """The module and the name of each class of the user's own that a campaign may need."""
-    text = repr([plan.cases, [study.tables for row in plan.studies for study in set(row)]])
-    return {
-        kind: (method.__module__, method.__qualname__)
-        for kinds in KINDS.values()
-        for kind, method in kinds.items()
-        if isinstance(method, type) and repr(kind) in text
-    }
+        judge = pickle.loads(self._packed)
+        for study in itertools.chain(*judge.studies):
+            study.design()
+        return judge
 
 
 class Worker:

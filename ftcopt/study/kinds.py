@@ -2,8 +2,11 @@
 
 from __future__ import annotations
 
+import contextlib
 import importlib
+import inspect
 import json
+import os
 from collections.abc import Mapping
 from importlib.metadata import entry_points
 from typing import Any
@@ -120,3 +123,12 @@ def own_kinds(tables: Any) -> dict[str, type[Any]]:
     text = json.dumps(tables, default=str)
     registered = (item for kinds in KINDS.values() for item in kinds.items())
     return {k: v for k, v in registered if not isinstance(v, str) and json.dumps(k) in text}
+
+
+def own_source(method: type) -> str:
+    """The source of a user's own class, which the package's digest does not cover."""
+    if not method.__module__.startswith("ftcopt."):
+        with contextlib.suppress(OSError, TypeError):
+            return inspect.getsource(inspect.getmodule(method) or method)
+        return f"{os.getpid()} {id(method)}"
+    return ""

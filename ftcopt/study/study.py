@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-import contextlib
-import inspect
 import os
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass, field
@@ -25,7 +23,7 @@ from ftcopt.simulation.protocol.parts import Parts
 from ftcopt.simulation.scenario.process import check_scenario, connect_process
 from ftcopt.study.designs import adopt, design_of
 from ftcopt.study.files import locate, read_tables
-from ftcopt.study.kinds import own_kinds, register_kind, settings_of
+from ftcopt.study.kinds import own_kinds, own_source, register_kind, settings_of
 from ftcopt.study.outcome import result_of, settling_time
 from ftcopt.study.overrides import overridden
 from ftcopt.study.simulated import simulated_plant
@@ -120,10 +118,11 @@ class Study:
         self._stored: list[Design] = []
 
     def __reduce__(self) -> tuple[Any, ...]:
-        # CasADi's graphs cannot be pickled, so a copy builds its own. It keeps the design.
-        own = own_kinds(self.tables)
+        # CasADi's graphs cannot be pickled, so a copy builds its own. It keeps the design, and
+        # the plant as written out, since a plant's file may be absent or changed by then.
+        own, origin = own_kinds(self.tables), (self._source, self._changes)
         stored = [self._design] if self._design else self._stored
-        return _restored, (own, self._source, self._changes, self.folder, self.file, stored)
+        return _restored, (own, self.tables, origin, self.folder, self.file, stored)
 
     def __repr__(self) -> str:
         parts = listed(key_of(role, name) for role, name, _ in self._listed()) or "open loop"
@@ -166,7 +165,7 @@ class Study:
         found = {role: self.tables.get(role) for role in roles}
         for role, name, settings in self._listed():
             if role in found:
-                found[key_of(role, name)] = [settings.model_dump(), _code(type(settings))]
+                found[key_of(role, name)] = [settings.model_dump(), own_source(type(settings))]
         return digest(self._plant_key, found)
 
     @cached_property
@@ -229,7 +228,7 @@ class Study:
         keys = {
             (role, name): digest(
                 *(self._plant_key, parts.seen_by(role, name).plant.states),
-                *(role, name, item.model_dump(), _code(type(item))),
+                *(role, name, item.model_dump(), own_source(type(item))),
             )
             for role, name, item in self._listed()
         }
@@ -346,26 +345,18 @@ class Study:
 
 def _restored(
     kinds: Mapping[str, type[Any]],
-    source: dict[str, Any],
-    changes: dict[str, Any],
+    tables: dict[str, Any],
+    origin: tuple[dict[str, Any], dict[str, Any]],
     folder: Path,
     file: str,
     stored: list[Design],
 ) -> Study:
     for kind, method in kinds.items():
         register_kind(kind, method)
-    study = Study(source, changes, folder=folder, file=file)
+    study = Study(tables, folder=folder, file=file)
+    study._source, study._changes = origin
     study._stored = stored
     return study
-
-
-def _code(method: type) -> str:
-    """The source of a user's own class, which the package's digest does not cover."""
-    if not method.__module__.startswith("ftcopt."):
-        with contextlib.suppress(OSError, TypeError):
-            return inspect.getsource(inspect.getmodule(method) or method)
-        return f"{os.getpid()} {id(method)}"
-    return ""
 
 
 def _structure(scenario: Scenario) -> Any:

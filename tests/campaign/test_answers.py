@@ -1,6 +1,8 @@
 """What a campaign finds, against closed forms."""
 
+import copy
 import math
+import pickle
 
 import numpy as np
 import pytest
@@ -204,3 +206,14 @@ def test_every_row_reruns_to_the_same_figures(sweep, guarded):
         again = result.rerun(run)
         assert (again.verdict, again.summary["least_margin"]) == (row.verdict, row.least_margin)
         assert result.rerun(run, supervised=False).verdict == row.unaided
+
+
+@pytest.mark.parametrize("copied", [copy.deepcopy, lambda item: pickle.loads(pickle.dumps(item))])
+def test_a_result_can_be_copied_and_shown_in_a_notebook(bare, tmp_path, copied):
+    bare["campaign"]["cases"] = {"<b>step": {"fault": "f", "onset": 1, "size": [1, 4]}}
+    result = copied(run_campaign(Study(bare), tmp_path, refine=False, workers=0))
+    assert list(result.frame()["verdict"]) == ["safe", "violated"]
+    assert result.rerun(2).violations[0]["time"] == pytest.approx(1 + math.log(2), abs=1e-3)
+    html = result._repr_html_()
+    assert "Failure modes and effects" in html
+    assert "&lt;b&gt;step" in html and "<b>" not in html

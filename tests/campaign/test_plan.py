@@ -139,7 +139,7 @@ def test_mistakes_are_named_before_any_run(bare, campaign, message):
 def test_memory_does_not_grow_with_the_rows(bare, tmp_path):
     def peak(runs):
         plan = planned(bare, runs=runs, cases={"a": {"fault": "f"}})
-        pool, rows, tallies = Pool(plan), Rows(tmp_path / "rows.csv", plan), Tallies(plan)
+        pool, rows, tallies = Pool(plan), Rows(tmp_path / f"{runs}.csv", plan), Tallies(plan)
         outcome = Outcome("ok", "broken", "violated", least_margin=-1.0)
         pool._judge.batch = lambda tasks: ([outcome._replace() for _ in tasks], 1e-3 * len(tasks))
         next(plan.tasks())

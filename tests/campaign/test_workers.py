@@ -183,7 +183,7 @@ def test_a_class_that_workers_cannot_import_runs_here(bare, tmp_path, caplog, mo
 
 
 def test_a_remote_worker_with_other_code_refuses(bare, monkeypatch):
-    job = Job.of(RunPlan(Study(bare)), remote=True)
+    job = Job(RunPlan(Study(bare)), remote=True)
     monkeypatch.setattr("ftcopt.campaign.worker.source_digest", lambda: "older")
     with pytest.raises(InputError, match="another version of ftcopt"):
         job.judge()
@@ -195,12 +195,25 @@ def test_a_missing_extra_is_named(bare, tmp_path, monkeypatch):
         run_campaign(Study(bare), tmp_path, scheduler="unused")
 
 
-def test_a_job_on_a_named_plant_needs_no_design(tmp_path):
+def test_a_job_needs_neither_a_design_nor_the_plants_file(tmp_path):
+    (tmp_path / "lag.toml").write_text(
+        'format = 1\nstates.x = {}\nfaults.f = { max = 1 }\nequations.x = "1 - x + f"'
+    )
     gate = {"kind": "gate", "folder": str(tmp_path)}
-    job = Job.of(RunPlan(Study({"plant": "four-tanks", "analyses": {"gate": gate}})), remote=False)
-    (tmp_path / f"designed-{os.getpid()}").unlink()
-    job.judge()
+    study = Study({"plant": "lag.toml", "analyses": {"gate": gate}}, folder=tmp_path)
+    study.design()
+    job = Job(RunPlan(study), remote=False)
+    for name in ("lag.toml", f"designed-{os.getpid()}"):
+        (tmp_path / name).unlink()
+    assert job.judge().studies[0][0].fingerprint == study.fingerprint
     assert not list(tmp_path.iterdir())
+
+
+def test_a_kind_that_only_an_axis_names_reaches_the_workers(guarded, tmp_path):
+    del guarded["observers"]
+    guarded["campaign"] |= {"vary": {"observers.high": [{"kind": "threshold", "level": 1.3}]}}
+    result = run_campaign(Study(guarded), tmp_path, runs=2, refine=False, workers=1)
+    assert list(result.frame()["detection"]) == ["detected", "detected"]
 
 
 def test_a_scheduler_that_does_not_answer_is_named(bare, tmp_path, monkeypatch):

@@ -13,6 +13,7 @@ from pydantic import Field, model_validator
 from ftcopt.arrays import Array, checked_array
 from ftcopt.errors import DesignError, InputError, located, unknown
 from ftcopt.sets.closed_loop import ClosedLoop
+from ftcopt.sets.findings import Findings
 from ftcopt.sets.proof.invariance import DEFAULT_BUDGET, extended, prove_invariance
 from ftcopt.sets.proof.uncertain import UncertainFlow, flow_of
 from ftcopt.sets.proof.verdict import judged
@@ -107,7 +108,7 @@ class Candidate(SetKind):
             found = replace(found, assumptions=[*found.assumptions, said], reason=reason)
         if assumed or unchecked:
             left_out = [loop.variables[k] for k in ranges]
-            found = replace(found, details={**found.details, "left_out": left_out})
+            found = replace(found, details=Findings(left_out=left_out).details(found.details))
         return found
 
     def _columns(self, loop: ClosedLoop) -> list[int]:

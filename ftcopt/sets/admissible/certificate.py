@@ -145,10 +145,14 @@ def _useful_faces(
     mirrors = mirror_rows(H, b)
     solved: dict[bytes, int] = {}
     for index, target in enumerate(targets):
-        twin = (H @ target).argmax() if len(b) else None
+        nearest = (H @ target).argmax() if len(b) else None
         opposite = solved.get((0.0 - target).tobytes())
-        if twin is not None and b[twin] <= wanted[index] and abs(H[twin] - target).max() <= 1e-13:
-            faces.append(np.array([twin]))
+        if (
+            nearest is not None
+            and b[nearest] <= wanted[index]
+            and abs(H[nearest] - target).max() <= 1e-13
+        ):
+            faces.append(np.array([nearest]))
         elif mirrors is not None and opposite is not None:
             faces.append(mirrors[faces[opposite]])
         else:

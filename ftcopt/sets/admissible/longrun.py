@@ -71,12 +71,12 @@ def working_frame(modes: list[Mode], A: Array, b: Array, frame: Frame) -> Frame:
 
 
 def drifts_out(mode: Mode, program: LinearProgram, noise: float) -> bool:
-    """Whether the mode integrates a push along a direction in which the set is bounded."""
+    """Whether the mode integrates its forcing along a direction in which the set is bounded."""
     directions, values, _ = np.linalg.svd(mode.A - np.eye(len(mode.A)))
     kept = directions.T[values <= 1e-14 * min(1.0, values[0])]
     rows = np.vstack([kept, -kept])
-    pushed = rows[mode.reach(rows) > 10 * noise]
-    return any(program.maximise(row).status != "unbounded" for row in pushed)
+    forced = rows[mode.reach(rows) > 10 * noise]
+    return any(program.maximise(row).status != "unbounded" for row in forced)
 
 
 def unstable_limits(mode: Mode, program: LinearProgram) -> tuple[Array, Array, bool]:
@@ -101,8 +101,8 @@ def unstable_limits(mode: Mode, program: LinearProgram) -> tuple[Array, Array, b
     form, basis, count = schur(mode.A.T, sort=lambda real, imag: np.hypot(real, imag) > least)
     W = basis.T[:count]
     if count and all(bounded(row) for row in np.vstack([W, -W])):
-        push = mode.worst_push(W[:1])[0]
-        return W, np.linalg.solve(np.eye(count) - form[:count, :count].T, W @ push), True
+        forcing = mode.worst_forcing(W[:1])[0]
+        return W, np.linalg.solve(np.eye(count) - form[:count, :count].T, W @ forcing), True
     rows, bounds = [], []
     for value, vector in zip(values, vectors.T, strict=True):
         if value.imag == 0 and value.real > least:

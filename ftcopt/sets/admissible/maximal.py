@@ -10,7 +10,8 @@ from numpy.typing import ArrayLike
 from ftcopt.arrays import checked_array
 from ftcopt.errors import InputError, located
 from ftcopt.sets.admissible.mode import Mode
-from ftcopt.sets.admissible.recursion import MAX_STEPS, AdmissibleSet, admissible_set
+from ftcopt.sets.admissible.recursion import AdmissibleSet, admissible_set
+from ftcopt.sets.admissible.settings import MAX_STEPS
 from ftcopt.sets.shapes.halfspaces import Halfspaces
 
 

@@ -8,7 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ftcopt.arrays import Array, checked_array
+from ftcopt.arrays import Array, checked_array, scaled_map
 from ftcopt.errors import InputError
 from ftcopt.sets.shapes.frame import Frame
 from ftcopt.sets.shapes.halfspaces import Halfspaces
@@ -55,19 +55,19 @@ class Mode:
             kind = "flat" if spread.status == "flat" else "solid"
             spread = Halfspaces(spread.A * scale, spread.b).placed(kind, own)
         drift = (self.A - np.eye(len(scale))) @ frame.origin + self.offset
-        A = self.A * scale / scale[:, None]
+        A = scaled_map(self.A, scale)
         return Mode(A, drift / scale, self.generators / scale[:, None], spread)
 
-    def worst_push(self, rows: Array) -> Array:
+    def worst_forcing(self, rows: Array) -> Array:
         """For each row, the value of x+ - A x that goes farthest along it."""
-        push = self.offset + np.sign(rows @ self.generators) @ self.generators.T
+        forcing = self.offset + np.sign(rows @ self.generators) @ self.generators.T
         if self.disturbance is not None:
-            push = push + self.disturbance.extremes(rows)[1]
-        return push
+            forcing = forcing + self.disturbance.extremes(rows)[1]
+        return forcing
 
     def reach(self, rows: Array) -> Array:
         """For each row, the largest row'(x+ - A x)."""
-        return (rows * self.worst_push(rows)).sum(axis=1)
+        return (rows * self.worst_forcing(rows)).sum(axis=1)
 
 
 def checked_modes(modes: Mode | Sequence[Mode], size: int) -> list[Mode]:

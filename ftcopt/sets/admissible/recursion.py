@@ -18,6 +18,7 @@ from ftcopt.errors import ConvergenceError, DesignError, InputError
 from ftcopt.sets.admissible import longrun
 from ftcopt.sets.admissible.certificate import Certificate, certify_invariance
 from ftcopt.sets.admissible.mode import Mode, checked_modes
+from ftcopt.sets.admissible.settings import MAX_STEPS
 from ftcopt.sets.shapes.frame import Frame, centred, largest_ball, locate
 from ftcopt.sets.shapes.geometry import THIN
 from ftcopt.sets.shapes.halfspaces import Halfspaces
@@ -25,9 +26,6 @@ from ftcopt.sets.shapes.redundancy import Indices, drop_redundant, mirror_rows, 
 from ftcopt.solvers.optimise.lp import LinearProgram, check_backend, merge_records
 from ftcopt.solvers.record import SolverRecord
 
-__all__ = ["MAX_STEPS", "AdmissibleSet", "Mode", "admissible_set"]
-
-MAX_STEPS = 5000
 # With several modes the faces can multiply at every step, and each costs LPs of its own.
 MAX_FACES = 10_000
 MAX_FACES_UNCERTAIN = 2000
@@ -157,7 +155,7 @@ class _Recursion:
             mode.offset.any() or mode.disturbance is not None for mode in self.modes
         )
         self.step = 0
-        # For each row: its step, the row that it came from (or -1), the mode and its worst push.
+        # For each row: its step, the row that it came from (or -1), the mode and its worst forcing.
         self.lineage: list[tuple[int, int, int, Array | float]] = [(0, -1, 0, 0.0)] * len(b)
         # Orthonormal W, and z, such that W x = z throughout the set.
         self.pinned: tuple[Array, Array] | None = None
@@ -220,11 +218,11 @@ class _Recursion:
         return found, max((self.lineage[row][0] for row in kept), default=0)
 
     def _carry_back(self, rows: Indices, index: int, test: bool) -> None:
-        """Add, for each row h x <= b, the face h (A x + push) <= b unless it is implied."""
+        """Add, for each row h x <= b, the face h (A x + forcing) <= b unless it is implied."""
         program, mode = self.program, self.modes[index]
         H, b = program.A[rows], program.b[rows]
-        pushes = mode.worst_push(H)
-        A, bounds = H @ mode.A, b - (H * pushes).sum(axis=1)
+        forcings = mode.worst_forcing(H)
+        A, bounds = H @ mode.A, b - (H * forcings).sum(axis=1)
         if self.pinned is not None:
             # Otherwise the unstable part of each row grows until it hides the rest.
             along = A @ self.pinned[0].T
@@ -258,7 +256,9 @@ class _Recursion:
         if test:
             self._check_rest(A[new] * length[new, None], bounds[new])
         self._add(A[new], limits[new])
-        self.lineage += [(self.step, rows[row], index, pushes[row]) for row in np.flatnonzero(new)]
+        self.lineage += [
+            (self.step, rows[row], index, forcings[row]) for row in np.flatnonzero(new)
+        ]
 
     def _add(self, A: Array, b: Array) -> None:
         self.program.add(A, b)
@@ -267,7 +267,9 @@ class _Recursion:
     def _add_limits(self) -> None:
         for mode in self.modes:
             if longrun.drifts_out(mode, self.program, self.noise):
-                raise _Empty("the loop integrates a steady push, so it drifts across a constraint")
+                raise _Empty(
+                    "the loop integrates a constant input, so it drifts across a constraint"
+                )
             if self.pinned is None:
                 A, b, equal = longrun.unstable_limits(mode, self.program)
                 if equal:
@@ -287,11 +289,11 @@ class _Recursion:
     def _descent(self, row: int, point: Array) -> Array:
         """The worst trajectory from a point on a face: it meets the faces that this came from."""
         points = []
-        _, row, index, push = self.lineage[row]
+        _, row, index, forcing = self.lineage[row]
         while row >= 0:
-            point = self.modes[index].A @ point + push
+            point = self.modes[index].A @ point + forcing
             points.append(point)
-            _, row, index, push = self.lineage[row]
+            _, row, index, forcing = self.lineage[row]
         return np.reshape(points, (-1, len(point)))
 
     def _exhausted(self) -> _Empty:

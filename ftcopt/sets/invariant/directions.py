@@ -4,16 +4,19 @@ from __future__ import annotations
 
 import itertools
 import math
+from typing import Any
 
 import casadi as ca
 import numpy as np
 
-from ftcopt.arrays import Array
+from ftcopt.arrays import Array, scaled_map
 from ftcopt.sets.proof.uncertain import UncertainFlow
+from ftcopt.solvers.graphs.building import column
+from ftcopt.solvers.graphs.walking import walk
 
 _MOST_CANCELLING = 8
 _MOST_SIDES = 16
-_AFFINE = {ca.OP_ADD, ca.OP_SUB, ca.OP_NEG, ca.OP_TWICE, ca.OP_CONST}
+_AFFINE = {ca.OP_ADD, ca.OP_SUB, ca.OP_NEG, ca.OP_TWICE}
 
 
 def distinct(rows: Array, angle: float = 0.02) -> Array:
@@ -31,46 +34,37 @@ def cancelling(flow: UncertainFlow) -> Array:
 
     A reaction that turns a concentration into heat, for one, leaves a sum of the two unchanged.
     """
-    pushes = _constant_pushes(flow)
+    effects = _fixed_directions(flow)
     rows = []
-    for push in pushes:
-        for i, j in itertools.combinations(np.flatnonzero(push), 2):
+    for effect in effects:
+        for i, j in itertools.combinations(np.flatnonzero(effect), 2):
             row = np.zeros(flow.size)
-            row[i], row[j] = push[j], -push[i]
+            row[i], row[j] = effect[j], -effect[i]
             rows.append(row)
-    for group in itertools.combinations(pushes, flow.size - 1) if flow.size > 2 else ():
+    for group in itertools.combinations(effects, flow.size - 1) if flow.size > 2 else ():
         _, values, basis = np.linalg.svd(np.array(group))
         if values[-1] > 1e-6:
             rows.append(np.where(np.abs(basis[-1]) < 1e-12, 0.0, basis[-1]))
     return distinct(np.reshape(rows, (-1, flow.size)), 1e-4)[:_MOST_CANCELLING]
 
 
-def _constant_pushes(flow: UncertainFlow) -> Array:
+def _fixed_directions(flow: UncertainFlow) -> Array:
     """The fixed directions in which single terms move several states at once."""
     function = flow.function(ca.cse(flow.velocity))
-    inputs, velocity = (flow.x, flow.p), ca.SX.zeros(flow.size)
-    registers: dict[int, ca.SX] = {}
-    nudges = [ca.SX(0, 1)]
-    for k in range(function.n_instructions()):
-        operation, sources = function.instruction_id(k), function.instruction_input(k)
-        target = function.instruction_output(k)[-1]
-        if operation == ca.OP_OUTPUT:
-            velocity[target] = registers[sources[0]]
-            continue
-        if operation == ca.OP_CALL:
-            return np.empty((0, flow.size))
-        if operation == ca.OP_CONST:
-            term = ca.SX(function.instruction_constant(k))
-        elif operation == ca.OP_INPUT:
-            term = inputs[sources[0]][sources[1]]
-        else:
-            build = ca.SX.unary if len(sources) == 1 else ca.SX.binary
-            term = build(operation, *(registers[source] for source in sources))
-        if operation not in _AFFINE and not (operation == ca.OP_INPUT and sources[0] == 0):
-            nudges.append(ca.SX.sym("nudge"))
-            term = term + nudges[-1]
-        registers[target] = term
-    nudge = ca.vertcat(*nudges)
+    if ca.OP_CALL in map(function.instruction_id, range(function.n_instructions())):
+        return np.empty((0, flow.size))
+    nudges: list[ca.SX] = []
+
+    def nudged(term: ca.SX) -> ca.SX:
+        nudges.append(ca.SX.sym("nudge"))
+        return term + nudges[-1]
+
+    def apply(operation: int, operands: list[Any]) -> ca.SX:
+        term = (ca.SX.unary if len(operands) == 1 else ca.SX.binary)(operation, *operands)
+        return term if operation in _AFFINE else nudged(term)
+
+    (rates,) = walk(function, [flow.x.elements(), list(map(nudged, flow.p.elements()))], apply)
+    velocity, nudge = column(*rates), column(*nudges)
     slopes = ca.Function("slopes", [flow.x, flow.p, nudge], [ca.jacobian(velocity, nudge)])
     shifts = np.random.default_rng(0).uniform(0.003, 0.03, (2, flow.size)) * [[1], [-1]]
     middle = (flow.lower + flow.upper) / 2
@@ -88,7 +82,7 @@ def _constant_pushes(flow: UncertainFlow) -> Array:
 def jacobian(flow: UncertainFlow) -> Array:
     """The scaled Jacobian at the centre, for a flow that holds nothing."""
     matrix = flow.function(ca.jacobian(flow.velocity, flow.x))(flow.centre, flow.nominal).full()
-    return np.nan_to_num(matrix, posinf=0, neginf=0) * flow.scale / flow.scale[:, None]
+    return scaled_map(np.nan_to_num(matrix, posinf=0, neginf=0), flow.scale)
 
 
 def modal(matrix: Array) -> Array:

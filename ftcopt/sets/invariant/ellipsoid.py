@@ -1,14 +1,14 @@
-"""An invariant ellipsoid, for a loop that spirals too tightly for a polytope with few faces."""
+"""An invariant ellipsoid, for a loop that spirals too tightly for a polytope with few faces.
+
+It is given by the P of (x - centre)' P (x - centre) <= 1.
+"""
 
 from __future__ import annotations
-
-import math
-from dataclasses import dataclass
 
 import casadi as ca
 import numpy as np
 
-from ftcopt.arrays import Array
+from ftcopt.arrays import Array, unscaled_form
 from ftcopt.sets.invariant.directions import jacobian
 from ftcopt.sets.invariant.probe import Probe
 from ftcopt.sets.proof.decrease import LyapunovCandidate, prove_decrease
@@ -17,58 +17,29 @@ from ftcopt.sets.proof.hold import bound_drift, drifting
 from ftcopt.sets.proof.invariance import find_hole
 from ftcopt.sets.proof.uncertain import UncertainFlow
 from ftcopt.sets.shapes.halfspaces import Halfspaces
+from ftcopt.sets.shapes.level_shells import directions, square_root
 from ftcopt.solvers.record import SolverRecord
 
 # The shares of the largest sampled radius at which a proof is tried.
 _RETREATS = (0.995, 0.95, 0.8)
 
 
-@dataclass(frozen=True)
-class Ellipsoid:
-    """(x - centre)' P (x - centre) <= 1."""
-
-    P: Array
-    centre: Array
-
-    @property
-    def volume(self) -> float:
-        half = len(self.P) / 2
-        return math.pi**half / math.gamma(half + 1) / math.sqrt(np.linalg.det(self.P))
-
-    def surface(self) -> Array:
-        """Points spread over its surface."""
-        sphere = np.random.default_rng(0).normal(size=(len(self.P), 200 * len(self.P)))
-        sphere /= np.linalg.norm(sphere, axis=0)
-        return self.centre + np.linalg.solve(np.linalg.cholesky(self.P).T, sphere).T
-
-    def beyond(self, state: Array) -> Array:
-        """How far outside a state is, as a share of the radius."""
-        return np.sqrt([(state - self.centre) @ self.P @ (state - self.centre)]) - 1
-
-    def outline(self, i: int, j: int) -> Array:
-        """Points around its shadow on the variables i and j."""
-        root = np.linalg.cholesky(np.linalg.inv(self.P)[np.ix_([i, j], [i, j])])
-        angles = np.linspace(0, 2 * np.pi, 96, endpoint=False)
-        return self.centre[[i, j]] + np.column_stack([np.cos(angles), np.sin(angles)]) @ root.T
-
-
-def sampled_ellipsoid(flow: UncertainFlow, box: tuple[Array, Array]) -> Ellipsoid | None:
+def sampled_ellipsoid(flow: UncertainFlow, box: tuple[Array, Array]) -> Array | None:
     """The largest of a few Lyapunov ellipsoids within ``box`` that no sample leaves."""
     room = np.minimum(box[1] - flow.centre, flow.centre - box[0]) / flow.scale
     if room.min() <= 0:
         return None
     probe, found = Probe(flow, flow.centre, box, 0, local=False), []
     for P in _shapes(jacobian(flow.continuous()), room):
-        points = Ellipsoid(P, np.zeros(flow.size)).surface()
+        points = directions(flow.size, 200 * flow.size) @ np.linalg.inv(square_root(P)).T
         largest = (room / np.sqrt(np.diag(np.linalg.inv(P)))).min()
         for radius in largest * np.geomspace(1, 1e-3, 120):
             drift = probe(radius * points, points @ P, probe.still)[2]
             speed, safe, _ = probe(radius * points, points @ P, drift)
             if safe and speed.max() < 0:
-                shape = P / np.outer(flow.scale, flow.scale) / radius**2
-                found.append(Ellipsoid((shape + shape.T) / 2, flow.centre))
+                found.append(unscaled_form((P + P.T) / 2, flow.scale) / radius**2)
                 break
-    return max(found, key=lambda one: one.volume, default=None)
+    return min(found, key=lambda P: np.linalg.slogdet(P)[1], default=None)
 
 
 def _shapes(A: Array, room: Array) -> list[Array]:
@@ -84,22 +55,22 @@ def _shapes(A: Array, room: Array) -> list[Array]:
 
 
 def prove_ellipsoid(
-    flow: UncertainFlow, start: Ellipsoid, budget: int, records: list[SolverRecord]
-) -> Ellipsoid | None:
+    flow: UncertainFlow, start: Array, budget: int, records: list[SolverRecord]
+) -> Array | None:
     """Prove ``start``, or a slightly smaller one, with the hold that ``flow`` has."""
     for share in _RETREATS:
-        found = Ellipsoid(start.P / share**2, start.centre)
-        reach = 1.05 * np.sqrt(np.diag(np.linalg.inv(found.P)))
+        P = start / share**2
+        reach = 1.05 * np.sqrt(np.diag(np.linalg.inv(P)))
         # The proof shows that the ellipsoid keeps clear of this box's edge.
-        box = found.centre - reach, found.centre + reach
+        box = flow.centre - reach, flow.centre + reach
         loop = flow.continuous()
         if flow.sampled:
             loop = drifting(flow, bound_drift(flow, Faces(Halfspaces.box(*box)), records), box)
-        offset = loop.x - found.centre
+        offset = loop.x - flow.centre
         candidate = LyapunovCandidate(
             ca.vertcat(loop.x, loop.p),
-            ca.bilin(ca.DM(found.P), offset, offset),
-            np.append(found.centre, loop.nominal),
+            ca.bilin(ca.DM(P), offset, offset),
+            np.append(flow.centre, loop.nominal),
             np.append(box[0], loop.lower),
             np.append(box[1], loop.upper),
             flow=ca.vertcat(loop.velocity, ca.DM.zeros(loop.p.numel())),
@@ -110,5 +81,5 @@ def prove_ellipsoid(
         if proof.status == "proved" and not find_hole(
             flow.continuous(), list(range(flow.size)), box, candidate.value - 1
         ):
-            return found
+            return P
     return None

@@ -1,7 +1,7 @@
 """Grow a polytope with fixed normals for as long as samples say that the flow stays inside.
 
 Invariant polytopes with the same normals are closed under intersection, so each set has a least
-invariant polytope around it. Pushing out every face that the flow crosses approaches that
+invariant polytope around it. Moving out every face that the flow crosses approaches that
 closure. Growth proposes a larger set, closes it, and keeps it if it is still within the limits.
 Nothing here is evidence: the result is only a candidate for a proof.
 """
@@ -73,7 +73,7 @@ def _samples(normals: Array, offsets: Array, vertices: Array, probe: Probe) -> t
 def close(
     probe: Probe, normals: Array, offsets: Array, caps: Array, drift: Array, step: float, looks: int
 ) -> Shape | None:
-    """Push faces out until the flow crosses none. None if a cap or a limit is in the way.
+    """Move faces out until the flow crosses none. None if a cap or a limit is in the way.
 
     A face moves by ``step`` times the polytope's width at first, and faster while it is crossed.
     """
@@ -107,7 +107,7 @@ def close(
 
 
 def grow(probe: Probe, start: Shape, looks: int, finest: float = 0.01) -> list[Shape]:
-    """Enlarge ``start`` in turn as a whole, face by face, and by stretching it along each axis.
+    """Enlarge ``start`` in turn as a whole, face by face, and by extending it along each axis.
 
     Each kind of move has its own stride, which grows on success and shrinks on failure. Returns
     every shape that was accepted, the largest last.
@@ -131,8 +131,8 @@ def grow(probe: Probe, start: Shape, looks: int, finest: float = 0.01) -> list[S
             if move == 0:
                 wanted = shape.offsets + stride * shape.widths / 2
             elif move <= len(axes):
-                stretch = axes[move - 1] * np.ptp(shape.vertices, axis=0) * stride
-                wanted = support + shape.normals @ stretch
+                extension = axes[move - 1] * np.ptp(shape.vertices, axis=0) * stride
+                wanted = support + shape.normals @ extension
             else:
                 wanted = support + stride * shape.widths * (
                     np.arange(count) == move - 1 - len(axes)

@@ -8,8 +8,8 @@ import numpy as np
 from ftcopt.arrays import Array
 from ftcopt.sets.proof.hold import Box, clipped, has_one_period
 from ftcopt.sets.proof.uncertain import UncertainFlow
+from ftcopt.sets.shapes.level_shells import Batch
 
-_BATCH = 128
 # A polytope with more samples than this counts as several.
 _POINTS_A_LOOK = 1000
 
@@ -72,9 +72,7 @@ class Probe:
             ca.mmax(ca.vertcat(-1, ca.vec(values[size:, :]))),
             *(pick(values[k, :]) for pick in (ca.mmin, ca.mmax) for k in range(size)),
         )
-        inputs = ca.vertcat(flow.x, normal, ca.vec(drift), caution)
-        one = ca.Function("probe", [inputs], [ca.cse(ca.densify(outputs))])
-        self._buffer, self._run = one.map(_BATCH).buffer()
+        self._batch = Batch([flow.x, normal, ca.vec(drift), caution], [outputs])
         self._period = flow.periods.max(initial=0.0)
 
     def __call__(self, points: Array, normals: Array, drift: Array) -> tuple[Array, bool, Array]:
@@ -82,18 +80,11 @@ class Probe:
 
         A drift is the least change of each state within a hold, followed by the greatest.
         """
-        (count, size), scale = points.shape, self.flow.scale
+        count, scale = len(points), self.flow.scale
         self.left -= 1 + count // _POINTS_A_LOOK
         self.spent += 1
         states = np.clip(self.origin + points * scale, *self.box)
-        rows = np.hstack([states, normals / scale, np.tile([*drift, self.caution], (count, 1))])
-        inputs = np.resize(rows, (-(-count // _BATCH), _BATCH, rows.shape[1]))
-        outputs = np.empty((len(inputs), _BATCH, 3 + 2 * size))
-        for given, found in zip(inputs, outputs, strict=True):
-            self._buffer.set_arg(0, memoryview(given))
-            self._buffer.set_res(0, memoryview(found))
-            self._run()
-        results = outputs.reshape(-1, 3 + 2 * size)[:count].T
+        results = self._batch(states, normals / scale, drift, self.caution)[0][:, :, 0].T
         total, speed, limit = results[:3]
         if not (np.isfinite(total).all() and limit.max() <= 1e-10):
             return speed, False, drift

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import time
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 import casadi as ca
 import numpy as np
@@ -13,23 +13,15 @@ from ftcopt.arrays import Array
 from ftcopt.sets.invariant.directions import cancelling, distinct, jacobian, modal
 from ftcopt.sets.invariant.growth import Shape, close, grow, prune, simplify
 from ftcopt.sets.invariant.probe import Probe
+from ftcopt.sets.invariant.settings import DEFAULT_TRIALS
 from ftcopt.sets.proof.invariance import DEFAULT_BUDGET, Invariance, prove_invariance
 from ftcopt.sets.proof.uncertain import UncertainFlow
 from ftcopt.sets.shapes.halfspaces import Halfspaces
 from ftcopt.solvers.record import SolverRecord, summed
 
-DEFAULT_TRIALS = 3000
 _PROOF_ATTEMPTS = 5
 # The first polytope's size, as a share of the region searched.
 _SEED = 1e-3
-
-
-@dataclass(frozen=True)
-class Found:
-    """A proved polytope, or None and the ``reason`` in ``proof``."""
-
-    polytope: Halfspaces | None
-    proof: Invariance
 
 
 def search_invariant(
@@ -39,8 +31,8 @@ def search_invariant(
     matrices: Sequence[Array] = (),
     trials: int = DEFAULT_TRIALS,
     budget: int = DEFAULT_BUDGET,
-) -> Found:
-    """Grow a polytope within ``box`` on samples, then prove it.
+) -> tuple[Halfspaces | None, Invariance]:
+    """Grow a polytope within ``box`` on samples, then prove it. Without one, the proof says why.
 
     The hold of sampled controllers is covered if ``flow`` has one. The left eigenvectors of the
     scaled ``matrices`` are tried as further normals. The growth samples at most ``trials``
@@ -48,7 +40,7 @@ def search_invariant(
     examine at most ``budget`` boxes.
     """
     started = time.perf_counter()
-    search = _Search(flow, box, trials)
+    search = _PolytopeSearch(flow, box, trials)
     shapes = search.candidates(matrices)
     spent = search.probe.spent
     if flow.sampled and shapes:
@@ -75,11 +67,11 @@ def search_invariant(
         proof = prove_invariance(flow, polytope, budget // 3, hasty=True)
         budget -= sum(one.iterations for one in proof.records if one.problem == "interval")
         if proof.status == "proved" and (proof.hold_covered or not flow.sampled):
-            return Found(polytope, replace(proof, records=(*records, *proof.records)))
+            return polytope, replace(proof, records=(*records, *proof.records))
         records += [_given_up(proof.records)]
         reason = "no candidate could be proved: " + (proof.reason or "the flow leaves it")
         search.learn(shapes, polytope, proof, trials // 8, 0.01 * 2 ** len(records))
-    return Found(None, Invariance("undecided", tuple(records), reason))
+    return None, Invariance("undecided", tuple(records), reason)
 
 
 def _given_up(records: Sequence[SolverRecord]) -> SolverRecord:
@@ -88,7 +80,7 @@ def _given_up(records: Sequence[SolverRecord]) -> SolverRecord:
     return summed(proofs, purpose="a larger candidate, given up", status=status, residual=None)
 
 
-class _Search:
+class _PolytopeSearch:
     """Works in y = (x - origin) / scale, where the origin is the centre, or just inside the box."""
 
     def __init__(self, flow: UncertainFlow, box: tuple[Array, Array], trials: int) -> None:

@@ -1,21 +1,34 @@
-"""Turns a closed loop into the conditions that a level set of a Lyapunov function must meet."""
+"""The conditions that a level set of V = z'Pz must meet on a closed loop x' = F(x, d).
+
+Wherever core < V <= level, for every d in its range,
+
+    V' = 2 z'P (dz/dx) F(x, d) < 0,   V(x one hold later) < V(x),
+
+and the limits hold throughout the set. The core is zero unless d can hold x away from the centre.
+"""
 
 from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Any
 
 import casadi as ca
 import numpy as np
 from scipy.linalg import solve_continuous_lyapunov
 
-from ftcopt.arrays import Array
+from ftcopt.arrays import Array, unscaled_form, unscaled_map
 from ftcopt.sets.closed_loop import ClosedLoop
-from ftcopt.sets.proof.ranges import curved, range_samples
+from ftcopt.sets.proof.decrease import LyapunovCandidate
+from ftcopt.sets.proof.falsify import by_name, held_steps
+from ftcopt.sets.proof.sampling import curved, range_samples
+from ftcopt.sets.proof.uncertain import used
 from ftcopt.sets.shapes.level import ROUGH, Level, LevelSearch
-from ftcopt.sets.shapes.level_shape import Motion, grow, toughen, within_reach
+from ftcopt.sets.shapes.level_extent import Extent
+from ftcopt.sets.shapes.level_shape import Motion, grow, robust_shapes, within_reach
 from ftcopt.sets.shapes.level_shells import Batch, Coordinates, directions
+from ftcopt.solvers.graphs.building import column
 from ftcopt.solvers.record import SolverRecord
 
 MAX_HOLD_STEPS = 8
@@ -36,12 +49,7 @@ class LyapunovHint:
     states: Sequence[str] | None = None
 
 
-def used(value: ca.SX, x: ca.SX) -> list[int]:
-    """The positions of the symbols of ``x`` that ``value`` depends on."""
-    return [i for i, symbol in enumerate(x.elements()) if ca.depends_on(value, symbol)]
-
-
-def corners(loop: ClosedLoop) -> Array:
+def range_cases(loop: ClosedLoop) -> Array:
     """The values of the uncertain terms that are sampled, a row each."""
     bent = curved(ca.vertcat(loop.rate(), loop.excess()[0]), loop.d)
     picked = range_samples(loop.lower, loop.upper, bent)
@@ -55,10 +63,10 @@ def slopes(loop: ClosedLoop) -> Array:
     steps = 1e-6 * directions(size, 16 * size)
     flow = Batch([loop.x, loop.d], [loop.rate()])(loop.centre + steps * loop.scale, loop.nominal)
     fit = np.linalg.lstsq(steps, np.nan_to_num(flow[0][:, :, 0] / loop.scale), rcond=None)[0].T
-    return fit * loop.scale[:, None] / loop.scale
+    return unscaled_map(fit, loop.scale)
 
 
-class Problem:
+class LevelProblem:
     """V = z'Pz for ``z`` in the variables ``own`` of a closed loop, with P left open.
 
     ``excess`` replaces V' where a controller's own condition implies that V falls.
@@ -109,19 +117,11 @@ class Problem:
         if (steps := self.hold_steps) is None:
             return None
         loop, period = self.loop, max(self.loop.periods.values())
-        held = ca.SX.sym("held", loop.commands.numel())
-        count = len(loop.plant.states)
-        flow = ca.Function("flow", [loop.x, loop.d, held], [loop.rate(commands=held)[:count]])
-
-        def rate(x: ca.SX) -> ca.SX:
-            return ca.vertcat(flow(x, loop.d, loop.commands), loop.law_rates)
-
-        x, h = loop.x, period / steps
-        for _ in range(steps):
-            k1 = rate(x)
-            k2 = rate(x + h / 2 * k1)
-            k3 = rate(x + h / 2 * k2)
-            x = x + h / 6 * (k1 + 2 * k2 + 2 * k3 + rate(x + h * k3))
+        read = ca.SX.sym("read", loop.x.numel())
+        commands, law_rates = ca.substitute([loop.commands, loop.law_rates], [loop.x], [read])
+        velocity = replace(loop, commands=commands, law_rates=law_rates).rate()
+        rate = ca.Function("rate", [loop.x, read, loop.d], [velocity])
+        *_, x = held_steps(rate, loop.x, loop.d, period, steps)
         return x[self.own]
 
     def rate(self, P: ca.SX, *, exact: bool = False) -> ca.SX:
@@ -160,7 +160,7 @@ class Problem:
         return LevelSearch(
             self.chart,
             ca.vertcat(*(case for row in falls.elements() for case in spread(row))),
-            ca.vertcat(ca.SX(0, 1), *(row for _, row in limits)),
+            column(*(row for _, row in limits)),
             singular=self._at(self.singular, self.loop.nominal),
             parameters=self._P,
             names=[name for name, _ in limits],
@@ -178,7 +178,7 @@ class Problem:
             # The second is built for a faster decay, which leaves more room for a disturbance.
             shifted = (A, A + 0.8 * slowest * np.eye(len(A)))
             starts += [solve_continuous_lyapunov(B.T, -np.eye(len(A))) for B in shifted]
-        starts = [(P + P.T) / np.outer(chart.sizes, chart.sizes) / np.trace(P) for P in starts]
+        starts = [unscaled_form(P + P.T, chart.sizes) / np.trace(P) for P in starts]
         if given is not None:
             core = np.pad(given, (0, len(A) - len(given)))
             core = core / (np.diag(core) @ chart.sizes**2)
@@ -194,6 +194,55 @@ class Problem:
         shapes, records = grow(chart, motion, starts, level_of)
         if not (shapes and self.lasting and len(A) > 1):
             return shapes[:1], records
-        upsets = ca.horzcat(*(self._at(self.flow, d) for d in corners(loop)))
-        tougher, more = toughen(chart, replace(motion, upsets=upsets), shapes[0])
-        return [tougher[-1], shapes[0], *tougher[:-1], *shapes[1:]], records + more
+        disturbed = ca.horzcat(*(self._at(self.flow, d) for d in range_cases(loop)))
+        robust, more = robust_shapes(chart, replace(motion, disturbed=disturbed), shapes[0])
+        return [robust[-1], shapes[0], *robust[:-1], *shapes[1:]], records + more
+
+    def candidate(self, P: Array, extent: Extent) -> LyapunovCandidate:
+        """The conditions as the prover takes them, within the box of ``extent``."""
+        loop, z = self.loop, self.chart.z
+        lower, upper = np.append(loop.centre, loop.lower), np.append(loop.centre, loop.upper)
+        lower[self.own], upper[self.own] = extent.lower, extent.upper
+        flow = ca.SX.zeros(len(lower))
+        flow[self.own] = self.flow
+        return LyapunovCandidate(
+            variables=ca.vertcat(loop.x, loop.d),
+            value=ca.bilin(ca.SX(P), z, z),
+            centre=np.append(loop.centre, np.clip(loop.nominal, loop.lower, loop.upper)),
+            lower=lower,
+            upper=upper,
+            flow=flow if self.excess is None else None,
+            rate=self.excess,
+            limits=self.limits if self.limits.numel() else None,
+        )
+
+    def fails_inside(self, P: Array, point: Array | None, floor: float, level: float) -> bool:
+        """Whether the point at which a proof stopped lies in the sampled set and truly fails."""
+        if point is None:
+            return False
+        loop, z = self.loop, self.chart.z
+        rows = ca.vertcat(self.rate(ca.SX(P)), self.limits)
+        value, rows = loop.function(ca.bilin(ca.SX(P), z, z), rows)(
+            *np.split(point, [len(loop.variables)])
+        )
+        # V need not fall within the core, but the limits must hold there too.
+        first = 0 if float(value) > max(floor, 1e-8 * level) else 1
+        return bool(float(value) < level and not (rows.full()[first:] < 0).all())
+
+    def counterexample(
+        self, P: Array, point: Array, terms: Array | None = None
+    ) -> dict[str, Any] | None:
+        """Values, if any, at which V does not fall at ``point``, or a limit is reached.
+
+        ``terms`` are values of the uncertain terms to try first. Neither a fold of the coordinates
+        nor a controller's own condition counts, as the set may hold without them.
+        """
+        loop, state = self.loop, self.loop.centre.copy()
+        state[self.own] = point
+        rows = loop.function(ca.vertcat(self.changes(ca.SX(P), exact=True), self.limits))
+        for case in [*([] if terms is None else [terms]), *range_cases(loop)]:
+            if (rows(state, case).full() >= 0).any():
+                named = by_name(loop, loop.d, state, case)
+                named["state"] = {loop.variables[i]: float(state[i]) for i in self.own}
+                return named
+        return None

@@ -16,6 +16,7 @@ import numpy as np
 from ftcopt.arrays import Array, checked_array
 from ftcopt.errors import InputError
 from ftcopt.sets.proof.decrease_core import falling_annulus
+from ftcopt.sets.proof.uncertain import used
 from ftcopt.solvers.interval.branch import DEFAULT_BUDGET, bound_maximum
 from ftcopt.solvers.interval.branch_search import Goal, Maximum
 from ftcopt.solvers.record import SolverRecord
@@ -78,7 +79,7 @@ def prove_decrease(
     >>> prove_decrease(cubic, 0.99).status, prove_decrease(cubic, 1.01).status
     ('proved', 'refuted')
     """
-    return _Search(candidate, level, floor, budget, None).run()
+    return _LevelProof(candidate, level, floor, budget, None).run()
 
 
 def largest_proved_level(
@@ -93,10 +94,10 @@ def largest_proved_level(
 
     If the budget runs out, the level is smaller than it could be but still proved.
     """
-    return _Search(candidate, ceiling, floor, budget, tolerance).run()
+    return _LevelProof(candidate, ceiling, floor, budget, tolerance).run()
 
 
-class _Search:
+class _LevelProof:
     """Lowers ``level`` past each kind of failure; with no ``tolerance``, stops at the first."""
 
     def __init__(
@@ -117,7 +118,7 @@ class _Search:
         self.result = Decrease("proved", self.asked, floor, None, "", ())
         x = candidate.variables
         self.centre = checked_array(np.ravel(candidate.centre), "centre", (x.numel(),))
-        self.own = np.flatnonzero(ca.which_depends(candidate.value, x, 1, False))
+        self.own = used(candidate.value, x)
 
     def run(self) -> Decrease:
         root = self._root()
@@ -144,7 +145,7 @@ class _Search:
             root = np.linalg.cholesky(curvature[np.ix_(self.own, self.own)]).T
         except np.linalg.LinAlgError:
             return None
-        regular = self.own.size and (np.diag(root) > 1e-7 * np.linalg.norm(root, axis=0)).all()
+        regular = self.own and (np.diag(root) > 1e-7 * np.linalg.norm(root, axis=0)).all()
         return root if regular else None
 
     def _box(self, root: Array) -> tuple[Array, Array]:
@@ -164,11 +165,11 @@ class _Search:
 
     def _require_ranges(self, unbounded: Any, name: str) -> None:
         candidate = self.candidate
-        motion = candidate.rate if candidate.flow is None else candidate.flow[self.own.tolist()]
-        used = ca.vertcat(motion, *([] if candidate.limits is None else [candidate.limits]))
-        for index in np.flatnonzero(unbounded):
-            if ca.depends_on(used, candidate.variables[int(index)]):
-                symbol = candidate.variables[int(index)]
+        motion = candidate.rate if candidate.flow is None else candidate.flow[self.own]
+        rows = ca.vertcat(motion, *([] if candidate.limits is None else [candidate.limits]))
+        for index in used(rows, candidate.variables):
+            if unbounded[index]:
+                symbol = candidate.variables[index]
                 raise InputError(f"must be finite for {symbol}, which V does not bound", name)
 
     def _clear_of_edges(self, lower: Array, upper: Array) -> None:
@@ -177,11 +178,11 @@ class _Search:
             for end in (lower, upper):
                 lo, hi = lower.copy(), upper.copy()
                 lo[index] = hi[index] = end[index]
-                reason = f"the set reaches the edge of the range searched in {x[int(index)]}"
+                reason = f"the set reaches the edge of the range searched in {x[index]}"
                 self._least(x, x, value, ca.SX(0, 1), lo, hi, reason, refutes=False)
 
     def _falls(self, root: Array, lower: Array, upper: Array) -> None:
-        candidate, own = self.candidate, self.own.tolist()
+        candidate, own = self.candidate, self.own
         z = ca.SX.sym("z", self.centre.size)
         # Back substitution inside the graph inverts R exactly, which a rounded inverse would not.
         shift = ca.SX.zeros(len(own))

@@ -9,6 +9,7 @@ import numpy as np
 
 from ftcopt.arrays import Array
 from ftcopt.sets.closed_loop import ClosedLoop
+from ftcopt.sets.findings import Findings
 from ftcopt.sets.proof.faces import Faces
 from ftcopt.sets.proof.hold import bound_drift, drifting
 from ftcopt.sets.proof.invariance import extended, merged
@@ -31,7 +32,7 @@ def switching_threshold(
     if found.A is None or found.b is None:
         return np.inf, []
     names = list(found.variables)
-    known = dict(found.details.get("assumed", {}))
+    known = Findings.read(found.details).assumed
     idle = [name for name in names if name not in loop.variables]
     others = [name for name in loop.variables if name not in names]
     flow = flow_of(loop, any_input)

@@ -11,9 +11,15 @@ import numpy as np
 
 from ftcopt.arrays import Array
 from ftcopt.sets.closed_loop import ClosedLoop
+from ftcopt.solvers.graphs.building import column
 
 # Ends the name of an unknown that stands for a fault or disturbance when a sensor last showed it.
 AS_READ = " as read"
+
+
+def used(value: ca.SX, x: ca.SX) -> list[int]:
+    """The positions of the symbols of ``x`` that ``value`` depends on."""
+    return np.flatnonzero(ca.which_depends(column(0, value), x, 1, False)).tolist()
 
 
 @dataclass(frozen=True, eq=False)
@@ -57,8 +63,7 @@ class UncertainFlow:
         """The entries of ``held``, column by column, that make a difference."""
         if self.held is None:
             return []
-        results = ca.vertcat(self.velocity, self.limits)
-        return np.flatnonzero(ca.which_depends(results, ca.vec(self.held), 1, False)).tolist()
+        return used(ca.vertcat(self.velocity, self.limits), ca.vec(self.held))
 
     @property
     def sampled(self) -> list[int]:
@@ -73,8 +78,7 @@ class UncertainFlow:
     def states_in(self, expression: ca.SX) -> list[int]:
         """The states that ``expression`` depends on, as they are now or as they were read."""
         symbols = self.x if self.held is None else ca.vertcat(self.x, ca.vec(self.held))
-        used = np.flatnonzero(ca.which_depends(ca.vertcat(0, expression), symbols, 1, False))
-        return np.unique(used % self.size).tolist()
+        return sorted({entry % self.size for entry in used(expression, symbols)})
 
     def acting_on(self, expression: ca.SX) -> list[int]:
         """The states that ``expression`` uses and, if there is a hold, all that move those."""
@@ -121,15 +125,15 @@ def flow_of(loop: ClosedLoop, any_input: bool = False) -> UncertainFlow:
 
     periods = sorted({period for period in loop.periods.values() if period > 0})
     held = ca.SX.sym("held", loop.x.numel(), len(periods))
-    law_periods = _law_periods(loop)
-    for column, period in enumerate(periods):
+    own_periods = law_periods(loop)[len(plant.states) :]
+    for k, period in enumerate(periods):
         # A fault that a sensor shows may have jumped since it was read.
-        stale = ca.vertcat(ca.SX(0, 1), *(ca.SX.sym(name + AS_READ) for name in loop.uncertain))
-        now, then = ca.vertcat(loop.x, loop.d), ca.vertcat(held[:, column], stale)
+        stale = column(*(ca.SX.sym(name + AS_READ) for name in loop.uncertain))
+        now, then = ca.vertcat(loop.x, loop.d), ca.vertcat(held[:, k], stale)
         for name, index in zip(loop.periods, loop.driven, strict=True):
             if loop.periods[name] == period and not any_input:
                 commands[index] = ca.substitute(commands[index], now, then)
-        for index in np.flatnonzero(law_periods == period).tolist():
+        for index in np.flatnonzero(own_periods == period).tolist():
             law_rates[index] = ca.substitute(law_rates[index], now, then)
         unknowns.append(stale)
         lower.append(loop.lower)
@@ -138,18 +142,16 @@ def flow_of(loop: ClosedLoop, any_input: bool = False) -> UncertainFlow:
     sampled = replace(loop, commands=commands, law_rates=law_rates)
     velocity, (limits, names) = sampled.rate(), sampled.excess()
     p = ca.vertcat(*unknowns)
-    used = [
-        i for i, one in enumerate(p.elements()) if ca.depends_on(ca.vertcat(velocity, limits), one)
-    ]
+    acting = used(ca.vertcat(velocity, limits), p)
     return UncertainFlow(
         x=loop.x,
         velocity=velocity,
         centre=loop.centre,
         scale=loop.scale,
         time=plant.scales.time,
-        p=p[used, 0],
-        lower=np.concatenate(lower)[used],
-        upper=np.concatenate(upper)[used],
+        p=p[acting, 0],
+        lower=np.concatenate(lower)[acting],
+        upper=np.concatenate(upper)[acting],
         limits=limits,
         limit_names=names,
         held=held if periods else None,
@@ -158,14 +160,14 @@ def flow_of(loop: ClosedLoop, any_input: bool = False) -> UncertainFlow:
     )
 
 
-def _law_periods(loop: ClosedLoop) -> Array:
-    """The period of each law state: that of the inputs which its controller's states act on."""
-    count = len(loop.plant.states)
-    owners = [name.partition(".")[0] for name in loop.variables[count:]]
-    periods = np.zeros(len(owners))
-    for index, owner in enumerate(owners):
-        own = loop.x[[count + k for k, other in enumerate(owners) if other == owner]]
-        for name, row in zip(loop.periods, loop.driven, strict=True):
-            if ca.depends_on(loop.commands[row], own):
-                periods[index] = loop.periods[name]
+def law_periods(loop: ClosedLoop) -> Array:
+    """The time between updates of each variable of the loop; 0 for one that flows.
+
+    A law's state has the period of the inputs on which its controller's states act.
+    """
+    periods, states = np.zeros(len(loop.variables)), len(loop.plant.states)
+    owners = np.array([name.partition(".")[0] for name in loop.variables[states:]])
+    for period, row in zip(loop.periods.values(), loop.driven, strict=True):
+        acting = owners[used(loop.commands[row], loop.x[states:, 0])]
+        periods[states:][np.isin(owners, acting)] = period
     return periods

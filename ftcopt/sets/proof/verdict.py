@@ -11,7 +11,8 @@ import numpy as np
 from ftcopt.arrays import Array
 from ftcopt.exhibits import Chart, Exhibit, Panel, Series, Table
 from ftcopt.sets.closed_loop import ClosedLoop
-from ftcopt.sets.proof.escape import Escape, by_name, find_held_escape, simulate_escape
+from ftcopt.sets.findings import Findings
+from ftcopt.sets.proof.falsify import Escape, by_name, find_held_escape, simulate_escape
 from ftcopt.sets.proof.invariance import FACE, Invariance, merged
 from ftcopt.sets.proof.threshold import switching_threshold
 from ftcopt.sets.proof.uncertain import UncertainFlow
@@ -75,7 +76,7 @@ def judged(
         shape.A,
         shape.b,
         assumptions=trusted,
-        details={"assumed": assumed} if assumed else {},
+        details=Findings(assumed=assumed or {}).details(),
         records=merged(proof.records),
         exhibits=[_faces_table(shape, names, proof.records)],
     )
@@ -99,7 +100,7 @@ def judged(
         evidence="proved",
         reason=reason,
         assumptions=[*assumptions(loop, flow, covered), *trusted],
-        details={**found.details, "hold_covered": covered},
+        details=Findings(hold_covered=covered).details(found.details),
     )
     threshold, records = switching_threshold(loop, found, loop.plant.sample_time, any_input=True)
     if not np.isfinite(threshold):
@@ -149,16 +150,13 @@ class _Trouble:
         return replace(self.found, reason=reason)
 
     def escaped(self, row: int, escape: Escape, note: str = "") -> SafeSet:
-        values, text = self._point(escape.states[0], escape.unknowns)
+        _, text = self._point(escape.states[0], escape.unknowns)
         loop, time = self.loop, float(escape.times[-1])
-        normal = self.polytope.A[row]
-        margin = (self.polytope.b[row] - escape.states @ normal) / np.linalg.norm(
-            normal * loop.scale
-        )
+        face = Halfspaces(self.polytope.A[[row]], self.polytope.b[[row]])
+        margin = face.margin(escape.states, loop.scale)
         depth = -float(margin[-1])
         reason = f"a simulated run from {text} crosses the face {self._face(row)}{note}"
-        end = dict(zip(loop.variables, escape.states[-1].tolist(), strict=True))
-        example = values | {"face": self._face(row), "time": time, "end": end, "margin": -depth}
+        example = escape.described(loop, self.flow) | {"face": self._face(row), "margin": -depth}
         caption = (
             f"The run starts at {text}. After {time:.3g} {loop.plant.time_unit} it is {depth:.3g} "
             "beyond the face, in units of the states' scales."

@@ -43,8 +43,8 @@ def solid_vertices(A: Array, b: Array) -> Array | None:
     if hull is None:
         return None
     points = np.unique(-hull.equations[:, :-1] / hull.equations[:, -1:], axis=0)
-    twins = KDTree(points).query_pairs(SAME_POINT * np.abs(points).max(), output_type="ndarray")
-    return np.linalg.solve(triangle, np.delete(points, twins[:, 1], axis=0).T).T
+    repeats = KDTree(points).query_pairs(SAME_POINT * np.abs(points).max(), output_type="ndarray")
+    return np.linalg.solve(triangle, np.delete(points, repeats[:, 1], axis=0).T).T
 
 
 def _white_polar(A: Array, b: Array) -> tuple[Array, Array]:
@@ -159,7 +159,7 @@ def _lattice_volume(rows: Array, tight: Indices, points: Array) -> float | None:
 def polygon(farthest: Callable[[Array], Array]) -> Array:
     """The corners, anticlockwise, of the convex polygon whose extreme points ``farthest`` gives.
 
-    Each edge between known corners is pushed outwards until no point lies beyond it.
+    Each edge between known corners is moved outwards until no point lies beyond it.
     """
     ring = [farthest(np.array(axis)) for axis in ((1.0, 0.0), (0.0, 1.0), (-1.0, 0.0), (0.0, -1.0))]
     tolerance = SAME_POINT * max(1.0, np.abs(ring).max())

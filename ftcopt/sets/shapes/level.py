@@ -233,7 +233,7 @@ class LevelSearch:
         return self._rows(x, self._values)[0][:, :, 0]
 
     def _slopes(self, x: Array, weights: Array) -> list[Array]:
-        """At each point: the row that ``weights`` pick and ``singular``, their slopes, and dz/dx."""
+        """At each point: the weighted row and ``singular``, their slopes, and dz/dx."""
         groups = np.minimum(weights.argmax(axis=1), self._falling)
         parts = [
             self._climbed[group](x[groups == group], self._values, weights[groups == group])
@@ -251,7 +251,7 @@ class LevelSearch:
             return x, heading
 
         def look(x: Array, heading: Array) -> tuple[Array, Array, Array]:
-            """The row's value, the way up along those surfaces, and the way back on to them."""
+            """The row's value, the way up along those surfaces, and the way back to them."""
             self._points += len(x)
             values, slopes, turn = self._slopes(x, weights)
             turn[~np.isfinite(turn).all(axis=(1, 2))] = self.coordinates.slope

@@ -36,7 +36,7 @@ class Extent:
         return self.chart.shells(rays @ self._unwhiten.T, np.ones(1))[0]
 
     def _curve(self) -> Array:
-        """The edge in the plane, with more points where the coordinates stretch it."""
+        """The edge in the plane, with more points where the coordinates spread them out."""
         angles = np.linspace(0, 2 * np.pi, 97)
         points = self._at(np.column_stack([np.cos(angles), np.sin(angles)]))
         for _ in range(8):
@@ -94,7 +94,7 @@ class Extent:
         apart = np.abs(self._at(rays[inside]) - x[inside]) / (self.upper - self.lower)
         return float(shares[inside][apart.max(axis=1) > 1e-3].min(initial=1.0))
 
-    def has_twin(self) -> bool:
+    def has_other_branch(self) -> bool:
         """Whether states outside the box are found to satisfy the same inequality.
 
         Random states near and far are each moved by Newton's method towards z = 0.

@@ -16,6 +16,7 @@ import numpy as np
 from ftcopt.arrays import Array
 from ftcopt.sets.shapes.level import Level
 from ftcopt.sets.shapes.level_shells import Batch, Coordinates, directions, square_root
+from ftcopt.solvers.graphs.building import column
 from ftcopt.solvers.optimise.descent import descend
 from ftcopt.solvers.record import SolverRecord
 
@@ -24,15 +25,15 @@ USEFUL_REACH = 10.0
 ROUNDS = 8
 _RADII = np.array([0.05, 0.3, 0.55, 0.75, 0.9, 1.05, 1.2, 1.5, 2.2])
 # A failure that the samples missed is added to them, with its neighbours along the same ray.
-_LESSON = np.array([0.85, 1.0, 1.1, 1.25])
+_NEIGHBOURS = np.array([0.85, 1.0, 1.1, 1.25])
 
 
 @dataclass(frozen=True)
 class Motion:
     """x' = drift + G move, with -down <= move <= up, where V must fall at the rate ``decay``.
 
-    A closed loop has no G. ``pace`` is a rate of fall that counts as brisk. ``upsets`` has a column
-    for each disturbed flow, under which V must fall near the edge of the set.
+    A closed loop has no G. ``pace`` is a rate of fall that counts as brisk. ``disturbed`` has a
+    column for each disturbed flow, under which V must fall near the edge of the set.
     """
 
     drift: ca.SX
@@ -42,7 +43,7 @@ class Motion:
     G: ca.SX | None = None
     down: ca.SX | None = None
     up: ca.SX | None = None
-    upsets: ca.SX | None = None
+    disturbed: ca.SX | None = None
 
 
 def within_reach(chart: Coordinates) -> ca.SX:
@@ -74,15 +75,15 @@ def grow(
     if not tried or chart.x.numel() == 1:
         return tried, records
     sample = _sampler(chart, motion)
-    lessons, stalled = np.zeros((0, chart.x.numel())), 0
+    failures, stalled = np.zeros((0, chart.x.numel())), 0
     for attempt in range(ROUNDS):
         best = tried[0]
-        P, record = _grown(chart, motion, sample, best, lessons, attempt)
+        P, record = _grown(chart, motion, sample, best, failures, attempt)
         records.append(record)
         found = judge(P)
         if found.point is not None:
-            ray = chart.centre + _LESSON[:, None] * (found.point - chart.centre)
-            lessons = np.vstack([lessons, ray])
+            ray = chart.centre + _NEIGHBOURS[:, None] * (found.point - chart.centre)
+            failures = np.vstack([failures, ray])
         if found.level < 0.8:
             judge((P + best) / 2)
         gain = np.linalg.slogdet(best)[1] - np.linalg.slogdet(tried[0])[1]
@@ -92,8 +93,10 @@ def grow(
     return tried, records
 
 
-def toughen(chart: Coordinates, motion: Motion, P: Array) -> tuple[list[Array], list[SolverRecord]]:
-    """Further matrices to try, reshaped from ``P`` for the ``upsets`` of a closed loop."""
+def robust_shapes(
+    chart: Coordinates, motion: Motion, P: Array
+) -> tuple[list[Array], list[SolverRecord]]:
+    """Further matrices to try, reshaped from ``P`` for the ``disturbed`` flows of a closed loop."""
     sample, shapes, records = _sampler(chart, motion), [P], []
     for attempt in range(4):
         P, record = _grown(chart, motion, sample, P, np.zeros((0, len(P))), attempt)
@@ -103,7 +106,7 @@ def toughen(chart: Coordinates, motion: Motion, P: Array) -> tuple[list[Array], 
 
 
 def _sampler(chart: Coordinates, motion: Motion) -> Batch:
-    fields = [motion.drift] if motion.upsets is None else [motion.drift, motion.upsets]
+    fields = [motion.drift] if motion.disturbed is None else [motion.drift, motion.disturbed]
     if motion.G is not None:
         fields += [motion.G @ ca.diag(motion.up), motion.G @ ca.diag(motion.down)]
     return Batch([chart.x], [chart.jacobian @ ca.horzcat(*fields), ca.vertcat(-1, motion.limits)])
@@ -112,13 +115,13 @@ def _sampler(chart: Coordinates, motion: Motion) -> Batch:
 def _walls(chart: Coordinates, limits: ca.SX) -> Array:
     """The limits that are planes a'z = 1, a row each. Samples would let a set bulge through."""
     flat = [row for row in limits.elements() if chart.linear and ca.is_linear(row, chart.x)]
-    rows = ca.vertcat(ca.SX(0, 1), *flat)
+    rows = column(*flat)
     value, slope = Batch([chart.x], [rows, ca.jacobian(rows, chart.x)])(chart.centre[None])
     return slope[0] @ np.linalg.inv(chart.slope) / -value[0]
 
 
 def _grown(
-    chart: Coordinates, motion: Motion, sample: Batch, P: Array, lessons: Array, seed: int
+    chart: Coordinates, motion: Motion, sample: Batch, P: Array, failures: Array, seed: int
 ) -> tuple[Array, SolverRecord]:
     """One round, in coordinates in which the present set is the unit ball."""
     size, root = len(P), square_root(P)
@@ -126,13 +129,13 @@ def _grown(
     rays = rays * np.random.default_rng(seed).uniform(0.9, 1.1, (len(rays), 1))
     x = chart.shells(rays @ np.linalg.inv(root).T, _RADII).reshape(-1, size)
     z = np.vstack(
-        [(_RADII[:, None, None] * rays).reshape(-1, size), chart.values(lessons) @ root.T]
+        [(_RADII[:, None, None] * rays).reshape(-1, size), chart.values(failures) @ root.T]
     )
-    moves, limits = sample(np.vstack([x, lessons]))
+    moves, limits = sample(np.vstack([x, failures]))
     barred = ~((limits.max(axis=(1, 2)) < 0) & np.isfinite(moves.sum(axis=(1, 2))))
     barred[len(x) - len(rays) : len(x)] = True
     moves = root @ np.where(barred[:, None, None], 0.0, moves) / motion.pace
-    weights = np.append(np.ones(len(x)), np.full(len(lessons), 30.0)) * 1e4 / len(x)
+    weights = np.append(np.ones(len(x)), np.full(len(failures), 30.0)) * 1e4 / len(x)
 
     inputs, entries = 0 if motion.G is None else motion.G.shape[1], size * (size + 1) // 2
     unknown = ca.MX.sym("shape", entries + inputs * size)
@@ -141,15 +144,15 @@ def _grown(
     points, velocity = ca.DM(z.T), ca.MX(ca.DM(moves[:, :, 0].T))
     start = np.zeros(unknown.numel())
     if inputs:
-        # A saturated linear feedback stands in for the law: what it can do, the law can.
+        # A saturated linear feedback takes the place of the law: what it can do, the law can.
         asked = ca.reshape(unknown[entries:], inputs, size) @ points
         share = asked / ca.repmat(ca.sqrt(1 + ca.sum1(asked**2)), inputs, 1)
         share = ca.vertcat(ca.fmax(share, 0), ca.fmin(share, 0))
         for i in range(2 * inputs):
             velocity += ca.DM(moves[:, :, 1 + i].T) * ca.repmat(share[i, :], size, 1)
-        push = moves[: len(rays), :, 1:].mean(axis=0)
-        push = push[:, :inputs] + push[:, inputs:]
-        start[entries:] = (-3 * push / (np.linalg.norm(push, axis=0) + 1e-300)).ravel()
+        effect = moves[: len(rays), :, 1:].mean(axis=0)
+        effect = effect[:, :inputs] + effect[:, inputs:]
+        start[entries:] = (-3 * effect / (np.linalg.norm(effect, axis=0) + 1e-300)).ravel()
     image = R @ points
     value = ca.sum1(image**2)
 
@@ -158,7 +161,7 @@ def _grown(
         return ca.log(1 + (ca.fmax(rise + 0.1, 0) / 0.1) ** 2) * ca.DM(1.0 * ~barred).T
 
     harm = failing(velocity) + ca.DM(1.0 * barred).T
-    for i in range(0 if motion.upsets is None else motion.upsets.shape[1]):
+    for i in range(0 if motion.disturbed is None else motion.disturbed.shape[1]):
         harm += 30 * ca.fmax(value - 0.6, 0) ** 2 * failing(ca.DM(moves[:, :, 1 + i].T))
     cost = ca.sum1(ca.diag(upper)) + (ca.fmax(1 - value, 0) ** 2 * harm) @ ca.DM(weights)
     cost += 1e-4 * ca.sumsqr(unknown)

@@ -2,10 +2,13 @@
 
 from __future__ import annotations
 
+from itertools import accumulate, pairwise
+from typing import Any
+
 import casadi as ca
 import numpy as np
 
-from ftcopt.arrays import Array
+from ftcopt.arrays import Array, scaled_map, unscaled_form
 
 _CHUNK = 64
 _NEWTON_STEPS = 12
@@ -15,29 +18,28 @@ class Batch:
     """Evaluates matrices at many points: arguments and results have a leading axis of points."""
 
     def __init__(self, arguments: list[ca.SX], results: list[ca.SX]) -> None:
-        self._shapes = [result.shape for result in results]
         flat = ca.densify(ca.vertcat(*(ca.vec(result.T) for result in results)))
         function = ca.Function("batch", [ca.vertcat(*arguments)], [ca.cse(flat)])
         self._buffer, self._evaluate = function.map(_CHUNK).buffer()
-        self._sizes = [argument.numel() for argument in arguments]
+        self._arguments = _slices(arguments)
+        self._results = list(zip(_slices(results), (one.shape for one in results), strict=True))
+        self._widths = function.numel_in(0), function.numel_out(0)
 
-    def __call__(self, *arguments: Array) -> list[Array]:
+    def __call__(self, *arguments: Any) -> list[Array]:
         count = len(arguments[0])
         padded = -(-count // _CHUNK) * _CHUNK
-        given = np.zeros((padded, sum(self._sizes)))
-        ends = np.cumsum([0, *self._sizes])
-        for argument, first, last in zip(arguments, ends, ends[1:], strict=False):
-            given[:count, first:last] = argument
-        ends = np.cumsum([0, *(rows * columns for rows, columns in self._shapes)])
-        found = np.empty((padded, ends[-1]))
+        given, found = (np.zeros((padded, width)) for width in self._widths)
+        for argument, place in zip(arguments, self._arguments, strict=True):
+            given[:count, place] = argument
         for first in range(0, padded, _CHUNK):
             self._buffer.set_arg(0, given[first : first + _CHUNK].data)
             self._buffer.set_res(0, found[first : first + _CHUNK].data)
             self._evaluate()
-        return [
-            found[:count, first:last].reshape(count, *shape)
-            for shape, first, last in zip(self._shapes, ends, ends[1:], strict=False)
-        ]
+        return [found[:count, place].reshape(count, *shape) for place, shape in self._results]
+
+
+def _slices(matrices: list[ca.SX]) -> list[slice]:
+    return [slice(*ends) for ends in pairwise(accumulate((m.numel() for m in matrices), initial=0))]
 
 
 def directions(size: int, count: int, seed: int = 0) -> Array:
@@ -59,7 +61,7 @@ def unit(rows: Array) -> Array:
 def square_root(P: Array) -> Array:
     """Upper triangular R with R'R = P, for variables of any size."""
     size = np.sqrt(np.diag(P))
-    return np.linalg.cholesky(P / np.outer(size, size)).T * size
+    return np.linalg.cholesky(unscaled_form(P, size)).T * size
 
 
 class Coordinates:
@@ -92,7 +94,7 @@ class Coordinates:
 
     def invert(self, z: Array, guess: Array) -> Array:
         """The states with coordinates ``z``, found from those in ``guess``."""
-        first = self.slope * self.scale / self.sizes[:, None]
+        first = scaled_map(self.slope, self.sizes, self.scale)
         if self.linear:
             return self.centre + (z / self.sizes) @ np.linalg.inv(first).T * self.scale
         x, found = guess.copy(), np.full_like(guess, np.nan)
@@ -102,7 +104,7 @@ class Coordinates:
         for _ in range(_NEWTON_STEPS):
             value, slope = self._map(x[live])
             miss = (z[live] + self.origin - value[:, :, 0]) / self.sizes
-            slope = slope * self.scale / self.sizes[:, None]
+            slope = scaled_map(slope, self.sizes, self.scale)
             with np.errstate(all="ignore"):
                 sound = np.linalg.det(slope) / np.linalg.det(first) > 1e-12
             done = sound & (np.abs(miss).max(axis=1) <= allowed[live])

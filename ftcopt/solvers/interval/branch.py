@@ -43,7 +43,7 @@ class Proof:
 
 
 @dataclass(frozen=True)
-class Range:
+class RangeBounds:
     """Bounds that always hold; infinite where an output is undefined or could not be bounded.
 
     ``tight`` says for each output whether both bounds met the tolerance. Where no point meets the
@@ -56,7 +56,7 @@ class Range:
     record: SolverRecord
 
 
-class _Problem:
+class _BoxProblem:
     """Checked arguments, and the boxes spent on them."""
 
     def __init__(
@@ -126,7 +126,7 @@ def prove_nonpositive(
     >>> prove_nonpositive(ca.Function("f", [x], [x * (1 - x) - 0.26]), [0], [1]).status
     'proved'
     """
-    problem = _Problem(function, lower, upper, conditions, unsplit)
+    problem = _BoxProblem(function, lower, upper, conditions, unsplit)
     limit = float(np.nextafter(0, -1)) if strict else 0.0
     doubt: tuple[int, Maximum] | None = None
     for index, output in enumerate(problem.outputs):
@@ -160,7 +160,7 @@ def bound_maximum(
     purpose: str = "maximum",
 ) -> tuple[Maximum, SolverRecord]:
     """Bracket the maximum of a function with one output, as closely as ``goal`` asks."""
-    problem = _Problem(function, lower, upper, conditions, unsplit)
+    problem = _BoxProblem(function, lower, upper, conditions, unsplit)
     if len(problem.outputs) != 1:
         raise InputError(f"must have one output, not {len(problem.outputs)}", "function")
     found = problem.maximise(problem.outputs[0], goal, budget)
@@ -177,7 +177,7 @@ def enclose_range(
     tolerance: float = 1e-4,
     budget: int = 20_000,
     purpose: str = "range",
-) -> Range:
+) -> RangeBounds:
     """Bound each output over the box, to within ``tolerance`` times the width of its range.
 
     ``budget`` is for each bound. When it runs out the bound still holds, but is not tight. The
@@ -188,7 +188,7 @@ def enclose_range(
     >>> found.upper.round(3).tolist()
     [0.25]
     """
-    problem = _Problem(function, lower, upper, conditions)
+    problem = _BoxProblem(function, lower, upper, conditions)
     count = len(problem.outputs)
     least, most, tight, excess = np.empty(count), np.empty(count), np.empty(count, bool), 0.0
     for index, (output, width) in enumerate(zip(problem.outputs, _widths(problem), strict=True)):
@@ -204,10 +204,10 @@ def enclose_range(
             excess = max(excess, gap / reached)
     bounded = bool((least > -np.inf).all() and (most < np.inf).all())
     record = problem.record(purpose, "proved" if bounded else "undecided", excess)
-    return Range(least, most, tight, record)
+    return RangeBounds(least, most, tight, record)
 
 
-def _widths(problem: _Problem) -> Array:
+def _widths(problem: _BoxProblem) -> Array:
     """Underestimate the width of each output's range from a fixed sample."""
     shares = np.random.default_rng(0).uniform(-0.2, 1.2, (problem.lower.size, 256)).clip(0, 1)
     points = problem.lower[:, None] + shares * (problem.upper - problem.lower)[:, None]

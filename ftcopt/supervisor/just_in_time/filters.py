@@ -12,7 +12,6 @@ from ftcopt.arrays import Array
 from ftcopt.diagnosis.detection.thresholds import sigmas
 from ftcopt.simulation import Context, Loop, Scenario
 from ftcopt.simulation.engine.engine import Engine
-from ftcopt.solvers.graphs.building import column
 
 MAX_RESPONSE = 4000
 
@@ -32,15 +31,6 @@ def fading_line(loop: Loop, value: ca.SX, time: float, start: Any) -> tuple[ca.S
     once = fading_mean(loop, value, time, start)
     twice = fading_mean(loop, once, time, start)
     return 2 * once - twice, (once - twice) / time if time else 0 * value
-
-
-def window_slope(loop: Loop, value: ca.SX, intervals: int, step: float) -> ca.SX:
-    """The slope of the least-squares line through this sample and the ``intervals`` before it."""
-    past = loop.memory(np.zeros(intervals))
-    window = column(past, value)
-    loop.update(past, window[1:])
-    offsets = np.arange(intervals + 1) - intervals / 2
-    return ca.dot(ca.DM(offsets / (offsets @ offsets * step)), window)
 
 
 class Scatter(NamedTuple):

@@ -13,6 +13,7 @@ from ftcopt.diagnosis.detection.thresholds import sigmas
 from ftcopt.sets.safe_set import SafeSet
 from ftcopt.simulation import Context, Loop
 from ftcopt.solvers.graphs.building import column
+from ftcopt.supervisor.just_in_time.design import BackupDesign
 from ftcopt.supervisor.just_in_time.filters import SignalNoise, fading_line, fading_mean
 
 # The standard deviations by which a bound errs on the safe side, where a wrong call does not in
@@ -40,14 +41,15 @@ class Margin:
         self, context: Context, loop: Loop, found: SafeSet, values: ca.SX, armed: ca.SX
     ) -> None:
         self.context, self.loop, self.found = context, loop, found
+        self.design = BackupDesign.from_json(context.design)
         self._values, self._armed = values, armed
         self.value = self.tested = self.high = found.margin(context.plant, values)
         self.noisy, self.steady, self.exposed, self.filter_time = False, True, False, 0.0
 
     def allow_for(self, noise: SignalNoise, filter_time: float | None) -> None:
         """Filter the set's variables, which are the first of the signals of ``noise``."""
-        context, loop, design = self.context, self.loop, self.context.design
-        plant, centre = context.plant, np.array(design["centre"])
+        context, loop, design = self.context, self.loop, self.design
+        plant, centre = context.plant, np.array(design.centre)
         step, own = plant.sample_time, slice(len(centre))
         raw = self._spreads(noise.behind(own, 0.0).covariance).max()
         if not raw:
@@ -58,7 +60,7 @@ class Margin:
         if filter_time is None:
             # A fit over N samples scatters by raw sqrt(1.25 / N), and when the margin starts to
             # fall by `loss` a sample, it is late by up to N loss / e. This N makes them equal.
-            loss = max(design["loss"], 1e-12)
+            loss = max(design.loss, 1e-12)
             samples = (CAUTION * raw * math.sqrt(1.25) * math.e / loss) ** (2 / 3)
             filter_time = min(max(samples - 1, 0.0) * step, plant.scales.time / 4)
         self.noisy, self.filter_time = True, filter_time
@@ -99,13 +101,13 @@ class Margin:
                 )
                 values = plant.limited([beyond[name] for name in plant.states])
                 firm[i] |= ((values < low) | (values > high)).any()
-        spare = room - self.context.design["threshold"]
+        spare = room - self.design.threshold
         return wander > np.where(firm, FIRM, SOFT) * spare, firm
 
     def _spreads(self, covariance: Array) -> Array:
         """The standard deviation of the distance to each face; for a level set, its worst."""
         found, plant = self.found, self.context.plant
-        x, centre = ca.SX.sym("x", len(covariance)), self.context.design["centre"]
+        x, centre = ca.SX.sym("x", len(covariance)), self.design.centre
         excess = found.excess(plant, x)
         if found.A is not None:
             rows = ca.Function("rows", [x], [ca.jacobian(excess, x)])(centre).full()

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from functools import partial
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import casadi as ca
 import numpy as np
@@ -12,31 +12,31 @@ from ftcopt.errors import InputError
 from ftcopt.simulation import Context, Estimates, Loop, Run, switch
 from ftcopt.simulation.protocol.estimates import has_estimate
 from ftcopt.solvers.graphs.building import column
+from ftcopt.supervisor.just_in_time.design import BackupDesign
 from ftcopt.supervisor.just_in_time.exhibits import run_chart
 from ftcopt.supervisor.just_in_time.filters import SignalNoise
-from ftcopt.supervisor.just_in_time.forecast import Forecast
 from ftcopt.supervisor.just_in_time.margin import Margin
+from ftcopt.supervisor.just_in_time.prediction import FaultPredictor
 from ftcopt.supervisor.just_in_time.roles import FAULT_ESTIMATOR, Roles
-
-if TYPE_CHECKING:
-    from ftcopt.supervisor.just_in_time.kind import JustInTime
+from ftcopt.supervisor.just_in_time.settings import JustInTimeSettings
 
 
-class Watch:
+class MarginMonitor:
     """All that it remembers of a run is in the loop's settings, which each run starts afresh."""
 
-    def __init__(self, settings: JustInTime, context: Context, loop: Loop) -> None:
-        self.settings, self.context, self.design = settings, context, context.design
-        self.roles, self.set = Roles(settings, context), self.design["set"]
-        self.found, self.threshold = context.safe_set(self.set), self.design["threshold"]
-        self.forecasts = self._forecasts(loop)
+    def __init__(self, settings: JustInTimeSettings, context: Context, loop: Loop) -> None:
+        self.settings, self.context = settings, context
+        self.design = BackupDesign.from_json(context.design)
+        self.roles, self.set = Roles(settings, context), self.design.set
+        self.found, self.threshold = context.safe_set(self.set), self.design.threshold
+        self.predictors = self._predictors(loop)
         self.armed = loop.setting(0, "supervisor.armed", record=True)
         self.margin = margin = Margin(context, loop, self.found, self._variables(loop), self.armed)
         noise = self._noise() if context.noise.any() else None
         if noise is not None and settings.rule != "printed":
             margin.allow_for(noise, settings.filter_time)
-        for i, forecast in enumerate(self.forecasts):
-            forecast.connect(loop, noise, len(self.found.variables) + i)
+        for i, predictor in enumerate(self.predictors):
+            predictor.connect(loop, noise, len(self.found.variables) + i)
         self.decided, self.switched = loop.setting(0), loop.setting(0)
         self._arm(loop)
 
@@ -60,14 +60,14 @@ class Watch:
             values.append(Estimates(context, loop, sources).state(name) if own else loop.read(name))
         return column(*values)
 
-    def _forecasts(self, loop: Loop) -> list[Forecast]:
+    def _predictors(self, loop: Loop) -> list[FaultPredictor]:
         settings, context, found = self.settings, self.context, []
         for fault in context.plant.faults:
             sources = [
                 s for s in settings.observer or context.observers if has_estimate(loop, s, fault)
             ]
             if sources:
-                found.append(Forecast(settings, context, fault, sources[0]))
+                found.append(FaultPredictor(settings, context, fault, sources[0]))
         if settings.rule == "printed" and not found:
             raise InputError(
                 "the printed rule needs an observer that estimates a fault, such as kind = "
@@ -78,9 +78,9 @@ class Watch:
 
     def _noise(self) -> SignalNoise:
         def read(loop: Loop) -> ca.SX:
-            return column(self._variables(loop), loop.read(*(f.signal for f in self.forecasts)))
+            return column(self._variables(loop), loop.read(*(f.signal for f in self.predictors)))
 
-        memory = max([self.context.plant.scales.time, *(f.lag for f in self.forecasts)])
+        memory = max([self.context.plant.scales.time, *(f.lag for f in self.predictors)])
         return SignalNoise(self.context, read, memory)
 
     def _arm(self, loop: Loop) -> None:
@@ -89,16 +89,18 @@ class Watch:
         # Set when the cause is one that no estimate will show the end of.
         self.lasting = loop.setting(0)
         idle = (1 - armed) * (1 - self.decided)
-        for forecast in self.forecasts:
-            loop.wake_when(idle * forecast.critical, partial(self._predicted, forecast))
-        calm = column(1, *(f.harmless * (1 - f.critical) for f in self.forecasts))
+        for predictor in self.predictors:
+            loop.wake_when(idle * predictor.critical, partial(self._predicted, predictor))
+        calm = column(1, *(f.harmless * (1 - f.critical) for f in self.predictors))
         loop.wake_when(armed * (1 - self.lasting) * (1 - self.decided) * ca.mmin(calm), self._calm)
         if self.margin.steady:
             return
         loop.on_event(self._announced)
-        foreseen = 0 < sum(bool(f.curves) for f in self.forecasts) == len(self.context.plant.faults)
+        foreseen = (
+            0 < sum(bool(f.curves) for f in self.predictors) == len(self.context.plant.faults)
+        )
         if self.margin.exposed or not foreseen:
-            half = (self.design["operating_point_margin"] + self.threshold) / 2
+            half = (self.design.operating_point_margin + self.threshold) / 2
             reason = f"the margin is surely below {half:.3g}, half way to its threshold"
             loop.wake_when(idle * (self.margin.high <= half), lambda run: self._raise(run, reason))
 
@@ -112,8 +114,8 @@ class Watch:
                 cause += "; noise in the margin is now read on the safe side"
             run.event("armed", cause, **details)
 
-    def _predicted(self, forecast: Forecast, run: Run) -> None:
-        self._raise(run, forecast.reason(run), False, fault=forecast.fault)
+    def _predicted(self, predictor: FaultPredictor, run: Run) -> None:
+        self._raise(run, predictor.reason(run), False, fault=predictor.fault)
 
     def _announced(self, run: Run, event: dict[str, Any]) -> None:
         told = event["kind"] == "fault" and event.get("announced")
@@ -122,7 +124,9 @@ class Watch:
 
     def _calm(self, run: Run) -> None:
         run.set(self.armed, 0)
-        run.event("disarmed", "every estimate is below half of what the nominal loop bears")
+        run.event(
+            "disarmed", "every estimate is below half of the least fault that needs the backup"
+        )
 
     def _at_threshold(self, run: Run) -> None:
         margin, tested = run[f"{self.set}.margin"], run["supervisor.bound"]
@@ -191,4 +195,4 @@ class Watch:
             "least_margin": float(run.column(f"{self.set}.margin").min(initial=np.inf)),
         }
         if run.detailed:
-            run.show(run_chart(self.context, run, self.forecasts, self.margin))
+            run.show(run_chart(run, self.predictors, self.margin))

@@ -3,24 +3,23 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 from ftcopt.errors import InputError, unknown
+from ftcopt.exhibits import Exhibit, Table
 from ftcopt.simulation import Context, Controller
 from ftcopt.simulation.protocol.estimates import state_observer
-
-if TYPE_CHECKING:
-    from ftcopt.supervisor.just_in_time.kind import JustInTime
+from ftcopt.supervisor.just_in_time.settings import JustInTimeSettings
 
 FAULT_ESTIMATOR = "fault-estimator"
 # A set for a controller without an explicit law is designed on an LQR with this suffix.
-STAND_IN = "-linear"
+SURROGATE = "-linear"
 
 
 class Roles:
     """The ``nominal`` and ``backup`` controllers, and those that are on ``afterwards``."""
 
-    def __init__(self, settings: JustInTime, context: Context) -> None:
+    def __init__(self, settings: JustInTimeSettings, context: Context) -> None:
         self.settings, self.context = settings, context
         controllers = context.controllers
         shutdown = [] if settings.shutdown is None else [settings.shutdown]
@@ -32,7 +31,7 @@ class Roles:
             for name in names or ():
                 if name not in controllers:
                     raise unknown("controller", name, controllers, key)
-        real = [n for n in controllers if not self._stands_in(n) and n not in shutdown]
+        real = [n for n in controllers if not self._is_surrogate(n) and n not in shutdown]
         if settings.backup is None:
             self.backup = [name for name in real if not controllers[name].active] or real[1:][-1:]
         elif not settings.backup:
@@ -46,9 +45,9 @@ class Roles:
             [name for name in (*self.backup, *self.nominal) if name not in settings.off]
         )
 
-    def _stands_in(self, name: str) -> bool:
+    def _is_surrogate(self, name: str) -> bool:
         controllers = self.context.controllers
-        model = name.removesuffix(STAND_IN)
+        model = name.removesuffix(SURROGATE)
         return model != name and model in controllers and not self.has_law(model)
 
     def has_law(self, name: str) -> bool:
@@ -89,7 +88,7 @@ class Roles:
     def fits(self, name: str) -> bool:
         """Whether a set is designed for the loop that runs after the switch.
 
-        Any law may stand in for a controller that does not run one.
+        Any law may be the surrogate of a controller that does not run one.
         """
         listed = self.context.sets[name].controllers
         designed = self._owners(list(self.context.controllers) if listed is None else listed)
@@ -122,7 +121,7 @@ class Roles:
             for name in afterwards:
                 if name in context.controllers and not self.has_law(name):
                     inputs = context.controllers[name].driven(plant)
-                    name += STAND_IN
+                    name += SURROGATE
                     added[f"controllers.{name}"] = {
                         "kind": "lqr",
                         "inputs": inputs,
@@ -146,3 +145,23 @@ class Roles:
         if settings.rule == "printed":
             added[f"observers.{FAULT_ESTIMATOR}"] = {"kind": "functional"}
         return added
+
+    def check(self) -> list[Exhibit]:
+        """Refuse settings that do not fit the plant, and list the self."""
+        plant, settings = self.context.plant, self.settings
+        plant.index("disturbances", list(settings.disturbances), "disturbances")
+        plant.index("faults", list(settings.critical_pairs), "critical_pairs")
+        if settings.critical_pairs and settings.rule != "printed":
+            raise InputError('is only for rule = "printed"; leave it out', "critical_pairs")
+        lawless = not all(map(self.has_law, self.nominal))
+        if settings.rule == "printed" and lawless and not settings.critical_pairs:
+            raise InputError(
+                "cannot be computed, as a nominal controller has no explicit law; give them",
+                "critical_pairs",
+            )
+        rows = [
+            ["on from the start", ", ".join(self.nominal) or "none"],
+            ["backup", ", ".join(self.backup)],
+            ["set", " or ".join(self.sets())],
+        ]
+        return [Table("Just-in-time backup", ["role", "name"], rows)]

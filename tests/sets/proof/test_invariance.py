@@ -6,8 +6,8 @@ import casadi as ca
 import numpy as np
 import pytest
 
-from ftcopt.sets.proof.escape import simulate_escape
 from ftcopt.sets.proof.faces import Faces
+from ftcopt.sets.proof.falsify import simulate_escape
 from ftcopt.sets.proof.invariance import prove_invariance
 from ftcopt.sets.proof.threshold import covering_threshold
 from ftcopt.sets.proof.uncertain import UncertainFlow

@@ -152,7 +152,7 @@ def test_controllers_without_a_law():
     study = ftcopt.Study(PLANT | {"controllers": controllers})
     found = design(study)
     assert found["backup"] == ["spare"] and found["critical"] == {}
-    assert found["threshold"] >= 23.25 * (np.exp(0.01) - 1) and "stands in" in found["notes"][0]
+    assert found["threshold"] >= 23.25 * (np.exp(0.01) - 1) and "approximates" in found["notes"][0]
     assert study.simulate(fault(40)).events("switch")[0]["to"] == "spare"
 
 

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from typing import TYPE_CHECKING, Any
 
 import casadi as ca
 import numpy as np
@@ -12,15 +11,14 @@ from ftcopt.diagnosis.detection.thresholds import sigmas
 from ftcopt.errors import InputError
 from ftcopt.simulation import Context, Loop, Run
 from ftcopt.solvers.graphs.building import column
-from ftcopt.supervisor.just_in_time.filters import (
-    SignalNoise,
-    fading_line,
-    fading_mean,
-    window_slope,
+from ftcopt.supervisor.just_in_time.design import BackupDesign
+from ftcopt.supervisor.just_in_time.equations import (
+    beyond_critical,
+    predicted_fault,
+    regression_slope,
 )
-
-if TYPE_CHECKING:
-    from ftcopt.supervisor.just_in_time.kind import JustInTime
+from ftcopt.supervisor.just_in_time.filters import SignalNoise, fading_line, fading_mean
+from ftcopt.supervisor.just_in_time.settings import JustInTimeSettings
 
 # A fault has begun when its estimate passes this share of its scale, and its noise.
 VISIBLE = 0.01
@@ -29,14 +27,16 @@ GONE = 0.2
 MAX_WINDOW = 2000
 
 
-class Forecast:
+class FaultPredictor:
     """Writes ``supervisor.FAULT.predicted``: estimate + (lag + horizon) * slope.
 
     ``critical`` holds at a sample at which the fault calls for watching the margin, and
     ``harmless`` at one at which it clearly does not.
     """
 
-    def __init__(self, settings: JustInTime, context: Context, fault: str, source: str) -> None:
+    def __init__(
+        self, settings: JustInTimeSettings, context: Context, fault: str, source: str
+    ) -> None:
         self.context, self.fault, self.signal = context, fault, f"{source}.{fault}"
         self.source = source
         plant, self.printed = context.plant, settings.rule == "printed"
@@ -47,8 +47,8 @@ class Forecast:
         usual = max((self.lag or plant.scales.time / 3) / 4, 4 * plant.sample_time)
         self.window = settings.regression_window or usual
         self.horizon = usual if settings.prediction_horizon is None else settings.prediction_horizon
-        self.curves = context.design["critical"].get(fault, [])
-        computed = [pair for curve in self.curves for pair in curve["pairs"]]
+        self.curves = BackupDesign.from_json(context.design).critical.get(fault, [])
+        computed = [pair for curve in self.curves for pair in curve.pairs]
         self.pairs: Sequence[Sequence[float]] = settings.critical_pairs.get(fault, computed)
 
     def amount(self, value: float) -> str:
@@ -70,7 +70,8 @@ class Forecast:
         ahead = [_filtered(loop, estimate, *fit) for fit in fits]
         predicted = ahead[0]
         if self.printed:
-            predicted = estimate + (self.lag + self.horizon) * self._exact_slope(loop, estimate)
+            slope = self._exact_slope(loop, estimate)
+            predicted = predicted_fault(estimate, slope, lag + self.horizon)
         self.predicted = f"supervisor.{self.fault}.predicted"
         loop.write(self.predicted, loop.hold(predicted), plant.units[self.fault])
         self._find_onset(loop, estimate, noise, place)
@@ -85,18 +86,16 @@ class Forecast:
                 scatter = noise.behind([place], time, lead)
                 spread, factor = float(np.sqrt(scatter.covariance[0, 0])), scatter.factor(loop)
             for curve in self.curves:
-                level = abs(curve["bears"]) + self.bias + z * spread * factor
-                excess = np.sign(curve["end"]) * value - ca.fmax(level, self._visible)
-                tests.append((excess, value, curve["bears"]))
+                level = abs(curve.bears) + self.bias + z * spread * factor
+                excess = np.sign(curve.end) * value - ca.fmax(level, self._visible)
+                tests.append((excess, value, curve.bears))
         best = tests[0]
         for test in tests[1:]:
             best = tuple(
                 ca.if_else(test[0] > best[0], *both) for both in zip(test, best, strict=True)
             )
         self.critical, self._figures = best[0] > 0, loop.probe(column(*best[1:]))
-        sides = [
-            np.sign(c["end"]) * v < abs(c["bears"]) / 2 for c in self.curves for v in ahead[-2:]
-        ]
+        sides = [np.sign(c.end) * v < abs(c.bears) / 2 for c in self.curves for v in ahead[-2:]]
         self.harmless = ca.mmin(column(1, *sides))
 
     def _exact_slope(self, loop: Loop, estimate: ca.SX) -> ca.SX:
@@ -108,7 +107,10 @@ class Forecast:
                 "shorten it",
                 "regression_window",
             )
-        return window_slope(loop, estimate, intervals, step)
+        past = loop.memory(np.zeros(intervals))
+        window = column(past, estimate)
+        loop.update(past, window[1:])
+        return regression_slope(window, step)
 
     def _find_onset(self, loop: Loop, estimate: ca.SX, noise: SignalNoise | None, at: int) -> None:
         """Wait until the estimate shows, then follow its slope back to zero."""
@@ -152,17 +154,9 @@ class Forecast:
         return None
 
     def _compare_with_table(self, loop: Loop) -> None:
-        """Eq. 38 of the paper: each size applies up to its time, and none after the last."""
         age, predicted = loop.time - self.onset, loop.read(self.predicted)
         slack = 1e-6 * self.context.plant.sample_time
-        critical, passed = ca.SX(0), ca.SX(0)
-        for sign in (1, -1):
-            level: Any = np.inf
-            for size, time in sorted(self.pairs, key=lambda pair: -pair[1]):
-                if sign * size > 0:
-                    level = ca.if_else(age <= time + slack, sign * size, level)
-            above = (age > 0) * (sign * predicted > ca.SX(level))
-            critical, passed = critical + above, ca.if_else(above, sign * level, passed)
+        critical, passed = beyond_critical(predicted, age, self.pairs, slack)
         self.critical, self.harmless = critical, ca.SX(0)
         self._figures = loop.probe(column(predicted, passed))
 
@@ -170,8 +164,8 @@ class Forecast:
         """Why ``critical`` holds now."""
         figures = run.get(self._figures)
         value, level = map(self.amount, figures)
-        what = "the critical size for its age" if self.printed else "what the nominal loop bears"
-        if not self.printed and any(curve["end"] == figures[1] for curve in self.curves):
+        what = "the critical size for its age" if self.printed else "the most that needs no backup"
+        if not self.printed and any(curve.end == figures[1] for curve in self.curves):
             what = "the end of its range"
         return f"{self.fault} is predicted to reach {value}, beyond {what}, {level}"
 
@@ -179,5 +173,4 @@ class Forecast:
 def _filtered(loop: Loop, estimate: ca.SX, time: float, lead: float | None) -> ca.SX:
     if lead is None:
         return fading_mean(loop, estimate, time, 0.0)
-    value, slope = fading_line(loop, estimate, time, 0.0)
-    return value + lead * slope
+    return predicted_fault(*fading_line(loop, estimate, time, 0.0), lead)

@@ -1,8 +1,13 @@
-"""A closed loop, linearised at its operating point and stepped as the simulation steps it."""
+"""A closed loop, linearised at its operating point and stepped as the simulation steps it.
+
+Ranjan and Kravaris, J. Process Control (2024) 103329: ``Corner`` is their Eqs. 16-17, and
+``recursion`` finds its maximal admissible set, Eq. 19, by Eq. 22. Their safe set, Eq. 25, is the
+intersection of those sets over all constant faults. They take that to be the set at the largest
+fault, but the sets shift as well as shrink, so that is only an option here.
+"""
 
 from __future__ import annotations
 
-import itertools
 import math
 from dataclasses import dataclass
 
@@ -13,6 +18,8 @@ from ftcopt.arrays import Array
 from ftcopt.errors import DesignError, InputError
 from ftcopt.plant.linear import discretise
 from ftcopt.sets.closed_loop import ClosedLoop
+from ftcopt.sets.proof.sampling import corners
+from ftcopt.sets.proof.uncertain import law_periods
 
 # Each range doubles the number of corners.
 MAX_RANGES = 6
@@ -39,24 +46,11 @@ class Corner:
         return Corner(A, self.B[kept], self.offset[kept], self.C[:, kept], self.D, self.e)
 
 
-def corners(lower: Array, upper: Array, what: str, remedy: str) -> list[Array]:
-    """The corners of a box, each once."""
+def few_corners(lower: Array, upper: Array, what: str, remedy: str) -> Array:
+    """The corners of a box, of which there must not be too many."""
     if (count := int((lower < upper).sum())) > MAX_RANGES:
         raise InputError(f"{count} {what} have a range, and at most {MAX_RANGES} may; {remedy}")
-    sides = (sorted({low, high}) for low, high in zip(lower, upper, strict=True))
-    return [np.array(corner, dtype=float) for corner in itertools.product(*sides)]
-
-
-def law_periods(loop: ClosedLoop) -> Array:
-    """The time between updates of each variable of the loop; 0 for one that flows."""
-    plant, periods = loop.plant, np.zeros(len(loop.variables))
-    owners = [name.rpartition(".")[0] for name in loop.variables]
-    for owner in set(owners) - {""}:
-        own = [i for i, name in enumerate(owners) if name == owner]
-        for i in loop.driven:
-            if ca.depends_on(loop.commands[i], loop.x[own]):
-                periods[own] = loop.periods[plant.inputs[i]]
-    return periods
+    return corners(lower, upper)
 
 
 class SteppedLoop:

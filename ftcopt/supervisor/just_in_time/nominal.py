@@ -4,15 +4,17 @@ from __future__ import annotations
 
 import math
 from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
 from typing import Any
 
 import casadi as ca
 import numpy as np
 
 from ftcopt.arrays import Array
-from ftcopt.sets.admissible.model import law_periods
 from ftcopt.sets.closed_loop import ClosedLoop
-from ftcopt.sets.proof.ranges import INNER_SHARES, curved, range_samples
+from ftcopt.sets.proof.falsify import held_steps
+from ftcopt.sets.proof.sampling import INNER_SHARES, EdgeRays, curved, range_samples
+from ftcopt.sets.proof.uncertain import law_periods
 from ftcopt.sets.safe_set import SafeSet
 from ftcopt.simulation import Loop, Scenario
 from ftcopt.simulation.engine.engine import Engine
@@ -26,7 +28,7 @@ MAX_INTERVALS = 50
 SAFETY = 1.2
 
 
-class Unaided:
+class NominalLoop:
     """The nominal ``loop`` and the margin of its state.
 
     ``idle`` gives the set's variables that the loop lacks: the states of laws that are off.
@@ -59,13 +61,15 @@ class Unaided:
         u = ca.SX.sym("u", len(plant.inputs))
         bent = np.append(self.bent, curved(loop.rate(False, u), u[free, 0]))
         cases = range_samples(np.append(loop.lower, low), np.append(loop.upper, high), bent)
-        given, rays = np.repeat(cases, RAYS, axis=0).T, self._rays()
+        given, many = np.repeat(cases, RAYS, axis=0).T, self.margin.map(RAYS)
+        scale = np.where(np.isin(range(len(loop.scale)), self.watched), loop.scale, 0.0)
+        rays = EdgeRays(lambda x: many(x.T).full().ravel(), loop.centre, scale, RAYS)
         # On the edge itself a root may have a slope without bound, which would set the step.
-        near_edge = np.tile(self._along(rays, 0.01 * self.room), len(cases))
+        near_edge = np.tile(rays.points(0.01 * self.room).T, len(cases))
         worst = self._least_margin(horizon, free, near_edge, given).map(given.shape[1])
         level = 0.0
         for _ in range(20):
-            starts = np.tile(self._along(rays, level), len(cases))
+            starts = np.tile(rays.points(level).T, len(cases))
             margins = worst(starts, given).full()
             self.worst = starts[:, margins.argmin()]
             deficit = max(-margins.min(), 0.0)
@@ -75,27 +79,6 @@ class Unaided:
             if deficit <= 0.02 * level:
                 return min(SAFETY * level, (level + self.room) / 2)
         return np.inf
-
-    def _rays(self) -> Array:
-        """Random directions, spread according to the shape of the set."""
-        loop, random = self.loop, np.random.default_rng(0)
-        rays = np.zeros((len(loop.variables), RAYS))
-        shape = np.diag(loop.scale[self.watched])
-        for _ in range(3):
-            rays[self.watched] = shape @ random.normal(size=(shape.shape[1], RAYS))
-            shape = (self._along(rays, 0.0) - loop.centre[:, None])[self.watched] / RAYS**0.5
-        return rays
-
-    def _along(self, rays: Array, level: float) -> Array:
-        """The point on each ray from the operating point at which the margin is ``level``."""
-        centre = self.loop.centre[:, None]
-        low, high = np.full(RAYS, -30.0), np.full(RAYS, 30.0)
-        margins = self.margin.map(RAYS)
-        for _ in range(26):
-            middle = (low + high) / 2
-            inside = margins(centre + rays * 2**middle).full().ravel() >= level
-            low, high = np.where(inside, middle, low), np.where(inside, high, middle)
-        return centre + rays * 2**low
 
     def _least_margin(
         self, horizon: float, free: list[int], points: Array, given: Array
@@ -119,18 +102,24 @@ class Unaided:
         A = A.reshape(size, -1, size).transpose(1, 0, 2)
         fastest = np.abs(np.linalg.eigvals(A[np.isfinite(A).all(axis=(1, 2))])).max(initial=0.0)
         steps = int(np.clip(np.ceil(2 * fastest * horizon / intervals), 1, 400 // intervals))
-        h, x, least = horizon / intervals / steps, loop.x, self.margin(loop.x)
-        for _ in range(intervals):
-            held = x
-            for _ in range(steps):
-                k1 = rate(x, held, p)
-                k2 = rate(x + h / 2 * k1, held, p)
-                k3 = rate(x + h / 2 * k2, held, p)
-                x = x + h / 6 * (k1 + 2 * k2 + 2 * k3 + rate(x + h * k3, held, p))
-                # The equations may be undefined just outside the set, as a root is below zero.
-                margin = self.margin(x)
-                least = ca.if_else(margin > -np.inf, ca.fmin(least, margin), least)
+        least = self.margin(loop.x)
+        for x in held_steps(rate, loop.x, p, horizon / intervals, steps, intervals):
+            # The equations may be undefined just outside the set, as a root is below zero.
+            margin = self.margin(x)
+            least = ca.if_else(margin > -np.inf, ca.fmin(least, margin), least)
         return ca.Function("least", [loop.x, p], [least])
+
+
+@dataclass(frozen=True)
+class CriticalCurve:
+    """(size, critical time) ``pairs`` from ``end`` towards zero.
+
+    Steps up to ``bears``, which is the stored name of the paper's f_nc, never leave the set.
+    """
+
+    end: float
+    bears: float
+    pairs: Sequence[Sequence[float]]
 
 
 class CriticalFaults:
@@ -140,8 +129,8 @@ class CriticalFaults:
     the fault; by default both for no time and for very long.
     """
 
-    def __init__(self, unaided: Unaided, horizon: float | None, lead: float | None) -> None:
-        self.unaided, loop, plant = unaided, unaided.loop, unaided.plant
+    def __init__(self, nominal: NominalLoop, horizon: float | None, lead: float | None) -> None:
+        self.nominal, loop, plant = nominal, nominal.loop, nominal.plant
         self._sampled = any(loop.periods.values())
         self.horizon = horizon or 10 * self._slowest()
         if self._sampled:
@@ -151,7 +140,7 @@ class CriticalFaults:
         self.cases: list[tuple[Array, Array]] = []
         self.healthy = True
         for others in range_samples(
-            loop.lower[faults:], loop.upper[faults:], unaided.bent[faults:]
+            loop.lower[faults:], loop.upper[faults:], nominal.bent[faults:]
         ):
             d = np.append(np.zeros(faults), others)
             if not lead:
@@ -163,13 +152,13 @@ class CriticalFaults:
                 self.cases.append((loop.centre, d))
 
     def _slowest(self) -> float:
-        loop, slowest = self.unaided.loop, self.unaided.plant.scales.slowest
+        loop, slowest = self.nominal.loop, self.nominal.plant.scales.slowest
         A = loop.function(ca.jacobian(loop.rate(), loop.x))(loop.centre, loop.nominal).full()
         rates = np.abs(np.linalg.eigvals(np.nan_to_num(A, posinf=0, neginf=0)).real)
         return 1 / rates[rates > 1e-3 / slowest].min(initial=1 / slowest)
 
     def _build(self) -> Engine:
-        closed, plant, loop = self.unaided.loop, self.unaided.plant, Loop()
+        closed, plant, loop = self.nominal.loop, self.nominal.plant, Loop()
         size = len(closed.variables)
         given = loop.setting(np.zeros(size + closed.d.numel()))
         loop.on_start(lambda run: run.set(given, self._given))
@@ -189,12 +178,12 @@ class CriticalFaults:
             loop.rate(slot, slot + due * period * rate if period else rate)
         for i, slot in enumerate(slots):
             loop.write(f"x{i}", slot)
-        loop.write("margin", self.unaided.margin(x))
+        loop.write("margin", self.nominal.margin(x))
         loop.wake_when(loop.read("margin") < 0, lambda run: run.stop("outside"))
         return Engine(loop)
 
     def _times(self, length: float) -> Array:
-        step = self.unaided.plant.sample_time
+        step = self.nominal.plant.sample_time
         if self._sampled or length <= 100 * step:
             return step * np.arange(math.ceil(length / step) + 1, dtype=np.float64)
         later = np.geomspace(100 * step, length, 2 + int(100 * math.log(length / (100 * step))))
@@ -220,12 +209,20 @@ class CriticalFaults:
             least = min(least, self._exit(start, step, min(max(least, 1e-300), self.horizon)))
         return least
 
-    def curve(self, fault: int, end: float) -> dict[str, Any]:
-        """Pairs from ``end`` towards zero, and the largest step that the loop ``bears``."""
-        bears = end
+    def curves(self) -> dict[str, list[CriticalCurve]]:
+        """For each fault, a curve towards each end of its range, or else of its scale."""
+        loop, plant, found = self.nominal.loop, self.nominal.plant, {}
+        for i, fault in enumerate(plant.faults):
+            ends = [end for end in (max(loop.upper[i], 0), min(loop.lower[i], 0)) if end]
+            ends = ends or [sign * plant.scales.f[i] for sign in (1, -1)]
+            found[fault] = [self._curve(i, end) for end in ends]
+        return found
+
+    def _curve(self, fault: int, end: float) -> CriticalCurve:
+        floor = end
         for case in self.cases:
             # A fault that acts nonlinearly may be at its worst short of the end of its range.
-            tried = bears * np.append(INNER_SHARES if self.unaided.bent[fault] else [], 1.0)
+            tried = floor * np.append(INNER_SHARES if self.nominal.bent[fault] else [], 1.0)
             leaving = (size for size in tried if np.isfinite(self.time(fault, size, [case])))
             low, high = 0.0, float(next(leaving, 0.0))
             if not high:
@@ -234,7 +231,7 @@ class CriticalFaults:
                 middle = (low + high) / 2
                 inside = np.isinf(self.time(fault, middle, [case]))
                 low, high = (middle, high) if inside else (low, middle)
-            bears = low
-        sizes = bears + (end - bears) * np.linspace(1, 0, SIZES + 1)[:-1] ** 2
-        pairs = [(size, self.time(fault, size)) for size in sizes if size != bears]
-        return {"end": end, "bears": bears, "pairs": [p for p in pairs if np.isfinite(p[1])]}
+            floor = low
+        sizes = floor + (end - floor) * np.linspace(1, 0, SIZES + 1)[:-1] ** 2
+        pairs = [(size, self.time(fault, size)) for size in sizes if size != floor]
+        return CriticalCurve(end, floor, [pair for pair in pairs if np.isfinite(pair[1])])

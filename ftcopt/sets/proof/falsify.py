@@ -1,0 +1,261 @@
+"""The search for counterexamples by simulation, which shares no arithmetic with a proof.
+
+A run holds the commands of sampled controllers, and its unknowns are constant. Runs that may refute
+a set are followed one by one with CVODES. Runs that are only counted advance together by
+Runge-Kutta steps, since a call of an integrator for each hold would cost too much.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from typing import Any
+
+import casadi as ca
+import numpy as np
+
+from ftcopt.arrays import Array
+from ftcopt.sets.closed_loop import ClosedLoop
+from ftcopt.sets.findings import SpotCheck
+from ftcopt.sets.proof.sampling import EdgeRays, level_edge, range_samples
+from ftcopt.sets.proof.uncertain import AS_READ, UncertainFlow, flow_of
+from ftcopt.sets.shapes.halfspaces import Halfspaces
+from ftcopt.sets.shapes.level_shells import Coordinates
+from ftcopt.solvers.integrate import cvodes
+from ftcopt.solvers.integrate.schemes import BOGACKI_SHAMPINE, CLASSIC
+
+_PRECISION = 1e-11
+_MOST_STEPS = 400
+# Held runs come in two rounds: (runs, moments looked at in a hold, whether inside the ranges too).
+_ROUNDS = ((200, 3, False), (50, 11, True))
+
+STARTS = 48
+# The share of the way to the edge at which a spot check starts. On the edge itself a start may lie
+# on a limit, and the least overshoot between two time steps would count.
+REACH = 0.99
+# In units of the scales: the error allowed in a step, and the excess that counts as broken.
+TOLERANCE, BROKEN = 1e-6, 1e-3
+# The work is bounded by counts and not by the clock, so that the result repeats.
+MAX_OPERATIONS, MAX_ROUNDS, STEPS_A_ROUND = 30_000_000, 200, 25
+# A run whose step has shrunk to this share of the horizon has met a singularity.
+STALLED = 1e-12
+
+
+@dataclass(frozen=True)
+class Escape:
+    """A run with constant ``unknowns`` that ends ``excess`` beyond a face.
+
+    It is ``confirmed`` if that is well above the integrator's error.
+    """
+
+    confirmed: bool
+    excess: float
+    times: Array
+    states: Array
+    unknowns: Array
+
+    def described(self, loop: ClosedLoop, flow: UncertainFlow) -> dict[str, Any]:
+        """The run as a set's ``counterexample``."""
+        return by_name(loop, flow.p, self.states[0], self.unknowns) | {
+            "time": float(self.times[-1]),
+            "end": dict(zip(loop.variables, self.states[-1].tolist(), strict=True)),
+            "margin": -float(self.excess),
+        }
+
+
+def by_name(loop: ClosedLoop, symbols: ca.SX, state: Array, values: Array) -> dict[str, Any]:
+    """A start and the ``values`` of the unknowns ``symbols``, as a scenario would need them."""
+    named = dict(zip(map(str, symbols.elements()), values.tolist(), strict=True))
+    found = {"state": dict(zip(loop.variables, state.tolist(), strict=True))}
+    for group in ("faults", "disturbances", "parameters"):
+        found[group] = {n: v for n, v in named.items() if n in getattr(loop.plant, group)}
+    before = {n.removesuffix(AS_READ): v for n, v in named.items() if n.endswith(AS_READ)}
+    return found | {"last_read": before} if before else found
+
+
+def _simulator(flow: UncertainFlow, period: float) -> Callable[..., Iterator[Array]]:
+    """(start, unknowns, counts) -> the state after each count of ``period``; NaN once it fails."""
+    read, every = flow.sampled, np.round(flow.periods / period)
+    # The change of the state is integrated, so that its distance from zero costs no accuracy.
+    change, origin, held = (ca.SX.sym("v", size) for size in (flow.size, flow.size, len(read)))
+    rate = ca.substitute(flow.reading(held).velocity, flow.x, origin + change)
+    given = ca.vertcat(origin, held, flow.p)
+    advance = cvodes.flow(change, given, rate, flow.scale, tolerance=_PRECISION)
+
+    def run(state: Array, unknowns: Array, counts: Array) -> Iterator[Array]:
+        seen = state[read]
+        for count, step in zip(counts, np.diff(counts * period, prepend=0), strict=True):
+            moved = cvodes.attempt(advance, 0, [*state, *seen, *unknowns], step)
+            state = state + (np.nan if moved is None else moved.full().ravel())
+            seen = np.where(count % every == 0, state[read], seen)
+            yield state
+
+    return run
+
+
+def simulate_escape(
+    flow: UncertainFlow, normal: Array, offset: float, state: Array, unknowns: Array
+) -> Escape:
+    """Follow the loop from a face for as long as it moves outward."""
+    period = flow.sample_time if flow.sampled else flow.time / 20
+    # The first sample is cut finely, since a run may turn back within it.
+    counts = np.append(np.geomspace(1e-6, 1, 21), np.arange(2, _MOST_STEPS))
+    if any(str(unknown).endswith(AS_READ) for unknown in flow.p.elements()):
+        # The next reading would show the controllers what has changed.
+        counts = counts[counts <= min(np.round(flow.periods / period), default=1)]
+    states = [state]
+    for reached in _simulator(flow, period)(state, unknowns, counts):
+        if not normal @ (reached - states[-1]) >= 0:
+            break
+        states.append(reached)
+    excess, times = float(normal @ states[-1] - offset), np.append(0, counts * period)
+    error = np.abs(normal) @ (100 * _PRECISION * flow.scale + 1e-14 * np.abs(state))
+    return Escape(bool(excess > error), excess, times[: len(states)], np.array(states), unknowns)
+
+
+def find_held_escape(
+    flow: UncertainFlow, corners: Array, beyond: Callable[[Array], Array]
+) -> tuple[int, Escape] | None:
+    """Look for a start between ``corners`` from which the held loop leaves a set within a hold.
+
+    A run lasts for the longest hold, in which the shorter ones are renewed. ``beyond`` gives a
+    state's scaled distance outside each face; the one crossed is returned.
+    """
+    rng, simulate = np.random.default_rng(0), _simulator(flow, flow.sample_time)
+    every = np.round(flow.periods / flow.sample_time)
+    readings = np.concatenate([np.arange(0, every.max(), count) for count in np.unique(every)])
+    for runs, moments, inner in _ROUNDS:
+        counts = np.union1d(readings, np.linspace(0, every.max(), moments + 1))
+        times = counts * flow.sample_time
+        for run in range(max(runs * (moments + 1) // counts.size, 12)):
+            pair = corners[rng.integers(len(corners), size=2)]
+            share = 0.0 if run % 2 else rng.random()
+            states = [pair[0] + share * (pair[1] - pair[0])]
+            if beyond(states[0]).max() > 1e3 * _PRECISION:
+                continue
+            shares = rng.random(flow.lower.size)
+            shares = np.clip(2 * shares - 0.5, 0, 1) if inner else shares.round()
+            unknowns = (1 - shares) * flow.lower + shares * flow.upper
+            for reached in simulate(states[0], unknowns, counts[1:]):
+                states.append(reached)
+                excess = beyond(reached)
+                if excess.max() > 1e4 * _PRECISION:
+                    path = times[: len(states)], np.array(states)
+                    return int(excess.argmax()), Escape(True, excess.max(), *path, unknowns)
+    return None
+
+
+def find_level_escape(
+    flow: UncertainFlow, chart: Coordinates, own: list[int], P: Array, level: float
+) -> Escape | None:
+    """:func:`find_held_escape` for z'Pz <= ``level``, where z is a map of the states ``own``."""
+    edge = level_edge(chart, P, level)
+    starts = np.tile(flow.centre, (len(edge), 1))
+    starts[:, own] = edge
+
+    def beyond(state: Array) -> Array:
+        z = chart.values(state[None, own])[0]
+        return np.sqrt([z @ P @ z / level]) - 1
+
+    found = find_held_escape(flow, starts, beyond) if len(edge) else None
+    return None if found is None else found[1]
+
+
+def held_steps(
+    rate: ca.Function, x: ca.SX, p: ca.SX, hold: float, steps: int, holds: int = 1
+) -> Iterator[ca.SX]:
+    """The state after each fixed step of x' = ``rate``(x, x at the start of the hold, p)."""
+    for _ in range(holds):
+        read = x
+        for _ in range(steps):
+            x, _ = CLASSIC.step(lambda state, _, read=read: rate(state, read, p), x, hold / steps)  # type: ignore[misc]
+            yield x
+
+
+def spot_check(
+    loop: ClosedLoop, shape: Halfspaces, kept: list[int], lower: Array, upper: Array, horizon: float
+) -> SpotCheck:
+    """Run the saturated loop, holds included, each start at one corner of ``lower``..``upper``.
+
+    ``shape`` is bounded, and in deviations of the ``kept`` variables in units of their scales.
+    """
+    flow, deviations = flow_of(loop), np.zeros((STARTS, len(loop.variables)))
+    centre = shape.centre()
+    edge = EdgeRays(shape.margin, centre, np.ptp(shape.bounds(), axis=0), STARTS).points(0.0, 52)
+    deviations[:, kept] = centre + REACH * (edge - centre)
+    cases = range_samples(lower, upper, np.zeros(lower.size, dtype=bool))
+    # A set on a line has only two points on its edge.
+    runs = np.hstack([deviations.round(9), cases[np.arange(STARTS) % len(cases)]])
+    deviations, cases = np.hsplit(np.unique(runs, axis=0), [flow.size])
+    starts = loop.centre + loop.scale * deviations
+    used = [loop.uncertain.index(str(p).removesuffix(AS_READ)) for p in flow.p.elements()]
+
+    times, steps, excess = _follow(flow, starts, cases[:, used], horizon)
+    broke = (excess > BROKEN).any(axis=1)
+    stalled = ~broke & (steps < STALLED * horizon)
+    first = int(np.where(broke, times, np.inf).argmin())
+    example = by_name(loop, loop.d, starts[first], cases[first]) if broke.any() else None
+    limits = [name for i, name in enumerate(flow.limit_names) if (excess[:, i] > BROKEN).any()]
+    duration = float(times[~broke & ~stalled].min(initial=horizon))
+    count, broken, lost = len(starts), int(broke.sum()), int(stalled.sum())
+    notes = [", ".join(limits), "sampled just inside the edge"]
+    if lost:
+        notes.append(f"{lost} could not be simulated")
+    if broken + lost < count:
+        time = f"{duration:.3g} {loop.plant.time_unit}".strip()
+        notes.append(f"{'the rest' if broken or lost else 'each'} run for {time}")
+    finding = f"{broken} of {count} starts broke a limit on the nonlinear plant"
+    finding += f" ({'; '.join(filter(None, notes))})"
+    return SpotCheck(count, broken, lost, duration, limits, example, finding)
+
+
+def _follow(
+    flow: UncertainFlow, starts: Array, unknowns: Array, horizon: float
+) -> tuple[Array, Array, Array]:
+    """The time, the step and the excess over each limit with which each run ends."""
+    step, count, limits = _step(flow, horizon), len(starts), flow.limits.numel()
+    clocks = np.tile([0.0, 1e-4 * horizon, *np.zeros(limits), *flow.periods], (count, 1))
+    runs = np.hstack([clocks, starts[:, flow.sampled], starts, unknowns])
+    times, steps, excess = runs[:, 0], runs[:, 1], runs[:, 2 : 2 + limits]
+    left = MAX_OPERATIONS // step.n_instructions()
+    at_once = int(np.clip(left // count, 1, STEPS_A_ROUND))
+    advance = step.fold(at_once)
+    for _ in range(MAX_ROUNDS):
+        going = (times < horizon) & (steps >= STALLED * horizon) & ~(excess > BROKEN).any(axis=1)
+        if not going.any():
+            break
+        runs[going] = advance.map(int(going.sum()))(runs[going].T).full().T
+        if (left := left - at_once * going.sum()) <= 0:
+            break
+    return times, steps, excess
+
+
+def _step(flow: UncertainFlow, horizon: float) -> ca.Function:
+    """One attempt at a Bogacki-Shampine step, which stops short at the next reading.
+
+    It maps a run to a run: (time, step, excess, next readings, last readings, state, unknowns).
+    """
+    read, x = flow.sampled, flow.x
+    t, wanted, excess = ca.SX.sym("t"), ca.SX.sym("h"), ca.SX.sym("excess", flow.limits.numel())
+    due, seen = ca.SX.sym("due", len(read)), ca.SX.sym("seen", len(read))
+    held = flow.reading(seen)
+    h = ca.mmin(ca.vertcat(wanted, due - t))
+    reached, slip = BOGACKI_SHAMPINE.step(lambda at, _: ca.substitute(held.velocity, x, at), x, h)
+    error, beyond = ca.norm_2(slip / flow.scale) / TOLERANCE, ca.substitute(held.limits, x, reached)
+    # Every comparison with NaN is false, so a step into the undefined is tried again shorter.
+    good = ca.logic_and(error <= 1, ca.sum1(beyond) < np.inf)
+    grown = ca.fmin(ca.fmin(4 * wanted, horizon / 50), 0.9 * h / ca.fmax(error, 1e-9) ** (1 / 3))
+    renew = due - (t + h) <= 1e-6 * ca.DM(flow.periods)
+    after = ca.vertcat(
+        t + h,
+        ca.if_else(h < wanted, wanted, grown),
+        beyond,
+        due + renew * ca.DM(flow.periods),
+        seen + renew * (reached[read, 0] - seen),
+        reached,
+        flow.p,
+    )
+    run = ca.vertcat(t, wanted, excess, due, seen, x, flow.p)
+    attempted = ca.if_else(good, after, ca.vertcat(t, h / 3, run[2:]))
+    ended = ca.logic_or(t >= horizon, ca.mmax(ca.vertcat(0, excess)) > BROKEN)
+    return ca.Function("step", [run], [ca.cse(ca.densify(ca.if_else(ended, run, attempted)))])

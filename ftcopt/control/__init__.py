@@ -7,8 +7,7 @@ from ftcopt.exports import on_first_use
 if TYPE_CHECKING:
     from ftcopt.control.accommodation import Accommodation
     from ftcopt.control.backstepping import Backstepping
-    from ftcopt.control.bounded import BoundedLyapunov
-    from ftcopt.control.bounded.robust import RobustLyapunov
+    from ftcopt.control.bounded import BoundedLyapunov, RobustLyapunov
     from ftcopt.control.flmpc import Flmpc
     from ftcopt.control.formula import Formulas
     from ftcopt.control.lqr import Lqr
@@ -41,7 +40,7 @@ __getattr__ = on_first_use(
         "Nmpc": "control.nmpc",
         "Pid": "control.pid",
         "Prospect": "simulation.protocol.recovery",
-        "RobustLyapunov": "control.bounded.robust",
+        "RobustLyapunov": "control.bounded",
         "Situation": "simulation.protocol.recovery",
     },
 )

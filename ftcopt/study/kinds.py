@@ -22,7 +22,7 @@ KINDS: dict[str, dict[str, Any]] = {
         "pid": "ftcopt.control.pid:Pid",
         "expression": "ftcopt.control.formula:Formulas",
         "bounded-lyapunov": "ftcopt.control.bounded:BoundedLyapunov",
-        "robust-lyapunov": "ftcopt.control.bounded.robust:RobustLyapunov",
+        "robust-lyapunov": "ftcopt.control.bounded:RobustLyapunov",
         "backstepping": "ftcopt.control.backstepping:Backstepping",
         "accommodation": "ftcopt.control.accommodation:Accommodation",
         "nmpc": "ftcopt.control.nmpc:Nmpc",

@@ -7,9 +7,9 @@ from typing import Any
 
 import numpy as np
 
-from ftcopt.analysis.physical_limit.path import Unaided
+from ftcopt.analysis.physical_limit.equations import Takeover
+from ftcopt.analysis.physical_limit.path import UnsupervisedPath
 from ftcopt.analysis.physical_limit.search import Answer
-from ftcopt.analysis.physical_limit.task import Task
 from ftcopt.exhibits import Chart, Panel, Series, Table
 from ftcopt.simulation import Context, Run
 
@@ -24,7 +24,11 @@ MOST_PANELS = 4
 
 
 def report(
-    run: Run, context: Context, task: Task, path: Unaided, answers: Mapping[str, Answer]
+    run: Run,
+    context: Context,
+    task: Takeover,
+    path: UnsupervisedPath,
+    answers: Mapping[str, Answer],
 ) -> None:
     """Fill the summary and add the exhibits. ``task`` is that of the recovery."""
     since, unit = path.since, task.model.time_unit
@@ -46,9 +50,8 @@ def report(
     if switches:
         to = switches[0]["to"]
         results["switch"], said = {**moment(switches[0]["time"]), "to": to}, f"to {to}"
-        if beyond := [
-            u for u in context.controllers[to].driven(task.model) if u not in task.inputs
-        ]:
+        driven = context.controllers[to].driven(task.model)
+        if beyond := [name for name in driven if name not in task.inputs]:
             said += f", which drives {', '.join(beyond)}: the limits above do not bind it"
     switched = switches[0]["time"] if switches else None
     rows.append(["The supervisor switches", *moment(switched).values(), said])
@@ -74,8 +77,8 @@ def report(
 def _chart(
     run: Run,
     name: str,
-    task: Task,
-    path: Unaided,
+    task: Takeover,
+    path: UnsupervisedPath,
     answers: Mapping[str, Answer],
     switched: float | None,
 ) -> None:
@@ -96,9 +99,8 @@ def _chart(
         for goal, trial in trials.items():
             t = trial.column("t")
             label, values = f"latest to {GOALS[goal]}", trial.column(key)[t <= end]
-            series.append(
-                Series(label, t[t <= end], values, "steps" if key in task.inputs else "line")
-            )
+            style = "steps" if key in task.inputs else "line"
+            series.append(Series(label, t[t <= end], values, style))
         shown = np.concatenate([item.y for item in series])
         if key in task.plant.states:
             values = path.at(waiting)[:, task.plant.states.index(key)]

@@ -11,11 +11,11 @@ from ftcopt.simulation import Run
 from ftcopt.simulation.protocol.method import Truth
 from ftcopt.simulation.scenario.setpoints import SetPoints
 
-# Where a cubic is fitted to a stretch of the path, as shares of the stretch.
+# Where a cubic is fitted to an interval of the path, as shares of the interval.
 _NODES = np.array([0.0, 0.25, 0.75, 1.0])
 
 
-class Unaided:
+class UnsupervisedPath:
     """The true states from ``since`` to ``last``, where the run ends or first crosses a limit.
 
     ``lost`` says whether it crosses one or cannot go on. ``stuck`` holds the value of each fault
@@ -85,7 +85,7 @@ class Unaided:
         return self.at(time)
 
     def cubic(self, first: float, last: float) -> Array:
-        """The coefficients, lowest first, of the path as a cubic in the share of this stretch."""
+        """The coefficients, lowest first, of the path as a cubic in the share of this interval."""
         points = self.at(first + _NODES * (last - first))
         return np.linalg.solve(np.vander(_NODES, increasing=True), points)
 

@@ -7,9 +7,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ftcopt.analysis.physical_limit.path import Unaided
-from ftcopt.analysis.physical_limit.problem import Problem, can_rest
-from ftcopt.analysis.physical_limit.task import Plan, Task
+from ftcopt.analysis.physical_limit.collocation import TakeoverProblem, can_rest
+from ftcopt.analysis.physical_limit.equations import RescuePlan, Takeover
+from ftcopt.analysis.physical_limit.path import UnsupervisedPath
 from ftcopt.analysis.physical_limit.trial import Trial
 from ftcopt.simulation import Run
 from ftcopt.solvers.record import SolverRecord
@@ -36,7 +36,11 @@ class Answer:
 
 
 def latest(
-    task: Task, path: Unaided, elements: int, purpose: str, record: Callable[[SolverRecord], None]
+    task: Takeover,
+    path: UnsupervisedPath,
+    elements: int,
+    purpose: str,
+    record: Callable[[SolverRecord], None],
 ) -> Answer:
     """The latest takeover that is found and confirmed.
 
@@ -48,11 +52,10 @@ def latest(
         what = "is outside its band" if outside < path.last else "has left its limits"
         return Answer("too-late", f"the plant {what} already at {upper:.5g}")
     if not task.states:
+        reason = "no limit depends on a state"
         if open_ended:
-            return Answer(
-                "no-limit", "no limit depends on a state, and the run crosses none", upper
-            )
-        return Answer("unconfirmed", "no limit depends on a state, so there is nothing to plan")
+            return Answer("no-limit", f"{reason}, and the run crosses none", upper)
+        return Answer("unconfirmed", f"{reason}, so there is nothing to plan")
     passed = task.scaled(path.at(np.linspace(path.since, path.last, 3)))
     around = np.random.default_rng(0).uniform(-2, 2, (4, len(task.states)))
     if not can_rest(task, [0 * passed[0], *passed, *around], record):
@@ -62,8 +65,8 @@ def latest(
     for margin, factor in ATTEMPTS:
         count = factor * max(elements, 4 * len(task.breaks) + 4)
         if problem is None or problem.elements != count:
-            problem = Problem(task, count, purpose, record)
-        search = _Search(problem, path, margin, upper)
+            problem = TakeoverProblem(task, count, purpose, record)
+        search = _Continuation(problem, path, margin, upper)
         found = search.best(open_ended, plan)
         if found is None and plan is None:
             if problem.infeasible:
@@ -77,38 +80,39 @@ def latest(
             reason = "the plant needs no help during the run, and can be held from its end"
             return Answer("no-limit", reason, plan.start, run, margin)
         if run is not None:
-            return Answer(
-                "found", "a lower bound, confirmed by simulation", plan.start, run, margin
-            )
+            reason = "a lower bound, confirmed by simulation"
+            return Answer("found", reason, plan.start, run, margin)
     return Answer("unconfirmed", f"the solver found an input, but {why}")
 
 
 @dataclass
-class _Search:
-    problem: Problem
-    path: Unaided
+class _Continuation:
+    problem: TakeoverProblem
+    path: UnsupervisedPath
     margin: float
     upper: float
 
-    def _solve(self, first: float, last: float, guess: Plan) -> Plan | None:
+    def _solve(self, first: float, last: float, guess: RescuePlan) -> RescuePlan | None:
         return self.problem.solve(self.path, first, last, self.margin, guess)
 
-    def _guesses(self, start: float) -> Iterator[Plan]:
+    def _guesses(self, start: float) -> Iterator[RescuePlan]:
         """A return to the operating point, and staying where the plant is."""
         task = self.problem.task
         here = task.scaled(self.path.at(start))
         times = np.array([start, start + 3 * task.model.scales.time])
         for rest in (0 * here, here):
-            yield Plan(times, times, np.array([here, rest]), task.usual[None], rest, task.usual)
+            yield RescuePlan(
+                times, times, np.array([here, rest]), task.usual[None], rest, task.usual
+            )
 
-    def _at(self, start: float) -> Plan | None:
+    def _at(self, start: float) -> RescuePlan | None:
         plans = (self._solve(start, start, guess) for guess in self._guesses(start))
         return next(filter(None, plans), None)
 
     def _next_change(self, time: float) -> float:
         return min([self.upper, *(t for t in self.problem.task.breaks if t > time)])
 
-    def best(self, open_ended: bool, known: Plan | None) -> Plan | None:
+    def best(self, open_ended: bool, known: RescuePlan | None) -> RescuePlan | None:
         """The latest plan; ``known`` is that of an earlier attempt."""
         path, task = self.path, self.problem.task
         if open_ended and (plan := self._at(self.upper)):
@@ -133,14 +137,13 @@ class _Search:
                 plan, first, width = found, last, 4 * (last - first) if shrunk else np.inf
         return plan
 
-    def _polished(self, plan: Plan, width: float) -> Plan | None:
-        """Solve again on a short stretch, where the cubic is exact and the mesh made to measure."""
+    def _polished(self, plan: RescuePlan, width: float) -> RescuePlan | None:
+        """Solve again on a short interval, where the cubic is exact and the mesh fits."""
         best = None
         for _ in range(8):
             start = plan.start
-            first = max(
-                self.path.since, start - width, *(t for t in self.problem.task.breaks if t <= start)
-            )
+            past = (t for t in self.problem.task.breaks if t <= start)
+            first = max(self.path.since, start - width, *past)
             last = min(start + width, self._next_change(start))
             found = self._solve(first, last, plan)
             if found is None and (best or first > start - width):

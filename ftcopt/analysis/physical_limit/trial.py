@@ -4,11 +4,11 @@ from __future__ import annotations
 
 import casadi as ca
 import numpy as np
-from scipy.linalg import expm
 
-from ftcopt.analysis.physical_limit.problem import weights
-from ftcopt.analysis.physical_limit.task import Plan, Task
+from ftcopt.analysis.physical_limit.collocation import weights
+from ftcopt.analysis.physical_limit.equations import RescuePlan, Takeover
 from ftcopt.arrays import Array
+from ftcopt.plant.linear import discretise
 from ftcopt.simulation import Loop, Run
 from ftcopt.simulation.engine.engine import Engine
 from ftcopt.simulation.scenario.process import connect_process
@@ -25,7 +25,7 @@ class Trial:
     is corrected by feedback, within the actuators' limits, and the sum is the input confirmed.
     """
 
-    def __init__(self, task: Task) -> None:
+    def __init__(self, task: Takeover) -> None:
         self.task, plant, loop = task, task.plant, Loop()
         n, m = len(task.states), len(task.inputs)
         # The scenario reads a clock that stops at the end of the run.
@@ -49,7 +49,7 @@ class Trial:
             loop.watch(f"the band of {name}", off, band, -band, band)
         self._engine = Engine(loop)
 
-    def _schedule(self, plan: Plan) -> tuple[Array, Array]:
+    def _schedule(self, plan: RescuePlan) -> tuple[Array, Array]:
         """The sample times, and for each the state wanted, the input and the regulator's gain."""
         task = self.task
         n, m = len(task.states), len(task.inputs)
@@ -66,7 +66,7 @@ class Trial:
             pace = max(poles.real.max(), np.abs(poles.imag).max())
             count = int(np.clip(np.ceil(4 * pace * length), LEAST_STEPS, MOST_STEPS))
             step, shares = length / count, np.arange(count)[::-1] / count
-            A, B = np.split(expm(np.vstack([slopes, np.zeros((m, n + m))]) * step)[:n], [n], axis=1)
+            A, B = discretise(slopes[:, :n], slopes[:, n:], step)
             due = ends[k] >= task.deadline
             for share, wanted in zip(shares, weights(shares) @ states, strict=True):
                 K = -np.linalg.solve(EFFORT * step * np.eye(m) + B.T @ P @ B, B.T @ P @ A)
@@ -76,7 +76,7 @@ class Trial:
                 rows.append(np.concatenate([wanted, v[k], K.ravel("F"), given, [due]]))
         return np.array([*times[::-1], ends[-1]]), np.array([*rows[::-1], rows[0]])
 
-    def run(self, plan: Plan, start: Array) -> tuple[Run | None, str]:
+    def run(self, plan: RescuePlan, start: Array) -> tuple[Run | None, str]:
         """The run under ``plan`` from the true state ``start``, or None and why it fails."""
         task = self.task
         try:
@@ -89,7 +89,7 @@ class Trial:
         run = self._engine.simulate(times, scenario, detailed=False)
         if run.violations:
             name, time = (run.violations[0][key] for key in ("variable", "time"))
-            task.walls -= {(name, -1), (name, 1)}
+            task.uncrossable -= {(name, -1), (name, 1)}
             what = f"crosses the limit of {name}" if name in task.limits else f"leaves {name}"
             return None, f"the simulated plant {what} at {time:.5g}"
         if run.stopped:

@@ -1,5 +1,5 @@
 """Bounded Lyapunov control, and its robust form."""
 
-from ftcopt.control.bounded.kind import BoundedLyapunov
+from ftcopt.control.bounded.kind import BoundedLyapunov, RobustLyapunov
 
-__all__ = ["BoundedLyapunov"]
+__all__ = ["BoundedLyapunov", "RobustLyapunov"]

@@ -24,13 +24,13 @@ def norm(vector: ca.SX) -> ca.SX:
 class BoundedLaw:
     """``move`` is added to the steady inputs. V falls within the limits where ``excess`` <= 0.
 
-    ``ridges`` holds L_g V. Where it vanishes the inputs have no say, so the region ends there
+    ``lg_v`` holds L_g V. Where it vanishes the inputs cannot change V', so the region ends there
     first, often in a thin sliver.
     """
 
     move: ca.SX
     excess: ca.SX
-    ridges: ca.SX
+    lg_v: ca.SX
 
 
 def bounded_law(alpha: ca.SX, beta: ca.SX, down: Any, up: Any, margin: Any) -> BoundedLaw:
@@ -51,19 +51,19 @@ def robust_law(
     down: Any,
     up: Any,
     distance: ca.SX,
-    push: Any,
+    effect: Any,
     *,
     decay: Any,
     caution: Any,
     layer: Any,
 ) -> BoundedLaw:
-    """Eqs. 7-11, for a disturbance that adds at most ``push`` to V'.
+    """Eqs. 7-11, for a disturbance that adds at most ``effect`` to V'.
 
-    ``push`` sums bound * |L_w V| over the disturbances, ``distance`` is |x|, and ``decay``,
+    ``effect`` sums bound * |L_w V| over the disturbances, ``distance`` is |x|, and ``decay``,
     ``caution`` (above 1) and ``layer`` are rho, chi and phi. Any of them may be a symbol. Where the
     printed gain turns negative, and so would raise V, it is zero here.
     """
-    cover = decay * distance + caution * push
+    cover = decay * distance + caution * effect
     return _law(alpha + cover, cover * layer / (distance + layer), beta, down, up)
 
 

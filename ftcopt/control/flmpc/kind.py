@@ -160,10 +160,10 @@ class Flmpc(Controller):
 
     def recovery_test(self, context: Context) -> RecoveryTest:
         """Whether it could take over from a state; a switching supervisor asks."""
-        from ftcopt.control.flmpc.recovery import Rehearsal
+        from ftcopt.control.flmpc.recovery import ClosedLoopTest
 
         step = self.model_copy(update={"solver": "daqp"}).step(context)
-        return Rehearsal(step, context, context.design["radius"])
+        return ClosedLoopTest(step, context, context.design["radius"])
 
 
 @functools.lru_cache(maxsize=16)

@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-import contextlib
-import io
 import math
 import time
 
@@ -12,9 +10,16 @@ import numpy as np
 
 from ftcopt.arrays import Array
 from ftcopt.control.flmpc.step import FlmpcStep
-from ftcopt.simulation import Context, View
-from ftcopt.simulation.protocol.recovery import Prospect, Situation, within_limits
-from ftcopt.solvers.graphs.building import column, function
+from ftcopt.simulation import Context
+from ftcopt.simulation.protocol.prediction import (
+    Command,
+    Predictor,
+    SituationSymbols,
+    within_limits,
+)
+from ftcopt.simulation.protocol.recovery import Prospect, Situation
+from ftcopt.solvers.graphs.building import column, function, like
+from ftcopt.solvers.integrate.cvodes import attempt
 from ftcopt.solvers.optimise.qp import OPTIMAL, STATUSES
 from ftcopt.solvers.record import SolverRecord
 
@@ -26,7 +31,7 @@ MAX_SAMPLES = 50_000
 DECAYED, STAYED = 1e-6, 0.25
 
 
-class Rehearsal:
+class ClosedLoopTest:
     """It recovers if that loop keeps every limit, fails no solve, and comes to stay in the bands.
 
     The linear model cannot tell: it knows nothing of limits beyond its moves, nor of the states.
@@ -44,54 +49,35 @@ class Rehearsal:
 
     def _build(self) -> None:
         step, plant, settings = self.step, self.plant, self.step.settings
-        x, u, f, w, p = plant.symbols
-        parameters = {name: plant.terms[name] for name in plant.parameters}
-        x_set, count = ca.SX.sym("x_set", x.numel()), ca.SX.sym("count")
-        u_set, gain, bias = (ca.SX.sym("known", u.numel()) for _ in range(3))
-        known, own = column(u, f, w, p, gain, bias, x_set, u_set), step.chosen
+        self._known = known = SituationSymbols(plant)
+        view, own = known.view, step.chosen
+        count, memory = ca.SX.sym("count"), ca.SX.sym("memory", step.memory.size)
         # A situation has no time, so every limit that will ever be set must be kept.
         limits = [[c for c in settings.limits if c.name == plant.inputs[i]] for i in own]
-        senses = step.gather(
-            View(x, column(), u, x_set, column(), u_set, f, w, parameters),
+        signals = step.gather(
+            view,
             count,
-            gain=gain[own],
-            bias=ca.if_else(gain == 0, u, bias)[own],
+            gain=known.gain[own],
+            bias=known.bias[own],
             low=[max([-np.inf, *(c.sides.get("min", -np.inf) for c in cs)]) for cs in limits],
             high=[min([np.inf, *(c.sides.get("max", np.inf) for c in cs)]) for cs in limits],
         )
-        memory, held = ca.SX.sym("memory", step.memory.size), ca.SX.sym("held", len(own))
-        law = step.law(senses, memory)
-        sent = ca.SX(u)
-        sent[own] = law if settings.continuous else held
-        sent = gain * plant.saturate(x, sent, parameters) + bias
-        sent = ca.if_else(gain == 1, plant.saturate(x, sent, parameters), sent)
-        arriving = ca.SX(u)
-        arriving[own] = ca.if_else(gain == 0, u, sent)[own]
-        point, scale = (x, arriving, f, w, parameters), plant.scales.x
-
-        fixed = column(known, count, memory, held)
-        ode = ca.substitute(plant.derivative(*point), x, x * scale) / scale
-        options = {"reltol": 1e-8, "abstol": 1e-8, "max_num_steps": 5000}
-        options |= {"disable_internal_warnings": True, "show_eval_warnings": False}
-        grid = np.arange(1, POINTS + 1) * step.linear.period / settings.updates / POINTS
-        flow = ca.integrator("flow", "cvodes", {"x": x, "p": fixed, "ode": ode}, 0, grid, options)
-        y = plant.measure(*point) - plant.measure(x_set, u_set)
-        names = (*plant.outputs, *plant.states, *plant.inputs)
-        errors = dict(zip(names, column(y, x - x_set, arriving - u_set).elements(), strict=True))
+        loop = Predictor(known, [Command(own, step.law(signals, memory), not settings.continuous)])
+        y = plant.measure(view.x, loop.u, view.f, view.w, view.parameters)
+        away = column(y - view.y_set, view.x - view.x_set, loop.u - view.u_set).elements()
+        errors = dict(zip((*plant.outputs, *plant.states, *plant.inputs), away, strict=True))
         gap = ca.mmax(column(*(ca.fabs(errors[name]) / b for name, b in self.bands.items())))
-        seen = function("seen", [x, fixed], [column(gap, plant.limited(*point))])
-        solve = function("solve", [x, known, count, memory], [step.whole(senses, memory)])
-        command = function("command", [x, known, count, memory], [law])
+        data, shown = column(count, memory), column(gap, loop.limited)
+        hold = loop.step(data, shown, points=POINTS, tolerance=1e-8, steps=5000)
+        solve = function("solve", [view.x, known.vector, data], [step.whole(signals, memory)])
 
-        carried = ca.MX.sym("carried", 1 + x.numel() + memory.numel())
-        given = ca.MX.sym("known", known.numel())
-        number, state, kept = ca.vertsplit(carried, [0, 1, 1 + x.numel(), carried.numel()])
-        kept, rows = solve(state, given, number, kept), []
+        carried, given = like(column(count, view.x, memory), known.vector)
+        number, state, kept = ca.vertsplit(carried, [0, 1, 1 + view.x.numel(), carried.numel()])
+        kept, rows = solve(state, given, ca.vertcat(number, kept)), []
+        span = step.linear.period / settings.updates
         for _ in range(settings.updates):
-            constants = ca.vertcat(given, number, kept, command(state, given, number, kept))
-            path = ca.diag(scale) @ flow(x0=state / scale, p=constants)["xf"]
-            rows.append(seen(ca.horzcat(state, path), constants))
-            state = path[:, -1]
+            state, seen = hold(state, ca.vertcat(given, number, kept), span)
+            rows.append(seen)
         after = ca.vertcat(number + step.every, state, kept)
         self._one = ca.Function("sample", [carried, given], [after, ca.horzcat(*rows)])
         self._many = self._one.mapaccum(CHUNK)
@@ -99,10 +85,9 @@ class Rehearsal:
     def _advance(self, carried: Array, known: Array) -> tuple[Array, Array] | None:
         """What is carried after each sample, and what was seen in it; None if the model fails."""
         for samples in (self._many, self._one):
-            with contextlib.suppress(RuntimeError), contextlib.redirect_stderr(io.StringIO()):
-                after, seen = (result.full().T for result in samples(carried, known))
-                if np.isfinite(after).all():
-                    return after, seen.reshape(len(after), -1, seen.shape[1])
+            if (found := attempt(samples, carried, known)) is not None and found[0].is_regular():
+                after, seen = (result.full().T for result in found)
+                return after, seen.reshape(len(after), -1, seen.shape[1])
         return None
 
     def __call__(self, situation: Situation) -> Prospect:
@@ -119,9 +104,7 @@ class Rehearsal:
         return Prospect(recovers, reason, records=tuple(records))
 
     def _judge(self, now: Situation, reports: list[Array]) -> tuple[bool, str]:
-        plant, n = self.plant, len(now.x)
-        p = plant.parameter_vector(now.parameters)
-        known = np.concatenate([now.u, now.f, now.w, p, now.gain, now.bias, now.x_set, now.u_set])
+        plant, n, known = self.plant, len(now.x), self._known.values(now)
         carried, done, entered = np.concatenate([[0], now.x, self.step.blank]), 0, 0
 
         def span(samples: int) -> str:
@@ -146,11 +129,8 @@ class Rehearsal:
                 return True, f"its simulated loop keeps all limits and settles in {span(entered)}"
             # Only rounding errors still move it, and the state that it rests in is another.
             still = np.abs(after - carried)[:, 1 : 1 + n] / plant.scales.x < 1e-7
-            if (
-                entered == done
-                and still.all()
-                and np.allclose(after[-1, 2 + n :], carried[2 + n :])
-            ):
+            resting = still.all() and np.allclose(after[-1, 2 + n :], carried[2 + n :])
+            if entered == done and resting:
                 state = zip(plant.states, carried[1 : 1 + n], strict=True)
                 where = ", ".join(f"{name} = {value:.4g}" for name, value in list(state)[:6])
                 return False, f"its simulated loop comes to rest off the set point, at {where}"

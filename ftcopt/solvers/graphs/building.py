@@ -24,6 +24,16 @@ def not_finite(value: ca.SX) -> ca.SX:
     return ca.sum1(column(0, ca.logic_not(ca.fabs(value) < 1e300)))
 
 
+def influencing(value: ca.SX, rate: ca.SX, x: ca.SX) -> list[int]:
+    """The positions of the states that ``value`` depends on, directly or through x' = ``rate``."""
+    found: list[int] = []
+    while True:
+        reached = column(value, *(rate[i] for i in found))
+        before, found = found, [i for i in range(x.numel()) if ca.depends_on(reached, x[i])]
+        if found == before:
+            return found
+
+
 class Layout:
     """Named columns and matrices, one after another in a flat vector."""
 

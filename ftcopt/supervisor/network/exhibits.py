@@ -3,35 +3,47 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
 
 from ftcopt.exhibits import Chart, Panel, Series, Table, plain
 from ftcopt.simulation import Context, Run
+from ftcopt.supervisor.network.design import UnitRoles
 from ftcopt.supervisor.network.online import LocalSupervisor, written
-from ftcopt.supervisor.network.wire import HUB, Wire
+from ftcopt.supervisor.network.wire import HUB, Message, Wire
 from ftcopt.supervisor.switching.exhibits import show_regions, show_tables
 
 MAX_CHARTS = 4
 
 
+def units_table(units: Sequence[UnitRoles]) -> Table:
+    """What each unit measures, receives and runs."""
+    rows = []
+    for unit in units:
+        inlets = [f"{inlet} from {source}" for inlet, source in unit.inlets.items()]
+        groups = (unit.context.plant.outputs, inlets, unit.fallbacks, unit.others)
+        rows.append([unit.name, *(", ".join(group) for group in groups)])
+    columns = ["unit", "measures", "inlets", "configurations", "always on"]
+    return Table("Units", columns, rows, "A unit's configurations are in order of preference.")
+
+
 def report(run: Run, context: Context, units: Sequence[LocalSupervisor], wire: Wire) -> None:
     """Put the decisions and the messages into the run's results, and show them."""
-    decisions = sorted((d for u in units for d in u.memory.decisions), key=lambda d: d["time"])
+    decisions = sorted((d for u in units for d in u.memory.decisions), key=lambda d: d.time)
     counts = {
         "sent": len(wire.log),
-        "lost": sum(entry["lost"] for entry in wire.log),
+        "lost": sum(entry.lost for entry in wire.log),
         "continuous": wire.continuous_count(run),
     }
-    found = {"decisions": decisions, "messages": wire.log, "message_counts": counts}
-    run.results[context.name] = plain(found)
+    messages = plain([message.stored() for message in wire.log])
+    found = {"decisions": [d.stored() for d in decisions], "messages": messages}
+    run.results[context.name] = found | {"message_counts": counts}
     if not (run.detailed and (decisions or wire.log)):
         return
-    show_tables(run, context, [d | {"cause": f"{d['unit']}: {d['cause']}"} for d in decisions])
+    show_tables(run, context.plant, decisions)
     if wire.log:
         _show_messages(run, context, units, wire, counts)
-    with_regions = [u for u in units if any(d["fallbacks"] for d in u.memory.decisions)]
+    with_regions = [u for u in units if any(d.fallbacks for d in u.memory.decisions)]
     for unit in with_regions[:MAX_CHARTS]:
         title = f"Regions and decisions of {unit.unit}"
         show_regions(run, title, unit.context, unit.fallbacks, unit.memory.decisions)
@@ -45,11 +57,10 @@ def _show_messages(
     for label, lost in (("message", False), ("lost message", True)):
         x: list[float] = []
         y: list[float] = []
-        for entry in (entry for entry in wire.log if entry["lost"] == lost):
-            hop = wire.delays.forward if entry["from"] == HUB else wire.delays.report
-            ends = rows.index(entry["from"]), rows.index(entry["to"])
+        for entry in (entry for entry in wire.log if entry.lost == lost):
+            ends = rows.index(entry.sender), rows.index(entry.to)
             share = 0.5 if lost else 1.0
-            x += [entry["sent"], entry["sent"] + share * hop, np.nan]
+            x += [entry.sent, entry.sent + share * entry.latency, np.nan]
             y += [ends[0], ends[0] + share * (ends[1] - ends[0]), np.nan]
         if x:
             series.append(Series(label, x, y, "dashed" if lost else "line"))
@@ -57,7 +68,7 @@ def _show_messages(
     marks: dict[str, list[tuple[float, int]]] = {"failure": [], "decision": [], "switch": []}
     for unit in units:
         row = rows.index(unit.unit)
-        marks["decision"] += [(d["time"], row) for d in unit.memory.decisions]
+        marks["decision"] += [(d.time, row) for d in unit.memory.decisions]
         for event in run.events:
             if event["kind"] == "fault" and unit.concerns(event):
                 marks["failure"].append((event["time"], row))
@@ -66,9 +77,8 @@ def _show_messages(
     for label, points in marks.items():
         if points:
             times, places = zip(*points, strict=True)
-            series.append(
-                Series(label, times, places, "crosses" if label == "failure" else "points")
-            )
+            style = "crosses" if label == "failure" else "points"
+            series.append(Series(label, times, places, style))
     caption = (
         f"{counts['sent']} messages were sent, of which {counts['lost']} were lost. Sharing the "
         f"same streams at every sample would have taken {counts['continuous']:,}."
@@ -76,11 +86,11 @@ def _show_messages(
     run.show(Chart("Messages in time", [Panel(plant.label("t"), "", series, rows=rows)], caption))
     time = f" ({plant.time_unit})" if plant.time_unit else ""
     columns = [f"sent{time}", "from", "to", f"arrived{time}", "bounds"]
-    table = [[e["sent"], e["from"], e["to"], _arrival(e), written(e["bounds"])] for e in wire.log]
+    table = [[m.sent, m.sender, m.to, _arrival(m), written(m.notice.bounds)] for m in wire.log]
     run.show(Table("Messages", columns, table, "Each bound comes from simulations of its sender."))
 
 
-def _arrival(entry: dict[str, Any]) -> float | str:
-    if entry["arrived"] is None:
-        return "lost" if entry["lost"] else "after the end"
-    return entry["arrived"]
+def _arrival(entry: Message) -> float | str:
+    if entry.arrived is None:
+        return "lost" if entry.lost else "after the end"
+    return entry.arrived

@@ -11,14 +11,17 @@ import casadi as ca
 import numpy as np
 
 from ftcopt.arrays import Array
-from ftcopt.control.bounded.robust import bound_signals, bound_vector
+from ftcopt.control.bounded.uncertainty import bound_signals, bound_vector
 from ftcopt.exhibits import plain
 from ftcopt.plant.unit import UnitPlant
-from ftcopt.simulation import Context, Estimates, Loop, Run
-from ftcopt.simulation.protocol.recovery import Path, Prospect, Situation
-from ftcopt.supervisor.network.fallback import RobustFallback
-from ftcopt.supervisor.network.prediction import Rehearsal, corners, outlet_scales
+from ftcopt.simulation import Loop, Run
+from ftcopt.simulation.protocol.prediction import Path
+from ftcopt.simulation.protocol.recovery import Prospect, Situation
+from ftcopt.supervisor.network.design import UnitDesign, UnitRoles
+from ftcopt.supervisor.network.prediction import UnitPredictor, corners, outlet_scales, outlet_terms
+from ftcopt.supervisor.network.regions import RobustFallback
 from ftcopt.supervisor.network.wire import Notice, Wire
+from ftcopt.supervisor.switching.decision import Decision
 from ftcopt.supervisor.switching.fallbacks import Fallback
 from ftcopt.supervisor.switching.online import Policy, Switcher
 
@@ -42,27 +45,22 @@ class _Known:
 
 
 class LocalSupervisor(Switcher):
-    """``context`` is confined to the unit. It may wait for bounds, for the time ``patience``."""
+    """Its context is confined to the unit. It may wait for bounds, for the time ``patience``."""
 
     plant: UnitPlant
 
-    def __init__(
-        self,
-        context: Context,
-        loop: Loop,
-        fallbacks: Mapping[str, Fallback],
-        first: str | None,
-        others: Sequence[str],
-        policy: Policy,
-        observers: Sequence[str],
-        wire: Wire,
-        patience: float | None,
-    ) -> None:
-        super().__init__(context, loop, fallbacks, first, others, policy, observers)
-        plant = self.plant
-        self.unit, self.wire, self.patience, self.known = plant.name, wire, patience, _Known()
-        self.robust = {k: v for k, v in fallbacks.items() if isinstance(v, RobustFallback)}
-        self._rehearsal = cache(lambda *names: Rehearsal(context, plant, names))
+    def __init__(self, unit: UnitRoles, design: UnitDesign, loop: Loop, wire: Wire) -> None:
+        context, network, delays = unit.context, unit.network, wire.delays
+        self.robust = {key: RobustFallback(context, key, law) for key, law in unit.robust.items()}
+        listed = {k: Fallback(context, k, name, unit.others) for k, name in design.regions.items()}
+        roles = (unit.first, unit.others, unit.observers, unit.shutdown, unit.force)
+        dwell = design.dwell if network.switch_back else None
+        policy = Policy(*roles, delays.decision + delays.dead_time, network.ignore_delay, dwell)
+        super().__init__(context, loop, {**listed, **self.robust}, policy)
+        plant, self.unit, self.wire, self.known = self.plant, unit.name, wire, _Known()
+        travel = delays.bound + delays.report + delays.forward
+        self.patience = travel if network.wait_for_bounds else None
+        self._predictors = cache(lambda *names: UnitPredictor(context, plant, names))
         self._own = {
             "controller": list(context.controllers),
             "actuator": plant.inputs,
@@ -70,8 +68,7 @@ class LocalSupervisor(Switcher):
         }
         wire.receivers[self.unit] = self._receive
         if plant.outlets:
-            seen = Estimates(context, loop, observers)
-            function = plant.function([plant.terms[name] for name in plant.outlets])
+            seen, function = self.estimates, plant.function([outlet_terms(plant)])
             outlets = plant.call(function, seen.x, seen.inputs(seen.x), seen.f, seen.w)
             self._outlets = loop.probe(outlets)
             self._room = [loop.setting([end] * len(plant.outlets)) for end in (-1e300, 1e300)]
@@ -107,7 +104,7 @@ class LocalSupervisor(Switcher):
         onsets = [e["time"] for e in self.memory.news if e["kind"] != "repair"]
         super()._review(run)
         # A loop that has no fallback upsets the units downstream all the same.
-        failed = [name for name in self.others if self._lost(name)]
+        failed = [name for name in self.policy.others if self._lost(name)]
         if set(failed) - set(self.known.failed):
             self.known.since = min([self.known.since, run.time, *onsets])
             self._warn(run)
@@ -154,7 +151,7 @@ class LocalSupervisor(Switcher):
             return
         known.waited, known.since = False, min(known.since, run.time - detection)
         for name in healthy.intersection(self.robust):
-            self.robust[name].bear(run, known.bounds)
+            self.robust[name].set_bounds(run, known.bounds)
         super()._decide(run, cause, detection)
 
     def _release(self, run: Run) -> None:
@@ -165,7 +162,7 @@ class LocalSupervisor(Switcher):
     def _test(self, run: Run, fallback: Fallback, situation: Situation) -> Prospect:
         if isinstance(fallback, RobustFallback):
             if fallback.found is None:
-                fallback.bear(run, self.known.bounds)
+                fallback.set_bounds(run, self.known.bounds)
         elif self.known.bounds:
             return Prospect(False, "its region assumes steady inlets", "none")
         return super()._test(run, fallback, situation)
@@ -176,76 +173,75 @@ class LocalSupervisor(Switcher):
             said.append(f"the estimate of {', '.join(sorted(hidden))} assumes steady inlets")
         return said
 
-    def _running(self, name: str | None) -> list[str]:
-        """The controllers that act along with this configuration."""
-        others = [other for other in self.others if not self._failed("controller", other)]
-        return [*([name] if name else []), *([] if name in self.robust else others)]
+    def _predictor(self, name: str | None) -> UnitPredictor:
+        """The unit under this configuration, and the controllers that act along with it."""
+        others = [other for other in self.policy.others if not self._failed("controller", other)]
+        return self._predictors(*([name] if name else []), *([] if name in self.robust else others))
 
-    def _law_memory(self, run: Run, rehearsal: Rehearsal) -> dict[str, float]:
-        return {name: run[name] for name in rehearsal.laws.names if self.loop.has(name)}
+    def _running(self, run: Run, predictor: UnitPredictor) -> dict[str, float]:
+        return {name: run[name] for name in predictor.law_states if self.loop.has(name)}
 
-    def _tuning(self, run: Run, name: str | None, renewed: bool) -> Array:
+    def _law_bounds(self, run: Run, name: str | None, renewed: bool) -> Array:
         """The bounds in a robust law: those that it has now, or will get on taking over."""
         if name in self.robust and not renewed:
-            return np.array(
-                [run[key] for key in bound_signals(self.context.of("controllers", name))]
-            )
+            return np.array([run[key] for key in bound_signals(self.plant, str(name))])
         finite = {key: pair for key, pair in self.known.bounds.items() if np.isfinite(pair).all()}
         return bound_vector(self.plant, finite)
 
-    def _rehearse(
-        self, run: Run, now: Situation, span: float, name: str | None, renewed: bool = False
+    def _predict(
+        self, run: Run, now: Situation, span: float, name: str | None
     ) -> list[tuple[Path, Array]]:
-        rehearsal, tuning = self._rehearsal(*self._running(name)), self._tuning(run, name, renewed)
-        memory = self._law_memory(run, rehearsal)
-        return [rehearsal.path(now, c, span, tuning, memory) for c in corners(self.known.bounds)]
+        """The path and the outlets under a configuration, for each extreme of the inlets."""
+        predictor = self._predictor(name)
+        given = (span, self._law_bounds(run, name, False), self._running(run, predictor))
+        return [predictor.sampled_path(now, case, *given) for case in corners(self.known.bounds)]
 
-    def _outlook(self, run: Run, now: Situation) -> list[Path]:
+    def _delay_paths(self, run: Run, now: Situation) -> list[Path]:
         if not self.known.bounds:
-            return super()._outlook(run, now)
-        return [path for path, _ in self._rehearse(run, now, self.policy.delay, self.memory.active)]
+            return super()._delay_paths(run, now)
+        return [path for path, _ in self._predict(run, now, self.policy.delay, self.memory.active)]
 
-    def _add_delays(self, run: Run, decision: dict[str, Any], now: Situation) -> None:
+    def _add_delays(self, run: Run, decision: Decision, now: Situation) -> None:
         if not self.known.bounds:
             return super()._add_delays(run, decision, now)
-        period = self._rehearsal(*self._running(self.memory.active)).period
+        period = self._predictor(self.memory.active).period
         span = min(self.plant.scales.slowest, MAX_STEPS * period or np.inf)
-        span, spent = max(span, 2 * self.policy.delay), decision["detection_time"]
-        paths = [path for path, _ in self._rehearse(run, now, span, self.memory.active)]
-        decision["delays_examined"] = [spent, spent + paths[0].times[-1]]
-        for name, entry in decision["fallbacks"].items():
+        span, spent = max(span, 2 * self.policy.delay), decision.detection_time
+        paths = [path for path, _ in self._predict(run, now, span, self.memory.active)]
+        decision.delays_examined = [spent, spent + paths[0].times[-1]]
+        for name, entry in decision.fallbacks.items():
             passed = np.zeros(len(paths[0].times), bool)
             if (law := self.robust.get(name)) is not None and not law.off_design(now):
                 passed = np.all([p.safe & (law.margins(p.states) > 0) for p in paths], axis=0)
             edges = np.flatnonzero(np.diff(passed, prepend=False, append=False)).reshape(-1, 2)
-            entry["delays"] = (spent + paths[0].times[edges - np.arange(2)]).tolist()
+            entry.delays = (spent + paths[0].times[edges - np.arange(2)]).tolist()
         return None
 
-    def _decided(self, run: Run, decision: dict[str, Any], ends: Array) -> None:
+    def _decided(self, run: Run, decision: Decision, ends: Array) -> None:
         extremes = zip(self.plant.states, ends.min(axis=0), ends.max(axis=0), strict=True)
-        decision |= {"unit": self.unit, "bounds": dict(self.known.bounds)}
-        decision["predicted_range"] = {name: span for name, *span in extremes}
-        for name, entry in decision["fallbacks"].items():
+        decision.unit, decision.bounds = self.unit, dict(self.known.bounds)
+        decision.predicted_range = {name: span for name, *span in extremes}
+        for name, entry in decision.fallbacks.items():
             if name in self.robust and (found := self.robust[name].found) is not None:
-                entry["region"] = {"level": found.level or 0.0, **plain(found.details)}
-        chosen = decision["fallbacks"].get(decision["chosen"], {})
-        if self.known.bounds or not chosen.get("recovers"):
+                entry.region = {"level": found.level or 0.0, **plain(found.details)}
+        chosen = decision.fallbacks.get(decision.chosen or "")
+        if self.known.bounds or not (chosen and chosen.recovers):
             self._warn(run, self.memory.pending or self.policy.shutdown)
 
-    def _take_over(self, run: Run, decision: dict[str, Any]) -> None:
-        name, memory, known = decision["chosen"], self.memory, self.known
+    def _take_over(self, run: Run, name: str, decision: Decision) -> None:
+        memory, known = self.memory, self.known
         if memory.active is not None:
             memory.dropped.append(memory.active)
         unfit = "a simulation of the sampled law leaves the region; shorten sample_time"
         if name in self.robust:
-            signals = bound_signals(self.context.of("controllers", name))
-            for key, value in zip(signals, self._tuning(run, name, True), strict=True):
+            signals = bound_signals(self.plant, name)
+            for key, value in zip(signals, self._law_bounds(run, name, True), strict=True):
                 run.set(key, value)
             if not self._holds(run, self.robust[name]):
                 known.doubts[unfit] = None
-        super()._take_over(run, decision)
+        super()._take_over(run, name, decision)
         known.doubts.pop(unfit, None)
-        if not decision["guaranteed"] and known.sent is None:
+        if not decision.guaranteed and known.sent is None:
             self._warn(run)
         elif known.sent is None and not known.bounds:
             known.since = np.inf
@@ -263,7 +259,7 @@ class LocalSupervisor(Switcher):
             return True
         return all(
             path.safe[-1] and (fallback.margins(path.states) > 0).all()
-            for path, _ in self._rehearse(run, now, TRIAL * period, fallback.name)
+            for path, _ in self._predict(run, now, TRIAL * period, fallback.name)
         )
 
     def _exceeded(self, run: Run) -> None:
@@ -277,23 +273,19 @@ class LocalSupervisor(Switcher):
             return
         bounds, doubts = self._own_bounds(run, then)
         value = run.get(self._outlets)
-        bounds = np.column_stack([np.fmin(bounds[:, 0], value), np.fmax(bounds[:, 1], value)])
+        bounds = _hull(bounds, value[:, None])
         if known.sent is not None:
             low, high = (run.get(side) for side in self._room)
             if not widen and ((bounds[:, 0] >= low) & (bounds[:, 1] <= high)).all():
                 return
-            bounds = np.column_stack(
-                [np.fmin(bounds[:, 0], known.sent[:, 0]), np.fmax(bounds[:, 1], known.sent[:, 1])]
-            )
+            bounds = _hull(bounds, known.sent)
             if widen:
                 # The model was wrong once, and growing in proportion keeps the messages few.
                 passed = np.column_stack([value < low, value > high])
                 bounds += np.where(passed, np.diff(bounds) * [-0.5, 0.5], 0)
         known.sent = bounds
         slack = SLACK * (np.diff(bounds)[:, 0] + 0.01 * outlet_scales(plant)) + SIGMAS * self._noise
-        for side, edge in zip(
-            self._room, (bounds[:, 0] - slack, bounds[:, 1] + slack), strict=True
-        ):
+        for side, edge in zip(self._room, bounds.T + [-slack, slack], strict=True):
             run.set(side, np.clip(edge, -1e300, 1e300))
         pairs = dict(zip(plant.outlets, bounds.tolist(), strict=True))
         notice = Notice(self.unit, pairs, min(known.since, run.time), (*known.doubts, *doubts))
@@ -306,11 +298,9 @@ class LocalSupervisor(Switcher):
 
     def _own_bounds(self, run: Run, then: str | None) -> tuple[Array, list[str]]:
         plant, now, active = self.plant, self._situation(run), self.memory.active
-        if not np.isfinite(
-            [*now.x, *(end for pair in self.known.bounds.values() for end in pair)]
-        ).all():
+        if not np.isfinite(np.concatenate([now.x, *self.known.bounds.values()])).all():
             return np.tile([-np.inf, np.inf], (len(plant.outlets), 1)), []
-        before = self._rehearse(run, now, self.policy.delay if then else 0.0, active)
+        before = self._predict(run, now, self.policy.delay if then else 0.0, active)
         name, u = then or active, now.u.copy()
         if then and active and then != active:
             dropped = self.fallbacks[active].inputs if active in self.fallbacks else []
@@ -318,14 +308,21 @@ class LocalSupervisor(Switcher):
                 u[i] = now.gain[i] * run[f"{plant.inputs[i]}.idle"] + now.bias[i]
         if self.memory.shut_down and not then:
             name = self.policy.shutdown
-        rehearsal = self._rehearsal(*self._running(name))
+        predictor = self._predictor(name)
         starts = [replace(now, x=path.states[-1], u=u) for path, _ in before]
-        tuning, memory = self._tuning(run, name, bool(then)), self._law_memory(run, rehearsal)
-        later = rehearsal.envelope(starts, self.known.bounds, tuning, memory)
+        given = (self._law_bounds(run, name, bool(then)), self._running(run, predictor))
+        later = predictor.envelope(starts, self.known.bounds, *given)
         seen = np.vstack([later.T, *(outlets for _, outlets in before)])
         bounds = np.column_stack([seen.min(axis=0), seen.max(axis=0)])
-        doubts = [f"the bound from {self.unit} only approximates {c}" for c in rehearsal.lawless]
+        doubts = [
+            f"the bound from {self.unit} only approximates {c}" for c in predictor.approximate
+        ]
         return np.where(np.isnan(bounds), [-np.inf, np.inf], bounds), doubts
+
+
+def _hull(one: Array, other: Array) -> Array:
+    """For each row, the least interval that holds both."""
+    return np.column_stack([np.fmin(one[:, 0], other[:, 0]), np.fmax(one[:, -1], other[:, -1])])
 
 
 def written(bounds: Mapping[str, Sequence[float]]) -> str:

@@ -17,8 +17,8 @@ from ftcopt.settings import Range
 from ftcopt.simulation.protocol.parts import Parts
 from ftcopt.simulation.scenario.setpoints import SetPoints
 
-Layout = Mapping[str, Member]
-_PLANTS: weakref.WeakKeyDictionary[Plant, tuple[Layout, dict[str, UnitPlant]]]
+Members = Mapping[str, Member]
+_PLANTS: weakref.WeakKeyDictionary[Plant, tuple[Members, dict[str, UnitPlant]]]
 _PLANTS = weakref.WeakKeyDictionary()
 _HOMES: weakref.WeakKeyDictionary[Parts, dict[tuple[str, str], str | None]]
 _HOMES = weakref.WeakKeyDictionary()
@@ -35,7 +35,7 @@ def blamed(key: str) -> Iterator[None]:
         raise
 
 
-def unit_plants(whole: Plant, layout: Layout) -> dict[str, UnitPlant]:
+def unit_plants(whole: Plant, layout: Members) -> dict[str, UnitPlant]:
     """Each unit's own model, built once for all the variants of a study."""
     if whole not in _PLANTS or _PLANTS[whole][0] != layout:
         with blamed("supervisor.layout"):
@@ -44,7 +44,7 @@ def unit_plants(whole: Plant, layout: Layout) -> dict[str, UnitPlant]:
     return _PLANTS[whole][1]
 
 
-def _check(whole: Plant, layout: Layout) -> None:
+def _check(whole: Plant, layout: Members) -> None:
     if not layout:
         raise InputError("is empty; write the plant as [units], beside this supervisor's kind")
     for group in ("states", "inputs"):
@@ -64,7 +64,7 @@ def _check(whole: Plant, layout: Layout) -> None:
         raise InputError(f"has a recycle ({circle}); make those units one") from None
 
 
-def home(parts: Parts, layout: Layout, role: str, name: str) -> str | None:
+def home(parts: Parts, layout: Members, role: str, name: str) -> str | None:
     """The unit of a part; None for one that looks at the whole plant."""
     if role == "units":
         return name
@@ -94,7 +94,7 @@ def home(parts: Parts, layout: Layout, role: str, name: str) -> str | None:
 class UnitParts(Parts):
     """One unit's view of the parts. Their settings and designs are those of the whole."""
 
-    def __init__(self, whole: Parts, layout: Layout, unit: str) -> None:
+    def __init__(self, whole: Parts, layout: Members, unit: str) -> None:
         vars(self).update(vars(whole))
         self._whole, self._layout, self._unit = whole, layout, unit
         self.plant = unit_plants(whole.plant, layout)[unit]

@@ -2,34 +2,17 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping
-from dataclasses import dataclass
+from collections.abc import Callable
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
-from ftcopt.control.bounded.robust import Bounds
-from ftcopt.settings import NonNegative, Settings
+from ftcopt.control.bounded.uncertainty import Bounds
 from ftcopt.simulation import Run
+from ftcopt.supervisor.network.settings import NetworkSettings
 
 HUB = "plant supervisor"
-
-
-class Delays(Settings):
-    """The six delays between a failure and the answer to it."""
-
-    detection: NonNegative = 0.0
-    """From an announced failure until its unit knows. An observer takes its own time."""
-    bound: NonNegative = 0.0
-    """For a unit to compute the bound on its outlets."""
-    report: NonNegative = 0.0
-    """For a message from a unit to the plant supervisor."""
-    forward: NonNegative = 0.0
-    """For a message from the plant supervisor to a unit."""
-    decision: NonNegative = 0.0
-    """For a unit to compute its regions and activate a fallback."""
-    dead_time: NonNegative = 0.0
-    """For the fallback's actuators and sensors to come into effect. It applies once."""
 
 
 @dataclass(frozen=True)
@@ -42,21 +25,33 @@ class Notice:
     doubts: tuple[str, ...] = ()
 
 
-class Wire:
-    """Carries notices. ``targets`` gives the unit that each inlet belongs to."""
+@dataclass
+class Message:
+    """One attempt to pass a notice over one link. ``arrived`` is None until it does."""
 
-    def __init__(
-        self,
-        targets: Mapping[str, str],
-        delays: Delays,
-        loss: float,
-        lost: list[int],
-        timeouts: Mapping[str, float],
-    ) -> None:
-        self.targets, self.delays, self.timeouts = targets, delays, timeouts
-        self.loss, self.lost = loss, set(lost)
+    sender: str
+    to: str
+    notice: Notice
+    sent: float
+    latency: float
+    lost: bool
+    arrived: float | None = None
+
+    def stored(self) -> dict[str, Any]:
+        """As the summary holds it."""
+        route = {"from": self.sender, "to": self.to, "source": self.notice.source}
+        times = {"sent": self.sent, "arrived": self.arrived}
+        return route | {"bounds": self.notice.bounds, **times, "lost": self.lost}
+
+
+class Wire:
+    """Carries notices from a unit to the plant supervisor, and on to the units that it feeds."""
+
+    def __init__(self, settings: NetworkSettings, sample_time: float) -> None:
+        self.settings, self.delays, self._sample_time = settings, settings.delays, sample_time
+        self._fed = {inlet: name for name, unit in settings.layout.items() for inlet in unit.inlets}
         self.receivers: dict[str, Callable[[Run, Notice], None]] = {}
-        self.log: list[dict[str, Any]] = []
+        self.log: list[Message] = []
 
     def reset(self, run: Run) -> None:
         """Begin a run."""
@@ -64,44 +59,32 @@ class Wire:
 
     def report(self, run: Run, notice: Notice) -> None:
         """Send a unit's notice to the plant supervisor."""
-        self._send(run, notice.source, HUB, "report", notice, self._forward)
+        self._send(run, notice.source, HUB, notice)
 
     def _forward(self, run: Run, notice: Notice) -> None:
-        for unit in dict.fromkeys(self.targets[inlet] for inlet in notice.bounds):
-            own = {key: pair for key, pair in notice.bounds.items() if self.targets[key] == unit}
-            part = Notice(notice.source, own, notice.since, notice.doubts)
-            self._send(run, HUB, unit, "forward", part, self.receivers[unit])
+        for unit in dict.fromkeys(self._fed[inlet] for inlet in notice.bounds):
+            own = {key: pair for key, pair in notice.bounds.items() if self._fed[key] == unit}
+            self._send(run, HUB, unit, replace(notice, bounds=own))
 
-    def _send(
-        self,
-        run: Run,
-        sender: str,
-        to: str,
-        hop: str,
-        notice: Notice,
-        deliver: Callable[[Run, Notice], None],
-    ) -> None:
-        lost = bool(self._random.random() < self.loss) or len(self.log) + 1 in self.lost
-        entry: dict[str, Any] = {"from": sender, "to": to, "source": notice.source}
-        entry |= {"bounds": notice.bounds, "sent": run.time, "arrived": None, "lost": lost}
-        self.log.append(entry)
+    def _send(self, run: Run, sender: str, to: str, notice: Notice) -> None:
+        settings, latency = self.settings, self.delays.report if to == HUB else self.delays.forward
+        lost = bool(self._random.random() < settings.loss) or len(self.log) + 1 in settings.lost
+        self.log.append(message := Message(sender, to, notice, run.time, latency, lost))
 
         def arrive(run: Run) -> None:
-            entry["arrived"] = run.time
-            deliver(run, notice)
+            message.arrived = run.time
+            (self._forward if to == HUB else self.receivers[to])(run, notice)
 
         def repeat(run: Run) -> None:
             run.event("resend", f"{sender} has no answer from {to}, and sends its message again")
-            self._send(run, sender, to, hop, notice, deliver)
+            self._send(run, sender, to, notice)
 
-        if lost:
-            run.at(run.time + self.timeouts[hop], repeat)
-        else:
-            run.at(run.time + getattr(self.delays, hop), arrive)
+        timeout = settings.resend_after or max(2 * latency, self._sample_time)
+        run.at(run.time + (timeout if lost else latency), repeat if lost else arrive)
 
     def continuous_count(self, run: Run) -> int:
         """The messages if each of these streams were sent at every sample from its first on."""
         first: dict[tuple[str, ...], float] = {}
         for entry in self.log:
-            first.setdefault((entry["source"], entry["from"], entry["to"]), entry["sent"])
+            first.setdefault((entry.notice.source, entry.sender, entry.to), entry.sent)
         return sum(int((run.column("t") >= time).sum()) for time in first.values())

@@ -1,30 +1,19 @@
-"""Whether a control configuration can recover the plant, and after which delays."""
+"""Whether a control configuration can recover the plant from a given situation."""
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from functools import cached_property
 
 import casadi as ca
 import numpy as np
 
-from ftcopt.arrays import Array
 from ftcopt.errors import DesignError
 from ftcopt.sets.findings import Findings
-from ftcopt.simulation import Context, View
-from ftcopt.simulation.protocol.recovery import (
-    Forecast,
-    Path,
-    Prospect,
-    RecoveryTest,
-    Situation,
-    TestsRecovery,
-    within_limits,
-)
-from ftcopt.simulation.protocol.view import LawState
-from ftcopt.solvers.graphs.building import column
-from ftcopt.solvers.integrate.cvodes import Trajectories
+from ftcopt.simulation import Context
+from ftcopt.simulation.protocol.prediction import Predictor, SituationSymbols
+from ftcopt.simulation.protocol.recovery import Prospect, RecoveryTest, Situation, TestsRecovery
 
 # A share of the scale within which a value counts as the one that a region was designed for.
 SAME = 1e-6
@@ -35,7 +24,7 @@ SETTLING = 20
 class Fallback:
     """One configuration, judged by its region or else by its controller's own test.
 
-    ``others`` are the controllers that stay on beside it; ``memory`` holds their laws' states.
+    ``others`` are the controllers that stay on beside it; ``running`` holds their laws' states.
     """
 
     def __init__(
@@ -49,7 +38,7 @@ class Fallback:
             self.region = None
         self.adapts = region is None and isinstance(self.controller, TestsRecovery)
         """Whether its own test says what it can do with some of its actuators failed."""
-        self.memory: Mapping[str, float] = {}
+        self.running: Mapping[str, float] = {}
 
     def __call__(self, situation: Situation) -> Prospect:
         if self.adapts:
@@ -62,9 +51,9 @@ class Fallback:
             reason = f"the state is {'in' if margin > 0 else 'out'}side the set {self.region_name}"
             return Prospect(margin > 0, reason, self.region.evidence, margin)
         cause = f"the set {self.region_name} was not designed for the present {', '.join(changed)}"
-        if self._laws is None:
+        if self._closed_loop is None:
             return Prospect(False, f"{cause}, and there is no law to simulate", "none")
-        if self._simulated(situation, start):
+        if self._stays_safe(self._closed_loop, situation, start):
             return Prospect(True, f"{cause}, but a simulation stays safe", "simulated", margin)
         return Prospect(False, f"{cause}, and a simulation does not stay safe in it", "simulated")
 
@@ -75,11 +64,9 @@ class Fallback:
             return []
         said = []
         if (share := Findings.read(self.region.details).share_of_ranges) is not None:
-            said.append(
-                f"{self.region_name} bears {share:.0%} of the faults' and disturbances' ranges"
-            )
+            said.append(f"{self.region_name} holds for only {share:.0%} of the declared ranges")
         if self.controller.stand_in:
-            said.append(f"{self.region_name} is that of a law which only stands in for {self.name}")
+            said.append(f"{self.region_name} is that of a law which only approximates {self.name}")
         return said
 
     def quick(self, situation: Situation) -> bool:
@@ -99,11 +86,8 @@ class Fallback:
                 away = abs(situation.bias[i]) + abs(situation.gain[i] - 1) * plant.scales.u[i]
             if not abs(away) <= SAME * plant.scales.u[i]:
                 changed.append(name)
-        names, values = (*plant.faults, *plant.disturbances), [*situation.f, *situation.w]
-        for name, value in {
-            **dict(zip(names, values, strict=True)),
-            **situation.parameters,
-        }.items():
+        terms = zip((*plant.faults, *plant.disturbances), (*situation.f, *situation.w), strict=True)
+        for name, value in (*terms, *situation.parameters.items()):
             low, high = self.region.ranges.get(name, [plant.parameters.get(name, 0.0)] * 2)
             slack = SAME * plant.scales.named[name]
             if not low - slack <= value <= high + slack:
@@ -118,18 +102,21 @@ class Fallback:
         return self.controller.recovery_test(context)  # type: ignore[attr-defined]
 
     @cached_property
-    def _laws(self) -> Laws | None:
+    def _closed_loop(self) -> Predictor | None:
+        """The plant under its law and the others', acting continuously, if all are explicit."""
+        known = SituationSymbols(self.plant)
+        contexts = (self.context.of("controllers", name) for name in (self.name, *self.others))
         try:
-            return Laws(self.context, [self.name, *self.others])
+            return Predictor(known, [known.command(context) for context in contexts])
         except DesignError:
             return None
 
     def _start(self, situation: Situation) -> dict[str, float]:
         """The states of the plant and of the laws, at the moment of taking over."""
-        start = dict(zip(self.plant.states, situation.x, strict=True))
-        if self._laws is not None and self._laws.names:
-            start |= self._laws.first(situation) | dict(self.memory)
-        return start
+        if (loop := self._closed_loop) is None:
+            return dict(zip(self.plant.states, situation.x, strict=True))
+        names = (*self.plant.states, *loop.law_states)
+        return dict(zip(names, loop.start(situation, self.running), strict=True))
 
     @cached_property
     def _inside(self) -> ca.Function:
@@ -149,114 +136,14 @@ class Fallback:
             return -np.inf
         return margin
 
-    def _simulated(self, situation: Situation, start: Mapping[str, float]) -> bool:
-        assert self._laws is not None
-        states, kept = self._laws.path(situation, np.array(list(start.values())))
-        ends = (dict(zip(start, row, strict=True)) for row in states[-len(states) // 5 :])
-        return kept and all(self._margin(situation, end) > 0 for end in ends)
-
-
-class Laws:
-    """The plant under some laws, acting continuously, in any situation.
-
-    ``command(name, view)`` stands in for a law. ``x``, ``rate``, ``u`` and ``limited`` are
-    expressions of ``x`` and ``fixed``, whose values :meth:`known` gives.
-    """
-
-    def __init__(
-        self,
-        context: Context,
-        controllers: Sequence[str],
-        command: Callable[[str, View], ca.SX] | None = None,
-    ) -> None:
-        self.plant = plant = context.plant
-        x, held, f, w = plant.symbols[:4]
-        gain, bias, u_set = (ca.SX.sym("known", len(plant.inputs)) for _ in range(3))
-        x_set = ca.SX.sym("x_set", len(plant.states))
-        parameters = {name: plant.terms[name] for name in plant.parameters}
-        y, y_set = plant.measure(x, held, f, w, parameters), plant.measure(x_set, u_set)
-        u = ca.SX(held)
-        states: dict[str, LawState] = {}
-        for name in reversed(controllers):
-            controller = context.controllers[name]
-            view = View(x, y, held, x_set, y_set, u_set, column(0 * f), column(0 * w))
-            own = context.of("controllers", name)
-            commands = command(name, view) if command else controller.commands(own, view)
-            chosen = plant.index("inputs", controller.driven(plant))
-            asked = ca.SX(held)
-            asked[chosen] = commands
-            u[chosen] = (gain * plant.saturate(x, asked, parameters) + bias)[chosen]
-            states |= {f"{name}.{key}": state for key, state in view.states.items()}
-        self.names = list(states)
-        self.fixed = column(held, f, w, plant.p, gain, bias, x_set, u_set)
-        self.x = column(x, *(state.symbol for state in states.values()))
-        rates = (state.rate for state in states.values())
-        self.rate = column(plant.derivative(x, u, f, w, parameters), *rates)
-        self.scale = np.append(plant.scales.x, [state.scale for state in states.values()])
-        starts = column(0, *(state.start for state in states.values()))
-        self._first = ca.Function("first", [x, self.fixed], [starts])
-        self.u, self.limited = u, column(plant.limited(x, u, f, w, parameters))
-
-    def known(self, now: Situation) -> Array:
-        """The values of ``fixed``."""
-        p = self.plant.parameter_vector(now.parameters)
-        return np.concatenate([now.u, now.f, now.w, p, now.gain, now.bias, now.x_set, now.u_set])
-
-    def first(self, situation: Situation) -> dict[str, float]:
-        values = self._first(situation.x, self.known(situation)).full().ravel()[1:]
-        return dict(zip(self.names, values, strict=True))
-
-    @cached_property
-    def _limited(self) -> ca.Function:
-        return ca.Function("limited", [self.x, self.fixed], [column(0, self.limited)])
-
-    @cached_property
-    def _paths(self) -> Trajectories:
-        return Trajectories(self.x, self.fixed, self.rate, self.scale)
-
-    def path(self, situation: Situation, start: Array) -> tuple[Array, bool]:
-        """The later states, and whether the limits held; the start is looked at more closely."""
-        known, kept = self.known(situation), True
-        for span in (2 * self.plant.scales.time, SETTLING * self.plant.scales.slowest):
-            states = self._paths(start, known, span)
-            values = self._limited(states.T, known).full().T[:, 1:]
-            kept &= bool(np.isfinite(states).all() and within_limits(self.plant, values).all())
-            start = states[-1]
-        return states, kept
-
-
-def bearable_delays(
-    test: RecoveryTest, situation: Situation, forecast: Forecast, path: Path, quick: bool
-) -> list[list[float]]:
-    """The intervals of ``path.times`` after which the limits have held and ``test`` passes.
-
-    A test that is not ``quick`` is asked about twenty times, so a short interval can be missed.
-    """
-
-    def passes(state: Array, safe: bool) -> bool:
-        return bool(safe) and test(replace(situation, x=state)).recovers
-
-    def edge(before: int, after: int, first: bool) -> float:
-        """The last or first time that passes between two points of the path."""
-        finer = forecast(
-            replace(situation, x=path.states[before]), path.times[after] - path.times[before]
-        )
-        low, high = 0, len(finer.times) - 1
-        for _ in range(8 if quick else 6):
-            middle = (low + high) // 2
-            if passes(finer.states[middle], finer.safe[middle]) == first:
-                low = middle
-            else:
-                high = middle
-        return float(path.times[before] + finer.times[low if first else high])
-
-    last = len(path.times) - 1
-    points = range(last + 1) if quick else np.unique(np.linspace(0, last**0.5, 12) ** 2 + 0.5)
-    marks = list(dict.fromkeys(int(i) for i in points))
-    passed = [passes(path.states[i], path.safe[i]) for i in marks]
-    ends = [0.0] if passed[0] else []
-    for k in np.flatnonzero(np.diff(passed)):
-        ends.append(edge(marks[k], marks[k + 1], passed[k]))
-    if passed[-1]:
-        ends.append(float(path.times[-1]))
-    return [ends[i : i + 2] for i in range(0, len(ends), 2)]
+    def _stays_safe(self, loop: Predictor, now: Situation, start: Mapping[str, float]) -> bool:
+        """Whether the limits hold, and the last fifth of the path lies in the region."""
+        x, scales = np.array(list(start.values())), self.plant.scales
+        # The first, short span has the limits looked at more closely.
+        for span in (2 * scales.time, SETTLING * scales.slowest):
+            path = loop.path(replace(now, x=x), span)
+            if not path.safe[-1]:
+                return False
+            x = path.states[-1]
+        ends = path.states[-len(path.states) // 5 :]
+        return all(self._margin(now, dict(zip(start, row, strict=True))) > 0 for row in ends)

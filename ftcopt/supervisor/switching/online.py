@@ -5,18 +5,23 @@ from __future__ import annotations
 from collections import Counter
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
+import casadi as ca
 import numpy as np
 
 from ftcopt.arrays import Array
 from ftcopt.exhibits import plain
+from ftcopt.plant.effects import delivered
 from ftcopt.simulation import Context, Estimates, Loop, Run, switch
-from ftcopt.simulation.protocol.recovery import Forecast, Path, Prospect, Situation
+from ftcopt.simulation.protocol.prediction import Path, Predictor, SituationSymbols
+from ftcopt.simulation.protocol.recovery import Prospect, Situation
 from ftcopt.solvers.graphs.building import column
-from ftcopt.supervisor.switching.exhibits import show_decisions
-from ftcopt.supervisor.switching.fallbacks import Fallback, bearable_delays
+from ftcopt.supervisor.switching.decision import Assessment, Decision
+from ftcopt.supervisor.switching.equations import admissible_delays, switching_rule
+from ftcopt.supervisor.switching.exhibits import show_regions, show_tables
+from ftcopt.supervisor.switching.fallbacks import Fallback
 
 # Delays are examined up to this many of the plant's longest time constants, or twice the delay.
 LOOK_AHEAD = 5
@@ -24,11 +29,14 @@ LOOK_AHEAD = 5
 
 @dataclass(frozen=True)
 class Policy:
-    """The supervisor's settings. Without a ``dwell`` it never switches back."""
+    """``first`` is on at the start, ``others`` stay on. Without a ``dwell`` it never goes back."""
 
-    delay: float
+    first: str | None
+    others: Sequence[str]
+    observers: Sequence[str]
     shutdown: str | None
     force: str | None
+    delay: float
     ignore_delay: bool
     dwell: float | None
 
@@ -50,30 +58,20 @@ class _Memory:
     failures: Counter[str] = field(default_factory=Counter)
     trusted_from: dict[str, float] = field(default_factory=dict)
     news: list[dict[str, Any]] = field(default_factory=list)
-    decisions: list[dict[str, Any]] = field(default_factory=list)
+    decisions: list[Decision] = field(default_factory=list)
 
 
 class Switcher:
-    """Connects itself to ``loop``. ``first`` is on at the start, and ``others`` stay on."""
+    """The supervisor's block, which connects itself to ``loop``."""
 
     def __init__(
-        self,
-        context: Context,
-        loop: Loop,
-        fallbacks: Mapping[str, Fallback],
-        first: str | None,
-        others: Sequence[str],
-        policy: Policy,
-        observers: Sequence[str],
+        self, context: Context, loop: Loop, fallbacks: Mapping[str, Fallback], policy: Policy
     ) -> None:
-        self.context, self.plant, self.fallbacks = context, context.plant, fallbacks
-        self.policy, self.first, self.others = policy, first, others
-        self.loop, plant = loop, context.plant
-        known = Estimates(context, loop, observers)
+        self.context, self.loop, self.fallbacks, self.policy = context, loop, fallbacks, policy
+        self.plant = plant = context.plant
+        self.estimates = known = Estimates(context, loop, policy.observers)
         self._parameters = list(known.parameters)
-        setpoints = (
-            [f"{name}.setpoint" for name in names] for names in (plant.states, plant.inputs)
-        )
+        setpoints = ([f"{n}.setpoint" for n in names] for names in (plant.states, plant.inputs))
         groups = [known.x, known.f, known.w, *(loop.read(*names) for names in setpoints)]
         self._known = [loop.probe(group) for group in (*groups, column(*known.parameters.values()))]
         self._actuators = [loop.probe(side) for side in known.actuators]
@@ -85,33 +83,33 @@ class Switcher:
             region, signal = fallback.region, f"{fallback.region_name}.margin"
             if region is not None:
                 foreign = [name for name in region.variables if name not in states]
-                self._law_states |= {n for n in foreign if n.partition(".")[0] in self.others}
+                self._law_states |= {n for n in foreign if n.partition(".")[0] in policy.others}
                 values = (states[n] if n in states else loop.read(n) for n in region.variables)
                 if not loop.has(signal):
                     loop.write(signal, region.margin(plant, column(*values)))
-        self.memory = _Memory(self.first)
+        self.memory = _Memory(policy.first)
         loop.on_start(self._reset)
         loop.on_event(self._hear)
         loop.on_finish(self._finish)
 
     @cached_property
-    def forecast(self) -> Forecast:
+    def open_loop(self) -> Predictor:
         """Built at the first decision, which most runs never reach."""
-        return Forecast(self.plant)
+        return Predictor(SituationSymbols(self.plant))
 
     def _reset(self, run: Run) -> None:
-        self.memory = _Memory(self.first)
+        self.memory = _Memory(self.policy.first)
 
     def _finish(self, run: Run) -> None:
-        run.results[self.context.name] = {"decisions": plain(self.memory.decisions)}
-        if run.detailed and self.memory.decisions:
-            show_decisions(run, self.context, self.fallbacks, self.memory.decisions)
+        decisions = self.memory.decisions
+        run.results[self.context.name] = {"decisions": [each.stored() for each in decisions]}
+        if run.detailed and decisions:
+            show_tables(run, self.plant, decisions)
+            show_regions(run, "Regions and decisions", self.context, self.fallbacks, decisions)
 
     def _hear(self, run: Run, event: dict[str, Any]) -> None:
         memory = self.memory
-        places = [
-            (key, event[key]) for key in ("controller", "actuator", "sensor") if event.get(key)
-        ]
+        places = [(k, event[k]) for k in ("controller", "actuator", "sensor") if event.get(k)]
         if event["kind"] in ("fault", "repair") and event.get("announced") and places:
             memory.announced[places[0]] += 1 if event["kind"] == "fault" else -1
             memory.news.append(event)
@@ -171,7 +169,7 @@ class Switcher:
                 memory.failures[current] += 1
                 memory.down.add(current)
         else:
-            # Some of its actuators have failed: the configuration stays if it can bear that.
+            # Some of its actuators have failed: the configuration stays if the rest suffice.
             struck = any(event.get("actuator") for event in faults)
             wanted = bool(struck and fallback.adapts and self._broken(current))
             wanted = wanted and not self._test(run, fallback, self._situation(run)).recovers
@@ -181,11 +179,11 @@ class Switcher:
             self._decide(run, cause, max(run.time - min(onsets, default=run.time), 0.0))
 
     def _has_way_out(self, run: Run) -> bool:
-        """A mere suspicion is acted on only if a fallback that is above it could take over."""
+        """A mere suspicion is acted on only if a fallback that is not suspected could take over."""
         now = self._situation(run)
         for name in self.fallbacks[self.memory.pending or self.memory.active or ""].inputs:
             now.u[self.plant.inputs.index(name)] = run[f"{name}.idle"]
-        path = self.forecast(now, self.policy.delay)
+        path = self.open_loop.path(now, self.policy.delay)
         return bool(path.safe[-1]) and any(
             self._test(run, fallback, replace(now, x=path.states[-1])).recovers
             for name, fallback in self.fallbacks.items()
@@ -204,12 +202,13 @@ class Switcher:
                         side[i] = run[f"{observer}.{name}.{key}"]
         parameters = dict(zip(self._parameters, values, strict=True))
         commands = np.array([run[f"{name}.command"] for name in plant.inputs])
-        u = gain * plant.saturate(x, commands, parameters) + bias
+        sent = ca.SX(plant.saturate(x, commands, parameters))
+        u = ca.evalf(delivered(plant, x, sent, ca.SX(gain), ca.SX(bias), parameters)).full().ravel()
         for i, name in enumerate(plant.inputs):
             if self._failed("actuator", name):
                 gain[i], bias[i] = 0.0, u[i]
         for fallback in self.fallbacks.values():
-            fallback.memory = {name: run[name] for name in self._law_states}
+            fallback.running = {name: run[name] for name in self._law_states}
         return Situation(x, u, gain, bias, f, w, x_set, u_set, parameters)
 
     def _doubts(self) -> list[str]:
@@ -222,20 +221,18 @@ class Switcher:
                     said.append(f"{name} is taken to rest at its nominal value")
         open_cases = [", ".join(names) for names in memory.suspects.values() if names]
         said += [f"it is not known which of {names} has failed" for names in open_cases]
-        said += [
-            f"the sensor {y} has failed" for y in self.plant.outputs if self._failed("sensor", y)
-        ]
-        return said + [
-            f"{name} has failed" for name in self.others if self._failed("controller", name)
-        ]
+        blind = [name for name in self.plant.outputs if self._failed("sensor", name)]
+        said += [f"the sensor {name} has failed" for name in blind]
+        lost = [name for name in self.policy.others if self._failed("controller", name)]
+        return said + [f"{name} has failed" for name in lost]
 
     def _test(self, run: Run, fallback: Fallback, situation: Situation) -> Prospect:
         if not np.isfinite(situation.x).all():
             return Prospect(False, "the state is not finite by then", "none")
-        prospect = fallback(situation)
-        for record in prospect.records:
+        answer = fallback(situation)
+        for record in answer.records:
             run.record(record)
-        return prospect
+        return answer
 
     def _release(self, run: Run) -> None:
         memory = self.memory
@@ -244,82 +241,62 @@ class Switcher:
             memory.dropped.append(memory.active)
         memory.active = None
 
-    def _outlook(self, run: Run, now: Situation) -> list[Path]:
+    def _delay_paths(self, run: Run, now: Situation) -> list[Path]:
         """The paths that the plant may take during the delay."""
-        return [self.forecast(now, self.policy.delay)]
-
-    def _judge(self, run: Run, name: str, now: Situation, paths: Sequence[Path]) -> Prospect:
-        """A fallback's prospect at the end of the worst path."""
-        end = 0 if self.policy.ignore_delay else -1
-        if not all(path.safe[end] for path in paths):
-            return Prospect(False, "a limit is crossed before the delay is over")
-        fallback = self.fallbacks[name]
-        found = [self._test(run, fallback, replace(now, x=path.states[end])) for path in paths]
-        return min(found, key=lambda prospect: (prospect.recovers, prospect.margin or 0.0))
+        return [self.open_loop.path(now, self.policy.delay)]
 
     def _decide(self, run: Run, cause: str, detection: float) -> None:
         memory, policy = self.memory, self.policy
         self._release(run)
         memory.turn += 1
         now = self._situation(run)
-        paths = self._outlook(run, now)
+        paths = self._delay_paths(run, now)
         healthy = [name for name in self.fallbacks if name not in memory.down]
-        prospects = {name: self._judge(run, name, now, paths) for name in healthy}
+        judged, row = {}, 0 if policy.ignore_delay else -1
+        for name in healthy:
+            found = switching_rule(partial(self._test, run, self.fallbacks[name]), now, paths, row)
+            judged[name] = Assessment(found.recovers, found.margin, found.evidence, found.reason)
         ends = np.array([path.states[-1] for path in paths])
-        able = [name for name in healthy if prospects[name].recovers]
+        able = [name for name in healthy if judged[name].recovers]
         # Those that are under suspicion, or only just repaired, are the last resort.
         able.sort(key=lambda name: memory.trusted_from.get(name, 0.0) > run.time + policy.delay)
         able.sort(key=lambda name: bool(self._suspected(name)))
         forced = policy.force in healthy
         memory.pending = policy.force if forced else next(iter(able), None)
-        decision: dict[str, Any] = {
-            "time": run.time,
-            "cause": cause,
-            "detection_time": detection,
-            "delay": detection + policy.delay,
-            "state": dict(zip(self.plant.states, now.x, strict=True)),
-            "predicted": dict(zip(self.plant.states, ends.mean(axis=0), strict=True)),
-            "chosen": memory.pending,
-            "forced": forced,
-            "guaranteed": False,
-            "outcome": "it never took effect",
-            "fallbacks": {
-                name: {
-                    key: getattr(found, key) for key in ("recovers", "margin", "evidence", "reason")
-                }
-                for name, found in prospects.items()
-            },
-        }
+        state = dict(zip(self.plant.states, now.x, strict=True))
+        predicted = dict(zip(self.plant.states, ends.mean(axis=0), strict=True))
+        delay = detection + policy.delay
+        decision = Decision(
+            run.time, cause, detection, delay, state, predicted, memory.pending, forced, judged
+        )
         memory.decisions.append(decision)
         if run.detailed:
             self._add_delays(run, decision, now)
         self._decided(run, decision, ends)
-        if memory.pending is not None:
-            self._later(run, lambda run: self._take_over(run, decision))
+        if (chosen := memory.pending) is not None:
+            self._later(run, lambda run: self._take_over(run, chosen, decision))
             return
-        why = "; ".join(f"{name}: {found.reason}" for name, found in prospects.items())
-        decision["outcome"] = f"no fallback is safe ({why or 'all have failed'})"
-        where = f"{decision['unit']}: " if "unit" in decision else ""
-        run.event(
-            "no-fallback", where + decision["outcome"], predicted=plain(decision["predicted"])
-        )
+        why = "; ".join(f"{name}: {found.reason}" for name, found in judged.items())
+        decision.outcome = f"no fallback is safe ({why or 'all have failed'})"
+        where = f"{decision.unit}: " if decision.unit else ""
+        run.event("no-fallback", where + decision.outcome, predicted=plain(predicted))
         if policy.shutdown is not None:
             memory.shut_down = True
             self._later(run, lambda run: self._switch(run, policy.shutdown, "no fallback is safe"))
 
-    def _decided(self, run: Run, decision: dict[str, Any], ends: Array) -> None:
+    def _decided(self, run: Run, decision: Decision, ends: Array) -> None:
         """For a supervisor that has others to tell; ``ends`` holds the predicted states."""
 
-    def _add_delays(self, run: Run, decision: dict[str, Any], now: Situation) -> None:
+    def _add_delays(self, run: Run, decision: Decision, now: Situation) -> None:
         span = max(LOOK_AHEAD * self.plant.scales.slowest, 2 * self.policy.delay)
-        path, spent = self.forecast(now, span), decision["detection_time"]
+        path, spent = self.open_loop.path(now, span), decision.detection_time
         if path.safe[0] and not path.safe[-1]:
-            path = self.forecast(now, span := float(path.times[path.safe.argmin()]))
-        decision["delays_examined"] = [spent, spent + span]
-        for name, entry in decision["fallbacks"].items():
+            path = self.open_loop.path(now, span := float(path.times[path.safe.argmin()]))
+        decision.delays_examined = [spent, spent + span]
+        for name, entry in decision.fallbacks.items():
             fallback = self.fallbacks[name]
-            found = bearable_delays(fallback, now, self.forecast, path, fallback.quick(now))
-            entry["delays"] = [[spent + low, spent + high] for low, high in found]
+            found = admissible_delays(fallback, now, self.open_loop, path, fallback.quick(now))
+            entry.delays = [[spent + low, spent + high] for low, high in found]
 
     def _later(self, run: Run, action: Callable[[Run], None]) -> None:
         turn = self.memory.turn
@@ -329,23 +306,23 @@ class Switcher:
             due = run.time + self.policy.delay
             run.at(due, lambda run: action(run) if turn == self.memory.turn else None)
 
-    def _take_over(self, run: Run, decision: dict[str, Any]) -> None:
+    def _take_over(self, run: Run, name: str, decision: Decision) -> None:
         """The decision takes effect. What it is worth depends on where the state really is."""
-        name, policy = decision["chosen"], self.policy
+        policy = self.policy
         found = self._test(run, self.fallbacks[name], self._situation(run))
         doubts = self._doubts() + self.fallbacks[name].doubts
         if not found.recovers:
             doubts.insert(0, found.reason)
-        elif not decision["fallbacks"][name]["recovers"]:
-            doubts.insert(0, f"predicted: {decision['fallbacks'][name]['reason']}")
+        elif not decision.fallbacks[name].recovers:
+            doubts.insert(0, f"predicted: {decision.fallbacks[name].reason}")
         if policy.ignore_delay and policy.delay:
             doubts.append("the delay was ignored")
-        if decision["forced"] and doubts:
+        if decision.forced and doubts:
             doubts.append("the fallback was forced")
         outcome = "no guarantee: " + "; ".join(doubts) if doubts else found.reason
-        decision |= {"guaranteed": not doubts, "outcome": outcome}
+        decision.guaranteed, decision.outcome = not doubts, outcome
         self.memory.active, self.memory.pending = name, None
-        details = {"guaranteed": not doubts, "evidence": found.evidence, "delay": decision["delay"]}
+        details = {"guaranteed": not doubts, "evidence": found.evidence, "delay": decision.delay}
         self._switch(run, name, outcome, margin=plain(found.margin), **details)
         for other, trusted in self.memory.trusted_from.items():
             self._plan_return(run, other, max(trusted, run.time + self._retry))
@@ -375,8 +352,7 @@ class Switcher:
             memory.dropped, memory.active = [memory.active], name
             doubts = self.fallbacks[name].doubts
             details = {"guaranteed": not doubts, "evidence": found.evidence, "margin": found.margin}
-            self._switch(
-                run, name, "; ".join([f"repaired, and {found.reason}", *doubts]), **details
-            )
+            reason = "; ".join([f"repaired, and {found.reason}", *doubts])
+            self._switch(run, name, reason, **details)
 
         run.at(time, attempt)

@@ -1,4 +1,11 @@
-"""One question about the physical limit: the faulty plant, what is left to steer it, the goal."""
+"""The latest takeover as an optimal control problem, which follows no publication.
+
+With x° the path of the plant while no supervisor acts, maximise the time s subject to
+
+    x(s) = x°(s),  x' = F(x, u, t),  the limits,  the bands from the deadline on,
+
+and an end at a steady state that meets them too, so that no crossing is merely put off.
+"""
 
 from __future__ import annotations
 
@@ -12,12 +19,13 @@ import numpy as np
 
 from ftcopt.arrays import Array
 from ftcopt.plant import Plant
+from ftcopt.plant.effects import coefficients
 from ftcopt.plant.expression import parse
 from ftcopt.plant.forms.smooth import smoothed
 from ftcopt.simulation import Scenario
 from ftcopt.simulation.scenario.setpoints import SetPoints
 from ftcopt.simulation.scenario.signals import signal_at
-from ftcopt.solvers.graphs.building import column, function
+from ftcopt.solvers.graphs.building import column, function, influencing
 
 SAMPLES = 400
 # In scales, how far the error of a plan may take it through a limit that the plant cannot cross.
@@ -25,7 +33,7 @@ SLACK = 0.02
 
 
 @dataclass(frozen=True)
-class Plan:
+class RescuePlan:
     """An input from ``times[0]`` on, in a task's scaled variables.
 
     ``v`` has a row for each element between ``times``, ``z`` one for the start and for each
@@ -57,7 +65,7 @@ def foreseen(scenario: Scenario, end: float, stuck: Mapping[int, float]) -> Scen
     return scenario.model_copy(update={"faults": faults, "noise": {}, "stop_at_limit": True})
 
 
-class Task:
+class Takeover:
     """Keep the limits of ``plant`` for good with ``inputs``, and ``bands`` from the deadline on.
 
     ``dynamics(z, v, given)`` gives the rates of z, the ``others`` (watched terms that are no
@@ -94,39 +102,33 @@ class Task:
             steps = (t for item in scenario.setpoints for t in (item.at, item.until or item.at))
             changes |= {deadline, *(t for t in steps if t > deadline)}
         self.breaks = sorted(changes | ({end} if self._drifts else set()))
-        self.walls = self._walls()
+        self.uncrossable = self._uncrossable()
 
     def _build(self) -> None:
         plant, scenario = self.plant, self.scenario
         x, v = ca.SX.sym("x", len(plant.states)), ca.SX.sym("v", len(self.inputs))
         clock, on = ca.SX.sym("t"), ca.SX.sym("on", len(scenario.faults))
-        scope = dict(
-            zip(plant.parameters, plant.parameter_vector(scenario.parameters), strict=True)
-        )
-        scope |= {**dict(zip(plant.states, x.elements(), strict=True)), "t": clock}
+        values = (*plant.parameter_vector(scenario.parameters), *x.elements(), clock)
+        scope = dict(zip((*plant.parameters, *plant.states, "t"), values, strict=True))
         rows: list[ca.SX] = []
 
-        def faulty(
-            place: str, name: str, value: Any, low: Any = -np.inf, high: Any = np.inf
-        ) -> Any:
+        def faulty(place: str, name: str, value: Any, low: Any = None, high: Any = None) -> Any:
             for i, fault in enumerate(scenario.faults):
                 if (fault.place, fault.target) != (place, name):
                     continue
                 [(effect, text)] = fault.effects.items()
-                new = parse(text).evaluate({**scope, "age": ca.fmax(clock - fault.at, 0)})
-                if effect in ("gain", "scale"):
-                    new = value * new
-                elif place == "fault":
-                    new = value + new
-                elif effect == "bias" and name in self.inputs:
+                size = parse(text).evaluate({**scope, "age": ca.fmax(clock - fault.at, 0)})
+                gain, bias = coefficients(place, effect, size)
+                new, stops = gain * value + bias, (place, effect) == ("actuator", "bias")
+                if stops and name in self.inputs:
                     # A clip here would put a kink at the optimum; rows keep the sum within it.
                     room = 0.9 * (high - low)
-                    new = value + ca.fmin(ca.fmax(new, -room), room)
+                    new = value + ca.fmin(ca.fmax(bias, -room), room)
                     for side, bound in ((-1, low), (1, high)):
                         if _finite(bound):
                             rows.append(on[i] * (side * (new - bound) / self.scales[name] + 1) - 1)
-                elif effect == "bias":
-                    new = ca.fmax(ca.fmin(value + new, high), low)
+                elif stops:
+                    new = ca.fmax(ca.fmin(new, high), low)
                 value = on[i] * new + (1 - on[i]) * value
             return value
 
@@ -139,12 +141,13 @@ class Task:
 
         moved = [*scenario.parameters, *(f.target for f in scenario.faults if f.parameter)]
         parameters = {name: partial(parameter, name) for name in moved}
-        received, commands, ranges = [], {}, {}
+        received, commands, ranges = [], ca.SX(v), np.zeros((len(self.inputs), 2))
         sides = (side.elements() for side in plant.input_limits(x, parameters))
         for name, low, high in zip(plant.inputs, *sides, strict=True):
             if name in self.inputs:
-                origin, span, ranges[name] = self._range(name, low, high)
-                sent = commands[name] = origin + span * v[self.inputs.index(name)]
+                k = self.inputs.index(name)
+                origin, span, ranges[k] = self._range(name, low, high)
+                sent = commands[k] = origin + span * v[k]
             else:
                 sent = ca.fmax(ca.fmin(signal(name, self.steady[name]), high), low)
             received.append(faulty("actuator", name, sent, low, high))
@@ -157,44 +160,30 @@ class Task:
         )
         equations = [plant.term(plant.tables.equations[name]) for name in plant.states]
         rates = plant.call(smoothed(plant, *equations), *arguments)
-        others = column(
-            *(
-                plant.call(smoothed(plant, plant.terms[name]), *arguments) / self.scales[name]
-                for name in self.others
-            )
-        )
+        terms = {name: smoothed(plant, plant.terms[name]) for name in self.others}
+        others = column(*(plant.call(f, *arguments) / self.scales[n] for n, f in terms.items()))
         given, rows_ = column(clock, on), column(*rows)
-        self.commands = function(
-            "commands", [x, v, given], [column(*map(commands.get, self.inputs))]
-        )
-        self.low, self.high = np.array([ranges[name] for name in self.inputs]).reshape(-1, 2).T
+        self.commands = function("commands", [x, v, given], [commands])
+        self.low, self.high = ranges.T
 
-        kept = {i for i, name in enumerate(plant.states) if name in self.watched}
-        while True:
-            used = column(others, rows_, *(rates[i] for i in kept))
-            more = {i for i in range(x.numel()) if ca.depends_on(used, x[i])} - kept
-            if not more:
-                break
-            kept |= more
-        self.kept = sorted(kept)
+        watched = (x[i] for i, name in enumerate(plant.states) if name in self.watched)
+        self.kept = influencing(column(others, rows_, *watched), rates, x)
         self.states = [plant.states[i] for i in self.kept]
         self.centre = np.array([self.steady[name] for name in self.states])
         self.scale = np.array([self.scales[name] for name in self.states])
-        z, full = ca.SX.sym("z", len(kept)), ca.SX([self.steady[name] for name in plant.states])
+        steady = [self.steady[name] for name in plant.states]
+        z, full = ca.SX.sym("z", len(self.kept)), ca.SX(steady)
         for j, i in enumerate(self.kept):
             full[i] = self.centre[j] + self.scale[j] * z[j]
         scaled = column(*(rates[i] / size for i, size in zip(self.kept, self.scale, strict=True)))
         results = ca.substitute([scaled, others, rows_], [x], [full])
         self.dynamics = function("dynamics", [z, v, given], results)
         self.slopes = function("slopes", [z, v, given], [ca.jacobian(results[0], column(z, v))])
-        self._drifts = bool(ca.depends_on(used, clock))
+        self._drifts = bool(ca.depends_on(column(scaled, others, rows_), clock))
 
-        steady = [self.steady[name] for name in plant.states]
         zero, one = (self.commands(steady, share, 0).full().ravel() for share in (0, 1))
         usual = np.array([self.steady[name] for name in self.inputs])
-        self.usual = np.clip(
-            (usual - zero) / np.where(one == zero, 1, one - zero), self.low, self.high
-        )
+        self.usual = ((usual - zero) / np.where(one == zero, 1, one - zero)).clip(*ranges.T)
 
     def _range(self, name: str, low: ca.SX, high: ca.SX) -> tuple[Any, Any, tuple[float, float]]:
         """The input at v = 0, its change for a unit of v, and the bounds of v."""
@@ -205,28 +194,27 @@ class Task:
             return (low, span, (0, np.inf)) if _finite(low) else (high, span, (-np.inf, 0))
         return self.steady[name], span, (-np.inf, np.inf)
 
-    def _walls(self) -> set[tuple[str, int]]:
+    def _uncrossable(self) -> set[tuple[str, int]]:
         """The limits that the flow seems never to cross, as the floor of a tank: (state, side).
 
         The plant may come to rest on such a limit, so a plan need keep no margin to it. This is
         only sampled; the simulation checks these limits like all others.
         """
-        random, walls = np.random.default_rng(0), set[tuple[str, int]]()
+        random, uncrossable = np.random.default_rng(0), set[tuple[str, int]]()
         limits = np.array([self.limits.get(name, (-np.inf, np.inf)) for name in self.states])
         low, high = (limits.reshape(-1, 2).T - self.centre) / self.scale
         z = np.clip(random.uniform(-3, 3, (SAMPLES, len(low))), low, high)
         v = np.clip(random.uniform(-2, 3, (SAMPLES, len(self.inputs))), self.low, self.high)
-        given = np.array(
-            [self.conditions(t) for t in random.choice([*self.breaks, self.end], SAMPLES)]
-        )
+        times = random.choice([*self.breaks, self.end], SAMPLES)
+        given = np.array([self.conditions(t) for t in times])
         for i, name in enumerate(self.states):
             for sign, bound in ((-1, low[i]), (1, high[i])):
                 if np.isfinite(bound):
                     on_limit = np.where(np.arange(len(low)) == i, bound, z)
                     outward = sign * self.dynamics(on_limit.T, v.T, given.T)[0].full()[i]
                     if (outward * self.tail <= 1e-9).all():
-                        walls.add((name, sign))
-        return walls
+                        uncrossable.add((name, sign))
+        return uncrossable
 
     def conditions(self, time: float) -> Array:
         """The time, and 1 for each fault that acts. All stays as it is at the end of the run."""
@@ -245,7 +233,7 @@ class Task:
         usual = self.steady.get(name, np.nan)
         for side, sign in ((low, 1), (high, -1)):
             room = np.fmin(margin * scale, np.abs(usual - side) / 2)
-            side += sign * (-SLACK * scale if (name, -sign) in self.walls else room)
+            side += sign * (-SLACK * scale if (name, -sign) in self.uncrossable else room)
         if name in self.bands:
             band, due = self.bands[name], times >= self.deadline
             band -= min(margin * scale, band / 2)

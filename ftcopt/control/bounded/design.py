@@ -1,14 +1,24 @@
-"""Finds the matrix of a control Lyapunov function whose stability region is large."""
+"""The control Lyapunov function: as given, or shaped so that its stability region is large."""
 
 from __future__ import annotations
 
 import contextlib
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
 
 import casadi as ca
 import numpy as np
 
-from ftcopt.arrays import Array
+from ftcopt.arrays import Array, checked_weight
+from ftcopt.control.bounded.coordinates import (
+    ErrorDynamics,
+    error_coordinates,
+    limit_rows,
+    steady_view,
+)
 from ftcopt.control.bounded.equations import bounded_law
+from ftcopt.control.bounded.settings import BoundedSettings
 from ftcopt.errors import DesignError
 from ftcopt.plant import Plant
 from ftcopt.plant.linear import unreachable_poles
@@ -16,39 +26,53 @@ from ftcopt.sets.lyapunov.equations import used
 from ftcopt.sets.shapes.level import ROUGH, LevelSearch
 from ftcopt.sets.shapes.level_shape import Motion, grow, within_reach
 from ftcopt.sets.shapes.level_shells import Coordinates, square_root
+from ftcopt.simulation import Context
+from ftcopt.solvers.graphs.building import column
 from ftcopt.solvers.optimise.riccati import solve_lqr
 from ftcopt.solvers.record import SolverRecord
 
 
-def find_shape(
-    plant: Plant,
-    inputs: list[str],
-    x: ca.SX,
-    e: ca.SX,
-    drift: ca.SX,
-    G: ca.SX,
-    room: tuple[ca.SX, ca.SX],
-    decay: float | None,
-    period: float,
-) -> tuple[Array, float, list[SolverRecord]]:
-    """(P, decay rate, records) for V = e'Pe and x' = drift + G move, with the given room to move.
+@dataclass(frozen=True)
+class BoundedDesign:
+    """V = e'Pe, where e holds the ``errors`` over their ``divisors``, falls at ``decay_rate``."""
 
-    States that e leaves out are taken at the operating point.
-    """
+    inputs: list[str]
+    errors: list[str]
+    divisors: Array
+    P: Array
+    decay_rate: float
+
+    @classmethod
+    def read(cls, stored: Mapping[str, Any]) -> BoundedDesign:
+        """The design as it was stored."""
+        divisors, P = np.array(stored["divisors"]), np.array(stored["P"])
+        return cls(stored["inputs"], stored["errors"], divisors, P, stored["decay_rate"])
+
+
+def design_lyapunov(settings: BoundedSettings, context: Context) -> BoundedDesign:
+    """V, with the given P or an optimised one."""
+    plant, rate = context.plant, settings.decay_rate
+    errors = error_coordinates(settings, plant)
+    if settings.P is None:
+        P, rate, records = _optimised(settings, plant)
+        context.record(*records)
+    else:
+        P = checked_weight(settings.P, "P", len(errors.labels))
+    if rate is None:
+        rate = 0.0 if settings.decay_weight else 1e-3 / plant.scales.slowest
+    return BoundedDesign(settings.driven(plant), errors.labels, errors.divisors, P, rate)
+
+
+def _optimised(settings: BoundedSettings, plant: Plant) -> tuple[Array, float, list[SolverRecord]]:
+    """(P, decay rate, records). States that e leaves out are taken at the operating point."""
+    model, inputs = ErrorDynamics(settings, plant, steady_view(plant)), settings.driven(plant)
+    x, e, period = model.x, model.e, settings.period(plant)
     point, own = plant.operating_point, used(e, x)
     fixed = ca.SX(point.x)
     fixed[own] = x[own]
-    limits = [
-        side * (value - bound) / scale
-        for value, limit, scale in zip(
-            plant.limited(x).elements(), plant.limits, plant.scales.limits, strict=True
-        )
-        for side, bound in ((-1, limit.min), (1, limit.max))
-        if np.isfinite(bound)
-    ]
-    rows, drift, G, down, up = ca.substitute(
-        [ca.vertcat(ca.SX(0, 1), *limits), drift[own], G[own, :], *room], [x], [fixed]
-    )
+    limits = limit_rows(plant, plant.limited(x).elements()).values()
+    terms = [column(*limits), model.drift[own], model.G[own, :], model.down, model.up]
+    rows, drift, G, down, up = ca.substitute(terms, [x], [fixed])
     chart = Coordinates(x[own], e, point.x[own], plant.scales.x[own])
     rows = ca.vertcat(rows, within_reach(chart))
     parts = [ca.jacobian(drift, chart.x), G @ ca.diag((down + up) / 2)]
@@ -62,12 +86,14 @@ def find_shape(
             f"{', '.join(inputs)}; give the controller another input"
         )
     pace = min(1 / plant.scales.slowest, slowest)
-    decay = pace if decay is None else decay
+    decay = pace if settings.decay_rate is None else settings.decay_rate
 
     P, size, time = ca.SX.sym("P", len(A), len(A)), len(A), plant.scales.time
-    pull = 2 * (P @ chart.z).T @ chart.jacobian
-    law = bounded_law(pull @ drift, pull @ G, down, up, decay * ca.bilin(P, chart.z, chart.z))
-    search = LevelSearch(chart, law.excess, rows, singular=law.ridges, parameters=P)
+    gradient = 2 * (P @ chart.z).T @ chart.jacobian
+    law = bounded_law(
+        gradient @ drift, gradient @ G, down, up, decay * ca.bilin(P, chart.z, chart.z)
+    )
+    search = LevelSearch(chart, law.excess, rows, singular=law.lg_v, parameters=P)
     starts, records = [], []
     for effort in (1.0, 1e2, 1e6):
         with contextlib.suppress(DesignError):

@@ -1,4 +1,4 @@
-"""The latest takeover as an optimal control problem in Pyomo.DAE."""
+"""The problem of the latest takeover, discretised by Radau collocation in Pyomo.DAE."""
 
 from __future__ import annotations
 
@@ -8,8 +8,8 @@ from typing import Any
 import casadi as ca
 import numpy as np
 
-from ftcopt.analysis.physical_limit.path import Unaided
-from ftcopt.analysis.physical_limit.task import Plan, Task
+from ftcopt.analysis.physical_limit.equations import RescuePlan, Takeover
+from ftcopt.analysis.physical_limit.path import UnsupervisedPath
 from ftcopt.arrays import Array
 from ftcopt.solvers.optimise.nlp import Nlp, ipopt_options
 from ftcopt.solvers.optimise.pyomo_graph import to_pyomo
@@ -22,23 +22,17 @@ POINTS = np.array([0.0, (4 - 6**0.5) / 10, (4 + 6**0.5) / 10, 1.0])
 BETWEEN = np.array([0.32, 0.48, 0.76, 0.88])
 # In scales: how near a plan ends to its steady state, and how far that may drift over the tail.
 NEAR, DRIFT = 1e-3, 1e-5
-# Of the many inputs that are equally late, this weight picks a calm one.
-CALM = 1e-3
+# Of the many inputs that are equally late, this weight picks a smooth one.
+SMOOTHING = 1e-3
 # In scales, how far from a limit such a plan prefers to stay.
-SHY = 0.05
+CLEARANCE = 0.05
 
 
-class Problem:
-    """Maximise s over a stretch of the unaided path x°, subject to
-
-        x(s) = x°(s),  x' = F(x, u, t),  the limits,  the bands from the deadline on,
-
-    and an end at a steady state that meets them too, so that no crossing is merely put off.
-    Time runs in units of one element, whose lengths follow s.
-    """
+class TakeoverProblem:
+    """Time runs in units of one element, whose lengths follow the moment of the takeover."""
 
     def __init__(
-        self, task: Task, elements: int, purpose: str, record: Callable[[SolverRecord], None]
+        self, task: Takeover, elements: int, purpose: str, record: Callable[[SolverRecord], None]
     ) -> None:
         import pyomo.environ as pyo
         from pyomo import dae
@@ -73,13 +67,14 @@ class Problem:
         self._on = new(N + 1, len(task.scenario.faults))
         clocks = [first + share * shift for first, shift in self._clocks]
 
+        def equate(variables: Iterable[Any], values: Iterable[Any]) -> None:
+            for variable, value in zip(variables, values, strict=True):
+                model.rows.add(variable == value)
+
         def impose(j: int, k: int, clock: Any, length: Any) -> None:
             given = [clock, *self._on[k]]
             flow, values, rows = to_pyomo(task.dynamics, z[j + 1], v[k], given)
-            for rate, value in zip(rates[j], flow, strict=True):
-                model.rows.add(rate == length * value)
-            for variable, value in zip(others[j], values, strict=True):
-                model.rows.add(variable == value)
+            equate([*rates[j], *others[j]], [*(length * value for value in flow), *values])
             for row in rows:
                 model.rows.add(row <= 0)
 
@@ -93,27 +88,17 @@ class Problem:
         for i in range(n):
             model.rows.add(z[0, i] == sum(c * share**p for p, c in enumerate(self._cubic[:, i])))
             model.rows.add((-NEAR, z[-2, i] - z[-1, i], NEAR))
-        self._between = {
-            i: new(N, len(BETWEEN))
-            for i, name in enumerate(task.states)
-            if any(
-                np.isfinite(b) and (name, sign) not in task.walls for sign, b in _sides(task, name)
-            )
-        }
+        limited = [i for i, name in enumerate(task.states) if _sides(task, name)]
+        self._between = {i: new(N, len(BETWEEN)) for i in limited}
         for i, variables in self._between.items():
             for k, row in enumerate(variables):
-                for variable, value in zip(
-                    row, weights(BETWEEN) @ z[3 * k : 3 * k + 4, i], strict=True
-                ):
-                    model.rows.add(variable == value)
+                equate(row, weights(BETWEEN) @ z[3 * k : 3 * k + 4, i])
         effort = sum(((v - task.usual) ** 2).flat) + 10 * sum(((v[1:] - v[:-1]) ** 2).flat)
         for name, values in zip([*task.states, *task.others], [*z[1:].T, *others.T], strict=True):
             for sign, bound in _sides(task, name):
-                if np.isfinite(bound) and (name, sign) not in task.walls:
-                    effort += sum(pyo.exp(sign * (value - bound) / SHY) for value in values)
-        model.cost = pyo.Objective(
-            expr=CALM / N * (effort + 0.1 * sum((z[3::3] ** 2).flat)) - share
-        )
+                effort += sum(pyo.exp(sign * (value - bound) / CLEARANCE) for value in values)
+        effort += 0.1 * sum((z[3::3] ** 2).flat)
+        model.cost = pyo.Objective(expr=SMOOTHING / N * effort - share)
         data = (self._cubic, self._lengths, self._clocks, self._on)
         options = {"max_iter": 200, "mu_init": 1e-3, "bound_relax_factor": 0.0}
         self._solver = PyomoSolver(model, purpose, [x for d in data for x in d.flat], options)
@@ -140,8 +125,8 @@ class Problem:
         return early, early + (last - first) * np.interp(early, anchors[:2], [1, 0])
 
     def solve(
-        self, path: Unaided, first: float, last: float, margin: float, guess: Plan
-    ) -> Plan | None:
+        self, path: UnsupervisedPath, first: float, last: float, margin: float, guess: RescuePlan
+    ) -> RescuePlan | None:
         """The latest plan found between two moments, with no change of the scenario in between.
 
         Limits, bands and the inputs' ranges are drawn in by ``margin``, a share of the scale.
@@ -183,10 +168,10 @@ class Problem:
         share = self._share.value
         times = late if share > 1 - 1e-5 else early + share * (late - early)
         z, v = _values(self._z), _values(self._v)
-        return Plan(times, _points(times), z[:-1], v[:-1], z[-1], v[-1])
+        return RescuePlan(times, _points(times), z[:-1], v[:-1], z[-1], v[-1])
 
-    def _begin(self, guess: Plan, times: Array, share: float, given: Array) -> None:
-        """Start from ``guess``, stretched to the new takeover."""
+    def _begin(self, guess: RescuePlan, times: Array, share: float, given: Array) -> None:
+        """Start from ``guess``, with its times moved to the new takeover."""
         task, points = self.task, _points(times)
         fixed = next(t for t in (*task.breaks, times[-1]) if t > max(times[0], guess.start))
         old = points + (guess.start - times[0]) * np.interp(points, [times[0], fixed], [1, 0])
@@ -205,15 +190,14 @@ class Problem:
         _assign(self._others, others.full().T)
 
 
-def can_rest(task: Task, near: Sequence[Array], record: Callable[[SolverRecord], None]) -> bool:
+def can_rest(task: Takeover, near: Sequence[Array], record: Callable[[SolverRecord], None]) -> bool:
     """Whether a steady state within the limits and bands is found from one of these z."""
     z, v = (ca.SX.sym("x", len(names)) for names in (task.states, task.inputs))
     flow, others, rows = task.dynamics(z, v, task.conditions(task.end))
     g = ca.vertcat(flow * task.tail, others, rows)
     problem = {"x": ca.vertcat(z, v), "f": ca.sumsqr(v - task.usual), "g": g}
-    nlp = Nlp(
-        ca.nlpsol("rest", "ipopt", problem, ipopt_options(max_iter=200)), "faulty steady state"
-    )
+    solver = ca.nlpsol("rest", "ipopt", problem, ipopt_options(max_iter=200))
+    nlp = Nlp(solver, "faulty steady state")
     final, n = np.array([task.end + task.tail]), z.numel()
     low, high = np.hstack([task.bounds(name, final, 0) for name in (*task.states, *task.others)])
     if (low > high).any():
@@ -237,10 +221,12 @@ def weights(shares: Array) -> Array:
     return np.vander(shares, len(POINTS)) @ np.linalg.inv(np.vander(POINTS))
 
 
-def _sides(task: Task, name: str) -> list[tuple[int, float]]:
-    """The scaled limits of a variable, each with its side. Before time 0 no band applies."""
-    low, high = task.bounds(name, np.array([-1.0]), 0)
-    return [(-1, float(low[0])), (1, float(high[0]))]
+def _sides(task: Takeover, name: str) -> list[tuple[int, float]]:
+    """(side, scaled limit) for those that it could cross. Before time 0 no band applies."""
+    sides = zip((-1, 1), np.ravel(task.bounds(name, np.array([-1.0]), 0)).tolist(), strict=True)
+    return [
+        (sign, b) for sign, b in sides if np.isfinite(b) and (name, sign) not in task.uncrossable
+    ]
 
 
 def _points(times: Array) -> Array:

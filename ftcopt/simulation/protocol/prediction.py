@@ -1,0 +1,151 @@
+"""The one prediction of the plant from a :class:`Situation`, under given commands."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+
+import casadi as ca
+import numpy as np
+
+from ftcopt.arrays import Array
+from ftcopt.plant import Plant
+from ftcopt.plant.effects import delivered
+from ftcopt.simulation.protocol.method import Context
+from ftcopt.simulation.protocol.recovery import Situation
+from ftcopt.simulation.protocol.view import LawState, View
+from ftcopt.solvers.graphs.building import column, function, like
+from ftcopt.solvers.integrate.cvodes import Trajectories, flow
+
+
+def within_limits(plant: Plant, values: Array) -> np.ndarray:
+    """For rows of the limited values: whether each row keeps all the safety limits."""
+    low, high = np.array([(limit.min, limit.max) for limit in plant.limits]).reshape(-1, 2).T
+    slack = 1e-8 * plant.scales.limits
+    return ((values >= low - slack) & (values <= high + slack)).all(axis=1)
+
+
+@dataclass(frozen=True)
+class Path:
+    """A prediction. ``safe`` tells, for each time, whether every limit has held until then."""
+
+    times: Array
+    states: Array
+    safe: np.ndarray
+
+    @classmethod
+    def checked(cls, plant: Plant, times: Array, states: Array, limited: Array) -> Path:
+        """The path with these states and limited values, a row for each time."""
+        kept = within_limits(plant, limited) & np.isfinite(states).all(axis=1)
+        return cls(times, states, np.logical_and.accumulate(kept))
+
+
+@dataclass(frozen=True)
+class Command:
+    """What one law asks of the ``inputs`` at these positions; ``held`` if it is sampled."""
+
+    inputs: list[int]
+    value: ca.SX
+    held: bool = False
+    states: Mapping[str, LawState] = field(default_factory=dict)
+
+
+class SituationSymbols:
+    """A situation as symbols, to write commands in. ``present`` holds the commands as they are."""
+
+    def __init__(self, plant: Plant) -> None:
+        self.plant, (x, u, f, w, p) = plant, plant.symbols
+        self.present, self.gain, self.bias, u_set = (ca.SX.sym("u", u.numel()) for _ in range(4))
+        x_set = ca.SX.sym("x_set", x.numel())
+        self.vector = column(u, f, w, p, self.present, self.gain, self.bias, x_set, u_set)
+        parameters = {name: plant.terms[name] for name in plant.parameters}
+        y, y_set = plant.measure(x, u, f, w, parameters), plant.measure(x_set, u_set)
+        self.view = View(x, y, u, x_set, y_set, u_set, f, w, parameters)
+
+    def values(self, now: Situation) -> Array:
+        """The numbers for ``vector``. A failed actuator goes on delivering what it does now."""
+        failed, p = now.gain == 0, self.plant.parameter_vector(now.parameters)
+        present = np.where(failed, now.u, (now.u - now.bias) / np.where(failed, 1, now.gain))
+        actuators = (present, now.gain, np.where(failed, now.u, now.bias))
+        return np.concatenate([now.u, now.f, now.w, p, *actuators, now.x_set, now.u_set])
+
+    def command(self, context: Context, law: Callable[..., ca.SX] | None = None) -> Command:
+        """The continuous command of the controller of ``context``, or of ``law`` in its place.
+
+        As in the design of a set, it takes faults, disturbances and parameters to be nominal.
+        """
+        controller, plant = context.controllers[context.name], self.plant
+        nominal = {"f": column(0 * plant.f), "w": column(0 * plant.w), "parameters": {}}
+        view = replace(self.view, **nominal, states={})
+        value = (law or controller.commands)(context, view)
+        states = {f"{context.name}.{key}": state for key, state in view.states.items()}
+        return Command(plant.index("inputs", controller.driven(plant)), value, states=states)
+
+
+class Predictor:
+    """The plant under ``commands``, of which the first wins an input. Other inputs keep theirs.
+
+    Its state is the plant's, followed by the ``law_states``. ``u`` is what arrives at the plant,
+    and ``limited`` holds the values that the safety limits bound.
+    """
+
+    def __init__(self, known: SituationSymbols, commands: Sequence[Command] = ()) -> None:
+        self.known, self.plant = known, known.plant
+        plant, parameters = known.plant, known.view.parameters
+        asked, self._held, self._sampled = ca.SX(known.present), column(), column()
+        for command in reversed(commands):
+            value = command.value
+            if command.held:
+                value = ca.SX.sym("held", value.numel())
+                self._held = column(self._held, value)
+                self._sampled = column(self._sampled, command.value)
+            asked[command.inputs] = value
+        sent = plant.saturate(plant.x, asked, parameters)
+        self.u = delivered(plant, plant.x, sent, known.gain, known.bias, parameters)
+        point = (plant.x, self.u, plant.f, plant.w, parameters)
+        self.limited = column(plant.limited(*point))
+        self.law_states = {key: state for each in commands for key, state in each.states.items()}
+        own = self.law_states.values()
+        self._x = column(plant.x, *(state.symbol for state in own))
+        self._rate = column(plant.derivative(*point), *(state.rate for state in own))
+        self._scale = np.append(plant.scales.x, [state.scale for state in own])
+        self._start = function("start", [plant.x, known.vector], [column(*(s.start for s in own))])
+
+    def start(self, now: Situation, running: Mapping[str, float]) -> Array:
+        """The whole state. The states of the laws start afresh, unless they are ``running``."""
+        if not self.law_states:
+            return now.x
+        fresh = self._start(now.x, self.known.values(now)).full().ravel()
+        return np.append(now.x, list(map(running.get, self.law_states, fresh)))
+
+    @cached_property
+    def _continuous(self) -> tuple[Trajectories, ca.Function]:
+        arguments = [self._x, self.known.vector]
+        limited = ca.Function("limited", arguments, [column(0, self.limited)])
+        return Trajectories(self._x, self.known.vector, self._rate, self._scale), limited
+
+    def path(self, now: Situation, span: float) -> Path:
+        """The path over ``span`` from the whole state ``now.x``, where no command is held."""
+        (solve, limited), known = self._continuous, self.known.values(now)
+        states = solve(now.x, known, span) if span > 0 else now.x[None, :]
+        times, values = np.linspace(0, span, len(states)), limited(states.T, known).full().T
+        return Path.checked(self.plant, times, states, values[:, 1:])
+
+    def step(
+        self, data: ca.SX, shown: ca.SX, *, points: int, tolerance: float, steps: int
+    ) -> ca.Function:
+        """(state, given, span) -> the state after one hold of the commands, and ``shown`` in it.
+
+        ``given`` holds the situation's values and then the ``data`` that the commands depend on.
+        ``shown`` has a column for the start, and one for each of the evenly spaced ``points``.
+        """
+        given = column(self.known.vector, data)
+        fixed, shares = column(given, self._held), np.arange(1, points + 1) / points
+        solve = flow(self._x, fixed, self._rate, self._scale, shares, tolerance, steps)
+        x, values, span = like(self._x, given, column(0))
+        sampled = function("sampled", [self._x, given], [self._sampled])
+        held = ca.vertcat(values, sampled(x, values))
+        path = ca.horzcat(x, solve(x, held, span))
+        seen = function("shown", [self._x, fixed], [shown])(path, held)
+        return ca.Function("step", [x, values, span], [path[:, -1], seen])

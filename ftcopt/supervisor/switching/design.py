@@ -1,0 +1,117 @@
+"""Which controllers can replace each other, and by which region each is judged."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+from ftcopt.errors import InputError, unknown
+from ftcopt.simulation import Context, Controller
+from ftcopt.simulation.protocol.recovery import TestsRecovery
+from ftcopt.supervisor.switching.settings import SwitchingSettings
+
+
+@dataclass(frozen=True)
+class SwitchingDesign:
+    """The configurations in order of preference, the name of each one's set, and the dwell time."""
+
+    configurations: list[str]
+    regions: dict[str, str | None]
+    dwell: float
+
+
+@dataclass(frozen=True)
+class Configurations:
+    """The controllers ``names``, beside the ``others`` that stay on, with the sets ``given``.
+
+    The first to run needs no region unless the supervisor ``returns`` to it.
+    """
+
+    context: Context
+    names: list[str]
+    others: list[str]
+    given: Mapping[str, str]
+    returns: bool = True
+
+    @classmethod
+    def of(cls, settings: SwitchingSettings, context: Context) -> Configurations:
+        """Those that the settings name, checked."""
+        known, names, shutdown = context.controllers, settings.configurations, settings.shutdown
+        if names is None:
+            names = [name for name in known if name != shutdown]
+        for key, group in (("configurations", names), ("shutdown", [shutdown])):
+            for name in group:
+                if name is not None and name not in known:
+                    raise unknown("controller", name, known, key)
+        if not names:
+            raise InputError("needs at least one controller to switch", "configurations")
+        if shutdown in names:
+            raise InputError("is also a configuration; take it out of that list", "shutdown")
+        for key, named in (("force", [settings.force]), ("regions", list(settings.regions))):
+            for name in named:
+                if name is not None and name not in names:
+                    raise unknown("configuration", name, names, key)
+        others = [name for name in known if known[name].active and name not in (*names, shutdown)]
+        return cls(context, names, others, settings.regions)
+
+    @property
+    def first(self) -> str:
+        """The one that is on at the start."""
+        return next((n for n in self.names if self.context.controllers[n].active), self.names[0])
+
+    def region(self, name: str) -> str | None:
+        """The name of a configuration's set; None if it needs none or can have none."""
+        controllers, sets = self.context.controllers, self.context.sets
+        tested = name not in self.given and isinstance(controllers[name], TestsRecovery)
+        if tested or (name == self.first and not self.returns):
+            return None
+        wanted, explicit = {name, *self.others}, type(controllers[name]).law is not Controller.law
+        fitting = [
+            key
+            for key, item in sets.items()
+            if set(controllers if item.controllers is None else item.controllers) == wanted
+        ]
+        if (given := self.given.get(name)) is not None:
+            if given not in sets:
+                raise unknown("set", given, sets, f"regions.{name}")
+            if given not in fitting and explicit:
+                raise InputError(
+                    f"the set {given!r} is for other controllers; give it controllers = "
+                    f"{sorted(wanted)}",
+                    f"regions.{name}",
+                )
+            return given
+        if fitting or not explicit:
+            return next(iter(fitting), None)
+        if (added := f"{name}-region") in sets:
+            raise InputError(f"the set {added!r} is for other controllers; rename it", "regions")
+        return added
+
+    def companions(self) -> dict[str, dict[str, Any]]:
+        """A ``lyapunov`` set for each region that the study may lack."""
+        table = {"kind": "lyapunov", "narrow_ranges": True}
+        return {
+            f"sets.{region}": table | {"controllers": [name, *self.others]}
+            for name in self.names
+            if (region := self.region(name)) is not None
+        }
+
+    def check(self) -> None:
+        """Refuse a fallback that nothing can judge."""
+        for name in self.names:
+            tested = isinstance(self.context.controllers[name], TestsRecovery)
+            if name != self.first and not tested and self.region(name) is None:
+                raise InputError(
+                    f"{name!r} has neither an explicit law nor a recovery test; name a set for it",
+                    "regions",
+                )
+
+    def design(self, first: str | None, dwell: float | None) -> SwitchingDesign:
+        """Design the regions. That of ``first`` serves only a return to it, and may be empty."""
+        regions = {name: self.region(name) for name in self.names}
+        for name, region in regions.items():
+            if region is not None:
+                self.context.safe_set(region, usable=name != first)
+        dwell = 3 * self.context.plant.scales.slowest if dwell is None else dwell
+        return SwitchingDesign(self.names, regions, dwell)

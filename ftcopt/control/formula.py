@@ -3,11 +3,11 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from typing import Any
 
 import casadi as ca
 
 from ftcopt.errors import DesignError, InputError, located
+from ftcopt.exhibits import Exhibit
 from ftcopt.plant import Plant
 from ftcopt.plant.expression import parse
 from ftcopt.settings import Formula
@@ -43,11 +43,11 @@ class Formulas(Controller):
     def needed_states(self, plant: Plant) -> Sequence[str]:
         with located("command"):
             names = {name for text in self._laws(plant).values() for name in parse(text).names}
-        sensed = set(plant.outputs) - set(plant.states)
-        terms = column(*(plant.terms[name] for name in names - sensed if name in plant.terms))
+        outputs = set(plant.outputs) - set(plant.states)
+        terms = column(*(plant.terms[name] for name in names - outputs if name in plant.terms))
         return [name for name in plant.states if ca.depends_on(terms, plant.terms[name])]
 
-    def check(self, context: Context) -> list[Any]:
+    def check(self, context: Context) -> list[Exhibit]:
         plant = context.plant
         groups = (plant.states, plant.inputs, plant.outputs)
         scope = plant.terms | {f"{name}.setpoint": 0 for group in groups for name in group}

@@ -12,7 +12,8 @@ from ftcopt.arrays import Array
 from ftcopt.errors import DesignError, InputError, unknown
 from ftcopt.exhibits import Table
 from ftcopt.plant import Plant
-from ftcopt.plant.linear import discretise, minimal
+from ftcopt.plant.forms.scaled import scaled_model
+from ftcopt.plant.linear import discretise, gramian, minimal
 from ftcopt.settings import NonNegative, Number, Positive
 from ftcopt.simulation import Context, Controller, View
 
@@ -38,10 +39,11 @@ class Pid(Controller):
     derivative_time: NonNegative = 0.0
     """The derivative time."""
     filter_time: Positive | None = None
-    """The derivative's filter. Default: a tenth of the derivative time, at least one sample."""
+    """The time constant of the derivative's filter. Default: a tenth of the derivative time, but
+    at least one sample."""
     tracking_time: Positive | Literal[False] | None = None
-    """How fast the integral unwinds in saturation, or `false` for not at all. Default: the
-    integral time."""
+    """The time constant with which the integral is drawn back while the input saturates, or
+    `false` for no anti-windup. Default: the integral time."""
 
     def driven(self, plant: Plant) -> list[str]:
         names = super().driven(plant)
@@ -51,15 +53,11 @@ class Pid(Controller):
 
     def _model(self, plant: Plant, name: str) -> tuple[Array, Array, Array, float]:
         """The scaled (A, b, c, d) from its input to ``name``."""
-        linear, scales = plant.linearise().checked(), plant.scales
-        j, sx = plant.index("inputs", self.driven(plant))[0], scales.x
+        model, j = scaled_model(plant).checked(), plant.inputs.index(self.driven(plant)[0])
         if name in plant.states:
-            c, d = np.eye(len(sx))[plant.states.index(name)], 0.0
-        else:
-            c, d = linear.C[plant.outputs.index(name)], linear.D[plant.outputs.index(name), j]
-        size = scales.named[name]
-        b = linear.B[:, j] * scales.u[j] / sx
-        return linear.A * sx / sx[:, None], b, c * sx / size, d * scales.u[j] / size
+            return model.A, model.B[:, j], np.eye(len(model.A))[plant.states.index(name)], 0.0
+        i = plant.outputs.index(name)
+        return model.A, model.B[:, j], model.C[i], model.D[i, j]
 
     def _variable(self, plant: Plant) -> str:
         names = (*plant.outputs, *plant.states)
@@ -70,15 +68,13 @@ class Pid(Controller):
         for name in (*plant.tables.operating_point.wanted, *plant.outputs):
             if name in names:
                 A, b, c, d = self._model(plant, name)
-                if (
-                    abs(c @ np.linalg.solve(1j * np.eye(len(A)) / plant.scales.time - A, b) + d)
-                    > 1e-9
-                ):
+                s = 1j / plant.scales.time
+                if abs(c @ np.linalg.solve(s * np.eye(len(A)) - A, b) + d) > 1e-9:
                     return name
         raise InputError("its input moves no output; name the variable to hold", "variable")
 
     def needed_states(self, plant: Plant) -> Sequence[str]:
-        return [name for name in plant.states if name == self._variable(plant)]
+        return [name] if (name := self._variable(plant)) in plant.states else []
 
     def _filter(self, plant: Plant) -> float:
         return max(self.filter_time or self.derivative_time / 10, self.period(plant))
@@ -98,9 +94,7 @@ class Pid(Controller):
         closed = np.vstack([top, integral, unit[n + 1] + h / lag * (y - unit[n + 1]), u])
         if np.abs(np.linalg.eigvals(closed)).max() > 1 - 1e-12:
             return np.inf
-        error = np.outer(y, y)
-        for _ in range(40):
-            error, closed = error + closed.T @ error @ closed, closed @ closed
+        error = gramian(closed.T, np.outer(y, y))
         step = np.append(c, [0, 0, 0]) / (c @ c or 1.0)
         return float(step @ error @ step + (error[n, n] if reset else 0.0))
 

@@ -58,6 +58,14 @@ def discretise(A: Array, B: Array, step: float) -> tuple[Array, Array]:
     return both[:n, :n] * scale[:, None] / scale, both[:n, n:] * scale[:, None] * size
 
 
+def gramian(A: Array, Q: Array) -> Array:
+    """The sum of A^k Q A'^k over all k, for a stable A."""
+    # Smith's doubling adds only positive terms, so slow poles cost it no accuracy.
+    while np.abs(A).max(initial=0.0) > 1e-12:
+        Q, A = Q + A @ Q @ A.T, A @ A
+    return Q
+
+
 def minimal(A: Array, b: Array, c: Array) -> tuple[Array, Array, Array]:
     """The part of a scaled single loop that its input moves and its output sees."""
     for _ in range(2):

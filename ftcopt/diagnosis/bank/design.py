@@ -1,114 +1,153 @@
-"""The grids of an observer bank, and a gain that keeps its suspects apart."""
-
-from __future__ import annotations
+"""The grids of an observer bank, its threshold, and a gain that keeps its suspects apart."""
 
 from collections.abc import Sequence
-from typing import Any, Self
+from dataclasses import dataclass
 
 import numpy as np
-from pydantic import Field, model_validator
+from scipy.special import chdtri
 
 from ftcopt.arrays import Array
+from ftcopt.diagnosis.bank.settings import BankSettings, Grid
 from ftcopt.diagnosis.detection.isolability import sine
-from ftcopt.diagnosis.detection.suspects import Suspect
-from ftcopt.diagnosis.kalman.design import Tuning, memory
-from ftcopt.errors import InputError
+from ftcopt.diagnosis.detection.suspects import Suspect, suspects
+from ftcopt.diagnosis.kalman.design import FilterDesign, design_filter, fading, memory
+from ftcopt.errors import InputError, located
 from ftcopt.plant import Plant
-from ftcopt.settings import Formula, Settings, check_order
+from ftcopt.settings import check_order
 from ftcopt.simulation import Context
 
-MAX_INTERVALS = 50
+MAX_SUSPECTS = 40
 # The factors on the unmeasured states' process noise among which a gain is chosen.
 HIDDEN = (1.0, 0.1, 0.01)
 
 
-class Grid(Settings):
-    """The values that a suspect's observers assume. A bare list stands for `bounds`, or, if it
-    has two entries, for `min` and `max`."""
+@dataclass(frozen=True)
+class BankDesign:
+    """``settles`` is the errors' time constant, and ``weight`` a new sample's share in their mean.
 
-    bounds: list[Formula] | None = Field(default=None, min_length=2, max_length=MAX_INTERVALS + 1)
-    """Every bound of the intervals; they may be expressions of the parameters."""
-    min: Formula | None = None
-    """The least value. Default: a fault's own, 0 for a gain, half of a parameter."""
-    max: Formula | None = None
-    """The greatest value. Default: a fault's own, 1 for a gain, 1.5 times a parameter."""
-    intervals: int = Field(default=5, ge=1, le=MAX_INTERVALS)
-    """The number of equal intervals between them."""
+    After ``whiten`` that mean has unit covariance. There ``effects`` has a row for a lasting unit
+    of each suspect, and ``limit`` is the threshold, of which the disturbances take ``disturbed``.
+    """
 
-    @model_validator(mode="before")
-    @classmethod
-    def _bare(cls, value: Any) -> Any:
-        if isinstance(value, list | tuple):
-            return {"min": value[0], "max": value[1]} if len(value) == 2 else {"bounds": value}
-        return value
+    settings: BankSettings
+    tuning: FilterDesign
+    items: Sequence[Suspect]
+    bounds: Sequence[Array]
+    settles: float
+    smoothing: float
+    weight: float
+    whiten: Array
+    effects: Array
+    limit: float
+    disturbed: float
 
-    @model_validator(mode="after")
-    def _one_form(self) -> Self:
-        if self.bounds and self.model_fields_set != {"bounds"}:
-            raise InputError("give either bounds, or min, max and intervals")
-        return self
-
-    def values(self, plant: Plant, item: Suspect) -> Array:
-        """The bounds, in rising order."""
-        if self.bounds:
-            values = np.sort([plant.number(text, "bounds") for text in self.bounds])
-        else:
-            low, high = item.nominal - item.scale / 2, item.nominal + item.scale / 2
-            if item.effect == "gain":
-                low, high = 0.0, 1.0
-            elif item.place == "fault":
-                low, high = plant.ranges[item.target]
-            low = low if self.min is None else plant.number(self.min, "min")
-            high = high if self.max is None else plant.number(self.max, "max")
-            check_order(low, high)
-            values = np.linspace(low, high, self.intervals + 1)
-        if not np.diff(values).all():
-            raise InputError("has an interval of no width; give a min below a max, or other bounds")
-        # A bound that is nominal but for rounding shares the nominal observer.
-        return np.where(np.abs(values - item.nominal) < 1e-9 * np.ptp(values), item.nominal, values)
+    @property
+    def hold(self) -> float:
+        """How long a verdict must stay the same."""
+        return self.smoothing if self.settings.hold is None else self.settings.hold
 
 
-def settling(tuning: Tuning, items: Sequence[Suspect]) -> float:
+def design_bank(context: Context, settings: BankSettings) -> BankDesign:
+    """Lay out the grids, choose the gain, and set the threshold."""
+    plant, grids = context.plant, settings.suspects
+    if grids is None:
+        ranged = [name for name in plant.faults if np.ptp(plant.ranges[name])]
+        grids = dict.fromkeys((*ranged, *plant.inputs), Grid())
+    if not 0 < len(grids) <= MAX_SUSPECTS:
+        raise InputError(
+            f"needs 1 to {MAX_SUSPECTS} parameters, faults or inputs, not {len(grids)}",
+            "suspects",
+        )
+    items, bounds = suspects(plant, list(grids), "suspects", actuator="gain"), []
+    for item, (name, grid) in zip(items, grids.items(), strict=True):
+        with located(f"suspects.{name}"):
+            if item.place == "disturbance":
+                raise InputError("is a disturbance; declare it under [faults] to suspect it")
+            bounds.append(_bounds(grid, plant, item))
+    choices = HIDDEN if settings.gain is None and len(plant.direct) < len(plant.states) else [1.0]
+    tunings = [design_filter(context, settings, (), settings.gain, hidden) for hidden in choices]
+    tuning = _best_isolating(context, tunings, items)
+    settles = _settling(tuning, items)
+    smoothing = settings.smoothing or max(settles, memory(context))
+    weight = float(-np.expm1(-plant.sample_time / smoothing))
+    whiten, effects = _effects(tuning, items, weight)
+    disturbed = float(np.linalg.norm(tuning.disturbed(weight, whiten)))
+    chance = min(context.false_alarm_rate * plant.sample_time, 0.5)
+    limit = float(np.sqrt(chdtri(len(whiten), chance))) + disturbed
+    return BankDesign(
+        settings,
+        tuning,
+        items,
+        bounds,
+        settles,
+        smoothing,
+        weight,
+        whiten,
+        effects,
+        limit,
+        disturbed,
+    )
+
+
+def _bounds(grid: Grid, plant: Plant, item: Suspect) -> Array:
+    """The bounds, in rising order."""
+    if grid.bounds:
+        values = np.sort([plant.number(text, "bounds") for text in grid.bounds])
+    else:
+        low, high = item.nominal - item.scale / 2, item.nominal + item.scale / 2
+        if item.effect == "gain":
+            low, high = 0.0, 1.0
+        elif item.place == "fault":
+            low, high = plant.ranges[item.target]
+        low = low if grid.min is None else plant.number(grid.min, "min")
+        high = high if grid.max is None else plant.number(grid.max, "max")
+        check_order(low, high)
+        values = np.linspace(low, high, grid.intervals + 1)
+    if not np.diff(values).all():
+        raise InputError("has an interval of no width; give a min below a max, or other bounds")
+    # A bound that is nominal but for rounding shares the nominal observer.
+    return np.where(np.abs(values - item.nominal) < 1e-9 * np.ptp(values), item.nominal, values)
+
+
+def _settling(tuning: FilterDesign, items: Sequence[Suspect]) -> float:
     """The time constant with which the errors settle after a step in any suspect."""
-    found = tuning.to_suspects(items)
-    A, left = found.A, np.linalg.solve(np.eye(len(found.A)) - found.A, found.B)
-    size = np.maximum(*(np.linalg.norm(m, axis=0) for m in (found.steady(), found.C @ left)))
-    count, last = 0, 1
-    for stride in (2**power for power in range(24)):
-        for _ in range(16):
-            if (np.linalg.norm(found.C @ left, axis=0) > np.exp(-3) * size).any():
-                last = count + stride
-            left, count = A @ left, count + stride
-        A = A @ A
-    return float(last * tuning.model.plant.sample_time / 3)
+    found = tuning.response(items)
+    left = np.linalg.solve(np.eye(len(found.A)) - found.A, found.B)
+    size = np.exp(-3) * np.linalg.norm([found.steady(), found.C @ left], axis=1).max(axis=0)
+    samples = fading(
+        found.A, left, lambda z: (np.linalg.norm(found.C @ z, axis=0) > size).any(), 16
+    )
+    return max(samples, 1) * tuning.model.plant.sample_time / 3
 
 
-def directions(tuning: Tuning, items: Sequence[Suspect], weight: float) -> Array:
-    """Each suspect's steady effect on the smoothed errors, in standard deviations per unit."""
-    root = np.linalg.cholesky(tuning.covariance(weight))
-    return np.linalg.solve(root, tuning.to_suspects(items).steady())
+def _effects(tuning: FilterDesign, items: Sequence[Suspect], weight: float) -> tuple[Array, Array]:
+    """``whiten`` and ``effects``, as in :class:`BankDesign`."""
+    whiten = np.linalg.inv(np.linalg.cholesky(tuning.covariance(weight)))
+    return whiten, (whiten @ tuning.response(items).steady()).T
 
 
-def separations(effects: Array) -> Array:
+def _separations(effects: Array) -> Array:
     """How far a unit of each suspect, whose effect is a row, lies from its nearest rival's line."""
     apart = [
         [sine(own, other) for j, other in enumerate(effects) if j != i]
         for i, own in enumerate(effects)
     ]
-    # No gain can part exact twins.
+    # No gain can separate suspects that have the same effect.
     sines = [min((value for value in row if value > 1e-6), default=1.0) for row in apart]
     return np.linalg.norm(effects, axis=1) * sines
 
 
-def most_telling(context: Context, tunings: Sequence[Tuning], items: Sequence[Suspect]) -> Tuning:
-    """The tuning that names the smallest faults, for the time that it takes.
+def _best_isolating(
+    context: Context, tunings: Sequence[FilterDesign], items: Sequence[Suspect]
+) -> FilterDesign:
+    """The filter that names the smallest faults, for the time that it takes.
 
     A wide angle between suspects is not enough, as a high gain also shrinks their effects. Each
-    tuning is judged by the suspect for which it falls furthest behind the best tuning.
+    filter is judged by the suspect for which it falls furthest behind the best one.
     """
-    found = np.array([separations(directions(tuning, items, 1.0).T) for tuning in tunings])
+    found = np.array([_separations(_effects(tuning, items, 1.0)[1]) for tuning in tunings])
     best = found.max(axis=0)
     shown = best * [item.scale for item in items] > 1e-6
     shares = (found[:, shown] / best[shown]).min(axis=1, initial=1.0)
-    times = [settling(tuning, items) + memory(context) for tuning in tunings]
+    times = [_settling(tuning, items) + memory(context) for tuning in tunings]
     return tunings[int(np.argmax(shares / np.sqrt(times)))]

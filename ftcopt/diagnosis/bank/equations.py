@@ -1,9 +1,13 @@
-"""Where a row of observers' errors places a fault: the sign test and the nearest point."""
+"""Where the errors of a bank of observers place a fault: the sign test and the nearest point.
 
-from __future__ import annotations
+Han, Rammal, Li, Cabassud and Dahhou, 9th Int. Conf. on Systems and Control (2021), Eqs. 10-15.
+Each bound θ of a suspect's intervals has an observer x' = F(x, θ, u) + L (y - h(x)), whose error
+is e = h(x) - y (Eqs. 10-11, with H = -L). The nominal observer gives the residual |e| (Eq. 12) and
+its rate (Eq. 13). The paper starts the others at the fault; that time is unknown, so here they
+always run. The nearest point of :func:`fit` is not in the paper.
+"""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
 
 import casadi as ca
 import numpy as np
@@ -15,22 +19,7 @@ from ftcopt.solvers.graphs.building import column
 EXTENSION = 2.0
 
 
-@dataclass(frozen=True)
-class Fit:
-    """For each interval, its point nearest to zero error: its ``value``, and how far it stays."""
-
-    value: ca.SX
-    distance: ca.SX
-
-    def nearest(self) -> tuple[ca.SX, ca.SX]:
-        """The number of the nearest interval, and its distance."""
-        best, least = ca.SX(0), self.distance[0]
-        for i, distance in enumerate(self.distance.elements()[1:], 1):
-            best, least = ca.if_else(distance < least, i, best), ca.fmin(distance, least)
-        return best, least
-
-
-def reach(bounds: Array) -> tuple[float, float]:
+def _extension(bounds: Array) -> tuple[float, float]:
     """The values up to which the grid is extended. It never changes a suspect's sign."""
     low, high = bounds[0] - EXTENSION * np.ptp(bounds), bounds[-1] + EXTENSION * np.ptp(bounds)
     return (
@@ -39,8 +28,9 @@ def reach(bounds: Array) -> tuple[float, float]:
     )
 
 
-def fit(bounds: Array, errors: Sequence[ca.SX], *, extended: bool = True) -> Fit:
-    """Join the errors at the ``bounds`` into a curve, and find each interval's nearest point.
+def fit(bounds: Array, errors: Sequence[ca.SX], *, extended: bool = True) -> tuple[ca.SX, ca.SX]:
+    """Join the errors at the ``bounds`` into a curve, and find each interval's point that is
+    nearest to zero error. Returns the suspect's values there, and the distances that remain.
 
     The chord gives s = -e0·(e1 - e0) / |e1 - e0|². One more step follows the parabola through the
     neighbouring bounds, since a parameter seldom acts linearly.
@@ -48,7 +38,7 @@ def fit(bounds: Array, errors: Sequence[ca.SX], *, extended: bool = True) -> Fit
     widths, last = np.diff(bounds), len(bounds) - 2
     slopes = [(b - a) / width for a, b, width in zip(errors, errors[1:], widths, strict=False)]
     bends = [(slopes[i + 1] - slopes[i]) / (widths[i] + widths[i + 1]) for i in range(last)]
-    low, high = reach(bounds) if extended else (bounds[0], bounds[-1])
+    low, high = _extension(bounds) if extended else (bounds[0], bounds[-1])
     values, distances = [], []
     for i, (width, slope) in enumerate(zip(widths, slopes, strict=True)):
         least = low - bounds[0] if i == 0 else 0.0
@@ -62,21 +52,33 @@ def fit(bounds: Array, errors: Sequence[ca.SX], *, extended: bool = True) -> Fit
             start = errors[i] - inside * (width - inside) * bend
         values.append(bounds[i] + offset)
         distances.append(ca.norm_2(start + offset * slope))
-    return Fit(column(*values), column(*distances))
+    return column(*values), column(*distances)
+
+
+def nearest(values: ca.SX, distances: ca.SX) -> tuple[ca.SX, ca.SX]:
+    """The value with the least distance, and that distance."""
+    best, least = values[0], distances[0]
+    for value, distance in zip(values.elements()[1:], distances.elements()[1:], strict=True):
+        best, least = ca.if_else(distance < least, value, best), ca.fmin(distance, least)
+    return best, least
+
+
+def midpoints(bounds: Array) -> ca.SX:
+    """Eq. 15, the paper's estimate for each interval."""
+    return column((bounds[:-1] + bounds[1:]) / 2)
 
 
 def sign_changes(errors: Sequence[ca.SX], seen: Array) -> ca.SX:
-    """For each interval, 1 if every output that is ``seen`` to react changes its sign across it."""
+    """Eq. 14: 1 for each interval across which the errors change sign.
+
+    The paper does not say how to treat a vector. All outputs that are ``seen`` to react must
+    change, since one alone also flags the wrong suspect.
+    """
     rows = np.flatnonzero(seen).tolist()
     if not rows:
         return ca.SX.zeros(len(errors) - 1)
     pairs = zip(errors, errors[1:], strict=False)
     return column(*(ca.mmax((a * b)[rows]) < 0 for a, b in pairs))
-
-
-def picked(values: ca.SX, index: ca.SX) -> ca.SX:
-    """The entry of ``values`` whose number is ``index``."""
-    return ca.dot(values, index == ca.DM(np.arange(values.numel())))
 
 
 def between(bounds: Array, points: Sequence[ca.SX], value: ca.SX) -> ca.SX:

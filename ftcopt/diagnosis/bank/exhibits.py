@@ -2,11 +2,17 @@
 
 from __future__ import annotations
 
+import itertools
+from typing import Any
+
 import numpy as np
 
-from ftcopt.diagnosis.bank.online import BankBlock
-from ftcopt.exhibits import Chart, Panel, Series
-from ftcopt.simulation import Loop, Run
+from ftcopt.diagnosis.bank.design import BankDesign
+from ftcopt.diagnosis.bank.online import CLEARED, BankBlock
+from ftcopt.diagnosis.detection.isolability import isolability, sine
+from ftcopt.diagnosis.kalman.exhibits import show_gain
+from ftcopt.exhibits import Chart, Exhibit, Panel, Series, Table
+from ftcopt.simulation import Context, Loop, Run
 from ftcopt.solvers.graphs.building import column
 
 # The errors are many, so they are kept at this many moments only, and only for the report.
@@ -14,15 +20,51 @@ MOMENTS = 200
 MAX_PANELS = 4
 
 
-class _Report:
+def bank_tables(context: Context, bank: BankDesign) -> list[Exhibit]:
+    """For each suspect, the least lasting change that is detected, and that is named."""
+    rows, effects = [], bank.effects
+    for i, (item, bounds) in enumerate(zip(bank.items, bank.bounds, strict=True)):
+        size = np.linalg.norm(effects[i]) or np.nan
+        rivals = [sine(effects[i], e) for j, e in enumerate(effects) if j != i and e.any()]
+        apart = min(rivals, default=1.0)
+        named = max(bank.limit, (CLEARED + bank.disturbed) / apart) if apart > 1e-6 else np.nan
+        least = [value / size for value in (bank.limit, named)]
+        shown = [value if np.isfinite(value) else "not at rest" for value in least]
+        rows.append([item.label, item.nominal, bounds[0], bounds[-1], len(bounds) - 1, *shown])
+    columns = ["suspect", "nominal", "from", "to", "intervals", "least detected", "least named"]
+    caption = (
+        "The lasting change whose mean effect just reaches the threshold, at the operating "
+        "point; about twice that is found reliably."
+    )
+    table = Table("Observer bank", columns, rows, caption)
+    return [table, *isolability(context.plant, bank.items)]
+
+
+def show_design(context: Context, bank: BankDesign) -> dict[str, Any]:
+    """In ``design``: the grids and the gain, as data and as tables."""
+    context.show(*bank_tables(context, bank))
+    sines = [sine(a, b) for a, b in itertools.combinations(bank.effects, 2)]
+    return show_gain(context, bank.tuning) | {
+        "bounds": {item.name: b for item, b in zip(bank.items, bank.bounds, strict=True)},
+        "smoothing": bank.smoothing,
+        "hold": bank.hold,
+        "least_angle": np.degrees(np.arcsin(min(sines, default=1.0))),
+    }
+
+
+class BankReport:
+    """Keeps what the report needs, and writes it at the end of each run."""
+
     def __init__(self, block: BankBlock, loop: Loop) -> None:
-        self.block, self.context, self.layout = block, block.context, block.layout
+        self.block, self.context, self.bank = block, block.context, block.bank
         noise = block.tracker.tuning.noise
         self._errors = [loop.probe(column(*(e * noise for e in row))) for row in block.errors]
         self._due = loop.setting(np.inf)
         loop.wake_when(loop.count >= self._due, self._note)
+        loop.on_start(self._start)
+        loop.on_finish(self._finish)
 
-    def start(self, run: Run) -> None:
+    def _start(self, run: Run) -> None:
         self._kept: list[tuple[float, list[np.ndarray]]] = []
         run.set(self._due, 0 if run.detailed else np.inf)
 
@@ -31,12 +73,12 @@ class _Report:
         last = len(run.times) - 1
         run.set(self._due, min(run.count + max(last // MOMENTS, 1), last))
 
-    def finish(self, run: Run) -> None:
+    def _finish(self, run: Run) -> None:
         name, verdicts = self.context.name, self.block.verdicts
         run.results[name] = found = verdicts.figures(run)
         if not run.count:
             return
-        items = self.layout.items
+        items = self.bank.items
         final = {item: float(run.column(f"{name}.{item.name}")[-1]) for item in items}
         found["estimates"] = {item.name: v for item, v in final.items() if v != item.nominal}
         if not run.detailed:
@@ -52,7 +94,7 @@ class _Report:
         if self.block.alarm.events(run, "alarm"):
             series = [Series("rate of the residual", "t", self.block.auxiliary)]
             panels.append(Panel(time, "auxiliary residual", series))
-        for item in self.layout.items:
+        for item in self.bank.items:
             if (run.column(f"{name}.{item.name}") != item.nominal).any():
                 series = [Series("estimate", "t", f"{name}.{item.name}")]
                 if not item.effect and item.name in run.columns:
@@ -62,7 +104,7 @@ class _Report:
         return Chart(f"Diagnosis by {name}", panels, caption)
 
     def _errors_of(self, j: int, value: float) -> Chart:
-        plant, item, bounds = self.context.plant, self.layout.items[j], self.layout.bounds[j]
+        plant, item, bounds = self.context.plant, self.bank.items[j], self.bank.bounds[j]
         times = [time for time, _ in self._kept]
         errors = np.array([rows[j] for _, rows in self._kept]).reshape(len(times), len(bounds), -1)
         first = int(np.clip(np.searchsorted(bounds, value) - 1, 0, len(bounds) - 2))
@@ -79,10 +121,3 @@ class _Report:
             panels.append(Panel(plant.label("t"), plant.label(plant.outputs[k]), series))
         caption = "Predicted - measured, smoothed. The solid pair is the interval of the estimate."
         return Chart(f"Errors of the observers for {item.name}", panels, caption)
-
-
-def connect_report(block: BankBlock, loop: Loop) -> None:
-    """Keep what the report needs, and write it at the end of each run."""
-    report = _Report(block, loop)
-    loop.on_start(report.start)
-    loop.on_finish(report.finish)

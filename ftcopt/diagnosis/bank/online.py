@@ -2,25 +2,16 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
-from dataclasses import dataclass
 from typing import Any
 
 import casadi as ca
 import numpy as np
-from scipy.special import chdtri
 
-from ftcopt.arrays import Array
-from ftcopt.diagnosis.bank.design import directions
-from ftcopt.diagnosis.bank.equations import between, fit, picked, sign_changes
-from ftcopt.diagnosis.detection.alarms import Alarm, write_own
+from ftcopt.diagnosis.bank.design import BankDesign
+from ftcopt.diagnosis.bank.equations import between, fit, midpoints, nearest, sign_changes
+from ftcopt.diagnosis.detection.alarms import Alarm, Verdicts, write_own
 from ftcopt.diagnosis.detection.isolability import Signatures
-from ftcopt.diagnosis.detection.suspects import Suspect
-from ftcopt.diagnosis.detection.verdicts import Verdicts
-from ftcopt.diagnosis.kalman.design import Tuning
-from ftcopt.diagnosis.kalman.kind import write_estimates
 from ftcopt.diagnosis.kalman.online import Copy, Filter
-from ftcopt.plant import Plant
 from ftcopt.simulation import Context, Loop, Run
 from ftcopt.solvers.graphs.building import column
 
@@ -35,37 +26,6 @@ BAND = 3.0
 AVERAGED = 4.0
 
 
-@dataclass(frozen=True)
-class Layout:
-    """A bank's settings with their defaults filled in.
-
-    ``settles`` is its errors' time constant, and no verdict is told for ``wait`` after an alarm.
-    """
-
-    items: Sequence[Suspect]
-    bounds: Sequence[Array]
-    smoothing: float
-    hold: float
-    wait: float
-    settles: float
-    sign: bool
-    interpolate: bool
-    threshold: float | None
-
-    def weight(self, plant: Plant) -> float:
-        """The share of a new sample in the smoothed errors."""
-        return float(-np.expm1(-plant.sample_time / self.smoothing))
-
-    def limits(self, context: Context, tuning: Tuning) -> tuple[Array, float, float]:
-        """The matrix that whitens the smoothed errors, the threshold on their norm after that,
-        and the part of it which the disturbances take."""
-        plant, weight = context.plant, self.weight(context.plant)
-        turn = np.linalg.inv(np.linalg.cholesky(tuning.covariance(weight)))
-        disturbed = float(np.linalg.norm(tuning.disturbed(weight, turn)))
-        chance = min(context.false_alarm_rate * plant.sample_time, 0.5)
-        return turn, float(np.sqrt(chdtri(len(turn), chance))) + disturbed, disturbed
-
-
 class BankBlock:
     """``errors[j][i]`` is the smoothed, scaled error of the observer at suspect j's bound i.
 
@@ -73,82 +33,76 @@ class BankBlock:
     the suspects; otherwise it has a bit for each suspect that is not cleared. 0 is no verdict.
     """
 
-    def __init__(self, context: Context, loop: Loop, tracker: Filter, layout: Layout) -> None:
-        self.context, self.loop, self.tracker, self.layout = context, loop, tracker, layout
-        plant, tuning = context.plant, tracker.tuning
+    def __init__(self, context: Context, loop: Loop, bank: BankDesign) -> None:
+        plant, tuning, settings = context.plant, bank.tuning, bank.settings
+        self.context, self.loop, self.bank = context, loop, bank
+        self.tracker = tracker = Filter(context, loop, tuning)
+        self._sign = settings.isolation == "sign"
+        self._interpolate = not self._sign if settings.interpolate is None else settings.interpolate
         self._steady_spread = np.sqrt(np.diag(tuning.covariance()))
         self.nominal = self._smoothed(tracker.nominal)
         self.copies = [
             [tracker.nominal if v == item.nominal else tracker.copy({item: v}) for v in bounds]
-            for item, bounds in zip(layout.items, layout.bounds, strict=True)
+            for item, bounds in zip(bank.items, bank.bounds, strict=True)
         ]
         self.errors = [
             [self.nominal if copy is tracker.nominal else self._smoothed(copy) for copy in row]
             for row in self.copies
         ]
-        self._turn, self._limit, self._disturbed = layout.limits(context, tuning)
-        self._size = ca.norm_2(self._turn @ self.nominal)
+        self._size = ca.norm_2(bank.whiten @ self.nominal)
         residual = ca.norm_2(self.nominal * tuning.noise)
         # The lead over a smoothed copy is a rate in which noise does not drown the fault.
         behind = loop.memory(0)
-        loop.update(behind, behind + layout.weight(plant) * (residual - behind))
-        level = (
-            self._size / self._limit if layout.threshold is None else residual / layout.threshold
-        )
-        shown = loop.hold(column(residual, (residual - behind) / layout.smoothing, level))
-        later = [*plant.states, *(item.name for item in layout.items)]
+        loop.update(behind, behind + bank.weight * (residual - behind))
+        level = residual / settings.threshold if settings.threshold else self._size / bank.limit
+        shown = loop.hold(column(residual, (residual - behind) / bank.smoothing, level))
+        later = [*plant.states, *(item.name for item in bank.items)]
         write_own(context, loop, "residual", shown[0], later)
         self.auxiliary = write_own(context, loop, "auxiliary", shown[1], later)
-        calm = layout.settles + layout.smoothing
+        calm = bank.settles + bank.smoothing
         self.alarm = Alarm(
             context, loop, shown[2], calm, lambda _: "the readings do not fit the model", later
         )
         self.verdicts = Verdicts(context, self.alarm)
-        self._chosen, self._interval, self._told = (
-            loop.setting(-1),
-            loop.setting(0),
-            loop.setting(0),
-        )
+        self._chosen, self._interval, self._told = map(loop.setting, (-1, 0, 0))
         self._not_before = loop.setting(-np.inf)
-        verdict, values, fitting = self._by_sign() if layout.sign else self._by_distance()
+        verdict, values, fitting = self._by_sign() if self._sign else self._by_distance()
         self._wake_for(verdict * self.alarm.on)
         self._values = loop.probe(values)
         self._publish(values, fitting)
         loop.on_start(lambda _: self.verdicts.reset())
-        loop.on_event(self._hear)
+        wait = 2 * calm if settings.hold is None else 0.0
+        self.alarm.listen(loop, lambda run: run.set(self._not_before, run.time + wait), self._close)
 
     def _smoothed(self, copy: Copy) -> ca.SX:
         tracker, mean = self.tracker, self.loop.memory(np.zeros(len(self._steady_spread)))
         error = -tracker.armed * copy.innovation / tracker.spread * self._steady_spread
-        after = mean + self.layout.weight(self.context.plant) * tracker.present * (error - mean)
+        after = mean + self.bank.weight * tracker.present * (error - mean)
         self.loop.update(mean, after)
         return after
 
-    def _estimates(self, bounds: Array, values: ca.SX) -> ca.SX:
-        return values if self.layout.interpolate else column((bounds[:-1] + bounds[1:]) / 2)
+    def _fit(self, j: int) -> tuple[ca.SX, ca.SX]:
+        """For each of suspect j's intervals, the estimate and the error that remains there."""
+        bounds, errors = self.bank.bounds[j], [self.bank.whiten @ e for e in self.errors[j]]
+        values, distances = fit(bounds, errors, extended=not self._sign)
+        return values if self._interpolate else midpoints(bounds), distances
 
     def _by_distance(self) -> tuple[ca.SX, ca.SX, ca.SX]:
         """The verdict, each suspect's estimate, and whether that is fit to be used."""
-        values, misses = [], []
-        for bounds, errors in zip(self.layout.bounds, self.errors, strict=True):
-            found = fit(bounds, [self._turn @ error for error in errors])
-            best, miss = found.nearest()
-            values.append(picked(self._estimates(bounds, found.value), best))
-            misses.append(miss)
+        values, misses = zip(
+            *(nearest(*self._fit(j)) for j in range(len(self.errors))), strict=True
+        )
         miss = column(*misses)
-        fitting = miss <= self._limit + MISS * self._size
-        margin = CLEARED + self._disturbed + SLACK * self._size
+        fitting = miss <= self.bank.limit + MISS * self._size
+        margin = CLEARED + self.bank.disturbed + SLACK * self._size
         kept = fitting * (miss**2 <= ca.mmin(miss) ** 2 + margin**2)
         return ca.dot(kept, 2.0 ** np.arange(len(misses))), column(*values), fitting
 
     def _by_sign(self) -> tuple[ca.SX, ca.SX, ca.SX]:
-        layout, flags, values = self.layout, [], []
-        seen = np.abs(Signatures(self.context.plant, layout.items).moving).max(axis=0).T
-        for bounds, errors, outputs in zip(layout.bounds, self.errors, seen, strict=True):
-            flags.append(sign_changes(errors, outputs))
-            found = fit(bounds, [self._turn @ error for error in errors], extended=False)
-            values.append(picked(self._estimates(bounds, found.value), self._interval))
-        flagged = column(*flags)
+        seen = np.abs(Signatures(self.context.plant, self.bank.items).moving).max(axis=0).T
+        flagged = column(*map(sign_changes, self.errors, seen))
+        rows = [self._fit(j)[0] for j in range(len(self.errors))]
+        values = [ca.dot(row, self._interval == ca.DM(np.arange(row.numel()))) for row in rows]
         number = ca.dot(flagged, 1.0 + np.arange(flagged.numel()))
         return number * (ca.sum1(flagged) == 1), column(*values), ca.SX.ones(len(values))
 
@@ -159,49 +113,44 @@ class BankBlock:
         loop.update(last, verdict)
         loop.update(since, began)
         self._verdict = loop.probe(verdict)
-        stood = loop.time - began >= self.layout.hold * (1 - 1e-9)
+        stood = loop.time - began >= self.bank.hold * (1 - 1e-9)
         stood *= loop.time >= self._not_before
         loop.wake_when(stood * (verdict != self._told), self._decide)
 
     def _publish(self, values: ca.SX, fitting: ca.SX) -> None:
-        """The chosen suspect's estimate, which rests while it fits badly, and the states."""
-        loop, layout, tracker = self.loop, self.layout, self.tracker
-        believed = column(*map(tracker.model.believed, layout.items))
-        chosen = self._chosen == ca.DM(np.arange(len(layout.items)))
-        last = loop.memory([item.nominal for item in layout.items])
-        if layout.interpolate:
+        """The chosen suspect's estimate, which is held while it fits badly, and the states."""
+        loop, bank, tracker = self.loop, self.bank, self.tracker
+        believed = column(*map(tracker.model.believed, bank.items))
+        chosen = self._chosen == ca.DM(np.arange(len(bank.items)))
+        last = loop.memory([item.nominal for item in bank.items])
+        if self._interpolate:
             # Changes that noise could make are averaged further; larger ones pass at once.
-            weight = layout.weight(self.context.plant)
-            effects = np.linalg.norm(directions(tracker.tuning, layout.items, weight), axis=0)
-            band = np.minimum(
-                BAND / np.maximum(effects, 1e-300), [np.ptp(b) / 20 for b in layout.bounds]
-            )
-            calm = last + weight / AVERAGED * (values - last)
+            band = BAND / np.maximum(np.linalg.norm(bank.effects, axis=1), 1e-300)
+            band = np.minimum(band, [np.ptp(bounds) / 20 for bounds in bank.bounds])
+            calm = last + bank.weight / AVERAGED * (values - last)
             values = ca.fmin(ca.fmax(calm, values - band), values + band)
         held = loop.hold(ca.if_else(fitting, values, last))
         loop.update(last, held)
         x = tracker.nominal.estimate
-        for j, (item, bounds) in enumerate(zip(layout.items, layout.bounds, strict=True)):
+        for j, (item, bounds) in enumerate(zip(bank.items, bank.bounds, strict=True)):
             value = ca.if_else(chosen[j], held[j], believed[j])
             loop.write(f"{self.context.name}.{item.name}", value, item.unit(self.context.plant))
             states = between(bounds, [copy.estimate for copy in self.copies[j]], held[j])
             x = ca.if_else(chosen[j], states, x)
-        write_estimates(self.context, loop, tracker.tuning, x)
+        tracker.publish(x)
 
     def _decide(self, run: Run) -> None:
-        layout, verdict = self.layout, int(run.get(self._verdict)[0])
+        bank, verdict = self.bank, int(run.get(self._verdict)[0])
         run.set(self._told, verdict)
-        if layout.sign:
-            places = [
-                (j, i) for j, bounds in enumerate(layout.bounds) for i in range(len(bounds) - 1)
-            ]
+        if self._sign:
+            places = [(j, i) for j, b in enumerate(bank.bounds) for i in range(len(b) - 1)]
             if verdict and places[verdict - 1] != (run.get(self._chosen), run.get(self._interval)):
                 j, i = places[verdict - 1]
                 run.set(self._interval, i)
-                self._name(run, j, interval=layout.bounds[j][i : i + 2].tolist())
+                self._name(run, j, interval=bank.bounds[j][i : i + 2].tolist())
             return
-        kept = [j for j in range(len(layout.items)) if verdict >> j & 1]
-        named, told = [layout.items[j] for j in kept], self.verdicts.told
+        kept = [j for j in range(len(bank.items)) if verdict >> j & 1]
+        named, told = [bank.items[j] for j in kept], self.verdicts.told
         if not named:
             if told and run.get(self.alarm.on)[0]:
                 self.verdicts.reset()
@@ -216,9 +165,9 @@ class BankBlock:
 
     def _name(self, run: Run, j: int, **details: Any) -> None:
         run.set(self._chosen, j)
-        item, value = self.layout.items[j], float(run.get(self._values)[j])
+        item, value = self.bank.items[j], float(run.get(self._values)[j])
         note = f", with {item.name} = {value:.4g} so far"
-        if all(other.place != "sensor" for other in self.layout.items):
+        if all(other.place != "sensor" for other in self.bank.items):
             note += "; the sensors are taken to be sound, as none is among the suspects"
         self.verdicts.tell(run, [item], note, value=value, onset=self._onset(run), **details)
 
@@ -228,11 +177,6 @@ class BankBlock:
         quiet = (run.column(self.alarm.level) < 1 / 3) & (times <= raised)
         return float(times[quiet][-1]) if quiet.any() else float(run.times[0])
 
-    def _hear(self, run: Run, event: dict[str, Any]) -> None:
-        if event.get("observer") != self.context.name:
-            return
-        if event["kind"] == "alarm":
-            run.set(self._not_before, run.time + self.layout.wait)
-        elif event["kind"] == "alarm-over":
-            run.set(self._chosen, -1)
-            self.verdicts.reset()
+    def _close(self, run: Run) -> None:
+        run.set(self._chosen, -1)
+        self.verdicts.reset()

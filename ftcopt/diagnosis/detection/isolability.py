@@ -7,6 +7,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from ftcopt.arrays import scaled_map
 from ftcopt.diagnosis.detection.suspects import Model, Suspect, usual_suspects
 from ftcopt.exhibits import Exhibit, Table
 from ftcopt.plant import Plant
@@ -21,15 +22,15 @@ _FREQUENCIES = 7
 class Signatures:
     """Each suspect's column of G(s) = C (sI - A)^-1 B + D, on the scaled, linearised plant.
 
-    Two suspects can be told apart whatever their courses in time if, and only if, their columns
-    are independent at some s.
+    Two suspects can be told apart however they vary in time if, and only if, their columns are
+    independent at some s.
     """
 
     def __init__(self, plant: Plant, items: Sequence[Suspect]) -> None:
         scales, sizes = plant.scales, np.array([item.scale for item in items])
         A, B, C, D = Model(plant).linear(items)
-        A, B = A * scales.x / scales.x[:, None], B * sizes / scales.x[:, None]
-        C, D = C * scales.x / scales.y[:, None], D * sizes / scales.y[:, None]
+        A, B = scaled_map(A, scales.x), scaled_map(B, scales.x, sizes)
+        C, D = scaled_map(C, scales.y, scales.x), scaled_map(D, scales.y, sizes)
         fastest = max(np.abs(np.linalg.eigvals(A)).max(), 1 / scales.time)
         # Off both axes, where a real plant's poles and zeros are unlikely to lie.
         points = np.geomspace(0.3 / scales.slowest, 3 * fastest, _FREQUENCIES) * (0.31 + 0.95j)
@@ -86,7 +87,7 @@ def isolability(plant: Plant, items: Sequence[Suspect] | None = None) -> list[Ex
     if len(visible) < 2:
         return exhibits
     caption = (
-        "yes: whatever their courses in time. by shape: only if the course is known, such as a "
+        "yes: however they vary in time. by shape: only if their time profile is known, such as a "
         "step. no: each can mimic the other exactly."
     )
     title = "What can be told apart"

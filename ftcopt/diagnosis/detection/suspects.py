@@ -13,7 +13,7 @@ from ftcopt.arrays import Array
 from ftcopt.errors import InputError, unknown
 from ftcopt.plant import Plant
 from ftcopt.plant.effects import delivered
-from ftcopt.simulation import Context, Estimates, Loop
+from ftcopt.simulation import Estimates, Loop
 from ftcopt.solvers.graphs.building import column
 
 
@@ -90,16 +90,6 @@ def usual_suspects(plant: Plant) -> list[Suspect]:
         *(channel(plant, "actuator", name) for name in plant.inputs),
         *(channel(plant, "sensor", name) for name in plant.outputs),
     ]
-
-
-def check_sources(context: Context, observers: Sequence[str]) -> None:
-    """Refuse to take estimates from an observer that is not connected before this one."""
-    names = list(context.observers)
-    for name in observers:
-        if name not in names:
-            raise unknown("observer", name, names, "observer")
-        if names.index(name) >= names.index(context.name):
-            raise InputError(f"{name!r} must be listed before {context.name!r}", "observer")
 
 
 class Model:

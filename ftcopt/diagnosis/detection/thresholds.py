@@ -11,7 +11,7 @@ from scipy.linalg import block_diag, matrix_balance
 from ftcopt.arrays import Array
 from ftcopt.errors import DesignError
 from ftcopt.plant import Plant
-from ftcopt.plant.linear import discretise
+from ftcopt.plant.linear import discretise, gramian
 from ftcopt.simulation import Context
 
 # Shares of an output's scale: the noise assumed where none is stated, and the least that is
@@ -79,11 +79,7 @@ class Response:
     def covariance(self, noise: Array | float = 1.0) -> Array:
         """That of r, when the entries of v are white with these standard deviations."""
         A, B, C, D = self._balanced(noise)
-        # Smith's doubling adds only positive terms, so slow poles cost it no accuracy.
-        total = B @ B.T
-        while np.abs(A).max(initial=0.0) > 1e-12:
-            total, A = total + A @ total @ A.T, A @ A
-        return C @ total @ C.T + D @ D.T
+        return C @ gramian(A, B @ B.T) @ C.T + D @ D.T
 
     def spread(self, noise: Array | float = 1.0) -> Array:
         """The standard deviation of each entry of r."""

@@ -2,16 +2,19 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
-from typing import Any
+from functools import partial
 
 import casadi as ca
 import numpy as np
 
 from ftcopt.arrays import Array
+from ftcopt.diagnosis.detection.suspects import finite
 from ftcopt.diagnosis.detection.thresholds import Response, sensor_noise, threshold
-from ftcopt.diagnosis.functional.parity import Relation
-from ftcopt.exhibits import Chart, Panel, Series
+from ftcopt.diagnosis.functional.design import observed_flow
+from ftcopt.diagnosis.functional.equations import Relation
+from ftcopt.diagnosis.functional.exhibits import show_run
+from ftcopt.diagnosis.functional.parity import Parity
+from ftcopt.diagnosis.functional.settings import FunctionalSettings
 from ftcopt.simulation import Context, Estimates, Loop, Run
 from ftcopt.solvers.graphs.building import column
 
@@ -20,36 +23,26 @@ QUIET = 0.02
 
 
 class FaultEstimator:
-    """raw = z_1 + beta_0 . terms, and z_k' = z_(k+1) + beta_k . terms - a_k raw.
+    """With a filter, the estimate is one more state, which follows the observer's own."""
 
-    With a filter there is one more state, which follows ``raw`` and is the estimate.
-    """
-
-    def __init__(
-        self,
-        context: Context,
-        relation: Relation,
-        design: Mapping[str, Any],
-        filter_time: float | None,
-    ) -> None:
-        self.context, self.relation, self.design = context, relation, design
-        plant, flow, order = context.plant, relation.flow, relation.order
-        self.beta, self.name = np.array(design["beta"]), f"{context.name}.{relation.fault}"
-        self.filter_time = self._default_filter() if filter_time is None else filter_time
-        self.lag = design["lag"] + self.filter_time
+    def __init__(self, context: Context, settings: FunctionalSettings, fault: str) -> None:
+        self.context, self.parity = context, Parity(**context.design["faults"][fault])
+        self.relation = Relation(
+            observed_flow(settings, context), fault, np.array(self.parity.rates)
+        )
+        plant, flow, order = context.plant, self.relation.flow, self.relation.order
+        self.beta, self.name = np.array(self.parity.beta), f"{context.name}.{fault}"
+        given = settings.filter_time
+        self.filter_time = self._default_filter() if given is None else given
+        self.lag = self.parity.lag + self.filter_time
 
         z = ca.SX.sym("z", order + (self.filter_time > 0))
         y, u = ca.SX.sym("y", len(plant.outputs)), ca.SX.sym("u", flow.u.numel())
         self._steady = flow.at_rest(flow.outputs).ravel()
-        direct = ca.dot(ca.DM(self.beta[0, : y.numel()]), y - self._steady)
-        raw = z[0] + direct
-        forcing = ca.DM(self.beta[1:]) @ relation.terms.function(y, u, raw)
-        rate = column(*z.elements()[1:order], 0) + forcing - ca.DM(design["alpha"]) * raw
-        first = relation.healthy_states(self.beta)(flow.state_from(y))
-        first = column(-direct, *first.elements()[1:], *[0] * (z.numel() - order))
-        estimate = z[-1] if self.filter_time else raw
+        estimate, rate, first = self.relation.observer(self.beta, z[:order], y, u)
         if self.filter_time:
-            rate = column(rate, (raw - z[-1]) / self.filter_time)
+            rate, first = column(rate, (estimate - z[-1]) / self.filter_time), column(first, 0)
+            estimate = z[-1]
         self._rate = ca.Function("rate", [z, y, u], [rate])
         self._estimate = ca.Function("estimate", [z, y], [estimate])
         self._first = ca.Function("first", [y], [first])
@@ -60,7 +53,7 @@ class FaultEstimator:
         """White noise of size s leaves s sqrt(h / 2 T) behind a filter of time constant T."""
         noise, step = sensor_noise(self.context), self.context.plant.sample_time
         white = np.linalg.norm(self.beta[0, : len(noise)] * noise) / (QUIET * self.relation.size)
-        return min(step / 2 * white**2, 0.5 / min(self.design["rates"])) if white > 1 else 0.0
+        return min(step / 2 * white**2, 0.5 / min(self.parity.rates)) if white > 1 else 0.0
 
     def _alarm_levels(self) -> tuple[Array, Array]:
         """Sample numbers, and the level at each.
@@ -72,14 +65,14 @@ class FaultEstimator:
         A, B, C, D, first = (matrix.full() for matrix in at_rest)
         response, noise = Response.sampled(A, B, C, D, step), sensor_noise(context)
         level = threshold(context, response, tests=len(context.design["faults"]))[0]
-        slowest = max(1 / min(self.design["rates"]), self.filter_time)
+        slowest = max(1 / min(self.parity.rates), self.filter_time)
         counts = np.unique(np.geomspace(1, 1 + 30 * slowest / step, 150).astype(int))
-        kick = (response.A @ first + response.B) * noise
+        initial = (response.A @ first + response.B) * noise
         left = [
-            np.linalg.norm(C @ np.linalg.matrix_power(response.A, k - 1) @ kick) for k in counts
+            np.linalg.norm(C @ np.linalg.matrix_power(response.A, k - 1) @ initial) for k in counts
         ]
         widening = np.hypot(1, np.array(left) / response.spread(noise)[0])
-        slack = self.design["bias"] + self.design["residual"] * self.relation.size
+        slack = self.parity.bias + self.parity.residual * self.relation.size
         return counts, level * widening + slack
 
     def connect(self, loop: Loop) -> None:
@@ -90,7 +83,7 @@ class FaultEstimator:
         scale = relation.size * relation.rate ** np.arange(relation.order)
         # A gap in a reading would otherwise spoil the state for good.
         last = loop.memory(self._steady)
-        y = ca.if_else(ca.fabs(known.y) < 1e300, known.y, last)
+        y = finite(known.y, last)
         loop.update(last, y)
         z = loop.state(self._first(y), [*scale, relation.size][: self._rate.size1_in(0)])
         loop.rate(z, self._rate(z, y, u))
@@ -113,18 +106,4 @@ class FaultEstimator:
             run.event("alarm", reason, observer=self.context.name, fault=relation.fault)
 
         loop.wake_when(quiet * (ca.fabs(estimate) > level), alarm)
-        loop.on_finish(self._show)
-
-    def _show(self, run: Run) -> None:
-        if not run.detailed:
-            return
-        plant, fault = self.context.plant, self.relation.fault
-        series = [
-            Series("estimate", "t", self.name),
-            Series("alarm level", "t", f"{self.name}.threshold", "dashed"),
-        ]
-        if fault in run.columns:
-            series.append(Series("true fault", "t", fault))
-        caption = f"The estimate trails a ramp by {self.lag:.3g} {plant.time_unit}".strip() + "."
-        panel = Panel(plant.label("t"), plant.label(fault), series)
-        run.show(Chart(f"Estimate of {fault} by {self.context.name}", [panel], caption))
+        loop.on_finish(partial(show_run, self.context, relation.fault, self.lag))

@@ -2,32 +2,31 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
-from scipy.linalg import block_diag
 
-from ftcopt.arrays import Array, checked_array
+from ftcopt.arrays import Array, checked_array, scaled_form, scaled_map, unscaled_form
 from ftcopt.diagnosis.detection.suspects import Model, Suspect, suspect
 from ftcopt.diagnosis.detection.thresholds import Response, disturbance_sizes, sensor_noise
+from ftcopt.diagnosis.kalman.equations import FIRST_SPREAD, LEAST_MEMORY
+from ftcopt.diagnosis.kalman.settings import FilterSettings
 from ftcopt.errors import DesignError, InputError, unknown
 from ftcopt.plant.linear import discretise, unreachable_poles
 from ftcopt.simulation import Context
 from ftcopt.solvers.optimise.riccati import solve_lqr
 from ftcopt.solvers.record import SolverRecord
 
-# How far the first guess may be off, as a share of the scale.
-FIRST_SPREAD = 0.25
-# The model is trusted over no fewer samples than this, or the filter would not smooth at all.
-LEAST_MEMORY = 30
-# An estimated fault or disturbance may move by at least this share of its range in that time.
+# The covariance costs the cube of the number of states at each sample.
+MAX_EXTENDED = 24
+# An estimated fault or disturbance may move by at least this share of its range per `memory`.
 LEAST_DRIFT = 0.03
 
 
 @dataclass(frozen=True)
-class Tuning:
+class FilterDesign:
     """A filter's linear design. States are divided by ``scale`` and readings by ``noise``.
 
     The states are the plant's, then the ``unknowns``. ``Q`` is the process noise per unit of time
@@ -35,6 +34,7 @@ class Tuning:
     user gave the continuous gain ``L``.
     """
 
+    settings: FilterSettings
     model: Model
     unknowns: Sequence[Suspect]
     scale: Array
@@ -52,6 +52,20 @@ class Tuning:
         """Those of the states, then of the unknowns."""
         return [*self.model.plant.states, *(item.name for item in self.unknowns)]
 
+    @property
+    def extended(self) -> bool:
+        """Whether the gain is worked out anew at each sample."""
+        constant = self.settings.constant_gain
+        return self.L is None and not (len(self.A) > MAX_EXTENDED if constant is None else constant)
+
+    def response(self, items: Sequence[Suspect] | None = None) -> Response:
+        """That of the scaled innovation to each suspect, or else to the sensors' scaled noise."""
+        if items is None:
+            return self._response(np.zeros(self.C.T.shape), np.eye(len(self.C)))
+        _, B, _, D = self.model.linear(items)
+        B = np.vstack([B, np.zeros((len(self.unknowns), len(items)))])
+        return self._response(scaled_map(B, self.scale, 1), scaled_map(D, self.noise, 1))
+
     def _response(self, B: Array, D: Array) -> Response:
         """The innovation's, to an input that adds B v to the rates and D v to the readings."""
         step = self.model.plant.sample_time
@@ -60,56 +74,72 @@ class Tuning:
         F, G = discretise(self.A, B, step)
         return Response(F - F @ self.K @ self.C, G - F @ self.K @ D, self.C, D)
 
-    def to_noise(self) -> Response:
-        """The response of the innovation to the sensors' noise, both divided by ``noise``."""
-        return self._response(np.zeros(self.C.T.shape), np.eye(len(self.C)))
+    def error(self, innovation: Response) -> Response:
+        """The response of the scaled truth - estimate, after the correction, to the same input."""
+        return replace(
+            innovation, C=np.eye(len(self.A)) - self.K @ self.C, D=-self.K @ innovation.D
+        )
 
-    def effects(self, items: Sequence[Suspect]) -> tuple[Array, Array]:
-        """What a unit of each suspect adds to the scaled rates, and to the scaled readings."""
-        _, B, _, D = self.model.linear(items)
-        B = np.vstack([B, np.zeros((len(self.unknowns), len(items)))])
-        return B / self.scale[:, None], D / self.noise[:, None]
-
-    def to_suspects(self, items: Sequence[Suspect]) -> Response:
-        """The response of the scaled innovation to each suspect, in the suspect's own unit."""
-        return self._response(*self.effects(items))
+    def lag_and_bias(self, name: str) -> tuple[float, float]:
+        """The time by which the estimate ``name`` trails a ramp, and the most that the faults and
+        disturbances which are not estimated can move it."""
+        plant, i = self.model.plant, self.names.index(name)
+        ramp = self._response(np.eye(len(self.A))[:, [i]], np.zeros((len(self.C), 1)))
+        lag = float(self.error(ramp).steady()[i, 0])
+        others = [other for other in plant.ranges if other not in self.names]
+        if not others:
+            return lag, 0.0
+        found = self.error(self.response([suspect(plant, other) for other in others]))
+        sizes = np.array([np.abs(plant.ranges[other]).max() for other in others])
+        return lag, float(found.worst(sizes)[i] * self.scale[i])
 
     def covariance(self, weight: float = 1.0) -> Array:
         """That of the healthy, scaled innovation after smoothing with ``weight``."""
         if self.L is not None:
-            return self.to_noise().smoothed(weight).covariance()
+            return self.response().smoothed(weight).covariance()
         return (self.C @ self.P @ self.C.T + np.eye(len(self.C))) * weight / (2 - weight)
 
-    def disturbed(self, weight: float = 1.0, turn: Array | None = None) -> Array:
-        """The most that the disturbances add to each entry of it, or of ``turn`` times it."""
+    def disturbed(self, weight: float = 1.0, whiten: Array | None = None) -> Array:
+        """The most that the disturbances add to each entry of it, or of ``whiten`` times it."""
         plant = self.model.plant
         sizes = disturbance_sizes(plant)
         if not sizes.any():
             return np.zeros(len(self.C))
-        found = self.to_suspects([suspect(plant, name) for name in plant.disturbances])
-        if turn is not None:
-            found = Response(found.A, found.B, turn @ found.C, turn @ found.D)
+        found = self.response([suspect(plant, name) for name in plant.disturbances])
+        if whiten is not None:
+            found = replace(found, C=whiten @ found.C, D=whiten @ found.D)
         return found.smoothed(weight).worst(sizes)
 
     @property
     def poles(self) -> Array:
         """The real parts of the error's poles, per unit of time, slowest first."""
-        moduli = np.abs(np.linalg.eigvals(self.to_noise().A))
+        moduli = np.abs(np.linalg.eigvals(self.response().A))
         return np.sort(np.log(np.maximum(moduli, 1e-30)))[::-1] / self.model.plant.sample_time
 
     def warm_up(self) -> float:
-        """The time until a wrong first guess no longer shows behind a constant gain."""
-        plant, A = self.model.plant, self.to_noise().A
-        read = np.array([name in plant.direct for name in plant.states] + [0] * len(self.unknowns))
-        error = np.diag(np.where(read, 1 / np.maximum(np.abs(self.C).max(axis=0), 1), FIRST_SPREAD))
-        stride, count, last = 1, 0, 0
-        while np.abs(error).max() * np.abs(self.C).max() > 1e-3 and stride < 2**24:
-            for _ in range(32):
-                if np.linalg.norm(self.C @ error, axis=1).max() > 0.1:
-                    last = count + stride
-                error, count = A @ error, count + stride
-            stride, A = 2 * stride, A @ A
-        return last * plant.sample_time
+        """As set, or else the time until a wrong first guess stops showing at a constant gain."""
+        if self.settings.warm_up is not None or self.extended:
+            return self.settings.warm_up or 0.0
+        plant, seen = self.model.plant, np.abs(self.C).max(axis=0)
+        read = [name in plant.direct for name in self.names]
+        error = np.diag(np.where(read, 1 / np.maximum(seen, 1), FIRST_SPREAD))
+
+        def shows(error: Array) -> bool:
+            return np.linalg.norm(self.C @ error, axis=1).max() > 0.1
+
+        gone = 1e-3 / seen.max(initial=1e-300)
+        return fading(self.response().A, error, shows, 32, gone) * plant.sample_time
+
+
+def fading(A: Array, z: Array, shows: Callable[[Array], Any], steps: int, gone: float = 0) -> int:
+    """The samples after which z+ = A z last ``shows``. The stride doubles every ``steps``."""
+    stride, count, last = 1, 0, 0
+    while np.abs(z).max() > gone and stride < 2**24:
+        for _ in range(steps):
+            last = count + stride if shows(z) else last
+            z, count = A @ z, count + stride
+        stride, A = 2 * stride, A @ A
+    return last
 
 
 def memory(context: Context) -> float:
@@ -117,49 +147,42 @@ def memory(context: Context) -> float:
     return max(context.plant.scales.time, LEAST_MEMORY * context.plant.sample_time)
 
 
-def tune(
+def design_filter(
     context: Context,
+    settings: FilterSettings,
     unknowns: Sequence[Suspect] = (),
-    *,
-    model_error: float,
-    process_noise: Mapping[str, float] | None = None,
     gain: Any = None,
     hidden: float = 1.0,
-) -> Tuning:
-    """Design a filter for a model that strays by ``model_error`` times the noise in its memory.
-
-    ``hidden`` is a factor on that for the states which no sensor reads.
-    """
+) -> FilterDesign:
+    """``hidden`` is a factor on the ``model_error`` of the states which no sensor reads."""
     plant, noise = context.plant, sensor_noise(context)
+    names = [*plant.states, *(item.name for item in unknowns)]
+    _check_names(context, settings, names)
     if not plant.outputs:
         raise InputError("needs at least one sensor; add one under [outputs]")
     model, n, step = Model(plant), len(plant.states), plant.sample_time
-    names = [*plant.states, *(item.name for item in unknowns)]
     scale = np.append(plant.scales.x, [item.scale for item in unknowns])
     A, B, C, D = model.linear(unknowns)
     A = np.vstack([np.hstack([A, B]), np.zeros((len(unknowns), len(names)))])
-    A, C = A * scale / scale[:, None], np.hstack([C, D]) * scale / noise[:, None]
+    A, C = scaled_map(A, scale), scaled_map(np.hstack([C, D]), noise, scale)
     # An unknown that does not act at the operating point may still act elsewhere.
     idle = n + np.flatnonzero(~(A[:, n:].any(axis=0) | C[:, n:].any(axis=0)))
     A[idle, idle] = -1e-3 / plant.scales.slowest
     _check_detectable(context, A, C, unknowns)
 
-    time = memory(context)
-    strays = model_error * _resolution(context, A, C, noise, unknowns, hidden) / np.sqrt(time)
-    for name, value in (process_noise or {}).items():
-        if name not in names:
-            raise unknown("state or estimated name", name, names, f"process_noise.{name}")
+    strays = settings.model_error * _resolution(context, A, C, noise, unknowns, hidden)
+    strays /= np.sqrt(memory(context))
+    for name, value in settings.process_noise.items():
         strays[names.index(name)] = value / scale[names.index(name)]
     Q = np.diag(strays**2)
     # Disturbances that are not estimated count as white noise, so that the gain follows them.
-    estimated = [item.name for item in unknowns]
-    sizes = disturbance_sizes(plant) * [name not in estimated for name in plant.disturbances]
-    push = model.linear([suspect(plant, name) for name in plant.disturbances])[1] * sizes
-    push = push / plant.scales.x[:, None]
-    Q += block_diag(push @ push.T * step, np.zeros((len(unknowns),) * 2))
+    sizes = disturbance_sizes(plant) * [name not in names for name in plant.disturbances]
+    E = model.linear([suspect(plant, name) for name in plant.disturbances])[1]
+    E = scaled_map(E, plant.scales.x, sizes)
+    Q[:n, :n] += E @ E.T * step
 
     if gain is not None:
-        L = checked_array(gain, "gain", (len(names), len(noise))) * noise / scale[:, None]
+        L = scaled_map(checked_array(gain, "gain", (len(names), len(noise))), scale, noise)
         worst = np.linalg.eigvals(A - L @ C).real.max()
         if worst >= 0:
             raise DesignError(
@@ -167,18 +190,29 @@ def tune(
                 "gain * (measured - predicted), so check its sign, or leave the gain out",
                 "gain",
             )
-        return Tuning(model, unknowns, scale, noise, A, C, Q, 0 * Q, 0 * L, L, None)
+        return FilterDesign(settings, model, unknowns, scale, noise, A, C, Q, 0 * Q, 0 * L, L, None)
     F = discretise(A, np.zeros((len(A), 0)), step)[0]
-    kicks = step / 2 * (F @ Q @ F.T + Q)
+    sampled = step / 2 * (F @ Q @ F.T + Q)
     # Scaled so that the covariance is near one, whatever the noise.
-    unit = np.sqrt(np.diag(kicks))
-    pair = (F * unit / unit[:, None]).T, (C * unit).T
-    _, P, record = solve_lqr(
-        *pair, kicks / np.outer(unit, unit), np.eye(len(C)), discrete=True, purpose="Kalman gain"
-    )
-    P = P * np.outer(unit, unit)
+    unit = np.sqrt(np.diag(sampled))
+    dual = scaled_map(F, unit).T, (C * unit).T, unscaled_form(sampled, unit), np.eye(len(C))
+    _, P, record = solve_lqr(*dual, discrete=True, purpose="Kalman gain")
+    P = scaled_form(P, unit)
     K = np.linalg.solve(C @ P @ C.T + np.eye(len(C)), C @ P).T
-    return Tuning(model, unknowns, scale, noise, A, C, Q, P, K, None, record)
+    return FilterDesign(settings, model, unknowns, scale, noise, A, C, Q, P, K, None, record)
+
+
+def _check_names(context: Context, settings: FilterSettings, names: Sequence[str]) -> None:
+    observers = list(context.observers)
+    for name in settings.observer:
+        if name not in observers:
+            raise unknown("observer", name, observers, "observer")
+        if observers.index(name) >= observers.index(context.name):
+            raise InputError(f"{name!r} must be listed before {context.name!r}", "observer")
+    for key, given in (("start", settings.start), ("process_noise", settings.process_noise)):
+        for name in given:
+            if name not in names:
+                raise unknown("state or estimated name", name, names, f"{key}.{name}")
 
 
 def _resolution(
@@ -197,7 +231,7 @@ def _resolution(
     effect = np.linalg.norm(C[:, :n] @ moved + C[:, n:], axis=0)
     sizes[n:] = 1 / np.maximum(effect, 0.01 / typical)
     # However fine the sensors, it must stay less certain than the states that they barely see, or
-    # the filter lays a step of the fault on those.
+    # the filter attributes a step of the fault to those.
     ranged = [np.ptp(plant.ranges.get(item.name, 0.0)) / item.scale for item in unknowns]
     sizes[n:] = np.maximum(sizes[n:], LEAST_DRIFT * np.array(ranged))
     return sizes

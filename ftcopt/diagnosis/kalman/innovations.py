@@ -8,16 +8,15 @@ import numpy as np
 from ftcopt.arrays import Array
 from ftcopt.diagnosis.detection.alarms import Alarm
 from ftcopt.diagnosis.detection.thresholds import sigmas
-from ftcopt.diagnosis.kalman.design import Tuning
+from ftcopt.diagnosis.kalman.design import FilterDesign
 from ftcopt.diagnosis.kalman.online import Filter
-from ftcopt.exhibits import Chart, Panel, Series
 from ftcopt.simulation import Context, Loop, Run
 from ftcopt.solvers.graphs.building import column
 
 MAX_WINDOW = 1024
 
 
-def window_limits(context: Context, tuning: Tuning) -> tuple[list[int], Array]:
+def window_limits(context: Context, tuning: FilterDesign) -> tuple[list[int], Array]:
     """The lengths of the running means, and for each a threshold on every scaled innovation."""
     plant, windows = context.plant, [1, 4, 16, 64]
     while 4 * windows[-1] <= min(plant.scales.time / plant.sample_time, MAX_WINDOW):
@@ -30,7 +29,7 @@ def window_limits(context: Context, tuning: Tuning) -> tuple[list[int], Array]:
     return windows, np.array(limits)
 
 
-class Watch:
+class InnovationTest:
     """Tests running means of each innovation: short ones catch jumps, long ones drifts."""
 
     def __init__(self, context: Context, loop: Loop, tracker: Filter) -> None:
@@ -65,16 +64,3 @@ class Watch:
         levels = run.get(self._levels).reshape(-1, len(outputs)).max(axis=0)
         names = [name for name, level in zip(outputs, levels, strict=True) if level > 1]
         return f"the readings of {', '.join(names)} do not fit the model"
-
-    def chart(self, run: Run) -> Chart:
-        """The level, then each sensor's residual."""
-        plant, name = self.context.plant, self.context.name
-        panels = [self.alarm.panel(self.context, run)]
-        for output in plant.outputs[:8]:
-            series = [Series("reading - prediction", "t", f"{name}.{output}.residual")]
-            panels.append(Panel(plant.label("t"), plant.label(output), series))
-        caption = (
-            f"The level is the largest running mean of a residual, over 1 to {self.windows[-1]} "
-            "samples, divided by its threshold."
-        )
-        return Chart(f"Residuals of {name}", panels, caption)

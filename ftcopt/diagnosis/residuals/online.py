@@ -1,71 +1,79 @@
-"""What follows an alarm: the suspects are weighed, named and, at last, put into the model."""
+"""What follows an alarm: the suspects are fitted, named and, at last, put into the model."""
 
 from __future__ import annotations
 
 from collections.abc import Sequence
 from functools import cached_property
-from typing import Any
 
 import casadi as ca
 import numpy as np
 
 from ftcopt.arrays import Array
-from ftcopt.diagnosis.detection.suspects import Suspect, channel
-from ftcopt.diagnosis.detection.verdicts import Verdicts
-from ftcopt.diagnosis.kalman.design import LEAST_MEMORY
-from ftcopt.diagnosis.kalman.innovations import Watch
-from ftcopt.diagnosis.kalman.online import Filter, first_samples
-from ftcopt.diagnosis.residuals.fit import (
-    FROZEN,
-    RAMP,
-    SIGNAL,
-    STEP,
-    Evidence,
-    Gains,
-    Hypothesis,
-    Samples,
-)
+from ftcopt.diagnosis.detection.alarms import Verdicts
+from ftcopt.diagnosis.detection.suspects import Model, Suspect, channel
+from ftcopt.diagnosis.kalman.design import design_filter
+from ftcopt.diagnosis.kalman.equations import LEAST_MEMORY, first_samples
+from ftcopt.diagnosis.kalman.exhibits import residual_chart
+from ftcopt.diagnosis.kalman.innovations import InnovationTest
+from ftcopt.diagnosis.kalman.online import Filter
+from ftcopt.diagnosis.residuals import equations
+from ftcopt.diagnosis.residuals.equations import FROZEN, RAMP, SIGNAL, STEP, Hypothesis, Samples
+from ftcopt.diagnosis.residuals.settings import ResidualsSettings
 from ftcopt.exhibits import Table
-from ftcopt.simulation import Context, Loop, Run
+from ftcopt.simulation import Context, Estimates, Loop, Run
 from ftcopt.solvers.graphs.building import column
 
-# An inquiry looks this many of the longest windows back from the alarm, and as far ahead.
+# The fit looks this many of the longest windows back from the alarm, and as far ahead.
 REACH = 4
 BATCH = 64
+LEAST_PATIENCE = 16
 
 
-class Inquiry:
-    """After an alarm, weighs the suspects at ever longer intervals until the case is closed.
+class Isolator:
+    """After an alarm, fits the suspects at ever longer intervals until one is named.
 
     Each of the ``findings`` is a setting of two changes to a suspect: the one that the filter's
-    model has taken in, and the one that the open case points to.
+    model has taken in, and the one that the present alarm points to.
     """
 
     def __init__(
-        self,
-        context: Context,
-        loop: Loop,
-        tracker: Filter,
-        items: Sequence[Suspect],
-        findings: dict[Suspect, ca.SX],
-        patience: float,
-        adapt: bool,
+        self, context: Context, loop: Loop, settings: ResidualsSettings, items: Sequence[Suspect]
     ) -> None:
-        self.context, self.tracker, self.items = context, tracker, items
-        self.findings, self.patience, self.adapt = findings, patience, adapt
+        self.context, self.items, self.adapt = context, items, settings.adapt
         self.plant = plant = context.plant
-        self.watch = Watch(context, loop, tracker)
-        self.verdicts = Verdicts(context, self.watch.alarm)
-        self.reach = REACH * self.watch.windows[-1]
+        patience = max(plant.scales.time, LEAST_PATIENCE * plant.sample_time)
+        self.patience = patience if settings.patience is None else settings.patience
+        # The signals of an input or an output named "model" start in the same way.
+        clash = "model" in (*plant.inputs, *plant.outputs)
+        self._model = context.name + ".detector" * clash + ".model"
+        self._write_findings(loop, Model(plant, Estimates(context, loop, settings.observer)))
+        self.tracker = tracker = Filter(
+            context, loop, design_filter(context, settings), self._model
+        )
+        tracker.publish(tracker.nominal.estimate)
+        self.test = InnovationTest(context, loop, tracker)
+        self.verdicts = Verdicts(context, self.test.alarm)
+        self.reach = REACH * self.test.windows[-1]
         parts = [channel(plant, "actuator", u, e) for u in plant.inputs for e in ("gain", "bias")]
         self._known = loop.probe(column(*map(tracker.model.believed, parts)))
         self._spread = loop.probe(tracker.first_spread)
         self._write_sent(loop)
         self._due = loop.setting(np.inf)
-        loop.wake_when(loop.count >= self._due, self._weigh)
+        loop.wake_when(loop.count >= self._due, self._evaluate)
         loop.on_start(self._start)
-        loop.on_event(self._hear)
+        self.test.alarm.listen(loop, self._open, self._close)
         loop.on_finish(self._finish)
+
+    def _write_findings(self, loop: Loop, known: Model) -> None:
+        self.findings: dict[Suspect, ca.SX] = {}
+        for item in self.items:
+            parts = [channel(self.plant, item.place, item.target, "gain")] if item.effect else []
+            for part in (*parts, item):
+                self.findings[part] = finding = loop.setting([0, 0])
+                # Findings add to what others say, so that an announcement still counts.
+                value, unit = known.believed(part) + finding[0], part.unit(self.plant)
+                loop.write(f"{self._model}.{part.name}", value, record=False)
+                loop.write(f"{self.context.name}.{part.name}", value + finding[1], unit)
 
     def _write_sent(self, loop: Loop) -> None:
         """Record the mean of each command over the interval before the sample."""
@@ -82,8 +90,8 @@ class Inquiry:
             loop.write(f"{self.context.name}.{name}.sent", value, self.plant.units[name])
 
     @cached_property
-    def _matrices(self) -> Gains:
-        return Gains(self.tracker.tuning, self.items, self.tracker.extended)
+    def _matrices(self) -> equations.Gains:
+        return equations.Gains(self.tracker.tuning, self.items)
 
     def _start(self, run: Run) -> None:
         self._earliest, self._adopted = 0, (-1, -np.inf)
@@ -95,15 +103,10 @@ class Inquiry:
     def _note_spread(self, run: Run) -> None:
         self._first_spread = run.get(self._spread)
 
-    def _hear(self, run: Run, event: dict[str, Any]) -> None:
-        if event.get("observer") != self.context.name:
-            return
-        if event["kind"] == "alarm":
-            self._open(run)
-        elif event["kind"] == "alarm-over":
-            run.set(self._due, np.inf)
-            self._suggest(run, {})
-            self._earliest = max(run.count - self.watch.windows[-1], self._earliest)
+    def _close(self, run: Run) -> None:
+        run.set(self._due, np.inf)
+        self._suggest(run, {})
+        self._earliest = max(run.count - self.test.windows[-1], self._earliest)
 
     def _open(self, run: Run) -> None:
         now, tuning = run.count, self.tracker.tuning
@@ -114,22 +117,17 @@ class Inquiry:
         if self._earliest == 0 and self._next < first_samples(self.plant):
             self._next, P = 0, np.diag(self._first_spread**2)
 
+        past = np.arange(self._next, now + 1)
+
         def times(ages: Array) -> Array:
             places = np.unique(np.maximum(now + ages, self._next))
-            return np.interp(
-                places, np.arange(self._next, now + 1), run.times[self._next : now + 1]
-            )
+            return np.interp(places, past, run.times[past])
 
         back = np.concatenate([np.arange(0, 3, 0.25), np.geomspace(3, self.reach, 30).round()])
         ahead = np.geomspace(1, self.reach, 14).round() * self.plant.sample_time
         knots = [times(-np.append(0, np.geomspace(1, self.reach, 12).round())), run.time + ahead]
-        self._evidence = Evidence(
-            self._matrices,
-            times(-back),
-            np.concatenate(knots),
-            P,
-            run.get(self._known).reshape(-1, 2),
-        )
+        known = run.get(self._known).reshape(-1, 2)
+        self._sums = equations.Likelihoods(self._matrices, times(-back), np.hstack(knots), P, known)
         self.verdicts.reset()
         run.set(self._due, now)
 
@@ -154,15 +152,15 @@ class Inquiry:
             rows([f"{own}.{name}.residual" for name in plant.outputs]),
         )
 
-    def _weigh(self, run: Run) -> None:
+    def _evaluate(self, run: Run) -> None:
         now, age = run.count, run.count - self._alarm
         for first in range(self._next, now + 1, BATCH):
-            self._evidence.add(self._samples(run, first, min(first + BATCH, now + 1)))
+            self._sums.add(self._samples(run, first, min(first + BATCH, now + 1)))
         self._next = now + 1
-        verdict = self._evidence.verdict()
+        verdict = self._sums.verdict()
         kept = verdict.candidates
         # What dates from the last change of the model is that estimate's error, not a new fault.
-        old = bool(kept) and self._evidence.onsets[kept[0].onset] <= self._adopted[1]
+        old = bool(kept) and self._sums.onsets[kept[0].onset] <= self._adopted[1]
         if old:
             kept = [fit for fit in kept if fit.suspect == self._adopted[0]]
         chosen = sorted(fit.suspect for fit in kept)
@@ -174,7 +172,7 @@ class Inquiry:
         told, named = set(self.verdicts.told), [self.items[fit.suspect] for fit in kept]
         news = bool(kept) and (ripe or now >= self._end) and not (told and told <= set(named))
         if news or (len(kept) == 1 and told == set(named)):
-            self._shown, self._onsets = verdict.fits, self._evidence.onsets
+            self._shown, self._onsets = verdict.fits, self._sums.onsets
             self._suggest(run, self._changes(run, kept[0]) if len(kept) == 1 else {})
         if news:
             if old:
@@ -189,17 +187,17 @@ class Inquiry:
 
     def _changes(self, run: Run, fit: Hypothesis) -> dict[Suspect, float]:
         """What the fit adds to the values in the filter's model, as of now."""
-        item, age = self.items[fit.suspect], run.time - self._evidence.onsets[fit.onset]
+        item, age = self.items[fit.suspect], run.time - self._sums.onsets[fit.onset]
         changes = {item: fit.weights[STEP] + fit.weights[RAMP] * age}
         if not item.effect:
             return changes
         gain, share = channel(self.plant, item.place, item.target, "gain"), fit.weights[SIGNAL]
         if item.place == "actuator":
             return changes | {gain: share}
-        had_gain, had_bias = (run[f"{self.context.name}.model.{p.name}"] for p in (gain, item))
+        had_gain, had_bias = (run[f"{self._model}.{p.name}"] for p in (gain, item))
         if fit.weights[FROZEN] or share == 1:
             return {gain: -had_gain, item: run[f"{item.target}.measured"] - had_bias}
-        # The course was the faulty reading, of which the error is this share.
+        # The profile was the faulty reading, of which the error is this share.
         return changes | {gain: had_gain * share / (1 - share)}
 
     def _suggest(self, run: Run, changes: dict[Suspect, float]) -> None:
@@ -212,8 +210,8 @@ class Inquiry:
         name, changes = self.context.name, self._changes(run, fit)
         for part, change in changes.items():
             run.set(self.findings[part], [run.get(self.findings[part])[0] + change, 0])
-        self.tracker.move(run, self._evidence.state_error(fit))
-        self.watch.restart(run)
+        self.tracker.move(run, self._sums.state_error(fit))
+        self.test.restart(run)
         self._earliest = run.count + 1
         self._adopted = fit.suspect, run.time + 4 * self.plant.sample_time
         values = {part.name: run[f"{name}.{part.name}"] for part in changes}
@@ -233,18 +231,18 @@ class Inquiry:
         if not run.detailed:
             return
         run.show(self.verdicts.table(run.results[name]))
-        run.show(self.watch.chart(run))
+        run.show(residual_chart(self.test, run))
         if self._shown:
-            least = min(fit.misfit for fit in self._shown)
+            fits = sorted(self._shown, key=lambda fit: fit.misfit)[:20]
             rows = [
                 [
-                    self.items[fit.suspect].label,
-                    fit.shape,
-                    self._onsets[fit.onset],
-                    fit.misfit - least,
+                    self.items[f.suspect].label,
+                    f.shape,
+                    self._onsets[f.onset],
+                    f.misfit - fits[0].misfit,
                 ]
-                for fit in sorted(self._shown, key=lambda fit: fit.misfit)[:20]
+                for f in fits
             ]
-            columns = ["suspect", "best course", "onset", "misfit above the best"]
+            columns = ["suspect", "best profile", "onset", "misfit above the best"]
             caption = "For the last verdict. The misfit is a chi-square; noise alone adds below 20."
             run.show(Table(f"Suspects of {name}", columns, rows, caption))

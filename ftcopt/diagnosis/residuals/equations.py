@@ -1,8 +1,8 @@
 """Which suspect explains a filter's innovations, from when on and by how much.
 
-It is the generalised likelihood ratio of Willsky and Jones. A fault of course φ(t) leaves in the
-whitened innovations a signature that follows from the filter's own gains; each hypothesis is a
-least-squares fit of its signature.
+It is the generalised likelihood ratio of Willsky and Jones. A fault with the time profile φ(t)
+leaves in the whitened innovations a signature that follows from the filter's own gains; each
+hypothesis is a least-squares fit of its signature.
 """
 
 from __future__ import annotations
@@ -16,20 +16,13 @@ import numpy as np
 from ftcopt.arrays import Array
 from ftcopt.diagnosis.detection.suspects import Suspect, suspect
 from ftcopt.diagnosis.detection.thresholds import disturbance_sizes
-from ftcopt.diagnosis.kalman.design import Tuning
-from ftcopt.diagnosis.kalman.online import (
-    corrected,
-    deviations,
-    domain_edges,
-    kept_inside,
-    predicted,
-    transition,
-)
+from ftcopt.diagnosis.kalman import equations as kalman
+from ftcopt.diagnosis.kalman.design import FilterDesign
 
 # A suspect is cleared when its fit is this many standard deviations worse than the best.
 CLEARED = 4.5
 CHUNK = 16
-# The courses of which every hypothesis is made.
+# The profiles of which every hypothesis is made.
 STEP, RAMP, SIGNAL, FROZEN = range(4)
 
 
@@ -48,7 +41,7 @@ class Samples:
 
 @dataclass(frozen=True)
 class Hypothesis:
-    """A suspect's best fit. ``weights`` are those of the courses, and ``misfit`` a chi-square."""
+    """A suspect's best fit. ``weights`` are those of the profiles, and ``misfit`` a chi-square."""
 
     suspect: int
     shape: str
@@ -58,8 +51,8 @@ class Hypothesis:
 
 
 @dataclass(frozen=True)
-class Verdict:
-    """The fits of all suspects, those that are not cleared, and whether the best fits in full."""
+class Isolation:
+    """The fits of all suspects, those that are not cleared, and whether the best explains all."""
 
     fits: list[Hypothesis]
     candidates: list[Hypothesis]
@@ -67,9 +60,9 @@ class Verdict:
 
 
 class Gains:
-    """The filter's matrices along a recorded stretch. ``items`` end with the disturbances."""
+    """The filter's matrices along a recorded run. ``items`` end with the disturbances."""
 
-    def __init__(self, tuning: Tuning, items: Sequence[Suspect], extended: bool) -> None:
+    def __init__(self, tuning: FilterDesign, items: Sequence[Suspect]) -> None:
         self.tuning, self.plant, self.suspects = tuning, tuning.model.plant, len(items)
         self.items = [*items, *(suspect(self.plant, name) for name in self.plant.disturbances)]
         # An actuator sticks within its limits, or at zero if it has lost all effect.
@@ -79,17 +72,15 @@ class Gains:
         P, x, sent = ca.SX.sym("P", n * n), ca.SX.sym("x", n), ca.SX.sym("u", self.plant.u.numel())
         step, count, present = ca.SX.sym("step"), ca.SX.sym("count"), ca.SX.sym("present", p)
         before, slopes = ca.SX.sym("before", n), tuning.model.slopes(self.items)
-        room = deviations(ca.reshape(P, n, n), tuning)
-        A, B = slopes(kept_inside((before + x) / 2, domain_edges(self.plant), room), sent)[:2]
-        C, D = slopes(x, sent)[2:]
-        scale, per_scale, per_noise = map(
-            ca.diag, (tuning.scale, 1 / tuning.scale, 1 / tuning.noise)
-        )
-        F, G = transition(per_scale @ A @ scale * step, per_scale @ B * step)
-        C, D = per_noise @ C @ scale, per_noise @ D
-        if extended:
-            ahead = predicted(ca.reshape(P, n, n), F, tuning, step, count - 1)
-            after, K, W = corrected(ahead, C, present)
+        room = kalman.deviations(ca.reshape(P, n, n), tuning.scale)
+        middle = kalman.kept_inside((before + x) / 2, kalman.domain_edges(self.plant), room)
+        (A, B), (C, D) = slopes(middle, sent)[:2], slopes(x, sent)[2:]
+        scale, per_scale = ca.diag(tuning.scale), ca.diag(1 / tuning.scale)
+        F, G = kalman.transition(per_scale @ A @ scale * step, per_scale @ B * step)
+        C, D = ca.diag(1 / tuning.noise) @ C @ scale, ca.diag(1 / tuning.noise) @ D
+        if tuning.extended:
+            ahead = kalman.predicted(ca.reshape(P, n, n), F, tuning.Q, self.plant, step, count - 1)
+            after, K, W = kalman.corrected(ahead, C, present)
         else:
             W = np.linalg.inv(np.linalg.cholesky(tuning.covariance()))
             after, K, W = P, tuning.K @ ca.diag(present), W @ ca.diag(present)
@@ -111,15 +102,13 @@ class Gains:
             P = found[-1][-1, : len(P)]
         sizes = np.cumsum([len(P), *(a * b for a, b in self._shapes)])
         flat = np.hsplit(np.vstack(found), sizes[:-1])[1:]
-        return P, [
-            m.reshape(len(rows), *shape) for m, shape in zip(flat, self._shapes, strict=True)
-        ]
+        return P, [m.reshape(-1, *shape) for m, shape in zip(flat, self._shapes, strict=True)]
 
 
-class Evidence:
-    """Sums over the samples so far, for every suspect, each of the ``onsets`` and every course.
+class Likelihoods:
+    """Sums over the samples so far, for every suspect, each of the ``onsets`` and every profile.
 
-    Ramps from the ``knots`` also make up a free course for each suspect, which stands for any
+    Ramps from the ``knots`` also make up a free profile for each suspect, which stands for any
     fault that is none of the simple ones. ``P`` is the covariance after the sample before the
     first, and ``known`` has the gain and the bias of each actuator in the filter's model.
     """
@@ -147,8 +136,8 @@ class Evidence:
         self._still_since = np.full(len(plant.outputs), -np.inf)
         self._still_for, self._rests = np.zeros((2, len(plant.outputs)))
 
-    def _courses(self, samples: Samples) -> tuple[Array, Array]:
-        """Each course's mean over the interval before each sample, and its value at the sample."""
+    def _profiles(self, samples: Samples) -> tuple[Array, Array]:
+        """Each profile's mean over the interval before each sample, and its value at the sample."""
         plant, items = self.matrices.plant, self.matrices.items
         end, step = samples.time[:, None], np.maximum(samples.step[:, None], 1e-300)
         age, bend = np.maximum(end - self.onsets, 0), np.maximum(end - self._knots, 0)
@@ -156,19 +145,16 @@ class Evidence:
         flowing = np.zeros((len(end), len(items), len(self.onsets), 4))
         now = flowing.copy()
         flowing[..., STEP], now[..., STEP] = share[:, None], begun[:, None]
-        flowing[..., RAMP], now[..., RAMP] = (
-            (share * (age - share * step / 2))[:, None],
-            age[:, None],
-        )
+        flowing[..., RAMP] = (share * (age - share * step / 2))[:, None]
+        now[..., RAMP] = age[:, None]
         for j, item in enumerate(items):
             if item.place == "actuator":
                 signal = samples.sent[:, plant.inputs.index(item.target), None]
             elif item.place == "sensor":
-                # Near zero the reading is mostly noise, which as a course would explain itself.
-                signal = np.nan_to_num(samples.readings[:, self._sensors[j], None])
-                signal = signal * (
-                    np.abs(signal) > 10 * self.matrices.tuning.noise[self._sensors[j]]
-                )
+                # Near zero the reading is mostly noise, which as a profile would explain itself.
+                i = self._sensors[j]
+                signal = np.nan_to_num(samples.readings[:, i, None])
+                signal = signal * (np.abs(signal) > 10 * self.matrices.tuning.noise[i])
             else:
                 continue
             flowing[:, j, :, SIGNAL], now[:, j, :, SIGNAL] = share * signal, begun * signal
@@ -184,13 +170,13 @@ class Evidence:
         before = samples.x[0] if self._last is None else self._last.x[-1]
         self._P, (F, G, C, D, K, W) = self.matrices.along(self._P, before, samples)
         innovations = np.nan_to_num(samples.residuals) / self.matrices.tuning.noise
-        flowing, now = self._courses(samples)
+        flowing, now = self._profiles(samples)
         count, p = innovations.shape
         frozen = slice(FROZEN, self._simple, 4)
         seen = D[..., None] * now[:, None]
-        pushed = (G[..., None] * flowing[:, None]).reshape(count, *self._error.shape)
+        forced = (G[..., None] * flowing[:, None]).reshape(count, *self._error.shape)
         for k in range(count):
-            self._prior = F[k] @ self._error + pushed[k]
+            self._prior = F[k] @ self._error + forced[k]
             seen[k] += (C[k] @ self._prior).reshape(seen.shape[1:])
             begun = samples.time[k] >= self.onsets
             for j, i in self._sensors.items():
@@ -222,7 +208,7 @@ class Evidence:
         self._last = samples
 
     def _fit(self, j: int) -> Hypothesis:
-        """The best of a suspect's simple courses. Each has at most one free size."""
+        """The best of a suspect's simple profiles. Each has at most one free size."""
         item, gram = self.matrices.items[j], self._gram[j]
         cross = self._cross[j, : self._simple].reshape(-1, 4)
         shapes: list[tuple[str, int | None, dict[int, float]]] = [("step", STEP, {})]
@@ -235,13 +221,10 @@ class Evidence:
             shapes += [("stuck", STEP, {SIGNAL: -gain}), ("gain", SIGNAL, {})]
         if item.place == "sensor":
             # A reading that never rested before, and has for long now, is plainly frozen.
-            still, rests = self._still_for[self._sensors[j]], self._rests[self._sensors[j]]
+            i = self._sensors[j]
+            still, since = self._still_for[i], self._still_since[i]
+            first = still >= 8 and self._rests[i] <= still + 1 and since > self.onsets[0]
             shapes.append(("gain", SIGNAL, {}))
-            first = (
-                still >= 8
-                and rests <= still + 1
-                and self._still_since[self._sensors[j]] > self.onsets[0]
-            )
             shapes.insert(0 if first else len(shapes), ("stuck", None, {FROZEN: 1.0}))
         fits = []
         for shape, free, fixed in [*shapes, ("drift", RAMP, {})]:
@@ -257,8 +240,7 @@ class Evidence:
             explained = 2 * (weights * cross).sum(axis=1)
             explained -= np.einsum("oa,oab,ob->o", weights, gram, weights)
             if FROZEN in fixed:
-                i = self._sensors[j]
-                explained *= (self.onsets > self._still_since[i]) * (self._still_for[i] >= 4)
+                explained *= (self.onsets > since) * (still >= 4)
             best = int(np.argmax(explained))
             fits.append(Hypothesis(j, shape, best, weights[best], self._total - explained[best]))
         # Of shapes that fit alike, the first is the plainest.
@@ -267,7 +249,7 @@ class Evidence:
         return replace(plain, misfit=least)
 
     def _free_fit(self, j: int) -> tuple[float, int]:
-        """The misfit of a suspect's free course, and the number of sizes that it took."""
+        """The misfit of a suspect's free profile, and the number of sizes that it took."""
         size = np.sqrt(np.maximum(np.diag(self._free[j]), 1e-300))
         values, vectors = np.linalg.eigh(self._free[j] / size / size[:, None])
         kept = values > 1e-11
@@ -279,10 +261,10 @@ class Evidence:
         energy = self._gram[self.matrices.suspects :, onset, STEP, STEP]
         return float(np.sqrt(energy) @ disturbance_sizes(self.matrices.plant))
 
-    def verdict(self) -> Verdict:
+    def verdict(self) -> Isolation:
         """Clear the suspects that fit much worse than the best."""
         if not np.isfinite(self._cross.sum() + self._gram.sum() + self._free.sum()):
-            return Verdict([], [])
+            return Isolation([], [])
         fits = [self._fit(j) for j in range(self.matrices.suspects)]
         best = min(fits, key=lambda fit: fit.misfit)
         free, sizes = np.array([self._free_fit(fit.suspect) for fit in fits]).T
@@ -294,7 +276,7 @@ class Evidence:
         # What even the best leaves unexplained shows how far the linear signatures can be trusted.
         excess = max(scores.min() - self._freedom, 0.0)
         if self._total - scores.min() < max(CLEARED**2, excess):
-            return Verdict(fits, [])
+            return Isolation(fits, [])
         kept = []
         for fit, score in zip(fits, scores, strict=True):
             doubt = CLEARED + self._disturbed(min(fit.onset, best.onset) if simple else 0)
@@ -303,7 +285,7 @@ class Evidence:
         kept.sort(key=lambda fit: scores[fit.suspect])
         if not simple:
             kept = [replace(fit, shape="other") for fit in kept]
-        return Verdict(fits, kept, simple and excess < 4 * np.sqrt(2 * self._freedom))
+        return Isolation(fits, kept, simple and excess < 4 * np.sqrt(2 * self._freedom))
 
     def state_error(self, fit: Hypothesis) -> Array:
         """What the fault has put into the scaled estimate, before the last sample's correction."""

@@ -1,4 +1,14 @@
-"""The plant as a parity relation sees it: what flows, what is known, and what is not."""
+"""The parity identity of a functional observer, and the observer that it gives.
+
+Ranjan and Kravaris, J. Process Control (2024) 103329, Eqs. 5-13, after Venkateswaran and Kravaris.
+With D the derivative along the plant and a(s) = s^v + a_1 s^(v-1) + ... + a_v, Eq. 7 asks for
+
+    D^v (beta_0 . terms) + D^(v-1) (beta_1 . terms) + ... + beta_v . terms = a(D) f,
+
+where beta_0 weighs the outputs alone. Asking this of every input and disturbance, and of their
+derivatives, includes the decoupling of Eqs. 8-9. For v = 1 that is beta_0 E = 0; Eq. 12 prints
+beta_1. The paper's terms are the outputs; the inputs and the plant's rates are added here.
+"""
 
 from __future__ import annotations
 
@@ -36,9 +46,8 @@ class Flow:
         """The plant with whatever inputs it receives."""
         x, u, f, w = plant.symbols[:4]
         rate, y = column(plant.derivative(x, u, f, w)), column(plant.measure(x, u, f, w))
-        return cls(
-            plant, x, u, column(f, w), rate, y, plant.operating_point.x, plant.scales.x, True
-        )
+        centre = plant.operating_point.x
+        return cls(plant, x, u, column(f, w), rate, y, centre, plant.scales.x, True)
 
     @classmethod
     def closed(cls, loop: ClosedLoop) -> Flow:
@@ -87,7 +96,7 @@ class Flow:
             slope = ca.jacobian(self.outputs, self.d[self.unknowns.index(fault)])
             deviation -= ca.DM(np.nan_to_num(self.at_rest(slope))) * size
         weights = 1 / self.output_scale()
-        # A curved sensor would spoil the states that the straight ones give exactly.
+        # A nonlinear sensor would spoil the states that the linear ones give exactly.
         weights *= [bool(ca.is_linear(value, self.x)) for value in self.outputs.elements()]
         C = np.nan_to_num(self.at_rest(ca.jacobian(self.outputs, self.x)))
         inverse = np.linalg.pinv(C * self.scale * weights[:, None], rcond=1e-10)
@@ -96,7 +105,7 @@ class Flow:
 
 
 @dataclass(frozen=True)
-class Terms:
+class KnownTerms:
     """The known terms that a parity relation may combine, as a function of (y, u, fault).
 
     The first are the outputs. For a flow with applied inputs there follow the inputs and the
@@ -109,7 +118,7 @@ class Terms:
     names: Sequence[str]
 
     @classmethod
-    def of(cls, flow: Flow, fault: str) -> Terms:
+    def of(cls, flow: Flow, fault: str) -> KnownTerms:
         """The terms for estimating ``fault``."""
         plant, steady = flow.plant, flow.at_rest(flow.outputs).ravel()
         y, u, f = ca.SX.sym("y", steady.size), ca.SX.sym("u", flow.u.numel()), ca.SX.sym("f")
@@ -126,3 +135,55 @@ class Terms:
             scale += [plant.scales.u, np.maximum(lengths, 1e-3 * flow.scale / plant.scales.time)]
             names += [*plant.inputs, *(f"rate of {name}" for name in plant.states)]
         return cls(ca.Function("terms", [y, u, f], [column(*values)]), np.concatenate(scale), names)
+
+
+class Relation:
+    """The two sides of the identity for one fault and one order.
+
+    ``jets`` has a row for each input and unknown: its value, then its derivatives.
+    """
+
+    def __init__(self, flow: Flow, fault: str, rates: Array) -> None:
+        self.flow, self.fault, self.rates, self.order = flow, fault, rates, len(rates)
+        self.polynomial = np.poly(-rates).astype(float)
+        self.rate = float(np.exp(np.log(rates).mean()))
+        self.terms = KnownTerms.of(flow, fault)
+        self.place = flow.u.numel() + flow.unknowns.index(fault)
+        signals = column(flow.u, flow.d)
+        later = ca.SX.sym("later", signals.numel(), self.order)
+        self.jets = ca.horzcat(signals, later)
+        self._moving = column(flow.x, self.jets[:, :-1]), column(flow.rate, later)
+        self.values = self.terms.function(flow.outputs, flow.u, signals[self.place])
+        derivatives = [self.values]
+        for _ in range(self.order):
+            derivatives.append(self.along(derivatives[-1]))
+        self.free = np.ones((self.order + 1, len(self.terms.scale)), dtype=bool)
+        self.free[0, flow.outputs.numel() :] = False
+        left = column(*derivatives[::-1])[np.flatnonzero(self.free).tolist()]
+        right = ca.dot(ca.DM(self.polynomial[::-1]), self.jets[self.place, :].T)
+        self.point = column(flow.x, self.jets)
+        self.row = column(left, right)
+        self.sides = ca.Function("sides", [self.point], [self.row])
+        self.size = flow.plant.scales.named[fault]
+
+    def along(self, value: ca.SX) -> ca.SX:
+        """The time derivative of an expression of the state and the ``jets``."""
+        return ca.jtimes(value, *self._moving)
+
+    def observer(self, beta: Array, z: ca.SX, y: ca.SX, u: ca.SX) -> tuple[ca.SX, ca.SX, ca.SX]:
+        """Eqs. 5-6 and 10-11, with z in reverse order: the estimate, z', and the first z.
+
+        estimate = z_1 + beta_0 . terms, and z_k' = z_(k+1) + beta_k . terms - a_k estimate. The
+        first z leaves no error while no fault acts and no input moves.
+        """
+        flow, healthy = self.flow, ca.substitute(self.values, self.flow.d, 0)
+        direct = ca.dot(ca.DM(beta[0, : y.numel()]), y - flow.at_rest(flow.outputs))
+        estimate = z[0] + direct
+        forcing = ca.DM(beta[1:]) @ self.terms.function(y, u, estimate)
+        rate = column(*z.elements()[1:], 0) + forcing - ca.DM(self.polynomial[1:]) * estimate
+        states = [-ca.dot(ca.DM(beta[0]), healthy)]
+        for row in beta[1:-1]:
+            states.append(self.along(states[-1]) - ca.dot(ca.DM(row), healthy))
+        at = column(flow.state_from(y), flow.steady_inputs)
+        at = column(at, np.zeros(self.point.numel() - at.numel()))
+        return estimate, rate, column(-direct, ca.substitute(column(*states[1:]), self.point, at))

@@ -35,6 +35,12 @@ def faulty(place: str, effect: str, size: Any, value: Any, clip: Clip | None = N
     return clip(value) + ca.if_else(ca.fabs(size) < 1e300, 0, size)
 
 
+def transmitted(sent: ca.SX, gain: ca.SX, bias: ca.SX, clip: Clip) -> ca.SX:
+    """What actuators with known faults make of ``sent``. ``clip`` applies their limits."""
+    u = gain * sent + bias
+    return u if ca.SX(bias).is_zero() else ca.if_else(gain == 1, clip(u), u)
+
+
 def delivered(
     plant: Plant,
     x: ca.SX,
@@ -48,8 +54,7 @@ def delivered(
 
     Inputs marked with 1 in ``unclipped`` may pass their limits, and so keep their slope there.
     """
-    u = gain * sent + bias
-    if ca.SX(bias).is_zero():
-        return u
-    stops = (gain == 1) * (1 - ca.DM(unclipped))
-    return ca.if_else(stops, plant.saturate(x, u, parameters), u)
+    free = ca.DM(unclipped)
+    return transmitted(
+        sent, gain, bias, lambda u: ca.if_else(free, u, plant.saturate(x, u, parameters))
+    )

@@ -10,6 +10,7 @@ from ftcopt.control.flmpc.design import tune
 from ftcopt.control.flmpc.kind import Flmpc
 from ftcopt.control.flmpc.step import FlmpcStep
 from tests.benchmarks.measure import faster, same, span, table
+from tests.control.flmpc.signals import healthy
 
 SETTINGS = Flmpc(
     inputs=["Q"],
@@ -35,10 +36,10 @@ def start_up():
     plant = study.plant
     start = {"T": 300, "CA": 4, "CB": 0}
     run = study.simulate({"duration": 199 * plant.sample_time, "start": start}, detailed=False)
-    step = FlmpcStep(SETTINGS, plant, tune(SETTINGS, plant)[0], np.zeros((1, 3)))
+    step = FlmpcStep(SETTINGS, plant, tune(SETTINGS, plant), "benchmark")
     given, memory = [], step.blank
     for count, x in enumerate(np.transpose([run[name] for name in plant.states])):
-        given.append((step.healthy(x, count), memory))
+        given.append((healthy(step, x, count), memory))
         memory = step(*given[-1])[0].copy()
     return step, given
 

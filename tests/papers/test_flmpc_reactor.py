@@ -10,7 +10,8 @@ from scipy.optimize import lsq_linear
 
 import ftcopt
 from ftcopt.control import Situation
-from ftcopt.control.flmpc.design import linear_model, loop_poles, tune
+from ftcopt.control.flmpc.design import loop_poles, tune
+from ftcopt.control.flmpc.equations import LinearMpc
 from ftcopt.control.flmpc.kind import Flmpc
 from ftcopt.plant.forms.lie import normal_form
 from ftcopt.simulation import Context
@@ -83,7 +84,9 @@ def test_radius_of_other_tunings(plant):
     def radius(**changes):
         settings = Flmpc(**table("Q", **changes))
         form = normal_form(plant, ["CA"], ["Q"])
-        linear = linear_model(settings, plant, form, [np.array([1.0, 10, 2])])
+        linear = LinearMpc(
+            settings, form, [np.array([1.0, 10, 2])], settings.every(plant) * plant.sample_time
+        )
         return abs(loop_poles(settings, plant, linear)[0])
 
     assert radius(continuous=True) == pytest.approx(0.9808, abs=1e-4)
@@ -95,7 +98,7 @@ def test_radius_of_other_tunings(plant):
 
 
 def test_feasible_directions_on_the_hessian_of_the_paper(plant):
-    linear = tune(Flmpc(**table("Q")), plant)[0]
+    linear = tune(Flmpc(**table("Q")), plant).linear
     sums = np.tri(3)
     root = np.linalg.solve(linear.T, sums)
     H, rng, iterations = root.T @ root, np.random.default_rng(0), []

@@ -1,4 +1,4 @@
-"""The offline part of FLMPC: the outputs, the linear model that the law leaves, and its QP."""
+"""The offline part of FLMPC: the choice of outputs and tuning, and the poles of the loop."""
 
 from __future__ import annotations
 
@@ -6,32 +6,90 @@ import contextlib
 import itertools
 import math
 from dataclasses import dataclass
-from typing import TYPE_CHECKING
+from typing import Any
 
 import casadi as ca
 import numpy as np
-from scipy.linalg import block_diag, solve_triangular
+from scipy.linalg import block_diag
 
-from ftcopt.arrays import Array, checked_weight
+from ftcopt.arrays import Array, scaled_map, unscaled_form, unscaled_map
+from ftcopt.control.flmpc.equations import LinearMpc, weights
+from ftcopt.control.flmpc.settings import MAX_HORIZON, FlmpcSettings
+from ftcopt.control.lqr import regulator
+from ftcopt.control.predictive.settings import check_limits
 from ftcopt.errors import DesignError, FtcoptError, InputError
 from ftcopt.plant import Plant
 from ftcopt.plant.forms.lie import NormalForm, affine_fields, normal_form
+from ftcopt.plant.forms.scaled import scaled_model
 from ftcopt.plant.linear import discretise
+from ftcopt.solvers.record import SolverRecord
 
-if TYPE_CHECKING:
-    from ftcopt.control.flmpc.kind import Flmpc
-
-MAX_HORIZON = 2000
 MAX_CHOICES = 200
-# The default horizon spans this many of the linear model's mean delays, β1 / β0.
-SPAN = 3
 # With its input held, the loop must keep this share of the decay rate that a continuous law gives.
 KEPT_RATE = 0.05
 # Limits are predicted while a change of v shifts the next ones by at most this times itself.
 LIMIT_SHIFT = 2.0
 
 
-def chosen_form(settings: Flmpc, plant: Plant) -> NormalForm:
+@dataclass(frozen=True)
+class FlmpcDesign:
+    """The linear MPC, and the poles of the loop from sample to sample, the slowest first.
+
+    ``backup`` is the LQR gain, in the plant's units, for when no plan is left.
+    """
+
+    linear: LinearMpc
+    poles: np.ndarray
+    predict_limits: bool
+    backup: Array
+    record: SolverRecord
+
+    def stored(self) -> dict[str, Any]:
+        """Its entry in design.json, in the plant's units."""
+        linear, form = self.linear, self.linear.form
+        e, v = form.scale, linear.v_scale
+        return {
+            "evidence": "linear",
+            "inputs": form.inputs,
+            "outputs": form.outputs,
+            "relative_degrees": form.degrees,
+            "zeros": [[pole.real, pole.imag] for pole in form.zeros],
+            "coefficients": linear.coefficients,
+            "prediction_horizon": linear.horizon,
+            "control_horizon": linear.moves,
+            "predict_limits": self.predict_limits,
+            "output_weight": unscaled_form(linear.Q, linear.y_scale),
+            "move_weight": unscaled_form(linear.R, v),
+            "A": unscaled_map(linear.A, e),
+            "B": unscaled_map(linear.B, e, v),
+            "K": unscaled_map(linear.K, v, np.append(e, v)),
+            "poles": [[pole.real, pole.imag] for pole in self.poles],
+            "radius": abs(self.poles[0]),
+            "backup_gain": self.backup,
+        }
+
+
+def checked_form(settings: FlmpcSettings, plant: Plant) -> NormalForm:
+    """The normal form, once the settings are found to fit it."""
+    form = chosen_form(settings, plant)
+    given_coefficients(settings, form)
+    weights(settings, *[np.ones(len(form.outputs))] * 2)
+    if settings.control_horizon > (settings.prediction_horizon or MAX_HORIZON):
+        raise InputError(
+            f"is shorter than control_horizon ({settings.control_horizon}); change one of them",
+            "prediction_horizon",
+        )
+    if settings.every(plant) % settings.updates:
+        raise InputError(
+            f"must divide the {settings.every(plant)} samples of the study in one of its own; "
+            "give the controller a longer sample_time than the study",
+            "updates",
+        )
+    check_limits(settings.limits, plant, "input of this controller", form.inputs)
+    return form
+
+
+def chosen_form(settings: FlmpcSettings, plant: Plant) -> NormalForm:
     """The normal form of the given outputs, else of the first with stable zero dynamics."""
     inputs = settings.driven(plant)
     affine_fields(plant, inputs)
@@ -66,7 +124,7 @@ def chosen_form(settings: Flmpc, plant: Plant) -> NormalForm:
     )
 
 
-def given_coefficients(settings: Flmpc, form: NormalForm) -> list[Array] | None:
+def given_coefficients(settings: FlmpcSettings, form: NormalForm) -> list[Array] | None:
     """β0 to βr for each output, checked, where the user gives them."""
     given = settings.coefficients
     if given is None:
@@ -93,117 +151,21 @@ def given_coefficients(settings: Flmpc, form: NormalForm) -> list[Array] | None:
     return found
 
 
-@dataclass(frozen=True)
-class Linear:
-    """e+ = A e + B v for the chains e and the new inputs v, both scaled, and the cost over it.
-
-    The plant's e is divided by ``form.scale`` and its v by ``v_scale``, and v = ``low`` e +
-    ``top`` y^(r). With s = (e, the previous v), the moves are the previous v + ``T`` w, and the
-    cost is ``size`` (|w + ``G`` s|² + s' ``rest`` s). ``K`` s is minus the first free move.
-    """
-
-    form: NormalForm
-    coefficients: list[Array]
-    period: float
-    horizon: int
-    moves: int
-    v_scale: Array
-    output_weight: Array
-    move_weight: Array
-    A: Array
-    B: Array
-    low: Array
-    top: Array
-    T: Array
-    G: Array
-    rest: Array
-    size: float
-
-    @property
-    def heads(self) -> list[int]:
-        """Where each output itself lies in e."""
-        return [i for i, order in enumerate(self.form.orders) if order == 0]
-
-    @property
-    def K(self) -> Array:
-        """The gain while no limit binds."""
-        return self.T[: len(self.v_scale)] @ self.G
-
-    def outputs(self, e: Array, v: Array) -> Array:
-        """The predicted deviations of the outputs in the plant's units; ``v`` has a row a move."""
-        path = [e]
-        for j in range(self.horizon):
-            path.append(self.A @ path[-1] + self.B @ v[min(j, self.moves - 1)])
-        return (np.array(path) * self.form.scale)[:, self.heads]
-
-
-def weights(settings: Flmpc, y_scale: Array, v_scale: Array) -> tuple[Array, Array]:
-    """The weights on the scaled outputs and moves."""
-
-    def scaled(key: str, scale: Array) -> Array:
-        given = getattr(settings, key)
-        if given is None:
-            return np.eye(len(scale))
-        weight = checked_weight(given, key, len(scale))
-        return weight if settings.coordinates == "scaled" else weight * np.outer(scale, scale)
-
-    return scaled("output_weight", y_scale), scaled("move_weight", v_scale)
-
-
-def linear_model(settings: Flmpc, plant: Plant, form: NormalForm, betas: list[Array]) -> Linear:
-    """Discretise Σ βi y^(i) = v with v held, and condense the cost of the horizon."""
-    period, k, n = settings.every(plant) * plant.sample_time, len(betas), len(form.scale)
-    heads = [i for i, order in enumerate(form.orders) if order == 0]
-    v_scale = form.scale[heads] * [beta[0] for beta in betas]
-    low = block_diag(*(beta[:-1] for beta in betas)) * form.scale / v_scale[:, None]
-    top = np.array([beta[-1] for beta in betas]) / v_scale
-    shift = block_diag(*(np.eye(r, k=1) for r in form.degrees)) * form.scale / form.scale[:, None]
-    drive = block_diag(*(np.eye(r)[:, -1:] for r in form.degrees)) / top / form.scale[:, None]
-    A, B = discretise(shift - drive @ low, drive, period)
-
-    span = math.ceil(SPAN * max(beta[1] / beta[0] for beta in betas) / period - 1e-6)
-    horizon = settings.prediction_horizon or max(min(span, MAX_HORIZON), settings.control_horizon)
-    moves = min(settings.control_horizon, horizon)
-    Q, R = weights(settings, form.scale[heads], v_scale)
-    size = float(np.diag(Q).max())
-    # Rows over (e, the previous v, the changes of v).
-    unit = np.eye(n + k + k * moves)
-    e, v, cost = unit[:n], unit[n : n + k], block_diag(np.zeros((n + k, n + k)), *[R] * moves)
-    for j in range(horizon):
-        if j < moves:
-            v = v + unit[n + k + k * j :][:k]
-        e = A @ e + B @ v
-        cost = cost + e[heads].T @ Q @ e[heads]
-    cost = cost / size
-    # In w = L'Δv the Hessian is the identity, which suits both solvers whatever the tuning.
-    try:
-        L = np.linalg.cholesky(cost[n + k :, n + k :])
-    except np.linalg.LinAlgError:
-        raise InputError("is too small beside output_weight; raise it", "move_weight") from None
-    inverse = solve_triangular(L, np.eye(len(L)), lower=True)
-    G = inverse @ cost[n + k :, : n + k]
-    T = np.kron(np.tri(moves), np.eye(k)) @ inverse.T
-    rest = cost[: n + k, : n + k] - G.T @ G
-    return Linear(
-        form, betas, period, horizon, moves, v_scale, Q, R, A, B, low, top, T, G, rest, size
-    )
-
-
-def _slopes(plant: Plant, linear: Linear) -> tuple[Array, Array, Array]:
-    """At the operating point: the slopes of e and of v by the scaled states, and of v by u."""
-    form, sx = linear.form, plant.scales.x
-    u = plant.u[plant.index("inputs", form.inputs)]
+def _slopes(plant: Plant, linear: LinearMpc) -> tuple[Array, Array, Array]:
+    """At the operating point: the slopes of e and of v by the states, and of v by u, all scaled."""
+    form, chosen = linear.form, plant.index("inputs", linear.form.inputs)
+    u, sx, su = plant.u[chosen], plant.scales.x, plant.scales.u[chosen]
 
     def slope(value: ca.SX, by: ca.SX) -> Array:
         flat = plant.call(plant.function([ca.vec(ca.jacobian(value, by))]), plant.operating_point.x)
         return flat.reshape(value.numel(), -1, order="F")
 
     highest = ca.DM(linear.top) * (form.drift + form.gain @ u)
-    chains = slope(form.coordinates, plant.x) * sx / form.scale[:, None]
-    return chains, linear.low @ chains + slope(highest, plant.x) * sx, slope(highest, u)
+    chains = scaled_map(slope(form.coordinates, plant.x), form.scale, sx)
+    return chains, linear.low @ chains + slope(highest, plant.x) * sx, slope(highest, u) * su
 
 
-def predicts_limits(settings: Flmpc, plant: Plant, linear: Linear) -> bool:
+def predicts_limits(settings: FlmpcSettings, plant: Plant, linear: LinearMpc) -> bool:
     """Whether the limits of later moves are those of the predicted states.
 
     They come from the last plan. Where a change of v shifts the next limits by much more than
@@ -217,28 +179,25 @@ def predicts_limits(settings: Flmpc, plant: Plant, linear: Linear) -> bool:
     return bool(np.abs(np.linalg.eigvals(shift)).max() <= LIMIT_SHIFT)
 
 
-def loop_poles(settings: Flmpc, plant: Plant, linear: Linear) -> np.ndarray:
+def loop_poles(settings: FlmpcSettings, plant: Plant, linear: LinearMpc) -> np.ndarray:
     """The poles, from sample to sample, of the linearised plant under the controller as it runs."""
-    sx, model = plant.scales.x, plant.linearise().checked()
-    chains, law, gain = _slopes(plant, linear)
-    A = model.A * sx / sx[:, None]
-    B = model.B[:, plant.index("inputs", linear.form.inputs)] / sx[:, None] @ np.linalg.inv(gain)
+    model, (chains, law, gain) = scaled_model(plant).checked(), _slopes(plant, linear)
+    A, B = model.A, model.B[:, plant.index("inputs", linear.form.inputs)] @ np.linalg.inv(gain)
     n, k = B.shape
     if settings.continuous:
-        A, B = discretise(A - B @ law, B, linear.period)
-        flow = np.block([[A, B], [np.zeros((k, n)), np.eye(k)]])
+        (A, B), updates = discretise(A - B @ law, B, linear.period), 1
     else:
-        A, B = discretise(A, B, linear.period / settings.updates)
-        part = np.block([[A - B @ law, B], [np.zeros((k, n)), np.eye(k)]])
-        flow = np.linalg.matrix_power(part, settings.updates)
+        (A, B), updates = discretise(A, B, linear.period / settings.updates), settings.updates
+        A = A - B @ law
+    flow = np.linalg.matrix_power(np.block([[A, B], [np.zeros((k, n)), np.eye(k)]]), updates)
     decide = np.eye(n + k)
     decide[n:] -= linear.K @ block_diag(chains, np.eye(k))
     poles = np.linalg.eigvals(flow @ decide)
     return poles[np.argsort(-np.abs(poles), kind="stable")]
 
 
-def tune(settings: Flmpc, plant: Plant) -> tuple[Linear, np.ndarray]:
-    """The linear model and the poles of the loop. Refuses an unstable or a stalled loop."""
+def tune(settings: FlmpcSettings, plant: Plant) -> FlmpcDesign:
+    """Fill in every default. Refuses an unstable or a stalled loop."""
     form = chosen_form(settings, plant)
     form.require_minimum_phase(plant)
     period = settings.every(plant) * plant.sample_time
@@ -253,12 +212,15 @@ def tune(settings: Flmpc, plant: Plant) -> tuple[Linear, np.ndarray]:
         ]
     least = np.inf
     for betas in choices:
-        linear = linear_model(settings, plant, form, betas)
+        linear = LinearMpc(settings, form, betas, period)
         poles = loop_poles(settings, plant, linear)
         ideal = loop_poles(settings.model_copy(update={"continuous": True}), plant, linear)
         least = min(least, abs(poles[0]))
         if abs(poles[0]) < min(abs(ideal[0]) ** KEPT_RATE, 1):
-            return linear, poles
+            Q, R = np.eye(len(plant.states)), np.eye(len(betas))
+            backup, _, record = regulator(plant, list(form.inputs), Q, R, period)
+            predicts = predicts_limits(settings, plant, linear)
+            return FlmpcDesign(linear, poles, predicts, backup, record)
     if least < 1:
         raise DesignError(
             f"an input held for {period / settings.updates:g} cannot cancel the fast dynamics "

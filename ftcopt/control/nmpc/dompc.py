@@ -8,7 +8,7 @@ import casadi as ca
 import numpy as np
 
 from ftcopt.arrays import Array
-from ftcopt.control.nmpc.problem import NmpcProblem, square
+from ftcopt.control.nmpc.equations import NmpcProblem, square
 from ftcopt.solvers.optimise.nlp import WARM, Nlp, ipopt_options
 from ftcopt.solvers.record import SolverRecord
 
@@ -28,7 +28,7 @@ class DoMpc:
 
         p = self.problem
         n, m, N = p.n, p.m, p.N
-        relief = ca.diagcat(p.slack_columns(p.owners), p.slack_columns(p.terminal_rows[1]))
+        relief = ca.diagcat(p.slack_columns(p.owners), p.slack_columns(p.terminal_rows.owners))
         model = do_mpc.model.Model("continuous")
         model.set_variable("_x", "z", (n, 1))
         # Slacks are further inputs, since do-mpc's own soft constraints skip the last state.
@@ -67,11 +67,10 @@ class DoMpc:
         theta, count = mpc.opt_p["_p", 0, "theta"][1:, :], len(p.owners)
         for k, plan in enumerate(self._plan.reshape(N, -1)):
             eased = relief @ x[self._slacks[k].tolist(), :]
-            rows = (
-                p.step_rows(x[states[k, -1].tolist()], x[plan.tolist()], theta) - eased[:count, :]
-            )
+            rows = p.step_rows(x[states[k, -1].tolist()], x[plan.tolist()], theta)
+            rows -= eased[:count, :]
             if k == N - 1:
-                ends = p.terminal_rows[0](x[states[N, -1].tolist()], 0, theta)
+                ends = p.terminal_rows.values(x[states[N, -1].tolist()], 0, theta)
                 rows = ca.vertcat(rows, ends - eased[count:, :])
             mpc.nlp_cons.append(rows)
             mpc.nlp_cons_lb.append(np.full(rows.shape, -np.inf))

@@ -1,75 +1,56 @@
-"""The controller in the loop: when it solves, what it sends, and what it tells."""
+"""Nonlinear MPC in the loop: its commands, and what it announces of limits and targets."""
 
 from __future__ import annotations
 
-import dataclasses
 import math
-from typing import TYPE_CHECKING, Any
+from collections.abc import Mapping
+from typing import Any
 
 import casadi as ca
 import numpy as np
 
 from ftcopt.arrays import Array
-from ftcopt.control.nmpc.knowledge import LiveKnowledge, between_samples
-from ftcopt.control.nmpc.problem import NmpcProblem
-from ftcopt.control.nmpc.step import BACKUP, OLD_PLAN, PLAN, NmpcStep
+from ftcopt.control.nmpc.design import NmpcDesign
+from ftcopt.control.nmpc.equations import NmpcProblem
+from ftcopt.control.nmpc.settings import NmpcSettings
+from ftcopt.control.nmpc.step import NmpcReport, NmpcStep
 from ftcopt.control.nmpc.target import NO_STEADY_STATE
-from ftcopt.control.nmpc.tuning import NmpcDesign
-from ftcopt.control.predictive.exhibits import MAX_PLANS, PlannedPath, Steps, report_steps, unpacked
+from ftcopt.control.predictive.exhibits import PlannedPath
+from ftcopt.control.predictive.knowledge import LiveKnowledge
+from ftcopt.control.predictive.online import PredictiveBlock
+from ftcopt.control.predictive.step import BACKUP, PLAN, unpacked
 from ftcopt.simulation import Context, Loop, Run
-from ftcopt.solvers.graphs.building import column, only_if
-from ftcopt.solvers.optimise.qp import INFEASIBLE, STATUSES
-
-if TYPE_CHECKING:
-    from ftcopt.control.nmpc.kind import Nmpc
-
-# In a detailed run, about this many steps leave the fused loop to be timed, in even blocks.
-TIMED_STEPS, BLOCK = 2000, 50
-RECORDED = ("status", "iterations", "cost", "residual", "excess", "binding", "source")
+from ftcopt.solvers.graphs.building import clip, column
+from ftcopt.solvers.optimise.qp import INFEASIBLE
 
 
-class Online:
-    """Connects one controller to one loop."""
+class NmpcBlock(PredictiveBlock):
+    """Builds the problem from the loop's signals, and runs it."""
 
-    def __init__(self, settings: Nmpc, context: Context, loop: Loop, tuning: NmpcDesign) -> None:
-        self.settings, self.name, self.plant = settings, context.name, context.plant
-        period = settings.period(self.plant)
-        offset_time = settings.offset_time or max(4 * period, tuning.horizon * tuning.step / 5)
-        known = LiveKnowledge(settings, context, loop, offset_time)
-        self.problem = p = NmpcProblem(
-            known, tuning, *settings.designed_sets(context), known.owned()
-        )
-        self.bands = settings.bands(context)
+    step: NmpcStep
+    recorded = ("status", "iterations", "cost", "residual", "excess", "binding", "source")
+
+    def __init__(self, settings: NmpcSettings, context: Context, loop: Loop, tuning: NmpcDesign):
+        known = LiveKnowledge(settings, context, loop, tuning.horizon * tuning.step)
+        sets, self.bands = settings.designed_sets(context), settings.bands(context)
+        self.problem = NmpcProblem(settings, known, tuning, *sets, known.owned())
         look = self._preview(context, loop) if settings.preview else None
-        self.step = step = NmpcStep(
-            p, self.bands, f"MPC step of {self.name}", settings.backend, look
-        )
-
-        self.memory = memory = loop.memory(step.blank)
-        signals, running = step.gather(loop.count), loop.read(f"{self.name}.running")
-        elapsed = loop.count - memory[0]
-        due = running * (elapsed > 0) * ca.logic_or(loop.tick(step.every), elapsed > step.every)
-        self._stride, after, outside = loop.setting(0), memory, 1
-        if step.symbolic:
-            block = ca.floor(loop.count / (BLOCK * step.every))
-            outside = (self._stride > 0) * (ca.fmod(block, ca.fmax(self._stride, 1)) == 0)
-            after = self._fused()(due * (1 - outside), signals, memory)
-        loop.update(memory, after)
-        self._signals = loop.probe(signals)
-        self._late = loop.probe(running * (elapsed >= step.every))
-        self._shown = loop.hold(self._output(loop, signals, after))
-        self._shown_now = loop.probe(self._output(loop, signals, memory))
-        self._reading = loop.probe(self._shown)
-        self._publish(loop, math.ceil(2 * offset_time / period), due * outside)
-        loop.on_start(self._start)
-        loop.on_event(self._listen)
-        loop.on_finish(self._conclude)
+        purpose = f"MPC step of {context.name}"
+        step = NmpcStep(self.problem, self.bands, purpose, settings.backend, look)
+        super().__init__(step, context.name, loop, step.gather(loop.count))
+        if settings.backup:
+            self.backup_law = f"the law of {settings.backup}"
+        self.publish(self.report.command)
+        self._crossed = loop.setting(0)
+        crosses = (self.report.crossed > 0) * (self.report.crossed != self._crossed)
+        loop.wake_when(self.solved * (self.report.source == PLAN) * crosses, self._tell_crossing)
+        self._watch_target(math.ceil(2 * known.offset_time / settings.period(context.plant)))
 
     def _preview(self, context: Context, loop: Loop) -> ca.SX | None:
         setpoints, p = context.setpoints, self.problem
         if not setpoints.changes:
             return None
-        names = [*self.plant.states, *p.known.inputs, *self.bands]
+        names = [*p.plant.states, *p.known.inputs, *self.bands]
         chosen = [setpoints.names.index(name) for name in names]
 
         def changes(run: Run) -> Array:
@@ -78,153 +59,74 @@ class Online:
 
         return ca.reshape(loop.feed(len(names) * (p.N + 1), changes), len(names), p.N + 1)
 
-    def _fused(self) -> ca.Function:
-        due, given = ca.MX.sym("due"), self.step.whole.mx_in()
-        after = only_if(due, lambda *values: [self.step.whole(*values)], given, given[1:])
-        return ca.Function("mpc_if_due", [due, *given], after, {"never_inline": True})
-
-    def _output(self, loop: Loop, signals: ca.SX, memory: ca.SX) -> ca.SX:
-        """The report, with the commands in the plant's units; the target; whether it is current."""
+    def output(self, memory: ca.SX) -> ca.SX:
+        """The report, with the commands in the plant's units, and then the target."""
         p, step = self.problem, self.step
-        now, kept = step.signals.split(signals), step.memory.split(memory)
+        now, kept = step.signals.split(self.signals), step.memory.split(memory)
         report, point = step.report.split(kept.report), now.points[:, 0]
         low, high = (p.origin[p.n :] + p.scale[p.n :] * side for side in (now.low, now.high))
         # While it is off it offers the local law, so whatever switches it on finds nothing stale.
-        current = loop.count - report.count < step.every
+        current = step.is_current(self.loop.count, report.count)
         idle = point[p.n :] + p.tuning.K @ (now.start - point[: p.n])
         commands = p.origin[p.n :] + p.scale[p.n :] * ca.if_else(current, report.command, idle)
-        if (backup := self.settings.backup) is not None:
-            theirs = p.known.context.controllers[backup].driven(self.plant)
-            for i, name in enumerate(p.known.inputs):
+        if (backup := p.settings.backup) is not None:
+            theirs = p.known.context.controllers[backup].driven(p.plant)
+            for i, name in enumerate(step.inputs):
                 if name in theirs:
-                    law = loop.read(f"{backup}.{name}")
+                    law = self.loop.read(f"{backup}.{name}")
                     commands[i] = ca.if_else(current * (report.source == BACKUP), law, commands[i])
-        clipped = ca.fmax(ca.fmin(commands, high), low)
-        commands = ca.if_else(ca.fabs(commands) <= np.inf, clipped, commands)
-        return column(kept.report[: -p.m], commands, kept.targets[:, 0], current)
+        commands = ca.if_else(ca.fabs(commands) <= np.inf, clip(commands, low, high), commands)
+        return column(kept.report[: -p.m], commands, kept.targets[:, 0])
 
-    def _split(self, shown: Any) -> tuple[Any, Any, Any]:
-        size = self.step.report.size
-        return shown[:size], shown[size:-1], shown[-1]
-
-    def _publish(self, loop: Loop, patience: int, wanted: ca.SX) -> None:
-        step, plant = self.step, self.plant
-        report, target, current = self._split(self._shown)
-        report, target = step.report.split(report), step.target.result.split(target)
-        solved = report.count == loop.count
-        for name, value in zip(self.problem.known.inputs, report.command.elements(), strict=True):
-            loop.write(f"{self.name}.{name}", value, record=False)
-        # The word "solve" keeps these apart from the commands, whatever the inputs are called.
-        loop.write(f"{self.name}.solve.made", solved)
-        for key in RECORDED:
-            loop.write(f"{self.name}.solve.{key}", ca.if_else(current, getattr(report, key), 0))
+    def _watch_target(self, patience: int) -> None:
+        """Record the target, and announce one that is off the set point for ``patience`` steps."""
+        loop, solved, gap = self.loop, self.solved, self.announced
+        target = self.step.target.result.split(self.held[self.step.report.size :])
         for (name, band), error in zip(self.bands.items(), target.errors.elements(), strict=True):
-            value = loop.read(f"{name}.setpoint") + current * band * error
-            loop.write(f"{self.name}.{name}.target", value, plant.units[name])
-
-        # The gap that was last announced; a new event needs it to double.
-        self._gap = told = loop.setting(0)
-        moved = ca.logic_or(target.gap > 2 * told, (told == NO_STEADY_STATE) * (target.gap < told))
+            value = loop.read(f"{name}.setpoint") + self.current * band * error
+            loop.write(f"{self.name}.{name}.target", value, self.step.plant.units[name])
+        # A further event needs the gap that was last announced to double.
+        moved = ca.logic_or(target.gap > 2 * gap, (gap == NO_STEADY_STATE) * (target.gap < gap))
         # A claim that the limits cannot be kept is corrected too, once that has lasted.
         self._unsafe = unsafe = loop.setting(0)
         other = loop.memory(0)
         loop.update(other, ca.if_else(solved, (target.unsafe != unsafe) * (other + 1), other))
         moved = ca.logic_or(moved, (other >= patience) * (target.unsafe != unsafe))
-        loop.wake_when(wanted, self._solve)
-        loop.wake_when(solved * report.changed, self._tell_source)
-        self._crossed = seen = loop.setting(0)
-        loop.wake_when(
-            solved * (report.source == PLAN) * (report.crossed > 0) * (report.crossed != seen),
-            self._tell_crossing,
-        )
-        loop.wake_when(solved * (report.missed >= patience) * moved, self._tell_parked)
-        loop.wake_when(solved * (told > 0) * (target.gap < 0.5), self._tell_reachable)
+        loop.wake_when(solved * (self.report.missed >= patience) * moved, self._tell_unreachable)
+        loop.wake_when(solved * (gap > 0) * (target.gap < 0.5), self.tell_reachable)
 
-    def _start(self, run: Run) -> None:
-        self._timed: dict[int, float] = {}
-        self._between: list[dict[str, float]] = []
-        self._plans: list[PlannedPath] = []
-        self._spacing = max(len(run.times) // (8 * MAX_PLANS), 1)
-        self._next_plan = 0
+    def start(self, run: Run) -> None:
+        super().start(run)
         self._foreseen: set[str] = set()
-        if run.detailed:
-            run.set(self._stride, math.ceil(len(run.times) / self.step.every / TIMED_STEPS))
 
-    def _listen(self, run: Run, event: dict[str, Any]) -> None:
-        if between_samples(run):
-            run.at(run.time, self._catch_up)
-
-    def _catch_up(self, run: Run) -> None:
-        """Solve at once if it has been given an input between two samples."""
-        if run.get(self._late)[0]:
-            told = self._step(run)
-            run.set(self._shown, run.get(self._shown_now))
-            self._between.append(told | {"t": run.time})
-            if told["changed"]:
-                self._tell_source(run)
-
-    def _solve(self, run: Run) -> None:
-        self._timed[run.count] = self._step(run)["seconds"]
-
-    def _step(self, run: Run) -> dict[str, float]:
-        step, signals, memory = self.step, run.get(self._signals), run.get(self.memory)
-        memory, record = step(signals, memory)
-        told = step.told(memory)
-        run.set(self.memory, memory)
-        run.record(record)
-        if run.detailed and told["source"] == PLAN and run.count >= self._next_plan:
-            self._keep_plan(run, signals, memory)
-        return told | {"seconds": record.seconds}
-
-    def _keep_plan(self, run: Run, signals: Array, memory: Array) -> None:
+    def planned(self, time: float, signals: Array, memory: Array) -> PlannedPath:
         p, (states, commands) = self.problem, self.step.plan_of(memory)
         start = p.origin[: p.n] + p.scale[: p.n] * signals[self.step.signals.at["start"]]
         values = np.hstack([np.vstack([start, states]), np.vstack([commands, commands[-1]])])
-        names = (*self.plant.states, *p.known.inputs)
-        times = run.time + p.tuning.step * np.arange(p.N + 1)
-        self._plans.append(PlannedPath(times, dict(zip(names, values.T, strict=True))))
-        self._next_plan = run.count + self._spacing
+        named = zip((*p.plant.states, *self.step.inputs), values.T, strict=True)
+        return PlannedPath(time + p.tuning.step * np.arange(p.N + 1), dict(named))
 
-    def _tell_source(self, run: Run) -> None:
-        told = self.step.told(run.get(self._reading))
-        if told["source"] == PLAN:
-            run.event("solver-recovered", f"{self.name} has a plan again", controller=self.name)
-            return
-        status, conflict = STATUSES[int(told["status"])], []
-        why = "reached its limit of iterations" if status == "limit" else "failed"
-        if told["status"] == INFEASIBLE:
-            p = self.problem
-            conflict = unpacked(told["conflict"], p.names)
-            soft = {name for name, hard in zip(p.names, p.hard, strict=True) if not hard}
-            others = [k for k in unpacked(told["binding"], p.names) if k not in {*conflict, *soft}]
-            why = (
-                f"cannot meet {', '.join(conflict)}" + bool(others) * f" within {', '.join(others)}"
-            )
-            conflict += others
-        law = f"the law of {self.settings.backup}" if self.settings.backup else "its LQR law"
-        fallback = "its last plan" if told["source"] == OLD_PLAN else law
-        run.event(
-            "solver-failure",
-            f"the solve of {self.name} {why}; it follows {fallback} and tries again at each sample",
-            controller=self.name,
-            status=status,
-            conflict=conflict,
-            fallback="plan" if told["source"] == OLD_PLAN else "backup",
-        )
+    def failure(self, report: NmpcReport) -> tuple[str, dict[str, Any]]:
+        if report.status != INFEASIBLE:
+            return "failed", {"conflict": []}
+        p, conflict = self.problem, unpacked(report.conflict, self.step.names)
+        soft = {name for name, hard in zip(p.names, p.hard, strict=True) if not hard}
+        others = [k for k in unpacked(report.binding, p.names) if k not in {*conflict, *soft}]
+        why = f"cannot meet {', '.join(conflict)}" + bool(others) * f" within {', '.join(others)}"
+        return why, {"conflict": conflict + others}
 
     def _tell_crossing(self, run: Run) -> None:
         """Say once for each soft constraint that a plan could not keep it."""
-        told = self.step.told(run.get(self._reading))
-        run.set(self._crossed, told["crossed"])
-        crossed = unpacked(told["crossed"], self.problem.names)
-        if new := [name for name in crossed if name not in self._foreseen]:
+        crossed = self.latest(run).crossed
+        run.set(self._crossed, crossed)
+        if new := [k for k in unpacked(crossed, self.step.names) if k not in self._foreseen]:
             self._foreseen.update(new)
             reason = f"the best plan of {self.name} crosses {', '.join(new)}"
             run.event("limit-predicted", reason, controller=self.name, constraints=new)
 
-    def _tell_parked(self, run: Run) -> None:
-        done, gap, unsafe = self._split(run.get(self._reading))[1][:3]
-        run.set(self._gap, gap)
+    def _tell_unreachable(self, run: Run) -> None:
+        done, gap, unsafe = run.get(self._held)[self.step.report.size :][:3]
+        run.set(self.announced, gap)
         run.set(self._unsafe, unsafe)
         target = {name: run[f"{self.name}.{name}.target"] for name in self.bands}
         where = ", ".join(f"{name} = {value:.5g}" for name, value in target.items())
@@ -236,32 +138,9 @@ class Online:
         reason = f"{self.name} cannot hold the set point; {then}"
         run.event("unreachable", reason, controller=self.name, target=target)
 
-    def _tell_reachable(self, run: Run) -> None:
-        run.set(self._gap, 0)
-        run.event("reachable", f"{self.name} can hold the set point again", controller=self.name)
-
-    def _conclude(self, run: Run) -> None:
+    def results(self, run: Run, solves: Mapping[str, Array]) -> dict[str, Any]:
         made = np.flatnonzero(run.column(f"{self.name}.solve.made"))
-        found = {key: run.column(f"{self.name}.solve.{key}")[made] for key in RECORDED}
-        seconds = np.full(run.count + 1, np.nan)
-        seconds[list(self._timed)] = list(self._timed.values())
-        found |= {"t": run.times[made], "seconds": seconds[made]}
-        fused = np.isnan(found["seconds"])
-        for status in np.unique(found["status"][fused]):
-            these = fused & (found["status"] == status)
-            work, worst = found["iterations"][these].sum(), float(found["residual"][these].max())
-            record = self.step.record(status, work, worst, 0.0, int(these.sum()))
-            run.record(dataclasses.replace(record, purpose=f"{record.purpose}, not timed"))
-        found = {k: np.append(v, [told[k] for told in self._between]) for k, v in found.items()}
-        order = np.argsort(found["t"], kind="stable")
-        keys = ("status", "iterations", "cost", "seconds", "binding")
-        steps = Steps(
-            times=found["t"][order],
-            constraints=self.problem.names,
-            plans=self._plans,
-            **{key: found[key][order] for key in keys},
-        )
-        report_steps(run, self.name, self.plant, self.settings.period(self.plant), steps)
-        if made.size:
-            last = {k: run.column(f"{self.name}.{k}.target")[made[-1]] for k in self.bands}
-            run.results[self.name] |= {"backend": self.settings.backend, "target": last}
+        if not made.size:
+            return {}
+        last = {name: run.column(f"{self.name}.{name}.target")[made[-1]] for name in self.bands}
+        return {"backend": self.step.backend, "target": last}

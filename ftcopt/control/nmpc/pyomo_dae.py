@@ -9,8 +9,7 @@ import casadi as ca
 import numpy as np
 
 from ftcopt.arrays import Array
-from ftcopt.control.nmpc.problem import NmpcProblem, PlanConstraint, square
-from ftcopt.control.nmpc.tuning import POINTS
+from ftcopt.control.nmpc.equations import POINTS, NmpcProblem, PlanConstraint, square
 from ftcopt.solvers.graphs.building import function
 from ftcopt.solvers.optimise.nlp import WARM
 from ftcopt.solvers.optimise.pyomo_graph import to_pyomo
@@ -26,13 +25,13 @@ class PyomoDae:
         from pyomo import dae
 
         self.problem = p = problem
-        n, m, N, count = p.n, p.m, p.N, len(POINTS) * p.tuning.elements
+        n, m, N, count = p.n, p.m, p.N, POINTS * p.tuning.elements
         self.model = model = pyo.ConcreteModel()
         model.t = dae.ContinuousSet(initialize=np.arange(N * p.tuning.elements + 1).tolist())
         model.z = pyo.Var(model.t, range(n), initialize=0.0)
         model.rate = dae.DerivativeVar(model.z, wrt=model.t, initialize=0.0)
         pyo.TransformationFactory("dae.collocation").apply_to(
-            model, nfe=N * p.tuning.elements, ncp=len(POINTS), scheme="LAGRANGE-RADAU"
+            model, nfe=N * p.tuning.elements, ncp=POINTS, scheme="LAGRANGE-RADAU"
         )
         model.v = pyo.Var(range(N), range(m), initialize=0.0)
         model.given = pyo.Var(range(p.data.size), initialize=0.0)

@@ -15,9 +15,10 @@ from typing import Any
 import casadi as ca
 import numpy as np
 
-from ftcopt.control.nmpc.problem import SOFT, TOLERANCE, NmpcProblem
+from ftcopt.control.nmpc.equations import SOFT, TOLERANCE, NmpcProblem
 from ftcopt.solvers.graphs.building import (
     Layout,
+    clip,
     column,
     eliminated,
     function,
@@ -47,16 +48,14 @@ class Realtime:
         self._points = ca.SX.sym("points", p.width, p.n + p.m + 1)
         self._gains = ca.SX.sym("gains", p.m, p.n + 2 * p.m + 1)
         self._sweep, self._rollout = self._make_sweep(), self._make_rollout()
-        self._state = Layout(
-            done=1, count=1, price=1, summary=p.summary.size, plan=(p.width + p.m, p.N)
-        )
+        shape = (p.width + p.m, p.N)
+        self._state = Layout(done=1, count=1, price=1, summary=p.summary.size, plan=shape)
         once = self._make_iteration()
         plan, data = p.symbols()
         price = ca.MX.sym("price")
         summary = ca.MX.zeros(p.summary.size)
-        state = once(
-            self._state.join(done=0, count=0, price=price, summary=summary, plan=plan), data
-        )
+        first = self._state.join(done=0, count=0, price=price, summary=summary, plan=plan)
+        state = once(first, data)
         end = self._state.split(until_done(once, (iterations or ITERATIONS) - 1, state, data))
         status = ca.if_else(end.done > 0, OPTIMAL, ca.if_else(end.done < 0, FAILED, LIMIT))
         results = [end.plan, end.price, end.summary, status, end.count]
@@ -88,11 +87,8 @@ class Realtime:
         before = own - W[:, :both].T @ W
         upper = ca.horzcat(ca.triu(before[:, :both]), before[:, both])
         gains = root @ ca.horzcat(-W, ca.SX.eye(m))
-        step = function(
-            "riccati",
-            [ca.vec(value), now, wanted, p.theta],
-            [ca.vec(upper), ca.vec(points), ca.vec(gains)],
-        )
+        results = [ca.vec(part) for part in (upper, points, gains)]
+        step = function("riccati", [ca.vec(value), now, wanted, p.theta], results)
 
         plan, data = p.symbols()
         price, given = ca.MX.sym("price"), p.data.split(data)
@@ -106,7 +102,7 @@ class Realtime:
 
     def _curvature(self) -> ca.DM:
         p = self.problem
-        total = ca.sum1(column(0, p.terminal_rows[0](p.z, 0, 0)))
+        total = ca.sum1(column(0, p.terminal_rows.values(p.z, 0, 0)))
         bend = np.nan_to_num(ca.Function("bend", [p.z], [ca.hessian(total, p.z)[0]])(0).full())
         values, vectors = np.linalg.eigh(bend)
         return ca.DM(vectors * np.maximum(values, 0) @ vectors.T)
@@ -177,7 +173,7 @@ class Realtime:
             effect = block[:both, :]
             padding = ca.DM.zeros(block.size1() - n, p.N * m - block.size2())
             blocks.append(ca.horzcat(block[n:, :], padding))
-        ends = p.terminal_rows[0](p.z, 0, p.theta)
+        ends = p.terminal_rows.values(p.z, 0, p.theta)
         line = function("line", [p.z, p.theta], [ends, ca.jacobian(ends, p.z)])
         level, tilt = line(p.end_of(old)[:, -1], known.theta)
         A = ca.vertcat(*blocks, tilt @ effect[:n, :])
@@ -189,7 +185,7 @@ class Realtime:
         if not keep:
             own = p.slack_columns(p.owners)
             own = ca.vertcat(ca.DM(m, own.size2()), own)
-            slack = ca.diagcat(*[own] * p.N, p.slack_columns(p.terminal_rows[1]))
+            slack = ca.diagcat(*[own] * p.N, p.slack_columns(p.terminal_rows.owners))
             # Filling in the zeros at run time keeps them out of generated code.
             sparse = ca.MX.sym("sparse", slack.sparsity())
             A = ca.horzcat(A, function("filled", [sparse], [sparse])(ca.MX(-slack)))
@@ -206,18 +202,12 @@ class Realtime:
         error = ca.mmax(ca.vertcat(p.summary.split(summary).defect, gaps.T, gap))
         price = ca.sum1(ca.vertcat(0, prices[(m + count) * p.N :, :]))
         # Where slack would have been cheaper than these multipliers, the full QP must decide.
-        cheap = ca.mmax(
-            ca.vertcat(price, ca.vec(ca.reshape(prices[: (m + count) * p.N], -1, p.N)[m:, :]))
-        )
+        along = ca.reshape(prices[: (m + count) * p.N], -1, p.N)[m:, :]
+        cheap = ca.mmax(ca.vertcat(price, ca.vec(along)))
         accepted = (status == OPTIMAL) * (ca.mmax(missed) < 1e-6) * (cheap < 1e-3 * SOFT)
         solved = status <= INACCURATE
-        return [
-            plan,
-            ca.if_else(solved, price, 0),
-            summary,
-            ca.if_else(solved, error, np.inf),
-            accepted,
-        ]
+        price, error = ca.if_else(solved, price, 0), ca.if_else(solved, error, np.inf)
+        return [plan, price, summary, error, accepted]
 
     def _in_turn(self, keeps: list[int], *given: ca.MX) -> list[ca.MX]:
         """The first of these QPs whose plan is accepted."""
@@ -265,7 +255,7 @@ class Realtime:
         p = self.problem
         given = p.data.split(data)
         low, high = (ca.repmat(side, 1, p.N) for side in (given.low, given.high))
-        step = ca.vertcat(new[: p.width, :], ca.fmax(ca.fmin(new[p.width :, :], high), low)) - old
+        step = ca.vertcat(new[: p.width, :], clip(new[p.width :, :], low, high)) - old
         reach = ca.fmin(1, 4 / ca.mmax(ca.fabs(p.end_of(step))))
         trials = ca.horzcat(old, *(old + share * reach * step for share in SHARES))
         defects = p.assess.map(len(SHARES) + 1)(trials, data)[p.summary.at["defect"], :]

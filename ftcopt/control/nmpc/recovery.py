@@ -4,57 +4,51 @@ from __future__ import annotations
 
 import dataclasses
 import math
-from typing import TYPE_CHECKING
+from functools import cache, partial
 
 import casadi as ca
 import numpy as np
 
 from ftcopt.arrays import Array
-from ftcopt.control.nmpc.knowledge import Knowledge
-from ftcopt.control.nmpc.problem import NmpcProblem
+from ftcopt.control.nmpc.design import NmpcDesign
+from ftcopt.control.nmpc.equations import NmpcProblem
+from ftcopt.control.nmpc.settings import NmpcSettings
 from ftcopt.control.nmpc.step import NmpcStep
-from ftcopt.control.nmpc.tuning import NmpcDesign
-from ftcopt.control.predictive.exhibits import unpacked
+from ftcopt.control.predictive.knowledge import Knowledge
+from ftcopt.control.predictive.step import unpacked
 from ftcopt.simulation import Context, View
-from ftcopt.simulation.protocol.recovery import Prospect, Situation
+from ftcopt.simulation.protocol.recovery import Prospect, RecoveryTest, Situation
 from ftcopt.solvers.graphs.building import column, function
 from ftcopt.solvers.optimise.qp import INFEASIBLE, OPTIMAL, STATUSES
 from ftcopt.solvers.record import SolverRecord
-
-if TYPE_CHECKING:
-    from ftcopt.control.nmpc.kind import Nmpc
 
 MAX_PLANS = 40
 _VECTORS = ("x", "u", "gain", "bias", "f", "w", "x_set", "u_set")
 
 
-class RecoveryTest:
+def recovery_test(settings: NmpcSettings, context: Context, tuning: NmpcDesign) -> RecoveryTest:
     """Plans from the state with the controller's own problem, on solvers of its own.
 
     It recovers if the set point can be held and a plan that crosses no limit ends in the terminal
     set. Without one, plan follows plan until the tracked variables stay within their bands.
     """
+    planner = cache(partial(_Planner, settings, context, tuning))
 
-    def __init__(self, settings: Nmpc, context: Context, tuning: NmpcDesign) -> None:
-        self._given = (settings, context, tuning)
-        self._planners: dict[tuple[str, ...], _Planner] = {}
-
-    def __call__(self, situation: Situation) -> Prospect:
+    def test(situation: Situation) -> Prospect:
         if not np.isfinite(situation.x).all():
             return Prospect(False, "the predicted state is not finite")
-        changed = tuple(situation.parameters)
-        if changed not in self._planners:
-            self._planners[changed] = _Planner(*self._given, changed)
         records: list[SolverRecord] = []
-        recovers, reason = self._planners[changed].judge(situation, records)
+        recovers, reason = planner(tuple(situation.parameters)).judge(situation, records)
         return Prospect(recovers, reason, records=tuple(records))
+
+    return test
 
 
 class _Planner:
     """The test for situations in which the ``changed`` parameters are not nominal."""
 
     def __init__(
-        self, settings: Nmpc, context: Context, tuning: NmpcDesign, changed: tuple[str, ...]
+        self, settings: NmpcSettings, context: Context, tuning: NmpcDesign, changed: tuple[str, ...]
     ) -> None:
         plant, bands = context.plant, settings.bands(context)
         healthy = Situation.healthy(plant, plant.operating_point.x)
@@ -68,7 +62,7 @@ class _Planner:
         for change in settings.limits:
             for side, value in change.sides.items():
                 known.tighten(change.name, side, value)
-        self.problem = NmpcProblem(known, tuning, *settings.designed_sets(context))
+        self.problem = NmpcProblem(settings, known, tuning, *settings.designed_sets(context))
         # The real-time iteration is the quicker; the controller's back end is a second opinion.
         self.steps = [
             NmpcStep(self.problem, bands, f"recovery test of {context.name}", backend)
@@ -93,13 +87,13 @@ class _Planner:
 
     def _objection(self, memory: Array) -> str:
         step, names = self.steps[0], self.problem.names
-        told = step.told(memory)
-        if told["status"] == INFEASIBLE:
-            return "no plan meets " + ", ".join(unpacked(told["conflict"], names))
-        if told["status"] != OPTIMAL:
-            return f"its solve ended as {STATUSES[int(told['status'])]!r}"
-        if told["excess"] > 0:
-            return "its best plan crosses " + ", ".join(unpacked(told["crossed"], names))
+        report = step.read(memory)
+        if report.status == INFEASIBLE:
+            return "no plan meets " + ", ".join(unpacked(report.conflict, names))
+        if report.status != OPTIMAL:
+            return f"its solve ended as {STATUSES[int(report.status)]!r}"
+        if report.excess > 0:
+            return "its best plan crosses " + ", ".join(unpacked(report.crossed, names))
         if memory[step.memory.at["targets"]][step.target.result.at["gap"]] > 1:
             return "it cannot hold the set point"
         return ""

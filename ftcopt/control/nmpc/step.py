@@ -12,31 +12,33 @@ import casadi as ca
 import numpy as np
 
 from ftcopt.arrays import Array
-from ftcopt.control.nmpc.problem import TOLERANCE, NmpcProblem
+from ftcopt.control.nmpc.equations import TOLERANCE, NmpcProblem
 from ftcopt.control.nmpc.realtime import Realtime
 from ftcopt.control.nmpc.target import Target
-from ftcopt.control.predictive.exhibits import packed
-from ftcopt.solvers.graphs.building import Layout, column, function, not_finite, only_if, peak
+from ftcopt.control.predictive.step import OLD_PLAN, PredictiveStep, StepReport, packed
+from ftcopt.solvers.graphs.building import Layout, clip, column, function, not_finite, only_if, peak
 from ftcopt.solvers.graphs.kernel import Kernel
 from ftcopt.solvers.graphs.native import Native, NativeKernel
 from ftcopt.solvers.optimise.qp import FAILED, INFEASIBLE, LIMIT, OPTIMAL, STATUSES
 from ftcopt.solvers.record import SolverRecord
 
-# Where the command comes from.
-PLAN, OLD_PLAN, BACKUP = range(3)
 IPOPT_ITERATIONS = 300
-NEVER = -1e9
-# The scalars of a step's report. Constraints are bits: those that the plan touches, those that it
-# crosses, and the hard ones among them. `changed` is set when the source of the command changes,
-# and `missed` counts the steps in a row whose target is not the set point.
-REPORTED = (
-    *("count", "status", "iterations", "cost", "residual", "excess"),
-    *("binding", "crossed", "conflict", "source", "changed", "missed"),
-)
 
 
-class NmpcStep:
-    """Maps (signals, memory) to the next memory, whose ``report`` says what happened.
+@dataclasses.dataclass(frozen=True)
+class NmpcReport(StepReport):
+    """``crossed`` flags the constraints that the plan crosses, and ``conflict`` the hard ones among
+    them. ``missed`` counts the steps in a row whose target is not the set point.
+    """
+
+    excess: float
+    crossed: float
+    conflict: float
+    missed: float
+
+
+class NmpcStep(PredictiveStep[NmpcReport]):
+    """The step of one problem with one back end.
 
     ``look`` holds the change of the set point (states, inputs, then the tracked variables) from
     now to each step of the horizon; without it the set point is taken to stay.
@@ -50,11 +52,13 @@ class NmpcStep:
         backend: str,
         look: ca.SX | None = None,
     ) -> None:
-        self.problem, self.purpose = problem, purpose
-        p, settings = problem, problem.known.settings
+        self.problem, p, settings = problem, problem, problem.settings
+        super().__init__(settings, p.plant, purpose, NmpcReport)
         self.backend, self.symbolic = backend, backend == "realtime"
         self._iterations = settings.iterations if backend == settings.backend else None
-        self.every, self.spare = settings.every(p.plant), min(settings.fallback_steps, p.N - 1)
+        self.names, self.spare = p.names, min(settings.fallback_steps, p.N - 1)
+        self.solver = ("NLP", "real-time iteration (DAQP)")
+        self.sizes = (p.N * p.m, p.N * (p.m + len(p.owners)) + len(p.terminal_rows.owners))
         self.target, self._look = Target(p, bands), look
         ends, both = 1 if look is None else 2, p.n + p.m
         self.signals = Layout(
@@ -67,7 +71,6 @@ class NmpcStep:
             points=(both, 1 if look is None else p.N + 1),
             values=(len(bands), ends),
         )
-        self.report = Layout(**dict.fromkeys(REPORTED, 1), command=p.m)
         self.memory = Layout(
             report=self.report.size,
             targets=(self.target.result.size, ends),
@@ -77,8 +80,6 @@ class NmpcStep:
             price=1,
             plan=(p.width + p.m, p.N),
         )
-        self.blank = np.zeros(self.memory.size)
-        self.blank[0] = NEVER
 
     def gather(self, count: Any) -> ca.SX:
         """The signals, as expressions of what the problem's knowledge is made of."""
@@ -114,7 +115,7 @@ class NmpcStep:
         """(signals, memory) -> (guess, price, data, targets, warm)."""
         p, target, (signals, memory) = self.problem, self.target, self._symbols()
         now, old = self.signals.split(signals), self.memory.split(memory)
-        running = now.count - old.report[0] <= self.every
+        running = self.follows(now.count, old.report[0])
         afresh = ca.fmod(now.count, 16 * self.every) == 0
         targets = []
         for i in range(old.targets.size2()):
@@ -135,7 +136,7 @@ class NmpcStep:
         guess, price = only_if(warm == 0, self._cold, [now.start, wanted[:, 0]], [moved, old.price])
         far = ca.DM.ones(p.width) * np.inf
         low, high = (ca.repmat(ca.vertcat(*v), 1, p.N) for v in ((-far, now.low), (far, now.high)))
-        guess, data = ca.fmax(ca.fmin(guess, high), low), p.data.join(**vars(now), wanted=wanted)
+        guess, data = clip(guess, low, high), p.data.join(**vars(now), wanted=wanted)
         return function("prepare", [signals, memory], [guess, price, data, found, warm])
 
     def _cold(self, start: ca.MX, wanted: ca.MX) -> list[Any]:
@@ -165,8 +166,8 @@ class NmpcStep:
         obeys = (found.defect <= TOLERANCE) * (not_finite(column(found.cost, now.start)) == 0)
         rechecked = ca.if_else(obeys, INFEASIBLE * ca.mmax(column(*broken)), FAILED)
         status = ca.if_else(status == OPTIMAL, rechecked, status)
-        good, running = status == OPTIMAL, count - last.count <= self.every
-        source = ca.if_else(good, PLAN, ca.if_else(running * left > 0, OLD_PLAN, BACKUP))
+        good, running = status == OPTIMAL, self.follows(count, last.count)
+        source = self.source(good, running * left > 0)
         place = ca.floor((count - since) * p.plant.sample_time / p.tuning.step + 1e-6)
         kept = sum((ca.if_else(place == k, v, 0) for k, v in enumerate(ca.horzsplit(reserve))), 0)
         aim = now.wanted[:, 0]
@@ -187,7 +188,7 @@ class NmpcStep:
             source=source,
             changed=source != running * last.source,
             missed=(running * last.missed + 1) * (target[0] != 0) * (target[1] > 1),
-            command=ca.fmax(ca.fmin(command, now.high), now.low),
+            command=clip(command, now.low, now.high),
         )
         left = ca.if_else(good, self.spare, running * ca.fmax(left - 1, 0))
         return [report, left, ca.if_else(good, count, since), ca.if_else(good, inputs, reserve)]
@@ -197,11 +198,9 @@ class NmpcStep:
         """(signals, memory) -> memory by the real-time iteration."""
         signals, memory = self._symbols()
         guess, price, data, targets, _ = self._prepare(signals, memory)
-        solver = Realtime(self.problem, self._iterations)
-        solved = solver.solve(guess, price, data)
-        return function(
-            "mpc", [signals, memory], [self._finish(signals, memory, data, targets, *solved)]
-        )
+        solved = Realtime(self.problem, self._iterations).solve(guess, price, data)
+        after = self._finish(signals, memory, data, targets, *solved)
+        return function("mpc", [signals, memory], [after])
 
     @cached_property
     def _parts(self) -> tuple[Kernel, Any, Kernel]:
@@ -213,23 +212,22 @@ class NmpcStep:
 
         prepare = Kernel(self._prepare, [None, None])
         (signals, memory), (plan, data) = self._symbols(), p.symbols()
-        targets, told = ca.MX.sym("targets", *self.memory.shapes["targets"]), ca.MX.sym("told", 2)
-        solved = (plan, 0, p.assess(plan, data), told[0], told[1])
-        after = self._finish(signals, memory, data, targets, *solved)
-        finish = function("finish", [signals, memory, data, targets, plan, told], [after])
-        backend = Backend(p, self.purpose, self._iterations or IPOPT_ITERATIONS)
-        return (
-            prepare,
-            backend,
-            Kernel(finish, [*prepare.arguments, *prepare.results[2:4], None, None]),
+        targets, outcome = (
+            ca.MX.sym("targets", *self.memory.shapes["targets"]),
+            ca.MX.sym("outcome", 2),
         )
+        solved = (plan, 0, p.assess(plan, data), outcome[0], outcome[1])
+        after = self._finish(signals, memory, data, targets, *solved)
+        finish = function("finish", [signals, memory, data, targets, plan, outcome], [after])
+        backend = Backend(p, self.purpose, self._iterations or IPOPT_ITERATIONS)
+        shared = [*prepare.arguments, *prepare.results[2:4]]
+        return prepare, backend, Kernel(finish, [*shared, None, None])
 
     @cached_property
     def _kernel(self) -> NativeKernel:
         return NativeKernel(self.whole, [None, None], Native([self.whole]))
 
     def __call__(self, signals: Array, memory: Array) -> tuple[Array, SolverRecord]:
-        """The next memory, valid until the next call. The record times the whole step."""
         first = self._kernel if self.symbolic else self._parts[0]
         if self.symbolic:
             self._kernel.native.consider(repeated=False)
@@ -237,8 +235,8 @@ class NmpcStep:
         first.arguments[0][:], first.arguments[1][:] = signals, memory
         if self.symbolic:
             [after] = first()
-            seconds, told = time.perf_counter() - began, self.told(after)
-            return after, self.record(told["status"], told["iterations"], told["residual"], seconds)
+            seconds, done = time.perf_counter() - began, self.read(after)
+            return after, self.record(done.status, done.iterations, done.residual, seconds)
         _, backend, finish = self._parts
         guess, _, data, _, warm = first()
         finish.arguments[4][:], record = backend.solve(guess, data, bool(warm[0]))
@@ -246,22 +244,9 @@ class NmpcStep:
         said = {"optimal": OPTIMAL, "inaccurate": OPTIMAL, "limit": LIMIT}
         finish.arguments[5][:] = said.get(record.status, FAILED), record.iterations
         [after] = finish()
-        seconds, status = time.perf_counter() - began, int(self.told(after)["status"])
+        seconds, status = time.perf_counter() - began, int(self.read(after).status)
         word = record.status if status == OPTIMAL else STATUSES[status]
         return after, dataclasses.replace(record, status=word, seconds=seconds)
-
-    def record(
-        self, status: float, iterations: float, residual: float, seconds: float, solves: int = 1
-    ) -> SolverRecord:
-        """The record of ``solves`` steps of the real-time iteration."""
-        p = self.problem
-        sizes = (p.N * p.m, p.N * (p.m + len(p.owners)) + len(p.terminal_rows[1]), int(iterations))
-        solver, said = "real-time iteration (DAQP)", STATUSES[int(status)]
-        return SolverRecord(self.purpose, "NLP", solver, said, *sizes, seconds, residual, solves)
-
-    def told(self, memory: Array) -> dict[str, float]:
-        """The numbers of a memory's report, without the command."""
-        return dict(zip(REPORTED, memory[: len(REPORTED)].tolist(), strict=True))
 
     def plan_of(self, memory: Array) -> tuple[Array, Array]:
         """The states at the end of each step, and the commands, in rows and the plant's units."""

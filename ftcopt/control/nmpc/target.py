@@ -7,7 +7,7 @@ from collections.abc import Mapping
 import casadi as ca
 import numpy as np
 
-from ftcopt.control.nmpc.problem import NmpcProblem
+from ftcopt.control.nmpc.equations import NmpcProblem
 from ftcopt.solvers.graphs.building import Layout, column, function, only_if, peak, until_done
 from ftcopt.solvers.optimise.qp import OPTIMAL, qp_function
 
@@ -59,7 +59,7 @@ class Target:
         y, size, shift = column(p.z, p.v), p.n + p.m, old.shift
         tracked = column(*(p.term(name) / scales[name] for name in self.bands))
         rows = column(*(f(p.z, p.v, p.theta) for f, _ in (p.path_rows, p.terminal_rows)))
-        relief = p.slack_columns(p.path_rows[1] + p.terminal_rows[1])
+        relief = p.slack_columns(p.path_rows.owners + p.terminal_rows.owners)
 
         # Orthonormal equations keep a slow balance from hiding behind two fast ones.
         slope = ca.Function("slope", [y, p.theta], [ca.jacobian(p.rate, y)])(0, 0).full()

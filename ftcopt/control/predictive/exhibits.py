@@ -3,20 +3,18 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from typing import Any
 
-import casadi as ca
 import numpy as np
 
 from ftcopt.arrays import Array
+from ftcopt.control.predictive.step import PredictiveStep, flag_names
 from ftcopt.exhibits import Chart, Panel, Series, Table
 from ftcopt.plant import Plant
 from ftcopt.simulation import Run
 from ftcopt.solvers.optimise.qp import OPTIMAL
 
-# A float holds this many flags exactly.
-FLAGS = 52
 MAX_PLANS = 8
 MAX_PANELS = 8
 _SECONDS = {
@@ -28,23 +26,6 @@ _SECONDS = {
 }
 
 
-def packed(flags: Sequence[Any]) -> Any:
-    """Symbolic flags as the bits of one number. Those that do not fit share the last bit."""
-    if len(flags) > FLAGS:
-        flags = [*flags[: FLAGS - 1], ca.mmax(ca.vertcat(*flags[FLAGS - 1 :]))]
-    return sum((flag * 2.0**i for i, flag in enumerate(flags)), ca.SX(0))
-
-
-def flag_names(names: Sequence[str]) -> list[str]:
-    """The name of each bit of :func:`packed`."""
-    return list(names) if len(names) <= FLAGS else [*names[: FLAGS - 1], "other limits"]
-
-
-def unpacked(mask: float, names: Sequence[str]) -> list[str]:
-    """The ``names`` whose flags are set."""
-    return [name for i, name in enumerate(flag_names(names)) if int(mask) >> i & 1]
-
-
 @dataclass(frozen=True)
 class PlannedPath:
     """Predicted values at ``times``, in the plant's units. An input's last value is repeated."""
@@ -53,32 +34,26 @@ class PlannedPath:
     values: Mapping[str, Array]
 
 
-@dataclass(frozen=True)
-class Steps:
-    """An entry for each solve. ``status`` indexes ``solvers.qp.STATUSES``; ``binding`` is
-    :func:`packed` over ``constraints``; ``seconds`` is NaN for a step that was not timed.
+def report_solves(
+    run: Run,
+    name: str,
+    step: PredictiveStep,
+    solves: Mapping[str, Array],
+    plans: Sequence[PlannedPath],
+) -> None:
+    """Add the figures to ``run.results[name]`` and, in a detailed run, show the charts.
+
+    ``solves`` is a table with a row for each solve. Its ``seconds`` are NaN where none were taken.
     """
-
-    times: Array
-    status: Array
-    iterations: Array
-    cost: Array
-    seconds: Array
-    binding: Array
-    constraints: Sequence[str]
-    plans: Sequence[PlannedPath] = field(default_factory=list)
-
-
-def report_steps(run: Run, name: str, plant: Plant, period: float, steps: Steps) -> None:
-    """Add the figures to ``run.results[name]`` and, in a detailed run, show the charts."""
-    failed, timed = steps.status != OPTIMAL, steps.seconds[np.isfinite(steps.seconds)]
+    plant, iterations, seconds = step.plant, solves["iterations"], solves["seconds"]
+    failed, timed = solves["status"] != OPTIMAL, seconds[np.isfinite(seconds)]
     results = run.results.setdefault(name, {})
-    results |= {"steps": len(steps.times), "failures": int(failed.sum())}
-    if not len(steps.times):
+    results |= {"steps": len(failed), "failures": int(failed.sum())}
+    if not len(failed):
         return
-    results["iterations"] = {"median": np.median(steps.iterations), "worst": steps.iterations.max()}
+    results["iterations"] = {"median": np.median(iterations), "worst": iterations.max()}
     unit = next((size for size, names in _SECONDS.items() if plant.time_unit in names), None)
-    allowed = None if unit is None else period * unit
+    allowed = None if unit is None else step.every * plant.sample_time * unit
     if timed.size:
         median, high, worst = np.percentile(timed, [50, 99, 100])
         results["step_seconds"] = {"median": median, "p99": high, "worst": worst}
@@ -87,9 +62,9 @@ def report_steps(run: Run, name: str, plant: Plant, period: float, steps: Steps)
             results["overruns"] = int((timed > allowed).sum())
     if run.detailed:
         run.show(_summary(name, results, allowed))
-        run.show(_effort(name, plant, steps, failed, allowed))
-        if steps.plans:
-            run.show(_plans(run, name, plant, steps.plans))
+        run.show(_effort(name, step, solves, allowed))
+        if plans:
+            run.show(_plans(run, name, plant, plans))
 
 
 def _summary(name: str, results: Mapping[str, Any], allowed: float | None) -> Table:
@@ -107,24 +82,27 @@ def _summary(name: str, results: Mapping[str, Any], allowed: float | None) -> Ta
     return Table(f"{name}: solves", columns, [row], caption)
 
 
-def _effort(name: str, plant: Plant, steps: Steps, failed: Any, allowed: float | None) -> Chart:
-    t, label = steps.times, plant.label("t")
+def _effort(
+    name: str, step: PredictiveStep, solves: Mapping[str, Array], allowed: float | None
+) -> Chart:
+    t, cost, seconds = solves["t"], solves["cost"], solves["seconds"]
+    label, failed = step.plant.label("t"), solves["status"] != OPTIMAL
 
     def series(title: str, values: Array) -> list[Series]:
         marks = [Series("failed", t[failed], values[failed], "crosses")] if failed.any() else []
         return [Series(title, t, values, "steps"), *marks]
 
-    panels = [Panel(label, "iterations", series("iterations", steps.iterations))]
-    if np.isfinite(steps.seconds).any():
+    panels = [Panel(label, "iterations", series("iterations", solves["iterations"]))]
+    if np.isfinite(seconds).any():
         limit = [] if allowed is None else [Series("sample time", y=[1e3 * allowed], style="level")]
-        shown = [*series("solve time", 1e3 * steps.seconds), *limit]
+        shown = [*series("solve time", 1e3 * seconds), *limit]
         panels.append(Panel(label, "solve time (ms)", shown, log_y=True))
-    if (steps.cost > 0).any():
-        floor = 1e-12 * steps.cost[np.isfinite(steps.cost)].max(initial=1e-12)
-        shown = series("cost of the plan", np.maximum(steps.cost, floor))
+    if (cost > 0).any():
+        floor = 1e-12 * cost[np.isfinite(cost)].max(initial=1e-12)
+        shown = series("cost of the plan", np.maximum(cost, floor))
         panels.append(Panel(label, "cost", shown, log_y=True))
-    masks = np.nan_to_num(steps.binding).astype(np.int64)
-    rows = {key: masks >> i & 1 == 1 for i, key in enumerate(flag_names(steps.constraints))}
+    masks = np.nan_to_num(solves["binding"]).astype(np.int64)
+    rows = {key: masks >> i & 1 == 1 for i, key in enumerate(flag_names(step.names))}
     rows = {key: on for key, on in rows.items() if on.any()}
     if rows:
         x = np.concatenate([t[on] for on in rows.values()])
@@ -138,10 +116,9 @@ def _plans(run: Run, name: str, plant: Plant, plans: Sequence[PlannedPath]) -> C
     chosen = np.unique(np.linspace(0, len(plans) - 1, MAX_PLANS).round().astype(int))
     names = [key for key in plans[0].values if key in run.columns]
     inputs = [key for key in names if key in plant.inputs][: MAX_PANELS // 2]
+    others = [key for key in names if key not in plant.inputs][: MAX_PANELS - len(inputs)]
     panels = []
-    for key in [key for key in names if key not in plant.inputs][
-        : MAX_PANELS - len(inputs)
-    ] + inputs:
+    for key in others + inputs:
         held = key in inputs
         x, y = [], []
         for plan in (plans[i] for i in chosen):
@@ -151,7 +128,6 @@ def _plans(run: Run, name: str, plant: Plant, plans: Sequence[PlannedPath]) -> C
             x += [*times, np.nan]
             y += [*values, np.nan]
         happened = Series("what happened", "t", key, "steps" if held else "line")
-        panels.append(
-            Panel(plant.label("t"), plant.label(key), [happened, Series("plans", x, y, "dashed")])
-        )
+        shown = [happened, Series("plans", x, y, "dashed")]
+        panels.append(Panel(plant.label("t"), plant.label(key), shown))
     return Chart(f"{name}: plans against what happened", panels)

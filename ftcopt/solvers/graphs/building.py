@@ -19,6 +19,11 @@ def column(*values: Any) -> ca.SX:
     return ca.densify(parts[0] if len(parts) == 1 else ca.vcat([ca.SX(0, 1), *parts]))
 
 
+def clip(value: Any, low: Any, high: Any) -> Any:
+    """``value`` within its limits. A NaN comes out as a limit, so check for one first."""
+    return ca.fmax(ca.fmin(value, high), low)
+
+
 def not_finite(value: ca.SX) -> ca.SX:
     """How many entries are NaN or infinite. ``fmin`` and ``fmax`` would hide a NaN."""
     return ca.sum1(column(0, ca.logic_not(ca.fabs(value) < 1e300)))

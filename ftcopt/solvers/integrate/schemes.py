@@ -59,3 +59,7 @@ DORMAND_PRINCE = Scheme(
     ),
     error=(71 / 57600, 0, -71 / 16695, 71 / 1920, -17253 / 339200, 22 / 525, -1 / 40),
 )
+
+# Radau IIA collocation at a third of an element and at its end, of order 3. A row gives the
+# element's length times the slope at one point, from the state's increments up to the two points.
+RADAU_SLOPES = ((1.5, 0.5), (-4.5, 2.5))

@@ -8,6 +8,7 @@ from scipy.optimize import lsq_linear
 import ftcopt
 from ftcopt.control import Situation
 from ftcopt.simulation import Context
+from tests.control.flmpc.signals import healthy
 
 # x' = u - x, whose linearising law is u = x + (v - β0 x) / β1.
 LAG = {
@@ -99,7 +100,7 @@ def test_limits_follow_the_predicted_states(solver):
         moves = 0.1 * (np.eye(4) - np.eye(4, k=-1))[1:] * [before[0], 1, 1, 1]
         both = np.vstack([rows, moves])
         best = lsq_linear(both[:, 1:], -both[:, 0], (low, high), method="bvls")
-        memory = step(step.healthy([x], count), memory)[0].copy()
+        memory = step(healthy(step, [x], count), memory)[0].copy()
         before = memory[step.memory.at["v"]]
         assert before == pytest.approx(best.x, abs=1e-6)
         assert memory[step.memory.at["cost"]] == pytest.approx(2 * best.cost, rel=1e-6)
@@ -118,7 +119,7 @@ def test_where_no_state_has_the_predicted_chains_the_last_limits_stay():
     steps = [
         part(study(tables, time_constant=1, predict_limits=flag), "step") for flag in (True, False)
     ]
-    found = [step(step.healthy([-30, 0]), step.blank)[0] for step in steps]
+    found = [step(healthy(step, [-30, 0]), step.blank)[0] for step in steps]
     at = steps[0].memory.at
     assert found[0][at["unmapped"]] == 2
     assert found[0][at["v"]] == pytest.approx(found[1][at["v"]])
@@ -203,7 +204,7 @@ def test_a_failed_solve_gives_way_to_the_plan_and_then_to_lqr(solver):
     step = part(tuned, "step")
     memory = step.blank
     for count in range(2):
-        memory = step(step.healthy([result["x"][count]], count), memory)[0].copy()
+        memory = step(healthy(step, [result["x"][count]], count), memory)[0].copy()
     assert result["u"][1:4] == pytest.approx(memory[step.memory.at["plan"]])
     gain = result.design.data["controllers"]["c"]["backup_gain"][0][0]
     assert result["u"][4:8] == pytest.approx(1 + gain * (result["x"][4:8] - 1))
@@ -297,8 +298,8 @@ def test_a_lag_much_shorter_than_the_sample_is_refused():
         ({"move_weight": -1}, "move_weight: must be positive definite"),
         ({"prediction_horizon": 2}, "prediction_horizon: is shorter"),
         ({"updates": 2}, "updates: must divide"),
-        ({"limits": [{"name": "x", "max": 1}]}, r"limits\[0\]: unknown input"),
-        ({"limits": [{"name": "u", "min": 6}]}, r"limits\[0\]: lies outside"),
+        ({"limits": [{"name": "x", "max": 1}]}, r"limits\[0\].name: unknown input"),
+        ({"limits": [{"name": "u", "min": 6}]}, r"limits\[0\].min: leaves no room"),
     ],
 )
 def test_bad_settings_are_refused_by_name(settings, message):

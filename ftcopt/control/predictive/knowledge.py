@@ -3,18 +3,16 @@
 from __future__ import annotations
 
 from functools import partial
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import casadi as ca
 import numpy as np
 
-from ftcopt.control.nmpc.tuning import SLOPES
+from ftcopt.control.predictive.settings import NewLimit, Predictive
 from ftcopt.plant.forms.smooth import smooth_rates
 from ftcopt.simulation import Context, Estimates, Loop, Run, View
 from ftcopt.solvers.graphs.building import column, eliminated, not_finite
-
-if TYPE_CHECKING:
-    from ftcopt.control.nmpc.kind import NewLimit, Nmpc
+from ftcopt.solvers.integrate.schemes import RADAU_SLOPES
 
 SIDES = {"min": -1.0, "max": 1.0}
 
@@ -28,9 +26,9 @@ class Knowledge:
     """
 
     def __init__(
-        self, settings: Nmpc, context: Context, view: View, gain: ca.SX, bias: ca.SX
+        self, settings: Predictive, context: Context, view: View, gain: ca.SX, bias: ca.SX
     ) -> None:
-        self.settings, self.context, self.view = settings, context, view
+        self.context, self.view, self.noise = context, view, context.noise
         self.plant = plant = context.plant
         self.inputs = settings.driven(plant)
         self.chosen = plant.index("inputs", self.inputs)
@@ -52,9 +50,9 @@ class Knowledge:
 
 
 class LiveKnowledge(Knowledge):
-    """The knowledge in a running loop. The mismatch is averaged over ``offset_time``."""
+    """The knowledge in a running loop. ``span`` is the time that a plan covers."""
 
-    def __init__(self, settings: Nmpc, context: Context, loop: Loop, offset_time: float) -> None:
+    def __init__(self, settings: Predictive, context: Context, loop: Loop, span: float) -> None:
         self.loop, self.estimates = loop, Estimates(context, loop, settings.observer)
         view, plant = settings.view(context, loop), context.plant
         super().__init__(settings, context, view, *self.estimates.actuators)
@@ -67,16 +65,17 @@ class LiveKnowledge(Knowledge):
             self.tighten(name, side, self.estimates.signal(f"{name}.{side}", unset))
         for change in settings.limits:
             loop.on_start(partial(self._schedule, change))
+        period = settings.every(plant) * plant.sample_time
+        self.offset_time = settings.offset_time or max(4 * period, span / 5)
         if settings.offset_free:
-            self._watch_mismatch(-np.expm1(-plant.sample_time / offset_time))
+            self._watch_mismatch(-np.expm1(-plant.sample_time / self.offset_time))
 
     def owned(self) -> ca.SX:
         """For each of its inputs, 1 unless a controller that was switched on later has it."""
 
         def rank(name: str) -> ca.SX:
-            active, order, failed = self.loop.read(
-                *(f"{name}.{key}" for key in ("active", "rank", "failed"))
-            ).elements()
+            signals = (f"{name}.{key}" for key in ("active", "rank", "failed"))
+            active, order, failed = self.loop.read(*signals).elements()
             return active * order * (1 - failed)
 
         own, flags = self.context.name, []
@@ -93,8 +92,8 @@ class LiveKnowledge(Knowledge):
         def apply(run: Run) -> None:
             for side, value in change.sides.items():
                 run.set(f"{self.context.name}.{change.name}.{side}", value)
-            told = ", ".join(f"{side} = {value:g}" for side, value in change.sides.items())
-            reason = f"{self.context.name} now keeps {change.name} to {told}"
+            sides = ", ".join(f"{side} = {value:g}" for side, value in change.sides.items())
+            reason = f"{self.context.name} now keeps {change.name} to {sides}"
             run.event("new-limit", reason, controller=self.context.name)
 
         run.at(change.at, apply)
@@ -141,7 +140,7 @@ class LiveKnowledge(Knowledge):
         """
         plant, h = self.plant, self.plant.sample_time
         inner = ca.SX.sym("inner", before.numel())
-        slopes = [(a * (inner - before) + b * (after - before)) / h for a, b in SLOPES]
+        slopes = [(a * (inner - before) + b * (after - before)) / h for a, b in RADAU_SLOPES]
         first, last = (
             slope - plant.call(self.rates, state, *point)
             for slope, state in zip(slopes, (inner, after), strict=True)

@@ -1,21 +1,30 @@
-"""The optimal control problem, in scaled deviations, that every back end solves."""
+"""The optimal control problem, in scaled deviations, that every back end solves:
+
+    minimise    Σ |z - zs|²_Q + |v - vs|²_R + |Δv|²_S  +  |zN - zs|²_P  +  price |slack|²
+    subject to  z' = rate(z, v, theta),  low <= v <= high,  rows(z, v, theta) <= slack
+
+It is ordinary tracking MPC by direct collocation, and follows no one publication.
+"""
 
 from __future__ import annotations
 
 from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import casadi as ca
 import numpy as np
 
-from ftcopt.control.nmpc.knowledge import SIDES, Knowledge
-from ftcopt.control.nmpc.tuning import POINTS, SLOPES, NmpcDesign
+from ftcopt.control.nmpc.design import NmpcDesign
+from ftcopt.control.nmpc.settings import NmpcSettings
+from ftcopt.control.predictive.knowledge import SIDES, Knowledge
 from ftcopt.plant.forms.smooth import smoothed
 from ftcopt.sets.safe_set import SafeSet
 from ftcopt.solvers.graphs.building import Layout, column, function, peak
+from ftcopt.solvers.integrate.schemes import RADAU_SLOPES
 
+POINTS = len(RADAU_SLOPES)
 # The price of a squared unit of slack, against weights of size 1. Hard constraints have slack too,
 # so that a problem with no solution still shows what is in conflict; such a plan is never applied.
 SOFT, HARD = 1e5, 1e7
@@ -37,6 +46,13 @@ class PlanConstraint:
     hard: bool
 
 
+class ConstraintRows(NamedTuple):
+    """``values`` maps (z, v, theta) to rows, and ``owners`` holds the constraint of each."""
+
+    values: ca.Function
+    owners: list[PlanConstraint]
+
+
 class NmpcProblem:
     """States z and commands v are deviations from the operating point, divided by their scales.
 
@@ -47,17 +63,18 @@ class NmpcProblem:
 
     def __init__(
         self,
+        settings: NmpcSettings,
         known: Knowledge,
         tuning: NmpcDesign,
         sets: Mapping[str, SafeSet],
         terminal: Mapping[str, SafeSet],
         owned: Any = 1,
     ) -> None:
-        self.known, self.tuning = known, tuning
+        self.settings, self.known, self.tuning = settings, known, tuning
         self.plant = plant = known.plant
         point, view, chosen = plant.operating_point, known.view, known.chosen
         self.n, self.m, self.N = len(plant.states), len(chosen), tuning.horizon
-        self.width = len(POINTS) * tuning.elements * self.n
+        self.width = POINTS * tuning.elements * self.n
         self.origin = np.append(point.x, point.u[chosen])
         self.scale = np.append(plant.scales.x, plant.scales.u[chosen])
         self.Q, self.R, self.S, self.P = (
@@ -67,9 +84,8 @@ class NmpcProblem:
         self.z, self.v = ca.SX.sym("z", self.n), ca.SX.sym("v", self.m)
         self.theta, self.given = column(), column()
 
-        self._x, self._command = ca.vertsplit(
-            self.origin + self.scale * column(self.z, self.v), [0, self.n, self.n + self.m]
-        )
+        both = self.origin + self.scale * column(self.z, self.v)
+        self._x, self._command = both[: self.n], both[self.n :]
         # An input that another controller has taken is as good as stuck.
         gain, bias = known.gain * owned, ca.if_else(owned, known.bias, view.u[chosen])
         self._bias = ca.if_else(gain == 1, bias, 0)
@@ -88,12 +104,21 @@ class NmpcProblem:
         self.rate = (plant.call(known.rates, *self._point) + drift) / plant.scales.x
 
         self.path = self._limits() + self._moving_input_limits()
-        self.path += [self._set(f"set {k}", s, k in known.settings.hard) for k, s in sets.items()]
+        self.path += [self._set(f"set {k}", s, k in settings.hard) for k, s in sets.items()]
         self.terminal = [self._set(f"terminal set {k}", s, True) for k, s in terminal.items()]
-        self.groups = list(dict.fromkeys(item.group for item in self.path))
         self.box_names = [f"{name} {side}" for side in SIDES for name in known.inputs]
         listed = [item.name for item in self.path + self.terminal]
         self.names = list(dict.fromkeys(listed + self.box_names))
+        soft = {item.name for item in self.path if not item.hard}
+        self.hard = [name not in soft for name in self.names]
+        self.dynamics = function("dynamics", [self.z, self.v, self.theta], [self.rate])
+        self.path_rows, self.terminal_rows = self._stacked(self.path), self._stacked(self.terminal)
+        # The rows that are imposed at each place within a step; at its start, those that jump.
+        rows = self.path_rows.values(self.z, self.v, self.theta).elements()
+        self.places = [[i for i, row in enumerate(rows) if ca.depends_on(row, self.v)]]
+        self.places += [list(range(len(rows)))] * (POINTS * tuning.elements)
+        self.owners = [self.path_rows.owners[i] for place in self.places for i in place]
+        self.step_defects, self.step_rows = self._collocated()
         n, m = self.n, self.m
         self.data = Layout(
             start=n, before=m, low=m, high=m, theta=self.theta.numel(), wanted=(n + m, self.N + 1)
@@ -102,12 +127,8 @@ class NmpcProblem:
 
     def _varying(self, value: ca.SX, nominal: Any, scale: Any = 1.0) -> ca.SX:
         """``value`` in terms of ``theta``, which is zero where all is nominal."""
-        entries = []
-        for entry, centre, size in zip(
-            value.elements(),
-            *(np.broadcast_to(a, value.numel()) for a in (nominal, scale)),
-            strict=True,
-        ):
+        entries, pairs = [], np.broadcast(np.broadcast_to(nominal, value.numel()), scale)
+        for entry, (centre, size) in zip(value.elements(), pairs, strict=True):
             if not entry.is_constant():
                 self.given = column(self.given, (entry - float(centre)) / float(size))
                 self.theta = column(self.theta, ca.SX.sym("theta"))
@@ -125,18 +146,16 @@ class NmpcProblem:
         return [np.nan_to_num(value.full()) for value in found]
 
     def _backed_off(self, name: str, group: str, rows: ca.SX, hard: bool) -> PlanConstraint:
-        plant, noise = self.plant, self.known.context.noise
+        plant, noise = self.plant, self.known.noise
         spread = np.zeros(self.n)
         for state, (output, gain, _) in plant.direct.items():
             spread[plant.states.index(state)] = noise[plant.outputs.index(output)] / abs(gain)
         values, slopes = self._at_rest(rows, ca.jacobian(rows, self.z))
-        back_off = self.known.settings.back_off
+        back_off = self.settings.back_off
         if back_off is None:
             # It must leave room at the operating point, however near to the limit that lies.
-            room, scatter = (
-                np.abs(values.ravel()),
-                np.linalg.norm(slopes * spread / plant.scales.x, axis=1),
-            )
+            room = np.abs(values.ravel())
+            scatter = np.linalg.norm(slopes * spread / plant.scales.x, axis=1)
             back_off = np.minimum(0.01, room / 4) + np.minimum(NOISE_SIGMAS * scatter, room / 2)
         return PlanConstraint(name, group, rows + back_off, back_off, hard)
 
@@ -151,16 +170,14 @@ class NmpcProblem:
                 if not np.isfinite(first):
                     first, bound = far, sign * ca.fmin(sign * bound, sign * far)
                 row = sign * (value - self._varying(bound, first, scale)) / scale
-                hard = name in self.known.settings.hard
+                hard = name in self.settings.hard
                 found.append(self._backed_off(f"{name} {side}", name, row, hard))
         return found
 
     def _moving_input_limits(self) -> list[PlanConstraint]:
         """The limits of inputs that depend on the states; the others are bounds."""
-        found = []
-        low, high = (
-            side[self.known.chosen] for side in self.plant.input_limits(self._x, self._point[-1])
-        )
+        found, limits = [], self.plant.input_limits(self._x, self._point[-1])
+        low, high = (side[self.known.chosen] for side in limits)
         for i, name in enumerate(self.known.inputs):
             for side, limit in (("min", low[i]), ("max", high[i])):
                 if ca.depends_on(limit, self.z):
@@ -182,9 +199,8 @@ class NmpcProblem:
         limits = self.plant.input_limits(self._x, known.view.parameters)
         for (side, sign), limit in zip(SIDES.items(), limits, strict=True):
             entries = []
-            for i, (name, own) in enumerate(
-                zip(known.inputs, limit[known.chosen].elements(), strict=True)
-            ):
+            for i, name in enumerate(known.inputs):
+                own = limit[known.chosen[i]]
                 own = np.inf if ca.depends_on(own, self.z) else sign * own
                 own -= ca.fmax(sign * self._bias[i], 0)
                 entries.append(sign * ca.fmin(own, sign * known.bounds[name, side]))
@@ -196,37 +212,10 @@ class NmpcProblem:
         part = slice(first, first + values.shape[0])
         return (values - self.origin[part]) / self.scale[part]
 
-    def _stacked(self, items: list[PlanConstraint]) -> tuple[ca.Function, list[PlanConstraint]]:
+    def _stacked(self, items: list[PlanConstraint]) -> ConstraintRows:
         rows = column(*(item.rows for item in items))
         owners = [item for item in items for _ in range(item.rows.numel())]
-        return function("rows", [self.z, self.v, self.theta], [rows]), owners
-
-    @cached_property
-    def path_rows(self) -> tuple[ca.Function, list[PlanConstraint]]:
-        """(z, v, theta) -> the rows at one point, and the constraint of each row."""
-        return self._stacked(self.path)
-
-    @cached_property
-    def terminal_rows(self) -> tuple[ca.Function, list[PlanConstraint]]:
-        """The same for the end of the plan."""
-        return self._stacked(self.terminal)
-
-    @cached_property
-    def dynamics(self) -> ca.Function:
-        """(z, v, theta) -> z'."""
-        return function("dynamics", [self.z, self.v, self.theta], [self.rate])
-
-    @cached_property
-    def places(self) -> list[list[int]]:
-        """The rows that are imposed at each place within a step; at its start, those that jump."""
-        rows = self.path_rows[0](self.z, self.v, self.theta).elements()
-        jumping = [i for i, row in enumerate(rows) if ca.depends_on(row, self.v)]
-        return [jumping] + [list(range(len(rows)))] * (len(POINTS) * self.tuning.elements)
-
-    @cached_property
-    def owners(self) -> list[PlanConstraint]:
-        """The constraint of each of a step's rows."""
-        return [self.path_rows[1][i] for place in self.places for i in place]
+        return ConstraintRows(function("rows", [self.z, self.v, self.theta], [rows]), owners)
 
     def slack_columns(self, owners: list[PlanConstraint]) -> ca.DM:
         """How far a unit of each group's slack, which costs 1, relaxes each row."""
@@ -236,36 +225,25 @@ class NmpcProblem:
             matrix[i, groups.index(item.group)] = (HARD if item.hard else SOFT) ** -0.5
         return matrix
 
-    def _step_symbols(self) -> tuple[list[ca.SX], list[ca.SX]]:
-        points = ca.SX.sym("points", self.width)
-        return [self.z, column(points, self.v), self.theta], [self.z, *ca.vertsplit(points, self.n)]
-
-    @cached_property
-    def step_rows(self) -> ca.Function:
-        """(z at the start, a column of the plan, theta) -> the rows of a step.
+    def _collocated(self) -> tuple[ca.Function, ca.Function]:
+        """(z at the start, a column of the plan, theta) -> a step's equations, and its rows.
 
         The parabola through a row's three values in an element stays below the greatest of its
         Bernstein coefficients, so bounding those bounds it between the points too.
         """
-        arguments, states = self._step_symbols()
-        values = [self.path_rows[0](state, self.v, self.theta) for state in states]
-        rows = [column(*(values[0][i] for i in self.places[0]))]
-        for first in range(0, len(values) - 1, 2):
-            start, inner, end = values[first : first + 3]
-            rows += [2.25 * inner - start - 0.25 * end, end]
-        return function("step_rows", arguments, [column(*rows)])
-
-    @cached_property
-    def step_defects(self) -> ca.Function:
-        """The same arguments -> the collocation equations."""
-        arguments, states = self._step_symbols()
-        length, defects = self.tuning.step / self.tuning.elements, []
-        for first in range(0, len(states) - 1, 2):
-            start, *inner = states[first : first + 3]
-            for (a, b), state in zip(SLOPES, inner, strict=True):
+        points, length = ca.SX.sym("points", self.width), self.tuning.step / self.tuning.elements
+        states = [self.z, *ca.vertsplit(points, self.n)]
+        values = [self.path_rows.values(state, self.v, self.theta) for state in states]
+        defects, rows = [], [values[0][i] for i in self.places[0]]
+        for i in range(0, len(states) - 1, POINTS):
+            start, *inner = states[i : i + 3]
+            for (a, b), state in zip(RADAU_SLOPES, inner, strict=True):
                 rise = a * (inner[0] - start) + b * (inner[1] - start)
                 defects.append(rise - length * self.dynamics(state, self.v, self.theta))
-        return function("step_defects", arguments, [column(*defects)])
+            rows += [2.25 * values[i + 1] - values[i] - 0.25 * values[i + 2], values[i + 2]]
+        given = [self.z, column(points, self.v), self.theta]
+        equations = function("step_defects", given, [column(*defects)])
+        return equations, function("step_rows", given, [column(*rows)])
 
     def stage_cost(self, z: Any, v: Any, wanted: Any) -> Any:
         """The cost of one step, without that of the move."""
@@ -283,14 +261,16 @@ class NmpcProblem:
         back-off, so it is positive where the limit itself is crossed.
         """
         n, m = self.n, self.m
-        carried = Layout(z=n, before=m, cost=1, defect=1, rows=len(self.path_rows[1]), box=2 * m)
+        carried = Layout(
+            z=n, before=m, cost=1, defect=1, rows=len(self.path_rows.owners), box=2 * m
+        )
         state, now = ca.SX.sym("state", carried.size), ca.SX.sym("now", self.width + m)
         wanted, low, high = ca.SX.sym("wanted", n + m), ca.SX.sym("low", m), ca.SX.sym("high", m)
         old, v = carried.split(state), now[self.width :]
-        defects, rows = (f(old.z, now, self.theta) for f in (self.step_defects, self.step_rows))
+        errors, rows = (f(old.z, now, self.theta) for f in (self.step_defects, self.step_rows))
         # A fast mode magnifies its equation's error, by as much as it then shrinks its effect.
-        stiffness = ca.diag(ca.jacobian(defects, now)[:, : self.width])
-        errors = ca.fabs(defects) / ca.fmax(stiffness, 1)
+        stiffness = ca.diag(ca.jacobian(errors, now)[:, : self.width])
+        errors = ca.fabs(errors) / ca.fmax(stiffness, 1)
         worst = old.rows.elements()
         for i, row in zip(sum(self.places, []), rows.elements(), strict=True):
             worst[i] = ca.fmax(worst[i], row)
@@ -306,12 +286,14 @@ class NmpcProblem:
         )
         step = function("assess_step", [state, now, wanted, self.theta, low, high], [new])
 
-        ends = self.terminal_rows[0](old.z, 0, self.theta)
+        ends = self.terminal_rows.values(old.z, 0, self.theta)
         values = column(old.rows, ends, old.box).elements()
         items = self.path + self.terminal
         spare = [b for item in items for b in np.broadcast_to(item.back_off, item.rows.numel())]
         spare += [10 * TOLERANCE] * (2 * m)
-        names = [item.name for item in self.path_rows[1] + self.terminal_rows[1]] + self.box_names
+        names = [
+            item.name for item in self.path_rows.owners + self.terminal_rows.owners
+        ] + self.box_names
         own = [[i for i, name in enumerate(names) if name == key] for key in self.names]
         result = self.summary.join(
             cost=old.cost + square(self.P, old.z - wanted[:n]),
@@ -326,19 +308,12 @@ class NmpcProblem:
         first = ca.vertcat(given.start, given.before, 0, 0, np.full(carried.size - n - m - 2, -1e9))
         many = step.mapaccum(self.N, {"base": -1})
         states = many(first, plan, given.wanted[:, :-1], given.theta, given.low, given.high)
-        return function(
-            "assess", [plan, data], [last(states[:, -1], given.wanted[:, -1], given.theta)]
-        )
+        summary = last(states[:, -1], given.wanted[:, -1], given.theta)
+        return function("assess", [plan, data], [summary])
 
     def symbols(self) -> tuple[ca.MX, ca.MX]:
         """New symbols for a plan and for the data."""
         return ca.MX.sym("plan", self.width + self.m, self.N), ca.MX.sym("data", self.data.size)
-
-    @cached_property
-    def hard(self) -> list[bool]:
-        """Whether each of ``names`` is hard."""
-        soft = {item.name for item in self.path if not item.hard}
-        return [name not in soft for name in self.names]
 
 
 def square(weight: ca.DM, value: Any) -> Any:

@@ -6,7 +6,7 @@ import dataclasses
 import math
 from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 from ftcopt.campaign.settings import EFFECTS, Axis, Campaign, CaseTable, is_number
 from ftcopt.errors import InputError, located, unknown
@@ -15,9 +15,8 @@ from ftcopt.plant.expression import parse
 from ftcopt.settings import validated
 from ftcopt.simulation import Context, Scenario
 from ftcopt.simulation.scenario.process import named_start
-
-if TYPE_CHECKING:
-    from ftcopt.study.study import Study
+from ftcopt.study.overrides import place_in
+from ftcopt.study.study import Study
 
 FAULT_AXES = ("size", "onset", "rate", "lasts")
 _GROUPS = {"fault": "faults", "actuator": "inputs", "sensor": "outputs", "parameter": "parameters"}
@@ -110,14 +109,9 @@ def _replaced(table: Any, path: list[str], value: Any) -> Any:
     """A copy of ``table`` with one entry set; what is not on the path is shared."""
     if not path:
         return value
-    part = path[0]
+    part = place_in(table, path[0])
     if isinstance(table, list):
-        if not part.isdecimal() or int(part) >= len(table):
-            raise InputError(f"{part!r} is no position in a list of {len(table)}, counted from 0")
-        i = int(part)
-        return [*table[:i], _replaced(table[i], path[1:], value), *table[i + 1 :]]
-    if not isinstance(table, dict):
-        raise InputError(f"what comes before {part!r} is a value, not a table")
+        return [*table[:part], _replaced(table[part], path[1:], value), *table[part + 1 :]]
     empty: Any = [] if part in ("faults", "setpoints") and len(path) > 1 else {}
     return table | {part: _replaced(table.get(part, empty), path[1:], value)}
 

@@ -11,7 +11,7 @@ from ftcopt.campaign.cases import Case, is_faulty
 from ftcopt.campaign.plan import RunTask
 from ftcopt.campaign.settings import label
 from ftcopt.errors import FtcoptError
-from ftcopt.report.data.text import closest
+from ftcopt.report.data.text import by_margin
 from ftcopt.study.study import Study
 
 CLASSES = {
@@ -113,7 +113,7 @@ class Judge:
             "unaided": unaided["verdict"],
             "unaided_recovered": unaided["recovered"],
             "least_margin": summary["least_margin"],
-            "nearest_limit": closest(summary, result.design.data["plant"]),
+            "nearest_limit": next(iter(by_margin(summary, result.design.data["plant"])), None),
         }
         if study.parts.settings["observers"] or "supervisor" in study.tables:
             row |= _alarms(summary, faults, onset)

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import collections
 import contextlib
+import copy
 import itertools
 import logging
 import os
@@ -14,6 +15,7 @@ import time
 import uuid
 from collections.abc import Iterable, Iterator, Sequence
 from concurrent.futures import CancelledError, Future, ThreadPoolExecutor
+from functools import partial
 from typing import Any
 
 from ftcopt.campaign.judge import Judge, Outcome
@@ -173,14 +175,15 @@ class Cluster(Pool):
                 "--scheduler",
             ) from None
         # As a task's result the job travels once, and Dask can make it again if it is lost.
-        self._job = self._client.submit(_unpacked, _Parcel(job), key=f"job-{self._token}")
+        self._job = self._client.submit(copy.copy, job, key=f"job-{self._token}")
         self._manned = time.monotonic()
         self.watch()
 
     def submit(self, tasks: list[RunTask]) -> Any:
         with self._reachable():
-            key = f"runs-{uuid.uuid4().hex}"
-            return self._client.submit(_remote, self._token, self._job, _Parcel(tasks), key=key)
+            # Given as an argument, every list and tuple would be searched for Dask's own tasks.
+            batch = partial(work, self._token, tasks=tasks)
+            return self._client.submit(batch, self._job, key=f"runs-{uuid.uuid4().hex}")
 
     def result(self, future: Any) -> tuple[list[Outcome], float]:
         with self._reachable():
@@ -219,21 +222,6 @@ class Cluster(Pool):
                 self._client.run(release, self._token, on_error="ignore")
         with contextlib.suppress(Exception):
             self._client.close(timeout=CONNECT)
-
-
-class _Parcel:
-    """Hides data from Dask, which would search every list and tuple in it for tasks."""
-
-    def __init__(self, content: Any) -> None:
-        self.content = content
-
-
-def _unpacked(parcel: _Parcel) -> Job:
-    return parcel.content
-
-
-def _remote(token: str, job: Job, tasks: _Parcel) -> tuple[list[Outcome], float]:
-    return work(token, job, tasks.content)
 
 
 def pool_for(plan: RunPlan, workers: int | None, scheduler: str | None) -> Pool:

@@ -186,7 +186,8 @@ class CaseTable(Sweep):
     announced: bool | None = None
     """Whether the control system is told. Default: only when a controller fails."""
     border: str | None = None
-    """The axis on which borders are bisected. Default: `size`, else the first range in `vary`."""
+    """The axis along which the border between success and failure is sought. Default: `size`, else
+    the first range in `vary`."""
 
     @property
     def place(self) -> str | None:

@@ -17,14 +17,14 @@ from ftcopt.errors import FtcoptError
 # Each command, with its module and its function, in the order of the help.
 COMMANDS = [
     ("list", "studies", "list_studies"),
-    ("new", "starting", "new"),
+    ("new", "studies", "new"),
     ("check", "studies", "check"),
     ("design", "running", "design"),
     ("run", "running", "run"),
     ("campaign", "campaign", "campaign"),
     ("replay", "replay", "replay"),
     ("report", "reports", "report"),
-    ("schema", "starting", "schema"),
+    ("schema", "studies", "schema"),
 ]
 BAD_INPUT, INTERNAL_ERROR, INTERRUPTED, BROKEN_PIPE = 2, 70, 130, 141
 

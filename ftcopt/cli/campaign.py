@@ -61,32 +61,30 @@ def campaign(
         raise InputError("needs --row; a campaign runs without the supervisor anyway", "--unaided")
     if restart and row is not None:
         raise InputError("would discard the row that --row asks for; give one of them", "--restart")
-    with _resumable(row is None), terminal.working() as progress:
+    working = shared.working_on(study, overrides, out)
+    with _resumable(row is None), working as (opened, path, progress):
         from ftcopt.campaign import run_campaign
         from ftcopt.campaign.exhibits import HEADLINES
         from ftcopt.campaign.runner import SWEEP, rerun
         from ftcopt.report.store import REPORT, store
 
-        opened = shared.open_study(study, overrides)
         others = [shared.open_study(name, None) for name in compare or ()]
-        folder = shared.open_folder(opened, out)
-        with shared.keeping_failure(folder):
-            if row is not None:
-                result, changed = rerun(opened, folder.path, row, not unaided, others, progress)
-                folder = store(folder.path / result.name, result.design, {result.name: result})
-            else:
-                found = run_campaign(
-                    opened,
-                    folder.path,
-                    runs=runs,
-                    seed=seed,
-                    workers=workers,
-                    scheduler=scheduler,
-                    compare=others,
-                    refine=refine,
-                    restart=restart,
-                    progress=progress,
-                )
+        if row is not None:
+            result, changed = rerun(opened, path, row, not unaided, others, progress)
+            folder = store(path / result.name, result.design, {result.name: result})
+        else:
+            found = run_campaign(
+                opened,
+                path,
+                runs=runs,
+                seed=seed,
+                workers=workers,
+                scheduler=scheduler,
+                compare=others,
+                refine=refine,
+                restart=restart,
+                progress=progress,
+            )
     if row is not None:
         if changed:
             terminal.complain(f"Note: the study has changed since the campaign: {changed}")
@@ -100,8 +98,8 @@ def campaign(
         for exhibit in found.exhibits:
             if exhibit["title"] in HEADLINES:
                 terminal.show_exhibit(exhibit)
-        terminal.say(f"Rows: {folder.path / SWEEP}")
-        terminal.say(f"Report: {folder.path / REPORT}")
+        terminal.say(f"Rows: {path / SWEEP}")
+        terminal.say(f"Report: {path / REPORT}")
     if not found.summary["as_expected"]:
         raise typer.Exit(1)
 

@@ -35,19 +35,16 @@ def replay(
         raise InputError("needs SIGNAL=HEADER, such as level=LT101", "--column")
     if lowpass is not None:
         overrides = [*(overrides or ()), f"replay.lowpass={lowpass}"]
-    with terminal.working() as progress:
+    with shared.working_on(study, overrides, out) as (opened, path, progress):
         from ftcopt.exhibits import Table, plain
         from ftcopt.monitoring import runner
         from ftcopt.report.results import load_designs
         from ftcopt.report.store import store
 
-        opened = shared.open_study(study, overrides)
-        folder = shared.open_folder(opened, out)
         headers = {signal.strip(): title for signal, _, title in pairs}
-        with shared.keeping_failure(folder):
-            results = runner.replay(opened, log, headers, progress, load_designs(folder.path))
+        results = runner.replay(opened, log, headers, progress, load_designs(path))
         progress("Writing the report", None)
-        folder = store(folder.path, results.design, results, results.fingerprints)
+        folder = store(path, results.design, results, results.fingerprints)
     result = results[runner.NAME]
     if not as_json:
         for exhibit in result.details["exhibits"]:

@@ -3,14 +3,11 @@
 from __future__ import annotations
 
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated
+from typing import Annotated
 
 import typer
 
 from ftcopt.cli import shared, terminal
-
-if TYPE_CHECKING:
-    from ftcopt.report.results import Design
 
 
 def design(
@@ -23,21 +20,18 @@ def design(
     as_json: shared.AsJson = False,
 ) -> None:
     """Design sets, gains and observers; simulate nothing."""
-    with terminal.working() as progress:
+    with shared.working_on(study, overrides, out) as (opened, path, progress):
         from ftcopt.exhibits import plain
-        from ftcopt.report.data.text import parts_table, sets_table
+        from ftcopt.report.data.text import design_warnings, parts_table, sets_table
         from ftcopt.report.results import load_designs
         from ftcopt.report.store import REPORT, store
 
-        opened = shared.open_study(study, overrides)
-        folder = shared.open_folder(opened, out)
-        stored = load_designs(folder.path)
-        with shared.keeping_failure(folder):
-            opened.check()
-            main = opened.design(progress, stored)
-            own = [opened.resolve(name)[0].design(progress, stored) for name in opened.scenarios]
+        stored = load_designs(path)
+        opened.check()
+        main = opened.design(progress, stored)
+        own = [opened.resolve(name)[0].design(progress, stored) for name in opened.scenarios]
         progress("Writing the report", None)
-        folder = store(folder.path, main, fingerprints=opened.fingerprints(), variants=own)
+        folder = store(path, main, fingerprints=opened.fingerprints(), variants=own)
         if mat is not None:
             main.save_mat(mat)
     if as_json:
@@ -45,10 +39,11 @@ def design(
         return
     for table in (parts_table(main.data), sets_table(main.data)):
         terminal.show_exhibit(plain(table))
-    _show_warnings(main)
+    for warning in design_warnings(main.data):
+        terminal.say(warning)
     shared.show_verdicts(folder, [])
-    terminal.say(f"Design: {folder.path / 'design.json'}")
-    terminal.say(f"Report: {folder.path / REPORT}")
+    terminal.say(f"Design: {path / 'design.json'}")
+    terminal.say(f"Report: {path / REPORT}")
 
 
 def run(
@@ -62,25 +57,14 @@ def run(
     as_json: shared.AsJson = False,
 ) -> None:
     """Design if need be, simulate the scenarios, write the report."""
-    with terminal.working() as progress:
+    with shared.working_on(study, overrides, out) as (opened, path, progress):
+        from ftcopt.report.data.text import design_warnings
         from ftcopt.report.results import load_designs
         from ftcopt.report.store import store
 
-        opened = shared.open_study(study, overrides)
-        folder = shared.open_folder(opened, out)
-        with shared.keeping_failure(folder):
-            results = opened.run(
-                dict.fromkeys(scenarios or ()), progress, load_designs(folder.path)
-            )
+        results = opened.run(dict.fromkeys(scenarios or ()), progress, load_designs(path))
         progress("Writing the report", None)
-        folder = store(folder.path, results.design, results, results.fingerprints)
-    if not as_json:
-        _show_warnings(results.design)
-    shared.conclude(folder, results, as_json)
-
-
-def _show_warnings(design: Design) -> None:
-    from ftcopt.report.data.text import design_warnings
-
-    for warning in design_warnings(design.data):
+        folder = store(path, results.design, results, results.fingerprints)
+    for warning in () if as_json else design_warnings(results.design.data):
         terminal.say(warning)
+    shared.conclude(folder, results, as_json)

@@ -38,31 +38,37 @@ def open_study(name: str, overrides: list[str] | None) -> Study:
     return load_study(name, dict(map(parse_override, overrides or [])))
 
 
-def open_folder(study: Study, out: Path | None) -> Folder:
-    """The folder for the study's results. One that cannot take them is refused before the work."""
-    from ftcopt.report.data.files import file_stem
-    from ftcopt.report.data.folder import Folder
-
-    if out is None:
-        # A study's name, unlike a scenario's, may hold dots.
-        parts = study.name.split(".")
-        ordinary = all(file_stem(part) == part for part in parts) and len(study.name) <= 60
-        out = Path("results", study.name if ordinary else file_stem(study.name))
-    return Folder.for_study(out, study.name)
-
-
 @contextlib.contextmanager
-def keeping_failure(folder: Folder) -> Iterator[None]:
-    """Store what a design that fails inside had computed, and let the error say where."""
-    try:
-        yield
-    except DesignError as error:
-        if error.partial is not None and not terminal.interrupted.is_set():
-            try:
-                error.message += f" (the design so far is in {error.partial.save(folder.path)})"
-            except (OSError, InputError) as second:
-                error.message += f" (the design so far could not be stored: {second})"
-        raise
+def working_on(
+    name: str, overrides: list[str] | None, out: Path | None
+) -> Iterator[tuple[Study, Path, terminal.Progress]]:
+    """Give the study, the folder for its results, and a progress callback.
+
+    A folder that cannot take the results is refused before the work. If a design fails, what it had
+    computed is stored, and the error says where.
+    """
+    with terminal.working() as progress:
+        from ftcopt.report.data.folder import Folder
+
+        study = open_study(name, overrides)
+        path = Folder.for_study(out or _default_folder(study.name), study.name).path
+        try:
+            yield study, path, progress
+        except DesignError as error:
+            if error.partial is not None and not terminal.interrupted.is_set():
+                try:
+                    error.message += f" (the design so far is in {error.partial.save(path)})"
+                except (OSError, InputError) as second:
+                    error.message += f" (the design so far could not be stored: {second})"
+            raise
+
+
+def _default_folder(name: str) -> Path:
+    from ftcopt.report.data.files import file_stem
+
+    # A study's name, unlike a scenario's, may hold dots.
+    ordinary = all(file_stem(part) == part for part in name.split(".")) and len(name) <= 60
+    return Path("results", name if ordinary else file_stem(name))
 
 
 def show_verdicts(folder: Folder, names: Collection[str]) -> None:

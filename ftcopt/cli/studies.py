@@ -1,6 +1,11 @@
-"""The commands that look at studies and store nothing."""
+"""The commands that help to find, write and check a study."""
 
 from __future__ import annotations
+
+from pathlib import Path
+from typing import Annotated
+
+import typer
 
 from ftcopt.cli import shared, terminal
 
@@ -34,3 +39,24 @@ def check(
     for warning in found["warnings"]:
         terminal.say(f"Warning: {warning}")
     terminal.say(f"{found['name']} is a valid study. Scenarios: {', '.join(found['scenarios'])}")
+
+
+def new(
+    file: Annotated[Path, typer.Argument(metavar="FILE", help="The study file to write.")],
+    source: Annotated[
+        str | None,
+        typer.Option("--from", metavar="STUDY", help="Copy this study instead of the template."),
+    ] = None,
+) -> None:
+    """Write a commented study that runs as it is. Never overwrites."""
+    from ftcopt.cli.template import new_study
+
+    terminal.say("Wrote " + ", ".join(map(str, new_study(file, source))))
+    terminal.say(f"Next: ftcopt run {file}")
+
+
+def schema() -> None:
+    """Print the JSON Schema of study files, for an editor's completion."""
+    from ftcopt.cli.schema import study_schema
+
+    terminal.show_json(study_schema())

@@ -37,6 +37,7 @@ class Replay(Settings):
     """Removes all periods shorter than this from the readings, by FFT. It uses later readings too,
     so an alarm may come earlier than it could have on the plant."""
     start: dict[str, Number] = Field(default_factory=dict)
-    """First states of the model's free run. Default: at rest at the first readings."""
+    """The initial states of the model that is compared with the log. Default: at rest at the
+    first readings."""
     expect: Names = ["safe"]
     """What must hold, as in a scenario."""

@@ -39,11 +39,11 @@ def overridden(tables: Mapping[str, Any], overrides: Mapping[str, Any]) -> dict[
         _check_names(result, path, value, key)
         parent: Any = result
         for part in path[:-1]:
-            place = _place(parent, part, key)
+            place = place_in(parent, part, key)
             if isinstance(parent, dict):
                 parent.setdefault(place, {})
             parent = parent[place]
-        place = _place(parent, path[-1], key)
+        place = place_in(parent, path[-1], key)
         old = parent.get(place) if isinstance(parent, dict) else parent[place]
         if value is False and isinstance(old, dict):
             del parent[place]
@@ -52,7 +52,8 @@ def overridden(tables: Mapping[str, Any], overrides: Mapping[str, Any]) -> dict[
     return result
 
 
-def _place(parent: Any, part: str, key: str) -> Any:
+def place_in(parent: Any, part: str, key: str = "") -> Any:
+    """The name in a table, or the position in a list, that one part of a dotted key means."""
     if isinstance(parent, dict):
         return part
     if not isinstance(parent, list):

@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 from scipy.io import savemat
 
-from ftcopt.report.data.staging import check_writable, replace_files
+from ftcopt.report.data.staging import locked, replace_files
 
 _FOR_THE_REPORT = ("exhibits", "uses", "checksum")
 
@@ -21,9 +21,8 @@ def write_mat(data: Mapping[str, Any], path: Path) -> None:
     content = _converted({key: item for key, item in data.items() if key not in _FOR_THE_REPORT})
     buffer = io.BytesIO()
     savemat(buffer, content, long_field_names=True, oned_as="column")
-    check_writable(path.parent)
-    path.parent.mkdir(parents=True, exist_ok=True)
-    replace_files(path.parent, {path.name: buffer.getvalue()})
+    with locked(path.parent):
+        replace_files(path.parent, {path.name: buffer.getvalue()})
 
 
 def _converted(value: Any) -> Any:

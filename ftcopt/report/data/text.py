@@ -63,11 +63,6 @@ def by_margin(entry: Mapping[str, Any], plant: Mapping[str, Any]) -> list[str]:
     return sorted(margins, key=margins.__getitem__)
 
 
-def closest(entry: Mapping[str, Any], plant: Mapping[str, Any]) -> str | None:
-    """The first of :func:`by_margin`, if anything is limited."""
-    return next(iter(by_margin(entry, plant)), None)
-
-
 def verdict_cells(entry: Mapping[str, Any], plant: Mapping[str, Any]) -> dict[str, str]:
     """What a table of verdicts says of one entry of the summary, by column."""
     units, time_unit = plant.get("units", {}), plant.get("time_unit", "")

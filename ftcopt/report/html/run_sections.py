@@ -101,16 +101,12 @@ def key_figures(make: Blocks, result: RunRecord) -> list[Block]:
 
 def _phase(make: Blocks, result: RunRecord, colour: Mapping[str, str]) -> list[Block]:
     """The run on its sets, in the plane that most of them share."""
-    design = result.design
-    found = [plane for name in design.data["sets"] for plane in planes(design, name)]
+    design, names = result.design, list(result.design.data["sets"])
+    found = [plane for name in names for plane in planes(design, name)]
     if not (found := [plane for plane in found if traced(result, plane)]):
         return []
-    plot = set_plot(
-        design, list(design.data["sets"]), max(found, key=found.count), [result], colour
-    )
-    return [
-        make.figure([plot], caption=shadow_caption(design, list(design.data["sets"])), across=2)
-    ]
+    plot = set_plot(design, names, max(found, key=found.count), [result], colour)
+    return [make.figure([plot], caption=shadow_caption(design, names), across=2)]
 
 
 def _plots(make: Blocks, result: RunRecord) -> list[Block]:

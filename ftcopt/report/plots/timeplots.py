@@ -124,7 +124,7 @@ def _with_events(result: RunRecord, name: str, curves: list[Curve]) -> Plot:
 def signal_plot(result: RunRecord, name: str) -> Plot:
     """A signal with its measurement, command, set point, estimates, limits and the events."""
     columns, data = result.columns, result.design.data
-    t, is_input = columns["t"], name in data["plant"]["inputs"]
+    t, actual, is_input = columns["t"], columns.get(name, ()), name in data["plant"]["inputs"]
     held = not any(given.get("continuous") for given in data.get("settings", {}).values())
     style = "steps" if is_input and held else "line"
     layers = [
@@ -143,7 +143,7 @@ def signal_plot(result: RunRecord, name: str) -> Plot:
         for column, words, kind, colour in layers
         if column in columns
         # What the signal itself would cover entirely need not be drawn.
-        and not (words in ("measured", "command") and _same(result, column, name))
+        and not (words in ("measured", "command") and np.array_equal(columns[column], actual))
     ]
     steady = name in data["plant"]["states"] and f"{name}.setpoint" not in columns
     if steady and name in columns and name in data["operating_point"]:
@@ -158,10 +158,6 @@ def signal_plot(result: RunRecord, name: str) -> Plot:
         name = f"{name}, scaled" if owner in data["sets"] and label(result, name) == name else name
     plot = _with_events(result, label(result, name), curves)
     return _ranged(plot, data["plant"].get("scales", {}).get(name))
-
-
-def _same(result: RunRecord, column: str, name: str) -> bool:
-    return name in result.columns and np.array_equal(result[column], result[name])
 
 
 def _missed_peak(result: RunRecord, name: str, crossing: Mapping[str, float]) -> list[Curve]:
@@ -226,8 +222,10 @@ def _approach_plot(result: RunRecord) -> list[Plot]:
     return []
 
 
-def by_interest(results: Iterable[RunRecord], names: Sequence[str]) -> list[str]:
-    """``names`` with the most critical first, then those that moved furthest for their scale."""
+def leading(results: Iterable[RunRecord], names: Sequence[str], count: int) -> list[str]:
+    """``count`` of ``names``, in their order: the most critical, then those that moved furthest."""
+    if len(names) <= count:
+        return list(names)
     interest = dict.fromkeys(names, 0.0)
     for result in results:
         scales = result.design.data["plant"].get("scales", {})
@@ -238,12 +236,7 @@ def by_interest(results: Iterable[RunRecord], names: Sequence[str]) -> list[str]
         critical = by_margin(result.summary, result.design.data["plant"])[:1]
         critical += [crossing["variable"] for crossing in result.violations[:3]]
         interest |= {name: math.inf for name in critical if name in names}
-    return sorted(names, key=lambda name: -interest[name])
-
-
-def leading(results: Iterable[RunRecord], names: Sequence[str], count: int) -> list[str]:
-    """The ``count`` most telling of ``names``, in their own order."""
-    chosen = names if len(names) <= count else by_interest(results, names)[:count]
+    chosen = sorted(names, key=lambda name: -interest[name])[:count]
     return [name for name in names if name in chosen]
 
 

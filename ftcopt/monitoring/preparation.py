@@ -32,7 +32,7 @@ def mark_gaps(log: Log, longest: float, usual: float) -> list[Gap]:
         for first, end in intervals(np.isnan(values)):
             missing[first, min(end, len(times) - 1)].append(name)
     jumps = np.flatnonzero(np.diff(times) > longest)
-    for i in jumps:
+    for i in jumps.tolist():
         missing[i, i + 1] += [name for name in log.values if name not in missing[i, i + 1]]
     log.times = np.insert(times, jumps + 1, times[jumps] + min(usual, longest))
     log.values = {name: np.insert(values, jumps + 1, np.nan) for name, values in log.values.items()}

@@ -67,6 +67,9 @@ def adopt(parts: Parts, stored: Mapping[str, Any], fingerprint: str) -> bool:
     for role in ROLES:
         for name, design in stored[role].items():
             key = key_of(role, name)
+            if role != "sets":
+                # Only a set's design names its own kind; the others were given it for storing.
+                design = {field: value for field, value in design.items() if field != "kind"}
             entry = {"design": design, "uses": stored["uses"][key]}
             for group in ("records", "exhibits"):
                 entry[group] = [item for item in stored[group] if item["part"] == key]

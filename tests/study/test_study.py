@@ -160,3 +160,10 @@ def test_a_stored_design_is_used_only_while_it_is_valid(counted):
 def test_a_built_in_kind_cannot_be_replaced():
     with pytest.raises(InputError, match="built in"):
         register_kind("lqr", Counted)
+
+
+def test_a_part_reads_from_a_stored_design_what_it_designed(tank):
+    fresh, resumed = (Study(tank | {"controllers": {"main": {"kind": "lqr"}}}) for _ in range(2))
+    resumed.design(stored=[fresh.design()])
+    ours, theirs = (s.parts.designed("controllers", "main")["design"] for s in (fresh, resumed))
+    assert list(theirs) == list(ours)

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import difflib
 import unicodedata
-from collections.abc import Iterable, Iterator
+from collections.abc import Collection, Iterable, Iterator
 from contextlib import contextmanager
 from typing import Any
 
@@ -42,15 +42,15 @@ class ConvergenceError(DesignError):
 
 
 @contextmanager
-def located(key: str = "", file: str = "") -> Iterator[None]:
-    """Prefix ``key`` to errors raised inside. One that is ``placed`` or filed keeps its key."""
+def located(key: str = "", file: str = "", *, final: bool = False) -> Iterator[None]:
+    """Prefix ``key`` to errors raised inside, unless they are filed or an inner key was final."""
     try:
         yield
     except FtcoptError as error:
         if not (error.file or error.placed):
             joint = "" if error.key.startswith("[") or not (key and error.key) else "."
             error.key = key + joint + error.key
-        error.file = error.file or file
+        error.file, error.placed = error.file or file, error.placed or final
         raise
 
 
@@ -76,3 +76,12 @@ def unknown(what: str, name: str, choices: Iterable[str], key: str = "") -> Inpu
     else:
         hint = "none is declared"
     return InputError(f"unknown {what} {name[:80]!r}; {hint}", key)
+
+
+def require_known(
+    what: str, names: Iterable[str | None], choices: Collection[str], key: str
+) -> None:
+    """Raise :func:`unknown` for the first of ``names`` that is given but not among ``choices``."""
+    for name in names:
+        if name is not None and name not in choices:
+            raise unknown(what, name, choices, key)

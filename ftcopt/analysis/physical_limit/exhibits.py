@@ -10,7 +10,7 @@ import numpy as np
 from ftcopt.analysis.physical_limit.equations import Takeover
 from ftcopt.analysis.physical_limit.path import UnsupervisedPath
 from ftcopt.analysis.physical_limit.search import Answer
-from ftcopt.exhibits import Chart, Panel, Series, Table
+from ftcopt.exhibits import Chart, Panel, Series, Style, Table
 from ftcopt.simulation import Context, Run
 
 GOALS = {"limits": "keep the limits", "recovery": "recover"}
@@ -99,7 +99,7 @@ def _chart(
         for goal, trial in trials.items():
             t = trial.column("t")
             label, values = f"latest to {GOALS[goal]}", trial.column(key)[t <= end]
-            style = "steps" if key in task.inputs else "line"
+            style: Style = "steps" if key in task.inputs else "line"
             series.append(Series(label, t[t <= end], values, style))
         shown = np.concatenate([item.y for item in series])
         if key in task.plant.states:

@@ -8,7 +8,7 @@ from typing import Any
 
 from pydantic import Field
 
-from ftcopt.errors import FtcoptError, InputError, located, unknown
+from ftcopt.errors import InputError, located, unknown
 from ftcopt.exhibits import plain
 from ftcopt.plant import Plant
 from ftcopt.sets.closed_loop import ClosedLoop
@@ -122,12 +122,9 @@ class Catalogue(ABC):
             entry: dict[str, Any] = {"records": [], "exhibits": [], "uses": []}
             self._stack.append((key, entry))
             try:
-                with located(key):
+                # The parts that were waiting for this one add nothing to the key of an error.
+                with located(key, final=True):
                     entry["design"] = self.seen_by(role, name)._design(role, name)
-            except FtcoptError as error:
-                # The key is complete: the parts that were waiting for this one add nothing to it.
-                error.placed = True
-                raise
             finally:
                 self._stack.pop()
             self.designs[role, name] = plain(entry)

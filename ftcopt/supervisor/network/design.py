@@ -7,10 +7,9 @@ from typing import Any
 
 from ftcopt.control.bounded import RobustLyapunov
 from ftcopt.control.bounded.uncertainty import certain_inputs
-from ftcopt.errors import InputError, unknown
+from ftcopt.errors import InputError, located, require_known
 from ftcopt.simulation import Context
 from ftcopt.simulation.protocol.estimates import state_observer
-from ftcopt.supervisor.network.parts import blamed
 from ftcopt.supervisor.network.regions import RecoveryRegions
 from ftcopt.supervisor.network.settings import NetworkSettings
 from ftcopt.supervisor.switching.design import Configurations
@@ -28,14 +27,11 @@ class UnitDesign:
 def unit_roles(network: NetworkSettings, context: Context) -> list[UnitRoles]:
     """The roles in each unit, with the names in the settings checked."""
     for key in ("configurations", "shutdown", "force", "regions"):
-        for name in getattr(network, key) or ():
-            # Added laws may be named before they are there.
-            added = name.removesuffix("-robust") in network.layout
-            if name not in context.controllers and not added:
-                raise unknown("controller", name, context.controllers, key)
-    for name in network.observer:
-        if name not in context.observers:
-            raise unknown("observer", name, context.observers, "observer")
+        # Added laws may be named before they are there.
+        names = getattr(network, key) or ()
+        named = (name for name in names if name.removesuffix("-robust") not in network.layout)
+        require_known("controller", named, context.controllers, key)
+    require_known("observer", network.observer, context.observers, "observer")
     return [UnitRoles(network, name, context.within(name)) for name in network.layout]
 
 
@@ -47,10 +43,8 @@ class UnitRoles:
         self.inlets, controllers = network.layout[name].inlets, context.controllers
         self.shutdown, self.force = self._one("shutdown"), self._one("force")
         self.observers = [key for key in network.observer if key in context.observers]
-        order = [*(network.configurations or ()), *controllers]
-        own = {
-            key: controllers[key] for key in order if key in controllers and key != self.shutdown
-        }
+        preferred = [key for key in network.configurations or () if key in controllers]
+        own = {key: controllers[key] for key in (*preferred, *controllers) if key != self.shutdown}
         self.robust = {key: law for key, law in own.items() if isinstance(law, RobustLyapunov)}
         wanted = own if network.configurations is None else network.configurations
         listed = [key for key in own if key in wanted and key not in self.robust]
@@ -58,9 +52,7 @@ class UnitRoles:
         self.others = [key for key in own if own[key].active and key not in self.fallbacks]
         starters = listed or ([] if self.others else self.fallbacks)
         self.first = next((key for key in starters if own[key].active), None)
-        self.listed = Configurations(
-            context, listed, self.others, network.regions, network.switch_back
-        )
+        self.listed = Configurations(context, network, listed, self.others, network.switch_back)
 
     def _one(self, key: str) -> str | None:
         names = [name for name in getattr(self.network, key) if name in self.context.controllers]
@@ -82,8 +74,7 @@ class UnitRoles:
     def check(self) -> None:
         """Refuse roles that do not fit together."""
         plant, controllers = self.context.plant, self.context.controllers
-        if self.force is not None and self.force not in self.fallbacks:
-            raise unknown("configuration", self.force, self.fallbacks, "force")
+        require_known("configuration", [self.force], self.fallbacks, "force")
         self.listed.check()
         for name, law in self.robust.items():
             for other in self.others:
@@ -96,9 +87,9 @@ class UnitRoles:
 
     def design(self) -> UnitDesign:
         """Design the regions of all but the robust laws, which depend on bounds yet to come."""
-        design = self.listed.design(self.first, self.network.dwell)
+        design = self.listed.design(self.first)
         for name, law in self.robust.items():
             # What would fail at a failure must fail now.
-            with blamed(f"controllers.{name}"):
+            with located(f"controllers.{name}", final=True):
                 RecoveryRegions(self.context.of("controllers", name), law)
         return UnitDesign(design.regions, list(self.robust), design.dwell)

@@ -6,12 +6,12 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from ftcopt.exhibits import Chart, Panel, Series, Table, plain
+from ftcopt.exhibits import Chart, Panel, Series, Style, Table, plain
 from ftcopt.simulation import Context, Run
 from ftcopt.supervisor.network.design import UnitRoles
 from ftcopt.supervisor.network.online import LocalSupervisor, written
 from ftcopt.supervisor.network.wire import HUB, Message, Wire
-from ftcopt.supervisor.switching.exhibits import show_regions, show_tables
+from ftcopt.supervisor.switching.exhibits import RegionChart, show_tables
 
 MAX_CHARTS = 4
 
@@ -45,8 +45,8 @@ def report(run: Run, context: Context, units: Sequence[LocalSupervisor], wire: W
         _show_messages(run, context, units, wire, counts)
     with_regions = [u for u in units if any(d.fallbacks for d in u.memory.decisions)]
     for unit in with_regions[:MAX_CHARTS]:
-        title = f"Regions and decisions of {unit.unit}"
-        show_regions(run, title, unit.context, unit.fallbacks, unit.memory.decisions)
+        chart = RegionChart(run, unit.context, unit.fallbacks, unit.memory.decisions)
+        chart.show(f"Regions and decisions of {unit.unit}")
 
 
 def _show_messages(
@@ -55,13 +55,11 @@ def _show_messages(
     plant, rows = context.plant, [*(unit.unit for unit in reversed(units)), HUB]
     series = []
     for label, lost in (("message", False), ("lost message", True)):
-        x: list[float] = []
-        y: list[float] = []
-        for entry in (entry for entry in wire.log if entry.lost == lost):
-            ends = rows.index(entry.sender), rows.index(entry.to)
-            share = 0.5 if lost else 1.0
-            x += [entry.sent, entry.sent + share * entry.latency, np.nan]
-            y += [ends[0], ends[0] + share * (ends[1] - ends[0]), np.nan]
+        x, y, share = list[float](), list[float](), 0.5 if lost else 1.0
+        for message in (message for message in wire.log if message.lost == lost):
+            start, end = rows.index(message.sender), rows.index(message.to)
+            x += [message.sent, message.sent + share * message.latency, np.nan]
+            y += [start, start + share * (end - start), np.nan]
         if x:
             series.append(Series(label, x, y, "dashed" if lost else "line"))
             series.append(Series(label, x[1::3], y[1::3], "crosses" if lost else "points"))
@@ -77,7 +75,7 @@ def _show_messages(
     for label, points in marks.items():
         if points:
             times, places = zip(*points, strict=True)
-            style = "crosses" if label == "failure" else "points"
+            style: Style = "crosses" if label == "failure" else "points"
             series.append(Series(label, times, places, style))
     caption = (
         f"{counts['sent']} messages were sent, of which {counts['lost']} were lost. Sharing the "

@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Sequence
 from typing import Any
 
-from ftcopt.errors import unknown
+from ftcopt.errors import require_known
 from ftcopt.exhibits import Exhibit
 from ftcopt.simulation import Context, Loop
 from ftcopt.simulation.protocol.parts import Parts
@@ -22,6 +22,7 @@ class Network(NetworkSettings):
 
     A unit that cannot recover from a failure sends a bound on its outlets. Each unit downstream
     then takes a robust law and passes on its own bound (El-Farra, Gani and Christofides, 2005).
+    The `configurations` replace each other within their units, and robust laws come after them.
     """
 
     def confine(self, parts: Parts, role: str, name: str) -> Parts:
@@ -37,9 +38,7 @@ class Network(NetworkSettings):
         return {k: v for unit in unit_roles(self, context) for k, v in unit.companions().items()}
 
     def check(self, context: Context) -> list[Exhibit]:
-        for name in self.force:
-            if name not in context.controllers:
-                raise unknown("controller", name, context.controllers, "force")
+        require_known("controller", self.force, context.controllers, "force")
         for unit in (units := unit_roles(self, context)):
             unit.check()
         return [units_table(units)]

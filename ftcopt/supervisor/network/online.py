@@ -12,7 +12,6 @@ import numpy as np
 
 from ftcopt.arrays import Array
 from ftcopt.control.bounded.uncertainty import bound_signals, bound_vector
-from ftcopt.exhibits import plain
 from ftcopt.plant.unit import UnitPlant
 from ftcopt.simulation import Loop, Run
 from ftcopt.simulation.protocol.prediction import Path
@@ -61,11 +60,8 @@ class LocalSupervisor(Switcher):
         travel = delays.bound + delays.report + delays.forward
         self.patience = travel if network.wait_for_bounds else None
         self._predictors = cache(lambda *names: UnitPredictor(context, plant, names))
-        self._own = {
-            "controller": list(context.controllers),
-            "actuator": plant.inputs,
-            "sensor": plant.outputs,
-        }
+        own = (list(context.controllers), plant.inputs, plant.outputs)
+        self._own = dict(zip(("controller", "actuator", "sensor"), own, strict=True))
         wire.receivers[self.unit] = self._receive
         if plant.outlets:
             seen, function = self.estimates, plant.function([outlet_terms(plant)])
@@ -141,13 +137,8 @@ class LocalSupervisor(Switcher):
         if self.patience is not None and only_robust and not (known.bounds or known.waited):
             self._release(run)
             known.waited, memory.pending, memory.turn = True, None, memory.turn + 1
-            turn, wait = memory.turn, self.patience + 1e-6 * self.plant.sample_time
-
-            def resume(run: Run) -> None:
-                if turn == memory.turn:
-                    self._decide(run, cause, detection + wait)
-
-            run.at(run.time + wait, resume)
+            wait = self.patience + 1e-6 * self.plant.sample_time
+            self._later(run, wait, lambda run: self._decide(run, cause, detection + wait))
             return
         known.waited, known.since = False, min(known.since, run.time - detection)
         for name in healthy.intersection(self.robust):
@@ -179,22 +170,21 @@ class LocalSupervisor(Switcher):
         return self._predictors(*([name] if name else []), *([] if name in self.robust else others))
 
     def _running(self, run: Run, predictor: UnitPredictor) -> dict[str, float]:
-        return {name: run[name] for name in predictor.law_states if self.loop.has(name)}
+        signals = (*predictor.law_states, *predictor.bounds)
+        return {name: run[name] for name in signals if self.loop.has(name)}
 
-    def _law_bounds(self, run: Run, name: str | None, renewed: bool) -> Array:
-        """The bounds in a robust law: those that it has now, or will get on taking over."""
-        if name in self.robust and not renewed:
-            return np.array([run[key] for key in bound_signals(self.plant, str(name))])
+    def _new_bounds(self, name: str) -> dict[str, float]:
+        """The values that a robust law's signals get when it takes over."""
         finite = {key: pair for key, pair in self.known.bounds.items() if np.isfinite(pair).all()}
-        return bound_vector(self.plant, finite)
+        values = zip(bound_signals(self.plant, name), bound_vector(self.plant, finite), strict=True)
+        return dict(values) if name in self.robust else {}
 
     def _predict(
         self, run: Run, now: Situation, span: float, name: str | None
     ) -> list[tuple[Path, Array]]:
         """The path and the outlets under a configuration, for each extreme of the inlets."""
-        predictor = self._predictor(name)
-        given = (span, self._law_bounds(run, name, False), self._running(run, predictor))
-        return [predictor.sampled_path(now, case, *given) for case in corners(self.known.bounds)]
+        running = self._running(run, predictor := self._predictor(name))
+        return [predictor.sampled_path(now, c, span, running) for c in corners(self.known.bounds)]
 
     def _delay_paths(self, run: Run, now: Situation) -> list[Path]:
         if not self.known.bounds:
@@ -209,37 +199,33 @@ class LocalSupervisor(Switcher):
         span, spent = max(span, 2 * self.policy.delay), decision.detection_time
         paths = [path for path, _ in self._predict(run, now, span, self.memory.active)]
         decision.delays_examined = [spent, spent + paths[0].times[-1]]
-        for name, entry in decision.fallbacks.items():
+        for name in decision.fallbacks:
             passed = np.zeros(len(paths[0].times), bool)
             if (law := self.robust.get(name)) is not None and not law.off_design(now):
                 passed = np.all([p.safe & (law.margins(p.states) > 0) for p in paths], axis=0)
             edges = np.flatnonzero(np.diff(passed, prepend=False, append=False)).reshape(-1, 2)
-            entry.delays = (spent + paths[0].times[edges - np.arange(2)]).tolist()
+            decision.delays[name] = (spent + paths[0].times[edges - np.arange(2)]).tolist()
         return None
 
     def _decided(self, run: Run, decision: Decision, ends: Array) -> None:
         extremes = zip(self.plant.states, ends.min(axis=0), ends.max(axis=0), strict=True)
         decision.unit, decision.bounds = self.unit, dict(self.known.bounds)
         decision.predicted_range = {name: span for name, *span in extremes}
-        for name, entry in decision.fallbacks.items():
+        for name in decision.fallbacks:
             if name in self.robust and (found := self.robust[name].found) is not None:
-                entry.region = {"level": found.level or 0.0, **plain(found.details)}
+                decision.regions[name] = {"level": found.level or 0.0, **found.details}
         chosen = decision.fallbacks.get(decision.chosen or "")
         if self.known.bounds or not (chosen and chosen.recovers):
             self._warn(run, self.memory.pending or self.policy.shutdown)
 
-    def _take_over(self, run: Run, name: str, decision: Decision) -> None:
-        memory, known = self.memory, self.known
-        if memory.active is not None:
-            memory.dropped.append(memory.active)
+    def _take_over(self, name: str, decision: Decision, run: Run) -> None:
+        known = self.known
         unfit = "a simulation of the sampled law leaves the region; shorten sample_time"
-        if name in self.robust:
-            signals = bound_signals(self.plant, name)
-            for key, value in zip(signals, self._law_bounds(run, name, True), strict=True):
-                run.set(key, value)
-            if not self._holds(run, self.robust[name]):
-                known.doubts[unfit] = None
-        super()._take_over(run, name, decision)
+        for signal, value in self._new_bounds(name).items():
+            run.set(signal, value)
+        if name in self.robust and not self._holds(run, self.robust[name]):
+            known.doubts[unfit] = None
+        super()._take_over(name, decision, run)
         known.doubts.pop(unfit, None)
         if not decision.guaranteed and known.sent is None:
             self._warn(run)
@@ -247,9 +233,6 @@ class LocalSupervisor(Switcher):
             known.since = np.inf
 
     def _switch(self, run: Run, to: str | None, reason: str, **details: Any) -> None:
-        if self.memory.shut_down and self.memory.active is not None:
-            self.memory.dropped.append(self.memory.active)
-            self.memory.active = None
         super()._switch(run, to, reason, unit=self.unit, **details)
 
     def _holds(self, run: Run, fallback: RobustFallback) -> bool:
@@ -301,22 +284,16 @@ class LocalSupervisor(Switcher):
         if not np.isfinite(np.concatenate([now.x, *self.known.bounds.values()])).all():
             return np.tile([-np.inf, np.inf], (len(plant.outlets), 1)), []
         before = self._predict(run, now, self.policy.delay if then else 0.0, active)
-        name, u = then or active, now.u.copy()
-        if then and active and then != active:
-            dropped = self.fallbacks[active].inputs if active in self.fallbacks else []
-            for i in plant.index("inputs", dropped):
-                u[i] = now.gain[i] * run[f"{plant.inputs[i]}.idle"] + now.bias[i]
-        if self.memory.shut_down and not then:
-            name = self.policy.shutdown
-        predictor = self._predictor(name)
-        starts = [replace(now, x=path.states[-1], u=u) for path, _ in before]
-        given = (self._law_bounds(run, name, bool(then)), self._running(run, predictor))
-        later = predictor.envelope(starts, self.known.bounds, *given)
+        after = self._without(run, now, active) if then and then != active else now
+        name = then or (self.policy.shutdown if self.memory.shut_down else active)
+        running = self._running(run, predictor := self._predictor(name))
+        running |= self._new_bounds(then) if then else {}
+        starts = [replace(after, x=path.states[-1]) for path, _ in before]
+        later = predictor.envelope(starts, self.known.bounds, running)
         seen = np.vstack([later.T, *(outlets for _, outlets in before)])
         bounds = np.column_stack([seen.min(axis=0), seen.max(axis=0)])
-        doubts = [
-            f"the bound from {self.unit} only approximates {c}" for c in predictor.approximate
-        ]
+        rough = predictor.approximate
+        doubts = [f"the bound from {self.unit} only approximates {law}" for law in rough]
         return np.where(np.isnan(bounds), [-np.inf, np.inf], bounds), doubts
 
 

@@ -4,12 +4,11 @@ from __future__ import annotations
 
 import graphlib
 import weakref
-from collections.abc import Iterator, Mapping, Sequence
-from contextlib import contextmanager
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
-from ftcopt.errors import InputError, located, unknown
+from ftcopt.errors import InputError, located, require_known
 from ftcopt.plant import Plant
 from ftcopt.plant.unit import Member, UnitPlant
 from ftcopt.sets.closed_loop import ClosedLoop
@@ -24,21 +23,10 @@ _HOMES: weakref.WeakKeyDictionary[Parts, dict[tuple[str, str], str | None]]
 _HOMES = weakref.WeakKeyDictionary()
 
 
-@contextmanager
-def blamed(key: str) -> Iterator[None]:
-    """Lay errors at ``key``, and not at whichever part happened to ask."""
-    try:
-        with located(key):
-            yield
-    except InputError as error:
-        error.placed = True
-        raise
-
-
 def unit_plants(whole: Plant, layout: Members) -> dict[str, UnitPlant]:
     """Each unit's own model, built once for all the variants of a study."""
     if whole not in _PLANTS or _PLANTS[whole][0] != layout:
-        with blamed("supervisor.layout"):
+        with located("supervisor.layout", final=True):
             _check(whole, layout)
             _PLANTS[whole] = layout, {name: UnitPlant(whole, layout, name) for name in layout}
     return _PLANTS[whole][1]
@@ -54,9 +42,7 @@ def _check(whole: Plant, layout: Members) -> None:
                 raise InputError(f"{name} must belong to exactly one unit; put it in a unit's file")
     sources = {name: list(member.inlets.values()) for name, member in layout.items()}
     for name, upstream in sources.items():
-        for source in upstream:
-            if source not in layout:
-                raise unknown("unit", source, layout, f"{name}.inlets")
+        require_known("unit", upstream, layout, f"{name}.inlets")
     try:
         graphlib.TopologicalSorter(sources).prepare()
     except graphlib.CycleError as error:
@@ -78,11 +64,9 @@ def home(parts: Parts, layout: Members, role: str, name: str) -> str | None:
         return None
     controllers = parts.settings["controllers"]
     chosen = [name] if role == "controllers" else parts.settings[role][name].controllers
-    inputs: set[str] = set()
-    for controller in controllers if chosen is None else chosen:
-        if controller not in controllers:
-            raise unknown("controller", controller, controllers, "controllers")
-        inputs.update(controllers[controller].driven(parts.plant))
+    chosen = controllers if chosen is None else chosen
+    require_known("controller", chosen, controllers, "controllers")
+    inputs = {u for controller in chosen for u in controllers[controller].driven(parts.plant)}
     units = [unit for unit, member in layout.items() if inputs.intersection(member.inputs)]
     if len(units) != 1:
         key = "inputs" if role == "controllers" else "controllers"
@@ -121,6 +105,6 @@ class UnitParts(Parts):
     def listed(self, role: str) -> dict[str, Any]:
         every, homes = self._whole.listed(role), _HOMES.setdefault(self._whole, {})
         for name in (name for name in every if (role, name) not in homes):
-            with blamed(f"{role}.{name}"):
+            with located(f"{role}.{name}", final=True):
                 homes[role, name] = home(self._whole, self._layout, role, name)
         return {name: item for name, item in every.items() if homes[role, name] == self._unit}

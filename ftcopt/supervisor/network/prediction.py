@@ -17,7 +17,7 @@ import numpy as np
 from ftcopt.arrays import Array, scaled_map
 from ftcopt.control.bounded import RobustLyapunov
 from ftcopt.control.bounded.online import robust_commands
-from ftcopt.control.bounded.uncertainty import Bounds, bound_vector
+from ftcopt.control.bounded.uncertainty import Bounds, bound_signals
 from ftcopt.errors import DesignError
 from ftcopt.plant.unit import UnitPlant
 from ftcopt.simulation import Context
@@ -51,17 +51,20 @@ class UnitPredictor(Predictor):
 
     Sampled laws are held, since a sliding law would stall a continuous integration. ``approximate``
     lists the controllers whose law is only an approximation, or that have none and keep a command.
+    The methods take the ``running`` values of the laws' states and of a robust law's ``bounds``.
     """
 
     plant: UnitPlant
 
     def __init__(self, context: Context, plant: UnitPlant, controllers: Sequence[str]) -> None:
-        known, bounds = SituationSymbols(plant), ca.SX.sym("bounds", len(bound_vector(plant, {})))
-        commands, self.approximate, self.period = [], list[str](), 0.0
+        known, commands, self.period = SituationSymbols(plant), [], 0.0
+        self.approximate, self.bounds = list[str](), dict[str, ca.SX]()
         for name in controllers:
             controller, law = context.controllers[name], None
             if isinstance(controller, RobustLyapunov):
-                law = partial(robust_commands, controller, bounds=bounds)
+                own = {signal: ca.SX.sym(signal) for signal in bound_signals(plant, name)}
+                law = partial(robust_commands, controller, bounds=column(*own.values()))
+                self.bounds |= own
             try:
                 command = known.command(context.of("controllers", name), law)
             except DesignError:
@@ -74,12 +77,13 @@ class UnitPredictor(Predictor):
             self.period = max(self.period, controller.period(plant))
         super().__init__(known, commands)
         shown = column(ca.substitute(outlet_terms(plant), plant.u, self.u), plant.x, self.limited)
-        self._step = self.step(bounds, shown, points=1, tolerance=1e-7, steps=2000)
+        data = column(*self.bounds.values())
+        self._step = self.step(data, shown, points=1, tolerance=1e-7, steps=2000)
         self._steps = self._step.mapaccum(CHUNK)
 
-    def _given(self, now: Situation, case: Case, law_bounds: Array) -> Array:
+    def _given(self, now: Situation, case: Case, running: Case) -> Array:
         known = self.known.values(replace(now, parameters={**now.parameters, **case}))
-        return np.append(known, law_bounds)
+        return np.append(known, [running[signal] for signal in self.bounds])
 
     def _run(self, start: Array, given: Array, step: float, count: int) -> tuple[Array, Array]:
         """The last state, and the outlets, states and limited values before each step; or NaN."""
@@ -90,16 +94,16 @@ class UnitPredictor(Predictor):
         return found[0].full()[:, -1], found[1].full().T[::2]
 
     def sampled_path(
-        self, now: Situation, case: Case, span: float, law_bounds: Array, running: Case
+        self, now: Situation, case: Case, span: float, running: Case
     ) -> tuple[Path, Array]:
-        """The path for steady inlets, and its outlets. ``law_bounds`` are those in a robust law."""
+        """The path for steady inlets, and its outlets."""
         plant, step = self.plant, self.period or span / (2 * CHUNK)
         whole = int(span / step + 1e-6) if span else 0
         rest = span - whole * step
         plan = [(step, CHUNK)] * (whole // CHUNK) + [(step, 1)] * (whole % CHUNK)
         # The last step has no length: it only shows the end.
         plan += [(rest, 1)] * (rest > 1e-6 * step) + [(0.0, 1)]
-        state, given, rows = self.start(now, running), self._given(now, case, law_bounds), []
+        state, given, rows = self.start(now, running), self._given(now, case, running), []
         for length, count in plan:
             state, seen = self._run(state, given, length, count)
             rows.append(seen)
@@ -107,9 +111,7 @@ class UnitPredictor(Predictor):
         outlets, x, limited = np.hsplit(np.vstack(rows), ends)
         return Path.checked(plant, np.minimum(np.arange(len(x)) * step, span), x, limited), outlets
 
-    def envelope(
-        self, starts: Sequence[Situation], bounds: Bounds, law_bounds: Array, running: Case
-    ) -> Array:
+    def envelope(self, starts: Sequence[Situation], bounds: Bounds, running: Case) -> Array:
         """The least and the greatest of each outlet from now on; infinite if it never settles.
 
         Each start goes with one of the :func:`corners`. Inlets also swing between opposite corners.
@@ -123,11 +125,9 @@ class UnitPredictor(Predictor):
             trials *= 2
         poles, modes = np.linalg.eig(scaled_map(np.nan_to_num(plant.linearise().A), plant.scales.x))
         nudge = NUDGE * plant.scales.x * modes[:, poles.real.argmax()].real
-        states = [
-            self.start(replace(now, x=now.x + (-1) ** i * nudge), running)
-            for i, (now, *_) in enumerate(trials)
-        ]
-        given = [[self._given(now, case, law_bounds) for case in pair] for now, *pair, _ in trials]
+        moved = (replace(now, x=now.x + (-1) ** i * nudge) for i, (now, *_) in enumerate(trials))
+        states = [self.start(now, running) for now in moved]
+        given = [[self._given(now, case, running) for case in pair] for now, *pair, _ in trials]
         low = high = plant.call(plant.function([outlet_terms(plant)]), plant.operating_point.x)
         time = 0.0
         step, least = self.period or min(plant.scales.step, slowest / 50), outlet_scales(plant)

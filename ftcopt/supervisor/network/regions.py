@@ -123,7 +123,6 @@ class RobustFallback(Fallback):
     def margins(self, states: Array) -> Array:
         """How far inside the region each row of the unit's states is; NaN without a region."""
         region = self.region
-        if region is None or region.P is None or region.centre is None:
+        if region is None:
             return np.full(len(states), np.nan)
-        away = states[:, self.plant.index("states", region.variables)] - region.centre
-        return 1 - np.sqrt((away @ region.P * away).sum(axis=1) / region.level)
+        return region.margin(self.plant, states[:, self.plant.index("states", region.variables)])

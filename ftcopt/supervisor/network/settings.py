@@ -6,7 +6,7 @@ from pydantic import Field
 
 from ftcopt.plant.unit import Member
 from ftcopt.settings import Names, NonNegative, Positive, Settings
-from ftcopt.simulation import Supervisor
+from ftcopt.supervisor.switching.settings import FallbackSettings
 
 
 class Delays(Settings):
@@ -26,14 +26,9 @@ class Delays(Settings):
     """For the fallback's actuators and sensors to come into effect. It applies once."""
 
 
-class NetworkSettings(Supervisor):
+class NetworkSettings(FallbackSettings):
     delays: Delays = Field(default_factory=Delays)
     """The times that detection, computing and messages take. Default: all are zero."""
-    configurations: Names | None = None
-    """The controllers that can replace each other within a unit, in order of preference. Robust
-    laws come after them, and unlisted controllers stay on. Default: all but those in `shutdown`."""
-    regions: dict[str, str] = Field(default_factory=dict)
-    """The set of each configuration that is not a robust law. Default: as for `switching`."""
     add_robust_laws: bool = True
     """Whether a unit with inlets and no `robust-lyapunov` controller gets one, as UNIT-robust, on
     all the inputs that enter affinely, with an effect that no uncertain term alters."""
@@ -44,13 +39,6 @@ class NetworkSettings(Supervisor):
     """For some units, the controller that takes over for good when no fallback is safe."""
     force: Names = []
     """For some units, a fallback to take whatever its region says, to show what then happens."""
-    ignore_delay: bool = False
-    """Decide from the present state instead of the predicted one, to show what then happens."""
-    switch_back: bool = True
-    """Whether a unit may return to its first configuration after a repair, which needs a region."""
-    dwell: NonNegative | None = None
-    """How long a repaired configuration must stay healthy before a unit with steady inlets returns
-    to it. Default: three times the unit's longest time constant."""
     loss: Annotated[NonNegative, Field(lt=1)] = 0.0
     """The probability that a message is lost, drawn with the scenario's seed."""
     lost: list[Annotated[int, Field(ge=1, strict=True)]] = Field(default_factory=list)
@@ -58,7 +46,5 @@ class NetworkSettings(Supervisor):
     resend_after: Positive | None = None
     """The time after which a lost message is sent again. Default: twice its delay, and at least one
     sample."""
-    observer: Names = []
-    """The observers whose estimates the units use. Default: sensors, and observers for the rest."""
     layout: dict[str, Member] = Field(default_factory=dict)
     """What belongs to each unit. It is filled in from `units` and `connections`."""

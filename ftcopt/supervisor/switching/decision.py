@@ -3,27 +3,16 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, field
 from typing import Any
 
 from ftcopt.exhibits import plain
-
-
-@dataclass
-class Assessment:
-    """How one fallback was judged. ``delays`` are the intervals after which it would pass."""
-
-    recovers: bool
-    margin: float | None
-    evidence: str
-    reason: str
-    delays: list[list[float]] | None = None
-    region: dict[str, Any] | None = None
+from ftcopt.simulation.protocol.recovery import Prospect
 
 
 @dataclass
 class Decision:
-    """The ``delay`` includes the ``detection_time``. The last three fields are a network's."""
+    """``delay`` includes the ``detection_time``. The fields from ``unit`` on are a network's."""
 
     time: float
     cause: str
@@ -33,20 +22,21 @@ class Decision:
     predicted: dict[str, float]
     chosen: str | None
     forced: bool
-    fallbacks: dict[str, Assessment]
+    fallbacks: dict[str, Prospect]
     guaranteed: bool = False
     outcome: str = "it never took effect"
+    delays: dict[str, list[list[float]]] = field(default_factory=dict)
     delays_examined: list[float] | None = None
     unit: str | None = None
     bounds: Mapping[str, Sequence[float]] | None = None
     predicted_range: dict[str, list[float]] | None = None
+    regions: dict[str, dict[str, Any]] = field(default_factory=dict)
 
     def stored(self) -> dict[str, Any]:
-        """As the summary holds it, without the optional fields that were not filled in."""
-        fallbacks = {name: _filled(entry) for name, entry in self.fallbacks.items()}
-        return plain(_filled(self) | {"fallbacks": fallbacks})
-
-
-def _filled(record: Any) -> dict[str, Any]:
-    optional = {item.name for item in fields(record) if item.default is None}
-    return {k: v for k, v in vars(record).items() if v is not None or k not in optional}
+        """As the summary holds it: a fallback's delays and region stand in its own entry."""
+        given = {k: plain(v) for k, v in vars(self).items() if v is not None or k == "chosen"}
+        extras = {"delays": given.pop("delays"), "region": given.pop("regions")}
+        for name, entry in given["fallbacks"].items():
+            del entry["records"]
+            entry |= {key: found[name] for key, found in extras.items() if name in found}
+        return given

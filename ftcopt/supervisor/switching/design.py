@@ -2,14 +2,13 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
-from ftcopt.errors import InputError, unknown
+from ftcopt.errors import InputError, require_known
 from ftcopt.simulation import Context, Controller
 from ftcopt.simulation.protocol.recovery import TestsRecovery
-from ftcopt.supervisor.switching.settings import SwitchingSettings
+from ftcopt.supervisor.switching.settings import FallbackSettings, SwitchingSettings
 
 
 @dataclass(frozen=True)
@@ -23,15 +22,15 @@ class SwitchingDesign:
 
 @dataclass(frozen=True)
 class Configurations:
-    """The controllers ``names``, beside the ``others`` that stay on, with the sets ``given``.
+    """The controllers ``names``, beside the ``others`` that stay on.
 
     The first to run needs no region unless the supervisor ``returns`` to it.
     """
 
     context: Context
+    settings: FallbackSettings
     names: list[str]
     others: list[str]
-    given: Mapping[str, str]
     returns: bool = True
 
     @classmethod
@@ -40,20 +39,16 @@ class Configurations:
         known, names, shutdown = context.controllers, settings.configurations, settings.shutdown
         if names is None:
             names = [name for name in known if name != shutdown]
-        for key, group in (("configurations", names), ("shutdown", [shutdown])):
-            for name in group:
-                if name is not None and name not in known:
-                    raise unknown("controller", name, known, key)
+        require_known("controller", names, known, "configurations")
+        require_known("controller", [shutdown], known, "shutdown")
         if not names:
             raise InputError("needs at least one controller to switch", "configurations")
         if shutdown in names:
             raise InputError("is also a configuration; take it out of that list", "shutdown")
-        for key, named in (("force", [settings.force]), ("regions", list(settings.regions))):
-            for name in named:
-                if name is not None and name not in names:
-                    raise unknown("configuration", name, names, key)
+        require_known("configuration", [settings.force], names, "force")
+        require_known("configuration", settings.regions, names, "regions")
         others = [name for name in known if known[name].active and name not in (*names, shutdown)]
-        return cls(context, names, others, settings.regions)
+        return cls(context, settings, names, others)
 
     @property
     def first(self) -> str:
@@ -63,7 +58,8 @@ class Configurations:
     def region(self, name: str) -> str | None:
         """The name of a configuration's set; None if it needs none or can have none."""
         controllers, sets = self.context.controllers, self.context.sets
-        tested = name not in self.given and isinstance(controllers[name], TestsRecovery)
+        given = self.settings.regions.get(name)
+        tested = given is None and isinstance(controllers[name], TestsRecovery)
         if tested or (name == self.first and not self.returns):
             return None
         wanted, explicit = {name, *self.others}, type(controllers[name]).law is not Controller.law
@@ -72,9 +68,8 @@ class Configurations:
             for key, item in sets.items()
             if set(controllers if item.controllers is None else item.controllers) == wanted
         ]
-        if (given := self.given.get(name)) is not None:
-            if given not in sets:
-                raise unknown("set", given, sets, f"regions.{name}")
+        if given is not None:
+            require_known("set", [given], sets, f"regions.{name}")
             if given not in fitting and explicit:
                 raise InputError(
                     f"the set {given!r} is for other controllers; give it controllers = "
@@ -107,11 +102,11 @@ class Configurations:
                     "regions",
                 )
 
-    def design(self, first: str | None, dwell: float | None) -> SwitchingDesign:
+    def design(self, first: str | None) -> SwitchingDesign:
         """Design the regions. That of ``first`` serves only a return to it, and may be empty."""
         regions = {name: self.region(name) for name in self.names}
         for name, region in regions.items():
             if region is not None:
                 self.context.safe_set(region, usable=name != first)
-        dwell = 3 * self.context.plant.scales.slowest if dwell is None else dwell
-        return SwitchingDesign(self.names, regions, dwell)
+        dwell, default = self.settings.dwell, 3 * self.context.plant.scales.slowest
+        return SwitchingDesign(self.names, regions, default if dwell is None else dwell)

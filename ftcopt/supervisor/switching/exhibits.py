@@ -4,12 +4,14 @@ from __future__ import annotations
 
 from collections import Counter
 from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
 
 import numpy as np
 
 from ftcopt.exhibits import Chart, Panel, Series, Table
 from ftcopt.plant import Plant
 from ftcopt.sets.findings import Findings
+from ftcopt.sets.safe_set import SafeSet
 from ftcopt.simulation import Context, Run
 from ftcopt.simulation.protocol.recovery import TestsRecovery
 from ftcopt.supervisor.switching.decision import Decision
@@ -17,8 +19,6 @@ from ftcopt.supervisor.switching.fallbacks import Fallback
 
 MAX_PLANES = 2
 MAX_POINTS = 1500
-
-Decisions = Sequence[Decision]
 
 
 def configurations_table(context: Context, regions: Mapping[str, str | None]) -> Table:
@@ -35,7 +35,7 @@ def configurations_table(context: Context, regions: Mapping[str, str | None]) ->
     return Table("Control configurations", columns, rows, "In order of preference.")
 
 
-def show_tables(run: Run, plant: Plant, decisions: Decisions) -> None:
+def show_tables(run: Run, plant: Plant, decisions: Sequence[Decision]) -> None:
     """What was decided, and how each fallback was judged."""
     unit = f" ({plant.time_unit})" if plant.time_unit else ""
     taken, judged = [], []
@@ -55,87 +55,75 @@ def show_tables(run: Run, plant: Plant, decisions: Decisions) -> None:
         run.show(Table("Fallbacks", [*columns, f"admissible delays{unit}"], judged, caption))
 
 
-def show_regions(
-    run: Run,
-    title: str,
-    context: Context,
-    fallbacks: Mapping[str, Fallback],
-    decisions: Decisions,
-) -> None:
-    """The regions, the path and the predictions; over time where there is only one state."""
-    panels = [_plane(run, context, fallbacks, decisions, *xy) for xy in _planes(context, fallbacks)]
-    caption = "The path is what the supervisor saw, in the colour of the configuration that ran."
-    if any(f.region is not None and len(f.region.variables) > 2 for f in fallbacks.values()):
-        caption += " Regions are projections: a point inside an outline may lie outside the region."
-    if not panels:
-        panels, caption = [_line(context, fallbacks, decisions)], "Levels are the regions' edges."
-    run.show(Chart(title, panels, caption))
-
-
-def _line(context: Context, fallbacks: Mapping[str, Fallback], decisions: Decisions) -> Panel:
-    (state,) = context.plant.states
-    series = [Series(state, "t", f"{context.name}.{state}")]
-    for name, fallback in fallbacks.items():
-        if fallback.region and (span := Findings.read(fallback.region.details).span.get(state)):
-            series.append(Series(name, y=list(span), style="level"))
-    times = [d.time for d in decisions]
-    due = [d.time + d.delay - d.detection_time for d in decisions]
-    at, then = [d.state[state] for d in decisions], [d.predicted[state] for d in decisions]
-    series.append(Series("at the decision", times, at, "points"))
-    series.append(Series("predicted after the delay", due, then, "crosses"))
-    return Panel(context.plant.label("t"), context.plant.label(state), series)
-
-
 def _delays(decision: Decision, name: str) -> str:
     examined = max(decision.delays_examined or [0.0])
     parts = [
         f"{low:.4g} to {'at least ' if high >= examined else ''}{high:.4g}"
-        for low, high in decision.fallbacks[name].delays or ()
+        for low, high in decision.delays[name]
     ]
     return ", ".join(parts) or "none"
 
 
-def _planes(context: Context, fallbacks: Mapping[str, Fallback]) -> list[tuple[str, str]]:
-    states = context.plant.states
-    counts = Counter(
-        (outline["x"], outline["y"])
-        for fallback in fallbacks.values()
-        for outline in (fallback.region.outlines if fallback.region else ())
-        if {outline["x"], outline["y"]} <= set(states)
-    )
-    found = [plane for plane, _ in counts.most_common(MAX_PLANES)]
-    return found or ([(states[0], states[1])] if len(states) > 1 else [])
+@dataclass(frozen=True)
+class RegionChart:
+    """The regions, the path and the predictions; over time where there is only one state."""
 
+    run: Run
+    context: Context
+    fallbacks: Mapping[str, Fallback]
+    decisions: Sequence[Decision]
 
-def _plane(
-    run: Run,
-    context: Context,
-    fallbacks: Mapping[str, Fallback],
-    decisions: Decisions,
-    x: str,
-    y: str,
-) -> Panel:
-    series = []
-    for name, fallback in fallbacks.items():
-        for outline in fallback.region.outlines if fallback.region else ():
-            if {outline["x"], outline["y"]} == {x, y}:
-                points = np.array(outline["points"]).T[:: 1 if outline["x"] == x else -1]
-                series.append(Series(name, points[0], points[1], "area"))
-    path = np.array([run.column(f"{context.name}.{name}") for name in (x, y)])
-    running = {name: run.column(f"{name}.running") > 0 for name in fallbacks}
-    running["none of them"] = ~np.any([np.zeros(path.shape[1], bool), *running.values()], axis=0)
-    # Equal steps along the path keep fast transients smooth and a long rest small.
-    lengths = np.abs(np.diff(path) / (np.ptp(path, axis=1, keepdims=True) + 1e-300)).sum(axis=0)
-    travelled = np.cumsum(np.append(0, np.nan_to_num(lengths)))
-    kept = np.diff(np.floor(travelled / (travelled[-1] + 1e-300) * MAX_POINTS), prepend=-1) > 0
-    for label, on in running.items():
-        shown = on | np.append(False, on[:-1])
-        if shown.any():
-            edge = np.diff(shown, prepend=False) | np.diff(shown, append=False)
-            series.append(Series(label, *np.where(shown, path, np.nan)[:, (kept & shown) | edge]))
-    notes = [f"{d.time:.4g} {context.plant.time_unit}".strip() for d in decisions]
-    at = [[d.state[name] for d in decisions] for name in (x, y)]
-    then = [[d.predicted[name] for d in decisions] for name in (x, y)]
-    series.append(Series("at the decision", at[0], at[1], "points", notes))
-    series.append(Series("predicted after the delay", then[0], then[1], "crosses"))
-    return Panel(context.plant.label(x), context.plant.label(y), series)
+    def show(self, title: str) -> None:
+        """Add the chart to the run's part of the report."""
+        states = self.context.plant.states
+        regions = {name: each.region for name, each in self.fallbacks.items() if each.region}
+        if len(states) == 1:
+            panel = self._line(regions, *states)
+            return self.run.show(Chart(title, [panel], "Levels are the regions' edges."))
+        pairs = ((o["x"], o["y"]) for region in regions.values() for o in region.outlines)
+        counts = Counter(pair for pair in pairs if set(pair) <= set(states))
+        planes = [plane for plane, _ in counts.most_common(MAX_PLANES)] or [states[:2]]
+        caption = "The path is what the supervisor saw, coloured by the configuration that ran."
+        if any(len(region.variables) > 2 for region in regions.values()):
+            caption += " Regions are projections: a point inside an outline may lie outside them."
+        return self.run.show(Chart(title, [self._plane(regions, *xy) for xy in planes], caption))
+
+    def _line(self, regions: Mapping[str, SafeSet], state: str) -> Panel:
+        series = [Series(state, "t", f"{self.context.name}.{state}")]
+        for name, region in regions.items():
+            if span := Findings.read(region.details).span.get(state):
+                series.append(Series(name, y=list(span), style="level"))
+        return self._panel(series, "t", state)
+
+    def _plane(self, regions: Mapping[str, SafeSet], x: str, y: str) -> Panel:
+        series = []
+        for name, region in regions.items():
+            for outline in region.outlines:
+                if {outline["x"], outline["y"]} == {x, y}:
+                    points = np.array(outline["points"]).T[:: 1 if outline["x"] == x else -1]
+                    series.append(Series(name, points[0], points[1], "area"))
+        path = np.array([self.run.column(f"{self.context.name}.{name}") for name in (x, y)])
+        running = {name: self.run.column(f"{name}.running") > 0 for name in self.fallbacks}
+        running["none of them"] = sum(running.values(), np.zeros(path.shape[1])) == 0
+        # Equal steps along the path keep fast transients smooth and a long rest small.
+        lengths = np.abs(np.diff(path) / (np.ptp(path, axis=1, keepdims=True) + 1e-300)).sum(axis=0)
+        travelled = np.cumsum(np.append(0, np.nan_to_num(lengths)))
+        kept = np.diff(np.floor(travelled / (travelled[-1] + 1e-300) * MAX_POINTS), prepend=-1) > 0
+        for label, on in running.items():
+            shown = on | np.append(False, on[:-1])
+            if shown.any():
+                edge = np.diff(shown, prepend=False) | np.diff(shown, append=False)
+                points = np.where(shown, path, np.nan)[:, (kept & shown) | edge]
+                series.append(Series(label, *points))
+        return self._panel(series, x, y)
+
+    def _panel(self, series: list[Series], x: str, y: str) -> Panel:
+        """The series with the decisions marked. ``x`` may be "t"."""
+        plant, decisions = self.context.plant, self.decisions
+        at = [d.state | {"t": d.time} for d in decisions]
+        then = [d.predicted | {"t": d.time + d.delay - d.detection_time} for d in decisions]
+        notes = [f"{d.time:.4g} {plant.time_unit}".strip() for d in decisions if x != "t"]
+        xs, ys = ([[point[key] for point in points] for points in (at, then)] for key in (x, y))
+        series.append(Series("at the decision", xs[0], ys[0], "points", notes))
+        series.append(Series("predicted after the delay", xs[1], ys[1], "crosses"))
+        return Panel(plant.label(x), plant.label(y), series)

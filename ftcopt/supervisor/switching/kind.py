@@ -36,7 +36,7 @@ class Switching(SwitchingSettings):
 
     def design(self, context: Context) -> dict[str, Any]:
         listed = Configurations.of(self, context)
-        design = listed.design(listed.first, self.dwell)
+        design = listed.design(listed.first)
         context.show(configurations_table(context, design.regions))
         return vars(design)
 

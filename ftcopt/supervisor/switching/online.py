@@ -13,14 +13,15 @@ import numpy as np
 
 from ftcopt.arrays import Array
 from ftcopt.exhibits import plain
+from ftcopt.plant import Plant
 from ftcopt.plant.effects import delivered
 from ftcopt.simulation import Context, Estimates, Loop, Run, switch
 from ftcopt.simulation.protocol.prediction import Path, Predictor, SituationSymbols
 from ftcopt.simulation.protocol.recovery import Prospect, Situation
 from ftcopt.solvers.graphs.building import column
-from ftcopt.supervisor.switching.decision import Assessment, Decision
+from ftcopt.supervisor.switching.decision import Decision
 from ftcopt.supervisor.switching.equations import admissible_delays, switching_rule
-from ftcopt.supervisor.switching.exhibits import show_regions, show_tables
+from ftcopt.supervisor.switching.exhibits import RegionChart, show_tables
 from ftcopt.supervisor.switching.fallbacks import Fallback
 
 # Delays are examined up to this many of the plant's longest time constants, or twice the delay.
@@ -105,7 +106,7 @@ class Switcher:
         run.results[self.context.name] = {"decisions": [each.stored() for each in decisions]}
         if run.detailed and decisions:
             show_tables(run, self.plant, decisions)
-            show_regions(run, "Regions and decisions", self.context, self.fallbacks, decisions)
+            RegionChart(run, self.context, self.fallbacks, decisions).show("Regions and decisions")
 
     def _hear(self, run: Run, event: dict[str, Any]) -> None:
         memory = self.memory
@@ -180,15 +181,19 @@ class Switcher:
 
     def _has_way_out(self, run: Run) -> bool:
         """A mere suspicion is acted on only if a fallback that is not suspected could take over."""
-        now = self._situation(run)
-        for name in self.fallbacks[self.memory.pending or self.memory.active or ""].inputs:
-            now.u[self.plant.inputs.index(name)] = run[f"{name}.idle"]
-        path = self.open_loop.path(now, self.policy.delay)
-        return bool(path.safe[-1]) and any(
-            self._test(run, fallback, replace(now, x=path.states[-1])).recovers
+        now = self._without(run, self._situation(run), self.memory.pending or self.memory.active)
+        paths = [self.open_loop.path(now, self.policy.delay)]
+        return any(
+            switching_rule(partial(self._test, run, fallback), now, paths, -1).recovers
             for name, fallback in self.fallbacks.items()
             if name not in self.memory.down and not self._suspected(name)
         )
+
+    def _without(self, run: Run, now: Situation, name: str | None) -> Situation:
+        """The situation once a configuration is switched off, and its inputs are idle."""
+        inputs, own = self.plant.inputs, self.fallbacks[name].inputs if name else []
+        idle = _arriving(self.plant, replace(now, u=np.array([run[f"{u}.idle"] for u in inputs])))
+        return replace(now, u=np.where([u in own for u in inputs], idle, now.u))
 
     def _situation(self, run: Run) -> Situation:
         plant = self.plant
@@ -202,14 +207,14 @@ class Switcher:
                         side[i] = run[f"{observer}.{name}.{key}"]
         parameters = dict(zip(self._parameters, values, strict=True))
         commands = np.array([run[f"{name}.command"] for name in plant.inputs])
-        sent = ca.SX(plant.saturate(x, commands, parameters))
-        u = ca.evalf(delivered(plant, x, sent, ca.SX(gain), ca.SX(bias), parameters)).full().ravel()
+        asked = Situation(x, commands, gain, bias, f, w, x_set, u_set, parameters)
+        u = _arriving(plant, asked)
         for i, name in enumerate(plant.inputs):
             if self._failed("actuator", name):
                 gain[i], bias[i] = 0.0, u[i]
         for fallback in self.fallbacks.values():
             fallback.running = {name: run[name] for name in self._law_states}
-        return Situation(x, u, gain, bias, f, w, x_set, u_set, parameters)
+        return replace(asked, u=u, gain=gain, bias=bias)
 
     def _doubts(self) -> list[str]:
         """What the supervisor has had to assume."""
@@ -252,10 +257,9 @@ class Switcher:
         now = self._situation(run)
         paths = self._delay_paths(run, now)
         healthy = [name for name in self.fallbacks if name not in memory.down]
-        judged, row = {}, 0 if policy.ignore_delay else -1
-        for name in healthy:
-            found = switching_rule(partial(self._test, run, self.fallbacks[name]), now, paths, row)
-            judged[name] = Assessment(found.recovers, found.margin, found.evidence, found.reason)
+        row = 0 if policy.ignore_delay else -1
+        tests = {name: partial(self._test, run, self.fallbacks[name]) for name in healthy}
+        judged = {name: switching_rule(test, now, paths, row) for name, test in tests.items()}
         ends = np.array([path.states[-1] for path in paths])
         able = [name for name in healthy if judged[name].recovers]
         # Those that are under suspicion, or only just repaired, are the last resort.
@@ -274,7 +278,7 @@ class Switcher:
             self._add_delays(run, decision, now)
         self._decided(run, decision, ends)
         if (chosen := memory.pending) is not None:
-            self._later(run, lambda run: self._take_over(run, chosen, decision))
+            self._later(run, policy.delay, partial(self._take_over, chosen, decision))
             return
         why = "; ".join(f"{name}: {found.reason}" for name, found in judged.items())
         decision.outcome = f"no fallback is safe ({why or 'all have failed'})"
@@ -282,7 +286,8 @@ class Switcher:
         run.event("no-fallback", where + decision.outcome, predicted=plain(predicted))
         if policy.shutdown is not None:
             memory.shut_down = True
-            self._later(run, lambda run: self._switch(run, policy.shutdown, "no fallback is safe"))
+            shut_down = partial(self._switch, to=policy.shutdown, reason="no fallback is safe")
+            self._later(run, policy.delay, shut_down)
 
     def _decided(self, run: Run, decision: Decision, ends: Array) -> None:
         """For a supervisor that has others to tell; ``ends`` holds the predicted states."""
@@ -293,20 +298,20 @@ class Switcher:
         if path.safe[0] and not path.safe[-1]:
             path = self.open_loop.path(now, span := float(path.times[path.safe.argmin()]))
         decision.delays_examined = [spent, spent + span]
-        for name, entry in decision.fallbacks.items():
+        for name in decision.fallbacks:
             fallback = self.fallbacks[name]
             found = admissible_delays(fallback, now, self.open_loop, path, fallback.quick(now))
-            entry.delays = [[spent + low, spent + high] for low, high in found]
+            decision.delays[name] = [[spent + low, spent + high] for low, high in found]
 
-    def _later(self, run: Run, action: Callable[[Run], None]) -> None:
+    def _later(self, run: Run, wait: float, action: Callable[[Run], None]) -> None:
+        """Act after ``wait``, unless another decision has been taken by then."""
         turn = self.memory.turn
-        if not self.policy.delay:
-            action(run)
+        if wait:
+            run.at(run.time + wait, lambda run: action(run) if turn == self.memory.turn else None)
         else:
-            due = run.time + self.policy.delay
-            run.at(due, lambda run: action(run) if turn == self.memory.turn else None)
+            action(run)
 
-    def _take_over(self, run: Run, name: str, decision: Decision) -> None:
+    def _take_over(self, name: str, decision: Decision, run: Run) -> None:
         """The decision takes effect. What it is worth depends on where the state really is."""
         policy = self.policy
         found = self._test(run, self.fallbacks[name], self._situation(run))
@@ -320,15 +325,16 @@ class Switcher:
         if decision.forced and doubts:
             doubts.append("the fallback was forced")
         outcome = "no guarantee: " + "; ".join(doubts) if doubts else found.reason
-        decision.guaranteed, decision.outcome = not doubts, outcome
-        self.memory.active, self.memory.pending = name, None
+        decision.guaranteed, decision.outcome, self.memory.pending = not doubts, outcome, None
         details = {"guaranteed": not doubts, "evidence": found.evidence, "delay": decision.delay}
         self._switch(run, name, outcome, margin=plain(found.margin), **details)
         for other, trusted in self.memory.trusted_from.items():
             self._plan_return(run, other, max(trusted, run.time + self._retry))
 
     def _switch(self, run: Run, to: str | None, reason: str, **details: Any) -> None:
-        off, self.memory.dropped = [name for name in self.memory.dropped if name != to], []
+        memory = self.memory
+        off = [name for name in (*memory.dropped, memory.active) if name and name != to]
+        memory.dropped, memory.active = [], None if memory.shut_down else to
         switch(run, to, reason, off, **details)
 
     @property
@@ -349,10 +355,16 @@ class Switcher:
             if not found.recovers or self._doubts():
                 run.at(run.time + self._retry, attempt)
                 return
-            memory.dropped, memory.active = [memory.active], name
             doubts = self.fallbacks[name].doubts
             details = {"guaranteed": not doubts, "evidence": found.evidence, "margin": found.margin}
             reason = "; ".join([f"repaired, and {found.reason}", *doubts])
             self._switch(run, name, reason, **details)
 
         run.at(time, attempt)
+
+
+def _arriving(plant: Plant, now: Situation) -> Array:
+    """What the actuators deliver if ``now.u`` is asked of them."""
+    sent = ca.SX(plant.saturate(now.x, now.u, now.parameters))
+    gain, bias = ca.SX(now.gain), ca.SX(now.bias)
+    return ca.evalf(delivered(plant, now.x, sent, gain, bias, now.parameters)).full().ravel()

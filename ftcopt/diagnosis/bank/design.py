@@ -55,8 +55,7 @@ def design_bank(context: Context, settings: BankSettings) -> BankDesign:
         grids = dict.fromkeys((*ranged, *plant.inputs), Grid())
     if not 0 < len(grids) <= MAX_SUSPECTS:
         raise InputError(
-            f"needs 1 to {MAX_SUSPECTS} parameters, faults or inputs, not {len(grids)}",
-            "suspects",
+            f"needs 1 to {MAX_SUSPECTS} parameters, faults or inputs, not {len(grids)}", "suspects"
         )
     items, bounds = suspects(plant, list(grids), "suspects", actuator="gain"), []
     for item, (name, grid) in zip(items, grids.items(), strict=True):
@@ -73,20 +72,8 @@ def design_bank(context: Context, settings: BankSettings) -> BankDesign:
     whiten, effects = _effects(tuning, items, weight)
     disturbed = float(np.linalg.norm(tuning.disturbed(weight, whiten)))
     chance = min(context.false_alarm_rate * plant.sample_time, 0.5)
-    limit = float(np.sqrt(chdtri(len(whiten), chance))) + disturbed
-    return BankDesign(
-        settings,
-        tuning,
-        items,
-        bounds,
-        settles,
-        smoothing,
-        weight,
-        whiten,
-        effects,
-        limit,
-        disturbed,
-    )
+    test = whiten, effects, float(np.sqrt(chdtri(len(whiten), chance))) + disturbed, disturbed
+    return BankDesign(settings, tuning, items, bounds, settles, smoothing, weight, *test)
 
 
 def _bounds(grid: Grid, plant: Plant, item: Suspect) -> Array:
@@ -112,7 +99,7 @@ def _bounds(grid: Grid, plant: Plant, item: Suspect) -> Array:
 def _settling(tuning: FilterDesign, items: Sequence[Suspect]) -> float:
     """The time constant with which the errors settle after a step in any suspect."""
     found = tuning.response(items)
-    left = np.linalg.solve(np.eye(len(found.A)) - found.A, found.B)
+    left = np.linalg.solve(np.eye(len(found.A)) - found.A, found.B).astype(float)
     size = np.exp(-3) * np.linalg.norm([found.steady(), found.C @ left], axis=1).max(axis=0)
     samples = fading(
         found.A, left, lambda z: (np.linalg.norm(found.C @ z, axis=0) > size).any(), 16

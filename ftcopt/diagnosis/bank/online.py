@@ -39,18 +39,22 @@ class BankBlock:
         self.tracker = tracker = Filter(context, loop, tuning)
         self._sign = settings.isolation == "sign"
         self._interpolate = not self._sign if settings.interpolate is None else settings.interpolate
-        self._steady_spread = np.sqrt(np.diag(tuning.covariance()))
-        self.nominal = self._smoothed(tracker.nominal)
+        spread = np.sqrt(np.diag(tuning.covariance()))
+
+        def error(copy: Copy) -> ca.SX:
+            return -tracker.running_mean(copy, bank.weight)[1] * spread
+
+        nominal = error(tracker.nominal)
         self.copies = [
             [tracker.nominal if v == item.nominal else tracker.copy({item: v}) for v in bounds]
             for item, bounds in zip(bank.items, bank.bounds, strict=True)
         ]
         self.errors = [
-            [self.nominal if copy is tracker.nominal else self._smoothed(copy) for copy in row]
+            [nominal if copy is tracker.nominal else error(copy) for copy in row]
             for row in self.copies
         ]
-        self._size = ca.norm_2(bank.whiten @ self.nominal)
-        residual = ca.norm_2(self.nominal * tuning.noise)
+        self._size = ca.norm_2(bank.whiten @ nominal)
+        residual = ca.norm_2(nominal * tuning.noise)
         # The lead over a smoothed copy is a rate in which noise does not drown the fault.
         behind = loop.memory(0)
         loop.update(behind, behind + bank.weight * (residual - behind))
@@ -74,13 +78,6 @@ class BankBlock:
         wait = 2 * calm if settings.hold is None else 0.0
         self.alarm.listen(loop, lambda run: run.set(self._not_before, run.time + wait), self._close)
 
-    def _smoothed(self, copy: Copy) -> ca.SX:
-        tracker, mean = self.tracker, self.loop.memory(np.zeros(len(self._steady_spread)))
-        error = -tracker.armed * copy.innovation / tracker.spread * self._steady_spread
-        after = mean + self.bank.weight * tracker.present * (error - mean)
-        self.loop.update(mean, after)
-        return after
-
     def _fit(self, j: int) -> tuple[ca.SX, ca.SX]:
         """For each of suspect j's intervals, the estimate and the error that remains there."""
         bounds, errors = self.bank.bounds[j], [self.bank.whiten @ e for e in self.errors[j]]
@@ -89,9 +86,8 @@ class BankBlock:
 
     def _by_distance(self) -> tuple[ca.SX, ca.SX, ca.SX]:
         """The verdict, each suspect's estimate, and whether that is fit to be used."""
-        values, misses = zip(
-            *(nearest(*self._fit(j)) for j in range(len(self.errors))), strict=True
-        )
+        found = [nearest(*self._fit(j)) for j in range(len(self.errors))]
+        values, misses = zip(*found, strict=True)
         miss = column(*misses)
         fitting = miss <= self.bank.limit + MISS * self._size
         margin = CLEARED + self.bank.disturbed + SLACK * self._size

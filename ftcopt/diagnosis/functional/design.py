@@ -6,6 +6,8 @@ from dataclasses import replace
 import numpy as np
 
 from ftcopt.arrays import Array
+from ftcopt.diagnosis.detection.isolability import Signatures
+from ftcopt.diagnosis.detection.suspects import suspect
 from ftcopt.diagnosis.functional.equations import Flow, Relation
 from ftcopt.diagnosis.functional.parity import FAULT_MODELS, Parity, find_parity
 from ftcopt.diagnosis.functional.settings import MAX_ORDER, FunctionalSettings
@@ -69,35 +71,34 @@ def design_observers(settings: FunctionalSettings, context: Context) -> dict[str
 
 
 def _search(settings: FunctionalSettings, flow: Flow, fault: str) -> Parity:
-    tried = []
+    residuals = []
     for rates in _candidates(settings, flow.plant):
         relation = Relation(flow, fault, rates)
         parity = find_parity(relation, settings.fault_model, settings.ignore)
         if parity.residual <= settings.tolerance:
             return parity
-        tried.append((relation, parity.residual))
-    orders = ("up to " if len(tried) > 1 else "") + str(tried[-1][0].order)
-    why = _why_not(settings, flow, fault, [relation for relation, _ in tried])
+        residuals.append(parity.residual)
+    orders = "up to " * (len(residuals) > 1) + str(relation.order)
     raise DesignError(
         f"no functional observer of order {orders} estimates {fault!r} (the best identity is "
-        f"off by {min(residual for _, residual in tried):.2g} of its range): {why}"
+        f"off by {min(residuals):.2g} of its range): {_why_not(settings, relation)}"
     )
 
 
-def _why_not(settings: FunctionalSettings, flow: Flow, fault: str, tried: list[Relation]) -> str:
+def _why_not(settings: FunctionalSettings, failed: Relation) -> str:
     """Find the cause by lifting one demand at a time."""
-    plant = flow.plant
+    flow, plant, fault = failed.flow, failed.flow.plant, failed.fault
 
     def exists(among: list[Relation], ignored: Collection[str] = (), model: str = "") -> bool:
         demands = model or settings.fault_model, {*settings.ignore, *ignored}
         return any(find_parity(r, *demands).residual <= settings.tolerance for r in among)
 
     def relations(other: Flow) -> list[Relation]:
-        free = settings.model_copy(update={"order": None, "rate": tried[0].rate})
+        free = settings.model_copy(update={"order": None, "rate": failed.rate})
         return [Relation(other, fault, rates) for rates in _candidates(free, plant)]
 
     everything = relations(flow)
-    if not flow.shows(fault):
+    if Signatures(plant, [suspect(plant, fault)]).detection(0) == "no":
         return "it has no effect on any output near the operating point; add a sensor"
     for relation in everything:
         if exists([relation]):

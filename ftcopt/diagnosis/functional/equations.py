@@ -77,18 +77,6 @@ class Flow:
         lengths = np.linalg.norm(np.nan_to_num(slopes) * sizes, axis=1)
         return np.where(lengths > 0, lengths, 1.0)
 
-    def shows(self, fault: str) -> bool:
-        """Whether a small fault reaches any output from the operating point."""
-        f = self.d[self.unknowns.index(fault)]
-        A, B, C, D = (
-            self.at_rest(ca.jacobian(value, by)) != 0
-            for value in (self.rate, self.outputs)
-            for by in (self.x, f)
-        )
-        for _ in self.centre:
-            B = B | A @ B
-        return bool((D | C @ B).any())
-
     def state_from(self, y: ca.SX, fault: str = "", size: ca.SX | float = 0.0) -> ca.SX:
         """The state nearest the operating point that gives y; exact for linear sensors."""
         deviation = y - self.at_rest(self.outputs)

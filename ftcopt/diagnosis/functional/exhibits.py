@@ -15,10 +15,8 @@ def design_tables(found: Mapping[str, Parity]) -> list[Table]:
         f"The identity was checked on {2 * CHECK_POINTS} random points that were not used to "
         "find it, out to the limits. Its worst error is given as a share of the fault's range."
     )
-    return [
-        *map(_parity_table, found, found.values()),
-        Table("Functional observer", columns, rows, caption),
-    ]
+    overview = Table("Functional observer", columns, rows, caption)
+    return [*(_parity_table(fault, parity) for fault, parity in found.items()), overview]
 
 
 def _parity_table(fault: str, parity: Parity) -> Table:

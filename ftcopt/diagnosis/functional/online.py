@@ -27,10 +27,8 @@ class FaultEstimator:
 
     def __init__(self, context: Context, settings: FunctionalSettings, fault: str) -> None:
         self.context, self.parity = context, Parity(**context.design["faults"][fault])
-        self.relation = Relation(
-            observed_flow(settings, context), fault, np.array(self.parity.rates)
-        )
-        plant, flow, order = context.plant, self.relation.flow, self.relation.order
+        plant, flow, rates = context.plant, observed_flow(settings, context), self.parity.rates
+        self.relation, order = Relation(flow, fault, np.array(rates)), len(rates)
         self.beta, self.name = np.array(self.parity.beta), f"{context.name}.{fault}"
         given = settings.filter_time
         self.filter_time = self._default_filter() if given is None else given
@@ -77,7 +75,7 @@ class FaultEstimator:
 
     def connect(self, loop: Loop) -> None:
         """Write the estimate and its threshold, and raise the alarm."""
-        plant, relation = self.context.plant, self.relation
+        plant, relation, fault = self.context.plant, self.relation, self.relation.fault
         known = Estimates(self.context, loop)
         u = known.inputs() if relation.flow.applied else column()
         scale = relation.size * relation.rate ** np.arange(relation.order)
@@ -87,7 +85,7 @@ class FaultEstimator:
         loop.update(last, y)
         z = loop.state(self._first(y), [*scale, relation.size][: self._rate.size1_in(0)])
         loop.rate(z, self._rate(z, y, u))
-        estimate, unit = self._estimate(z, y), plant.units[relation.fault]
+        estimate, unit = self._estimate(z, y), plant.units[fault]
         loop.write(self.name, estimate, unit)
 
         counts, levels = self._alarm_levels()
@@ -97,13 +95,9 @@ class FaultEstimator:
 
         def alarm(run: Run) -> None:
             run.set(quiet, 0)
-            size, limit = (
-                f"{run[self.name + end]:.3g} {unit}".strip() for end in ("", ".threshold")
-            )
-            reason = (
-                f"the estimate of {relation.fault}, {size}, has passed its threshold of {limit}"
-            )
-            run.event("alarm", reason, observer=self.context.name, fault=relation.fault)
+            size, limit = (f"{run[self.name + s]:.3g} {unit}".strip() for s in ("", ".threshold"))
+            reason = f"the estimate of {fault}, {size}, has passed its threshold of {limit}"
+            run.event("alarm", reason, observer=self.context.name, fault=fault)
 
         loop.wake_when(quiet * (ca.fabs(estimate) > level), alarm)
-        loop.on_finish(partial(show_run, self.context, relation.fault, self.lag))
+        loop.on_finish(partial(show_run, self.context, fault, self.lag))

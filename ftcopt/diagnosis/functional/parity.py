@@ -91,7 +91,7 @@ def find_parity(relation: Relation, model: str, ignored: Collection[str]) -> Par
 
     coefficients, fresh = _fit(relation, _rows(relation, drawn(0, count))), drawn(2, CHECK_POINTS)
     both, rows = np.append(coefficients, -1.0), _rows(relation, fresh)
-    # KnownTerms that cancel leave rounding in proportion to their size.
+    # Terms that cancel leave rounding in proportion to their size.
     residual = np.abs(rows @ both) / (1 + 1e-5 * np.abs(rows) @ np.abs(both))
     beta = np.zeros(relation.free.shape)
     beta[relation.free] = coefficients

@@ -36,19 +36,11 @@ class InnovationTest:
         self.context, plant, tuning = context, context.plant, tracker.tuning
         self.windows, limits = window_limits(context, tuning)
         limits = limits / np.sqrt(np.diag(tuning.covariance()))
-        innovation = tracker.nominal.innovation
-        tested = tracker.armed * innovation / tracker.spread
-        levels, self._means = [], []
-        for size, limit in zip(self.windows, limits, strict=True):
-            mean = loop.memory(np.zeros(len(plant.outputs)))
-            after = mean + tracker.present * (tested - mean) / size
-            loop.update(mean, after)
-            self._means.append(mean)
-            levels.append(ca.fabs(after) / limit)
-        held = loop.hold(column(*levels))
+        self._means = [tracker.running_mean(tracker.nominal, 1 / size) for size in self.windows]
+        held = loop.hold(ca.fabs(column(*(now for _, now in self._means))) / limits.ravel())
         self._levels = loop.probe(held)
-        shown = loop.hold(ca.if_else(tracker.present, innovation * tuning.noise, np.nan))
-        for name, value in zip(plant.outputs, shown.elements(), strict=True):
+        shown = ca.if_else(tracker.present, tracker.nominal.innovation * tuning.noise, np.nan)
+        for name, value in zip(plant.outputs, loop.hold(shown).elements(), strict=True):
             loop.write(f"{context.name}.{name}.residual", value, plant.units[name])
         calm = self.windows[-1] * plant.sample_time
         self.alarm = Alarm(context, loop, ca.mmax(held), calm, self._reason)
@@ -56,7 +48,7 @@ class InnovationTest:
     def restart(self, run: Run) -> None:
         """End the alarm and forget the past, as the model has changed."""
         run.set(self.alarm.on, 0)
-        for mean in self._means:
+        for mean, _ in self._means:
             run.set(mean, 0)
 
     def _reason(self, run: Run) -> str:

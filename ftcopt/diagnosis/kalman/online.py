@@ -94,6 +94,13 @@ class Filter:
         for name, value, unit in zip(tuning.names, estimate.elements(), units, strict=True):
             self.loop.write(f"{self.name}.{name}", value, unit)
 
+    def running_mean(self, copy: Copy, weight: float) -> tuple[ca.SX, ca.SX]:
+        """The mean of a copy's innovation over its spread: its memory, and its present value."""
+        mean = self.loop.memory(np.zeros(self._y.numel()))
+        after = mean + weight * self.present * (self.armed * copy.innovation / self.spread - mean)
+        self.loop.update(mean, after)
+        return mean, after
+
     def move(self, run: Run, by: Array) -> None:
         """Add ``by``, in scaled states, to the nominal estimate."""
         run.set(self._flow, run.get(self._flow) + self.tuning.scale * by)

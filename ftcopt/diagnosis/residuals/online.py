@@ -47,16 +47,15 @@ class Isolator:
         clash = "model" in (*plant.inputs, *plant.outputs)
         self._model = context.name + ".detector" * clash + ".model"
         self._write_findings(loop, Model(plant, Estimates(context, loop, settings.observer)))
-        self.tracker = tracker = Filter(
-            context, loop, design_filter(context, settings), self._model
-        )
+        tuning = design_filter(context, settings)
+        self.tracker = tracker = Filter(context, loop, tuning, self._model)
         tracker.publish(tracker.nominal.estimate)
         self.test = InnovationTest(context, loop, tracker)
         self.verdicts = Verdicts(context, self.test.alarm)
         self.reach = REACH * self.test.windows[-1]
         parts = [channel(plant, "actuator", u, e) for u in plant.inputs for e in ("gain", "bias")]
         self._known = loop.probe(column(*map(tracker.model.believed, parts)))
-        self._spread = loop.probe(tracker.first_spread)
+        self._spread = loop.memory(tracker.first_spread)
         self._write_sent(loop)
         self._due = loop.setting(np.inf)
         loop.wake_when(loop.count >= self._due, self._evaluate)
@@ -98,10 +97,6 @@ class Isolator:
         self._shown: list[Hypothesis] = []
         self._onsets = np.zeros(0)
         self.verdicts.reset()
-        run.at(run.time, self._note_spread)
-
-    def _note_spread(self, run: Run) -> None:
-        self._first_spread = run.get(self._spread)
 
     def _close(self, run: Run) -> None:
         run.set(self._due, np.inf)
@@ -115,8 +110,7 @@ class Isolator:
         self._next = max(now - self.reach, self._earliest)
         P = tuning.P - tuning.K @ tuning.C @ tuning.P
         if self._earliest == 0 and self._next < first_samples(self.plant):
-            self._next, P = 0, np.diag(self._first_spread**2)
-
+            self._next, P = 0, np.diag(run.get(self._spread) ** 2)
         past = np.arange(self._next, now + 1)
 
         def times(ages: Array) -> Array:

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -26,6 +26,10 @@ class SolverRecord:
     seconds: float
     residual: float | None
     solves: int = 1
+
+
+Recorder = Callable[[SolverRecord], None]
+"""Keeps the record of each solve, so that none is lost if the design fails later."""
 
 
 def summed(batch: Sequence[SolverRecord], **changes: Any) -> SolverRecord:

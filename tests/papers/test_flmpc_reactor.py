@@ -16,7 +16,7 @@ from ftcopt.control.flmpc.kind import Flmpc
 from ftcopt.plant.forms.lie import normal_form
 from ftcopt.simulation import Context
 from ftcopt.solvers.optimise.feasible_directions import feasible_directions
-from ftcopt.solvers.optimise.qp import solve_qp
+from tests.solvers.optimise.daqp import solve_qp
 
 STUDY, TS, CS = "cstr-flmpc", 388.57096, 3.590804
 OUTPUTS = {"Q": "CA", "TA0": "CA", "CA0": "T"}
@@ -107,7 +107,7 @@ def test_feasible_directions_on_the_hessian_of_the_paper(plant):
         E, middle, room = rng.normal(size=3), rng.normal(size=3), rng.uniform(0.1, 2, 3)
         rows, bounds = np.vstack([sums, -sums]), np.append(middle + room, room - middle)
         found = feasible_directions(H, E, rows, bounds, np.linalg.solve(sums, middle))
-        assert found.x == pytest.approx(solve_qp(H, E, rows, uba=bounds).x, abs=6e-9)
+        assert found.x == pytest.approx(solve_qp(H, E, rows, uba=bounds)["x"], abs=6e-9)
         iterations.append(found.record.iterations)
     assert max(iterations) <= 140
 

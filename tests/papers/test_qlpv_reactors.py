@@ -209,7 +209,7 @@ def test_the_report_compares_the_models_and_shows_the_certificate(name, outcome)
     panels = shown["Nonlinear, qLPV and linear model"]["panels"]
     temperature = next(panel for panel in panels if panel["y_label"] == "T (K)")
     nonlinear, qlpv, linear = (np.array(series["y"]) for series in temperature["series"])
-    assert abs(nonlinear[::6] - qlpv).max() < 1e-6 < 0.5 < abs(nonlinear - linear).max()
+    assert abs(nonlinear[::10] - qlpv).max() < 1e-6 < 0.5 < abs(nonlinear - linear).max()
     truth = shown["Estimates of pio"]["panels"][0]["series"][1]
     assert (truth["label"], truth["y"][-1]) == ("true", pytest.approx(SIZES[name][1]))
 

@@ -1,4 +1,8 @@
-"""Alarms on the qLPV observer's fault estimates, with the start-up masked."""
+"""Alarms on the qLPV observer's fault estimates, and how far those can be off.
+
+The alarm is Eq. 29 of Ortiz-Torres et al. (2020). The paper's threshold is a constant chosen by
+trial; here it follows from the noise and the disturbances, and is raised at the start.
+"""
 
 from __future__ import annotations
 
@@ -11,10 +15,10 @@ import numpy as np
 from ftcopt.arrays import Array, scaled_map, unscaled_map
 from ftcopt.diagnosis.detection.alarms import CLEAR, Alarm
 from ftcopt.diagnosis.detection.thresholds import Response, sensor_noise, sigmas, threshold
-from ftcopt.diagnosis.qlpv.equations import Augmented
 from ftcopt.diagnosis.qlpv.sectors import latch
-from ftcopt.diagnosis.qlpv.settings import ObserverSettings
-from ftcopt.plant.forms.qlpv.polytope import Polytope
+from ftcopt.diagnosis.qlpv.settings import ObserverSettings, lists_faults
+from ftcopt.diagnosis.qlpv.structure import ObserverStructure
+from ftcopt.plant.forms.qlpv.polytope import Box, Polytope
 from ftcopt.plant.linear import discretise
 from ftcopt.simulation import Context, Loop, Run
 
@@ -48,31 +52,44 @@ def transitions(closed: Array) -> tuple[Array, Array]:
     return np.array(times), np.array(states)
 
 
+def lag_and_bias(structure: ObserverStructure, fault: str) -> tuple[float, float]:
+    """How long an estimate trails a ramp, and how far what is not estimated can move it."""
+    model, errors, plant = structure.model, structure.errors, structure.model.plant
+    H = np.tensordot(model.steady(structure.shares(errors.values)).ravel(), structure.H, 1)
+    A, C = model.split(model.steady(errors.at(errors.values)))
+    closed, i, linear = A - H @ C, model.names.index(fault), plant.linearise()
+    entry = model.forcing(H, [linear.Bf, linear.Bw], [linear.Df, linear.Dw])
+    sizes = [
+        0.0 if name in model.names else max(map(abs, plant.ranges[name]))
+        for name in (*plant.faults, *plant.disturbances)
+    ]
+    pick = np.eye(len(closed))[[i]]
+    moved = Response.sampled(closed, entry, pick, 0 * entry[:1], plant.sample_time)
+    return float(-np.linalg.inv(closed)[i, i]), float(moved.worst(np.array(sizes))[0])
+
+
 class Detector:
-    """The thresholds of one observer, whose gain at each vertex of ``errors`` is in ``H``."""
+    """The thresholds of one observer."""
 
     def __init__(
-        self,
-        context: Context,
-        settings: ObserverSettings,
-        model: Augmented,
-        errors: Polytope,
-        H: Array,
+        self, context: Context, settings: ObserverSettings, structure: ObserverStructure
     ) -> None:
+        model, errors = structure.model, structure.errors
         self.context, self.settings, self.model = context, settings, model
         n, scales = len(model.plant.states), model.scales
         A, C = model.split(errors.vertices)
         chosen = np.random.default_rng(0).permutation(len(A))[:MOST_VERTICES]
-        closed = (A - H @ C)[chosen]
-        self.thresholds = self._thresholds(errors, closed, H[chosen])
-        self.rivals = self._rivals(closed, H[chosen])
+        H = structure.H[structure.schedule(errors)][chosen]
+        closed = A[chosen] - H @ C[chosen]
+        self.thresholds = self._thresholds(errors, closed, H)
+        self.rivals = self._rivals(closed, H)
         self._times, moves = transitions(scaled_map(closed, scales))
         moves = unscaled_map(moves[:, :, n:], scales[n:], scales)
 
         def still_to_come(sizes: Array) -> Array:
             return ALLOWANCE * np.maximum.accumulate(sizes.max(axis=1)[::-1])[::-1]
 
-        self._start_up = still_to_come(abs(moves) @ self._first_errors())
+        self._start_up = still_to_come(abs(moves) @ self._first_errors(structure.box))
         # steps[t, vertex, j, k] is the estimate of fault j after a unit step of fault k.
         eye = np.eye(len(model.channels))
         steps, others = abs(eye - moves[..., n:]), 1 - eye
@@ -94,11 +111,9 @@ class Detector:
             return Response.sampled(matrix, entry, picks, none, plant.sample_time)
 
         def level(matrix: Array, gain: Array) -> Array:
-            pushed = np.pad(linear.Bw, ((0, len(picks)), (0, 0))) - gain @ linear.Dw
+            entry = model.forcing(gain, [linear.Bw], [linear.Dw])
             noise = response(matrix, gain - gain @ predicted + direct)
-            return threshold(
-                self.context, noise, response(matrix, pushed) if pushed.any() else None
-            )
+            return threshold(self.context, noise, response(matrix, entry) if entry.any() else None)
 
         levels = np.zeros(len(signals))
         if len(given) < len(signals):
@@ -114,17 +129,19 @@ class Detector:
         """
         plant, channels = self.model.plant, self.model.channels
         names, linear = (*plant.inputs, *plant.faults), plant.linearise()
-        entry = np.pad(np.hstack([linear.B, linear.Bf]), ((0, len(channels)), (0, 0)))
-        steady = np.linalg.solve(closed, entry - H @ np.hstack([linear.D, linear.Df]))
+        entry = self.model.forcing(H, [linear.B, linear.Bf], [linear.D, linear.Df])
+        steady = np.linalg.solve(closed, entry)
         effects = abs(steady[:, -len(channels) :]).max(axis=0)
         strong = effects * [plant.scales.named[name] for name in names] > self.thresholds[:, None]
-        excluded = names if self.settings.listed else [channel.target for channel in channels]
+        excluded = (
+            names if lists_faults(self.settings) else [channel.target for channel in channels]
+        )
         return [
             [name for name, shows in zip(names, row, strict=True) if shows and name not in excluded]
             for row in strong
         ]
 
-    def _first_errors(self) -> Array:
+    def _first_errors(self, box: Box) -> Array:
         """How far each first estimate can be from a healthy plant that starts in the box."""
         model, plant, start = self.model, self.model.plant, self.settings.start
         noise, sizes = sigmas(self.context) * sensor_noise(self.context), []
@@ -134,7 +151,7 @@ class Detector:
                 sizes.append(noise[plant.outputs.index(output)] / abs(gain))
             else:
                 first = start.get(name, plant.operating_point.values[name])
-                sizes.append(max(abs(side - first) for side in self.context.design["box"][name]))
+                sizes.append(max(abs(side - first) for side in box[name]))
         healthy = {channel.name: channel.nominal for channel in model.channels}
         return np.array(sizes + [abs(start.get(k, value) - value) for k, value in healthy.items()])
 
@@ -178,7 +195,7 @@ class Detector:
         if self.rivals[k]:
             reason += f"; {', '.join(self.rivals[k])} could cause that too"
             where = {"candidates": [channel.target, *self.rivals[k]]}
-        if not self.settings.listed:
+        if not lists_faults(self.settings):
             reason += "; the sensors are taken to be sound"
         run.event("isolated", reason, observer=name, **where)
 

@@ -1,7 +1,9 @@
 """The plant with its faults as further states, and the error dynamics of its PI observer.
 
-The observer evaluates the equations at x~, which has readings for the measured states and estimates
-for the rest:
+Ortiz-Torres et al., Rev. Mex. Ing. Quím. (2020), doi:10.24275/rmiq/Sim1379: the faulty plant is
+Eq. 20, the observer Eq. 22 and its error the lower block of Eq. 24. Eq. 22 prints the fault's
+estimate where Eq. 24 needs its derivative, which is used here. Unlike the paper's, this observer
+evaluates the equations at x~, which has readings for the measured states and estimates elsewhere:
 
     z' = F(x~, u, faults) + Am(ζ) (zm - x~m) + H(ζ) (y - y^)
 
@@ -22,8 +24,8 @@ import numpy as np
 from ftcopt.arrays import Array
 from ftcopt.diagnosis.detection.suspects import Suspect
 from ftcopt.plant import Plant
-from ftcopt.plant.forms.qlpv.polytope import Box, Polytope, Premise, decompose, expanded
-from ftcopt.plant.forms.qlpv.sector import FormSettings, labels_of, sector_form
+from ftcopt.plant.forms.qlpv.polytope import Polytope, Premise, decompose, expanded
+from ftcopt.plant.forms.qlpv.sector import labels_of
 from ftcopt.plant.forms.qlpv.terms import Sum, added, names_in
 from ftcopt.solvers.graphs.building import column
 
@@ -90,9 +92,9 @@ class Augmented:
         rows = [(0, 0)] * (matrices.ndim - 2) + [(0, len(self.channels)), (0, 0)]
         return np.pad(matrices[..., :n, :], rows), matrices[..., n:, :]
 
-    def form(self, settings: FormSettings) -> Polytope:
-        """The qLPV form, with what this observer knows counted as measured."""
-        return sector_form(self.plant, settings, self.known)
+    def forcing(self, H: Array, B: Sequence[Array], D: Sequence[Array]) -> Array:
+        """How signals that are not estimated enter the error, if they enter x' by B and y by D."""
+        return np.pad(np.hstack(B), ((0, len(self.channels)), (0, 0))) - H @ np.hstack(D)
 
     def injection(self, form: Polytope) -> list[list[Sum]]:
         """The form's A, with each unmeasured premise frozen at the operating point."""
@@ -125,7 +127,3 @@ class Augmented:
         for state, (output, gain, _) in self.read.items():
             picks[plant.states.index(state), plant.outputs.index(output)] = 1 / gain
         return self.split(surplus @ picks)
-
-    def widened(self, box: Box) -> Box:
-        """The box with a range for each command, which is that of its input."""
-        return {**box, **{symbol.name(): box[name] for name, symbol in self.commands.items()}}

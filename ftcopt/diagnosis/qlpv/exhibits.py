@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
-from typing import Any
 
 import casadi as ca
 import numpy as np
@@ -11,12 +10,17 @@ import numpy as np
 from ftcopt.arrays import Array
 from ftcopt.diagnosis.detection.suspects import Suspect
 from ftcopt.diagnosis.qlpv.alarm import Detector
+from ftcopt.diagnosis.qlpv.design import ObserverDesign
 from ftcopt.diagnosis.qlpv.equations import Augmented
+from ftcopt.diagnosis.qlpv.structure import ObserverStructure
 from ftcopt.exhibits import Chart, Exhibit, Panel, Series, Table
 from ftcopt.plant import Plant
 from ftcopt.plant.forms.qlpv.polytope import Box, Polytope
 from ftcopt.plant.forms.qlpv.sector import blended, rates_of
+from ftcopt.plant.forms.scaled import scaled_model
 from ftcopt.simulation import Run
+from ftcopt.solvers.integrate.cvodes import Trajectories
+from ftcopt.solvers.optimise.sdp_design import Certified
 
 MOST_PANELS = 6
 MOST_POINTS = 1500
@@ -42,20 +46,28 @@ def box_table(plant: Plant, box: Box) -> Table:
     return Table("Box", ["variable", "min", "max"], rows, "The certificate holds inside it only.")
 
 
-def margin_table(margins: Mapping[str, float], figures: Sequence[Sequence[Any]]) -> list[Table]:
-    """What is certified, and by how much each LMI holds."""
+def certificate_tables(bounds: Mapping[str, Certified]) -> list[Table]:
+    """What is certified, by the name of each bound, and by how much each LMI holds."""
+    first = next(iter(bounds.values()))
+    figures = [
+        ["decay rate", first.region.decay, -first.slowest_pole],
+        ["pole radius", first.region.radius, first.fastest_pole],
+        *([name, found.bound, found.attained] for name, found in bounds.items()),
+    ]
+    margins = [item for found in bounds.values() for item in found.margins.items()]
     caption = (
         "Minus the largest eigenvalue, at a unit diagonal and the worst vertex, computed without "
         "the solver. The inequality holds if this is positive."
     )
     return [
         Table("Certificate", ["quantity", "certified", "at the worst vertex"], figures),
-        Table("LMI margins", ["inequality", "margin"], list(margins.items()), caption),
+        Table("LMI margins", ["inequality", "margin"], margins, caption),
     ]
 
 
-def pole_chart(plant: Plant, closed: Array, decay: float, radius: float | None) -> Chart:
+def pole_chart(plant: Plant, found: Certified) -> Chart:
     """The poles at the vertices, with the region that was asked for."""
+    closed, decay, radius = found.closed, found.region.decay, found.region.radius
     poles = np.linalg.eigvals(closed[:: max(len(closed) // 64, 1)]).ravel()
     series = [Series("poles at the vertices", poles.real, poles.imag, "crosses")]
     if radius is None:
@@ -68,108 +80,93 @@ def pole_chart(plant: Plant, closed: Array, decay: float, radius: float | None) 
     return Chart("Vertex poles", [Panel(f"real part{unit}", f"imaginary part{unit}", series)])
 
 
-def tradeoff_chart(plant: Plant, designs: Sequence[Mapping[str, Any]], caption: str) -> Chart:
-    """γ against the size of K, for designs with a "series", "K", "gamma" and "note"."""
+def tradeoff_chart(
+    plant: Plant, designs: Mapping[str, Sequence[tuple[str, Certified]]], caption: str
+) -> Chart:
+    """γ against the size of K, for named series of designs that each have a note."""
     series = []
-    for label in dict.fromkeys(design["series"] for design in designs):
-        own = [design for design in designs if design["series"] == label]
-        sizes, gammas = [abs(np.array(d["K"])).max() for d in own], [d["gamma"] for d in own]
+    for label, own in designs.items():
+        sizes, gammas = [abs(d.gain).max() for _, d in own], [d.bound for _, d in own]
         series += [Series(label, sizes, gammas)] if len(own) > 1 else []
-        series.append(Series(label, sizes, gammas, "points", [design["note"] for design in own]))
+        series.append(Series(label, sizes, gammas, "points", [note for note, _ in own]))
     gamma = f"γ ({plant.time_unit})" if plant.time_unit else "γ"
     return Chart("γ against gain size", [Panel("largest entry of |K|", gamma, series)], caption)
 
 
-def step_responses(plant: Plant, form: Polytope, box: Box) -> dict[str, tuple[Array, Array]]:
-    """(times, states) of the three models after one step, until the plant leaves the box."""
-    from scipy.integrate import solve_ivp
-
+def _step_responses(plant: Plant, form: Polytope, box: Box) -> tuple[Array, list[Array]]:
+    """Times, and the nonlinear, qLPV and linear states after a step, until the box is left."""
     point, linear, scale = plant.operating_point, plant.linearise(), plant.scales.x
     low, high = np.array([box[name] for name in plant.states]).T
-    edges = np.array([box[name] for name in plant.inputs]).reshape(-1, 2) - point.u[:, None]
-    push = 0.5 * np.where(edges[:, 1] >= -edges[:, 0], edges[:, 1], edges[:, 0])
+    down, up = (np.array([box[name] for name in plant.inputs]).reshape(-1, 2) - point.u[:, None]).T
+    # Towards the side with more room; up where both have the same but for rounding.
+    step = 0.5 * np.where(up >= -0.999 * down, up, down)
     start = point.x if plant.inputs else (point.x + high) / 2
     # The step is no larger than keeps the linear model's steady state well inside the box.
-    moved = np.linalg.lstsq(linear.A * scale / scale[:, None], -linear.B @ push / scale)[0] * scale
+    moved = np.linalg.lstsq(scaled_model(plant).A, -linear.B @ step / scale)[0] * scale
     room = np.where(moved > 0, high - point.x, point.x - low) + 1e-9 * scale
-    push /= max(float((abs(moved) / room).max()) / 0.6, 1.0)
-    rates = {
-        "nonlinear": rates_of(plant),
-        "qLPV": blended(plant, form),
-        "linear": ca.DM(linear.A) @ (plant.x - point.x) + linear.B @ push,
-    }
-
-    def inside(_: float, x: Array) -> float:
-        return float((np.minimum(x - low, high - x) / scale).min() + 1e-9)
-
-    inside.terminal = True  # type: ignore[attr-defined]
-    end, found = 5 * plant.scales.slowest, dict[str, tuple[Array, Array]]()
-    for label, rate in rates.items():
-        function = ca.Function("rate", [plant.x, plant.u], [rate])
-        solution = solve_ivp(
-            lambda _, x, function=function: function(x, point.u + push).full().ravel(),
-            (0, end),
-            start,
-            "LSODA",
-            dense_output=True,
-            events=None if found else inside,
-            rtol=1e-9,
-            atol=1e-9 * scale,
-        )
-        end = solution.t[-1]
-        times = np.linspace(0, end, 121)
-        found[label] = times, solution.sol(times)
-    return found
+    step /= max(float((abs(moved) / room).max()) / 0.6, 1.0)
+    tangent = ca.DM(linear.A) @ (plant.x - point.x) + linear.B @ step
+    rates = (rates_of(plant), blended(plant, form), tangent)
+    models = [Trajectories(plant.x, plant.u, ca.densify(rate), scale) for rate in rates]
+    end = 5 * plant.scales.slowest
+    # Twice, since a fast runaway leaves the box before the first point.
+    for _ in range(2):
+        path = models[0](start, point.u + step, end)
+        inside = (np.minimum(path - low, high - path) >= -1e-9 * scale).all(axis=1)
+        if inside.all():
+            break
+        end *= max(int(inside.argmin()) - 1, 1) / Trajectories.POINTS
+    return np.linspace(0, end, len(path)), [model(start, point.u + step, end) for model in models]
 
 
-def _comparison(plant: Plant, form: Polytope, design: Mapping[str, Any]) -> Chart:
-    responses, styles = step_responses(plant, form, design["box"]), ("line", "crosses", "dashed")
+def _comparison(plant: Plant, design: ObserverDesign) -> Chart:
+    times, (nonlinear, qlpv, linear) = _step_responses(
+        plant, design.structure.form, design.structure.box
+    )
     panels = []
     for i, name in enumerate(plant.states[:MOST_PANELS]):
         series = [
-            Series(label, times[::every], states[i, ::every], style)  # type: ignore[arg-type]
-            for (label, (times, states)), style, every in zip(
-                responses.items(), styles, (1, 6, 1), strict=True
-            )
+            Series("nonlinear", times, nonlinear[:, i]),
+            Series("qLPV", times[::10], qlpv[::10, i], "crosses"),
+            Series("linear", times, linear[:, i], "dashed"),
         ]
         panels.append(Panel(plant.label("t"), plant.label(name), series))
     caption = (
         "A step from the operating point. The qLPV model is the weighted sum of its vertices; at "
-        f"random points of the box its relative error is {design['exactness']:.1e} at most."
+        f"random points of the box its relative error is {design.exactness:.1e} at most."
     )
     return Chart("Nonlinear, qLPV and linear model", panels, caption)
 
 
-def design_exhibits(
-    model: Augmented, form: Polytope, errors: Polytope, design: Mapping[str, Any], closed: Array
-) -> list[Exhibit]:
-    """The form, the observer's gains and their certificate."""
-    plant, joint = model.plant, design["joint"]
-    shown: list[Exhibit] = [box_table(plant, design["box"]), premise_table(form)]
-    if errors.premises != form.premises:
-        shown.append(premise_table(errors, "Premises of the estimation error"))
-    columns = [f"{output} ({k + 1})" for k in range(len(design["H"])) for output in plant.outputs]
-    rows = [[name, *row] for name, row in zip(model.names, np.hstack(design["H"]), strict=True)]
-    caption = "In the plant's units"
-    if design["scheduled"]:
-        caption += f", at each corner of {', '.join(design['scheduled'])}, low end first"
-    shown.append(Table("Observer gain H", ["estimate", *columns], rows, caption + "."))
-    figures = [
-        ["decay rate", design["decay_rate"], -design["slowest_pole"]],
-        ["pole radius", design["pole_radius"], abs(np.linalg.eigvals(closed)).max()],
-        ["noise gain", design["noise_gain"], design["noise_gain_at_vertices"]],
+def structure_exhibits(structure: ObserverStructure) -> list[Exhibit]:
+    """What can be said before the design."""
+    caption = "A fault that is not listed is mistaken for those that are."
+    rows = [[channel.name, channel.place] for channel in structure.model.channels]
+    return [
+        premise_table(structure.form),
+        Table("Estimated faults", ["signal", "in"], rows, caption),
     ]
+
+
+def design_exhibits(design: ObserverDesign) -> list[Exhibit]:
+    """The form, the observer's gains and their certificate."""
+    structure, joint, H = design.structure, design.joint, design.certified.gain
+    model, plant = structure.model, structure.model.plant
+    shown: list[Exhibit] = [box_table(plant, design.structure.box), premise_table(structure.form)]
+    if structure.errors.premises != structure.form.premises:
+        shown.append(premise_table(structure.errors, "Premises of the estimation error"))
+    columns = [f"{output} ({k + 1})" for k in range(len(H)) for output in plant.outputs]
+    rows = [[name, *row] for name, row in zip(model.names, np.hstack(list(H)), strict=True)]
+    caption = "In the plant's units"
+    if names := ", ".join(premise.name for premise in structure.scheduled):
+        caption += f", at each corner of {names}, low end first"
+    shown.append(Table("Observer gain H", ["estimate", *columns], rows, caption + "."))
+    theorem = {"L2 gain γ of Theorem 1": joint.tried[joint.multiplier]} if joint else {}
+    shown += certificate_tables({"noise gain": design.certified} | theorem)
+    shown += [_comparison(plant, design), pole_chart(plant, design.certified)]
     if joint:
-        figures.append(["L2 gain γ of Theorem 1", joint["gamma"], joint["gamma_at_vertices"]])
-    shown += margin_table(design["margins"] | (joint["margins"] if joint else {}), figures)
-    shown.append(_comparison(plant, form, design))
-    shown.append(pole_chart(plant, closed, design["decay_rate"], design["pole_radius"]))
-    if joint:
-        notes = [
-            {"series": "Theorem 1", "note": f"λ = {d['multiplier']:.3g}"} | d
-            for d in joint["search"]
-        ]
-        shown.append(tradeoff_chart(plant, notes, f"λ = {joint['multiplier']:.3g} was chosen."))
+        tried = {"Theorem 1": [(f"λ = {rate:.3g}", found) for rate, found in joint.tried.items()]}
+        shown.append(tradeoff_chart(plant, tried, f"λ = {joint.multiplier:.3g} was chosen."))
     return shown
 
 

@@ -2,13 +2,13 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Sequence
 from functools import partial
-from typing import Any
 
 import casadi as ca
 import numpy as np
 
+from ftcopt.plant.forms.qlpv.polytope import Polytope
 from ftcopt.simulation import Loop, Run
 from ftcopt.solvers.graphs.building import column
 
@@ -37,12 +37,13 @@ def latch(
 
 
 def watch_sectors(
-    loop: Loop, values: ca.SX, premises: Sequence[Mapping[str, Any]], calm: float, **source: str
+    loop: Loop, values: ca.SX, polytopes: Sequence[Polytope], calm: float, **source: str
 ) -> ca.SX:
     """Raise `left-sector` when a premise leaves, and `in-sector` when all are back for ``calm``."""
+    premises = [premise for polytope in polytopes for premise in polytope.premises]
     if not premises:
         return ca.SX(0)
-    low, high = (np.array([premise[side] for premise in premises]) for side in ("min", "max"))
+    low, high = np.vstack([polytope.sectors for polytope in polytopes]).T
     slack = 1e-9 * np.maximum(abs(low), abs(high))
     out = ca.logic_not(ca.logic_and(values >= low - slack, values <= high + slack))
     seen, who = loop.probe(column(values, out)), ", ".join(source.values())
@@ -50,7 +51,7 @@ def watch_sectors(
     def leave(run: Run) -> None:
         now, outside = run.get(seen).reshape(2, -1)
         j = int(outside.argmax())
-        name, meaning = premises[j]["name"], premises[j]["meaning"]
+        name, meaning = premises[j].name, premises[j].meaning
         what = name if meaning == name else f"{name} = {meaning}"
         reason = (
             f"{who}: the premise {what} is {now[j]:.6g}, outside its sector "

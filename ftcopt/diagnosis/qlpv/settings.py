@@ -1,21 +1,12 @@
-"""The settings of the qLPV PI observer, and the faults that they choose."""
+"""The settings of the qLPV PI observer."""
 
 from __future__ import annotations
 
-from collections.abc import Collection
-from dataclasses import replace
 from typing import Literal
 
-import numpy as np
 from pydantic import Field
 
-from ftcopt.diagnosis.detection.suspects import Suspect, channel, suspect
-from ftcopt.diagnosis.qlpv.equations import Augmented
-from ftcopt.errors import InputError, unknown
-from ftcopt.plant import Plant
-from ftcopt.plant.forms.qlpv.search import STILL
 from ftcopt.plant.forms.qlpv.sector import FormSettings
-from ftcopt.plant.linear import unreachable_poles
 from ftcopt.settings import Names, NonNegative, Number, Positive, Weight
 
 
@@ -38,15 +29,18 @@ class ObserverSettings(FormSettings):
     """How fast the fault estimates should follow, in radians per unit of time. Default: 3 over the
     plant's typical time constant, or less where a fault hardly shows at that speed."""
     decay_rate: NonNegative | None = None
-    """The rate at which every error must decay. Default: half that of the plant's slowest mode, or
-    less if that has no solution."""
+    """The estimation error must shrink at least as fast as exp(-decay_rate t).
+    Default: half the rate of the plant's slowest mode, or less if that has no solution."""
     pole_radius: Positive | None = None
-    """The largest size of a pole. Default: ten bandwidths, or twice the plant's fastest pole."""
+    """No pole of the observer may lie further than this from the origin. Default: ten times the
+    bandwidth, or twice the plant's fastest pole if that is more."""
     noise_gain: Positive | None = None
-    """A bound on the root-sum-square noise of the estimates, per noise of one on every sensor,
-    with each variable divided by its scale. Default: none."""
+    """How much sensor noise may reach the estimates. With every variable divided by its scale, and
+    noise of standard deviation 1 on each sensor, the root-sum-square of the estimates' standard
+    deviations stays below this. Default: no bound."""
     multiplier: Positive | None = None
-    """The λ of the joint synthesis, a rate. Default: searched for."""
+    """The multiplier λ of the joint synthesis, per unit of time. A larger one gives a smaller L2
+    gain and a larger K. Default: chosen among seven values."""
     Q: Weight | None = None
     """The weight on the states in the L2 gain of the joint synthesis. Default: 1 / scale²."""
     H: list[list[Number]] | list[list[list[Number]]] | None = None
@@ -59,58 +53,11 @@ class ObserverSettings(FormSettings):
     """The estimated fault at which the alarm is raised, for all or by signal. Default: from the
     noise, the disturbances and the false-alarm rate."""
     mask: NonNegative | None = None
-    """The time from the start for which alarms are held back. Default: none, but the threshold is
-    raised by what is left of the first estimates' error, for any start in the box."""
-
-    @property
-    def listed(self) -> bool:
-        """Whether the user has said which faults to estimate."""
-        lists = (self.actuators, self.effectiveness, self.sensors, self.faults)
-        return any(names is not None for names in lists)
-
-    def channels(self, plant: Plant, first: Collection[str] = ()) -> list[Suspect]:
-        """The faults that are estimated, in the order of the observer's states.
-
-        Where the choice is left to it, the inputs in ``first`` are preferred.
-        """
-        if not self.listed:
-            return _separable(plant, first)
-        found = []
-        for key, group, place, effect in (
-            ("actuators", "inputs", "actuator", "bias"),
-            ("effectiveness", "inputs", "actuator", "gain"),
-            ("sensors", "outputs", "sensor", "bias"),
-        ):
-            plant.index(group, names := getattr(self, key) or [], key)
-            found += [channel(plant, place, name, effect) for name in names]
-        for name in self.faults or ():
-            if name not in (choices := (*plant.ranges, *plant.parameters)):
-                raise unknown("fault, disturbance or parameter", name, choices, "faults")
-            # A disturbance that is listed here is reported as a fault.
-            place = "parameter" if name in plant.parameters else "fault"
-            found.append(replace(suspect(plant, name), place=place))
-        if len(found) > len(plant.outputs):
-            raise InputError(
-                f"{len(found)} faults cannot be told apart by {len(plant.outputs)} sensors; "
-                "estimate fewer, or measure more"
-            )
-        return found
+    """No alarm is raised for this long after the start. Default: alarms are possible at once, but
+    the threshold starts high and falls as the error of the first estimates dies away."""
 
 
-def _separable(plant: Plant, first: Collection[str]) -> list[Suspect]:
-    """A bias on each input in turn, as long as all stay detectable; else the declared faults."""
-    inputs = sorted(plant.inputs, key=lambda name: name not in first)
-    for candidates in (
-        [channel(plant, "actuator", name) for name in inputs],
-        [suspect(plant, name) for name in plant.faults],
-    ):
-        chosen: list[Suspect] = []
-        for candidate in candidates:
-            model = Augmented(plant, [*chosen, candidate])
-            A, C = model.split(np.nan_to_num(model.steady(model.slopes), posinf=0, neginf=0))
-            A = A * model.scales / model.scales[:, None] * plant.scales.time
-            hidden = unreachable_poles(A.T, (C * model.scales).T)
-            chosen += [] if (abs(hidden) < STILL).any() else [candidate]
-        if chosen:
-            return chosen
-    return []
+def lists_faults(settings: ObserverSettings) -> bool:
+    """Whether the user has said which faults to estimate."""
+    lists = (settings.actuators, settings.effectiveness, settings.sensors, settings.faults)
+    return any(names is not None for names in lists)

@@ -14,8 +14,9 @@ import casadi as ca
 import numpy as np
 from scipy.linalg import null_space, qr
 
-from ftcopt.arrays import Array
+from ftcopt.arrays import Array, scaled_map
 from ftcopt.errors import DesignError, InputError
+from ftcopt.plant.forms.scaled import scaled_model
 from ftcopt.plant.model import Plant
 
 # In scaled units: below this a derivative is rounding error.
@@ -35,7 +36,7 @@ def _scaled_values(plant: Plant, matrix: ca.SX, rows: Array, columns: Array) -> 
     u = point.u + spread * scales.u * rng.uniform(-1, 1, (len(spread), len(point.u)))
     function = plant.function([ca.vec(matrix.T)])
     values = function(x.T, u.T, 0, 0, plant.parameter_vector()).full().T
-    return values.reshape(-1, *matrix.shape) * columns / rows[:, None]
+    return scaled_map(values.reshape(-1, *matrix.shape), rows, columns)
 
 
 def affine_fields(plant: Plant, inputs: Sequence[str]) -> tuple[ca.SX, ca.SX]:
@@ -44,10 +45,8 @@ def affine_fields(plant: Plant, inputs: Sequence[str]) -> tuple[ca.SX, ca.SX]:
     Raises an InputError that names the equation if the plant is not of that form.
     """
     chosen = plant.index("inputs", inputs, "inputs")
-    u, rate = (
-        plant.u[chosen],
-        plant.derivative(plant.x, plant.u, plant.f, plant.w, _symbolic(plant)),
-    )
+    u, parameters = plant.u[chosen], {name: plant.terms[name] for name in plant.parameters}
+    rate = plant.derivative(plant.x, plant.u, plant.f, plant.w, parameters)
     G = ca.jacobian(rate, u)
     if ca.depends_on(G, u):
         # Compared by value, so that a kink counts and a term that cancels does not.
@@ -67,10 +66,6 @@ def affine_fields(plant: Plant, inputs: Sequence[str]) -> tuple[ca.SX, ca.SX]:
             )
         return ca.substitute(rate, u, rest) - fixed @ rest, fixed
     return ca.substitute(rate, u, ca.SX.zeros(len(chosen))), G
-
-
-def _symbolic(plant: Plant) -> dict[str, ca.SX]:
-    return {name: plant.terms[name] for name in plant.parameters}
 
 
 def _ends(plant: Plant, chosen: list[int]) -> list[ca.SX]:
@@ -178,15 +173,11 @@ def _undefined(output: str, cause: str) -> InputError:
 
 def _zeros(plant: Plant, highest: ca.SX, chosen: list[int], hidden: Array) -> np.ndarray:
     """The poles on the subspace ``hidden``, under the least input that keeps y^(r) at zero."""
-    sx, su, linear = plant.scales.x, plant.scales.u[chosen], plant.linearise().checked()
+    sx, su = plant.scales.x, plant.scales.u[chosen]
+    linear = scaled_model(plant, plant.linearise().checked())
     ones = np.ones(highest.numel())
     by_x = _scaled_values(plant, ca.jacobian(highest, plant.x), ones, sx)[0]
     by_u = _scaled_values(plant, ca.jacobian(highest, plant.u[chosen]), ones, su)[0]
     size = np.linalg.norm(by_u, axis=1, keepdims=True)
-    held = linear.A * sx - linear.B[:, chosen] * su @ np.linalg.pinv(by_u / size) @ (by_x / size)
-    return np.sort_complex(np.linalg.eigvals(hidden.T @ (held / sx[:, None]) @ hidden))[::-1]
-
-
-def relative_degree(plant: Plant, output: str, inputs: Sequence[str]) -> int:
-    """How often ``output`` must be differentiated before one of ``inputs`` appears."""
-    return normal_form(plant, [output], inputs).degrees[0]
+    held = linear.A - linear.B[:, chosen] @ np.linalg.pinv(by_u / size) @ (by_x / size)
+    return np.sort_complex(np.linalg.eigvals(hidden.T @ held @ hidden))[::-1]

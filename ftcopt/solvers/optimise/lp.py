@@ -10,7 +10,8 @@ import numpy as np
 
 from ftcopt.arrays import Array
 from ftcopt.errors import DesignError, unknown
-from ftcopt.solvers.optimise.lp_backends import BACKENDS, HIGHS_OPTIONS, solve_with_cvxpy
+from ftcopt.solvers.optimise.convex import solve_with_cvxpy
+from ftcopt.solvers.optimise.lp_backends import BACKENDS, HIGHS_OPTIONS
 from ftcopt.solvers.record import SolverRecord, summed
 
 # An "optimal" answer whose recomputed residual is larger than this is only "inaccurate".
@@ -47,8 +48,7 @@ class LinearProgram:
         self.b = np.empty(0)
         self.enabled = np.empty(0, dtype=bool)
         self._backend = BACKENDS[backend](A.shape[1])
-        self._residual: float | None
-        self._reset_tally()
+        self._records: list[SolverRecord] = []
         self.add(A, b)
 
     def add(self, A: Array, b: Array) -> None:
@@ -72,14 +72,14 @@ class LinearProgram:
     def solve(self, objective: Array) -> LPResult:
         """Maximise, by a second method if the first fails, and report whatever happened."""
         start = time.perf_counter()
-        result = self._attempt(objective, retry=False)
+        result, iterations = self._attempt(objective, retry=False)
         if result.status in ("inaccurate", "limit", "failed"):
-            result = self._attempt(objective, retry=True)
-        self._seconds += time.perf_counter() - start
-        self._solves += 1
-        self._statuses.add(result.status)
-        if result.residual is not None:
-            self._residual = max(self._residual or 0.0, result.residual)
+            result, more = self._attempt(objective, retry=True)
+            iterations += more
+        effort = len(objective), len(self.b), iterations, time.perf_counter() - start
+        self._records.append(
+            SolverRecord("", "LP", self._backend.name, result.status, *effort, result.residual)
+        )
         return result
 
     def maximise(self, objective: Array) -> LPResult:
@@ -94,40 +94,18 @@ class LinearProgram:
 
     def take_records(self, purpose: str) -> list[SolverRecord]:
         """Sum the solves since the last call into one record, or none if there were none."""
-        if not self._solves:
-            return []
-        record = SolverRecord(
-            purpose,
-            "LP",
-            self._backend.name,
-            max(self._statuses, key=_SEVERITY.index),
-            self.A.shape[1],
-            len(self.b),
-            self._iterations,
-            self._seconds,
-            self._residual,
-            self._solves,
-        )
-        self._reset_tally()
-        return [record]
+        batch, self._records = merge_records(self._records), []
+        return [replace(record, purpose=purpose, constraints=len(self.b)) for record in batch]
 
-    def _reset_tally(self) -> None:
-        self._solves = self._iterations = 0
-        self._seconds = 0.0
-        self._residual = None
-        self._statuses: set[str] = set()
-
-    def _attempt(self, objective: Array, retry: bool) -> LPResult:
+    def _attempt(self, objective: Array, retry: bool) -> tuple[LPResult, int]:
         if not self.enabled.any():
             if objective.any():
-                return LPResult("unbounded", np.inf)
-            return LPResult("optimal", 0.0, np.zeros_like(objective), np.zeros_like(self.b), 0.0)
-        status, point, multipliers, iterations = self._backend.solve(self, objective, retry)
-        self._iterations += iterations
+                return LPResult("unbounded", np.inf), 0
+            return LPResult("optimal", 0.0, np.zeros_like(objective), np.zeros_like(self.b), 0.0), 0
+        status, point, multipliers, iterations = self._backend.solve(objective, retry)
         if status not in ("optimal", "inaccurate"):
-            return LPResult(
-                status, {"unbounded": np.inf, "infeasible": -np.inf}.get(status, np.nan)
-            )
+            value = {"unbounded": np.inf, "infeasible": -np.inf}.get(status, np.nan)
+            return LPResult(status, value), iterations
         value = float(objective @ point)
         size = max(1.0, np.abs(point).max())
         weight = max(1.0, multipliers.max())
@@ -138,7 +116,7 @@ class LinearProgram:
             abs(multipliers @ self.b - value) / (size * weight),
         )
         status = status if residual <= ACCURACY else "inaccurate"
-        return LPResult(status, value, point, multipliers, float(residual))
+        return LPResult(status, value, point, multipliers, float(residual)), iterations
 
 
 def check_backend(backend: str) -> None:
@@ -157,9 +135,9 @@ def solve_standard_form(
     x = cp.Variable(len(cost), nonneg=True)
     problem = cp.Problem(cp.Minimize(cost @ x), [matrix @ x == target])
     options = HIGHS_OPTIONS | {"primal_feasibility_tolerance": ACCURACY}
-    status, iterations = solve_with_cvxpy(problem, options)
+    status, iterations = solve_with_cvxpy(problem, "HIGHS", options)
     if status != "optimal":
-        status, iterations = solve_with_cvxpy(problem, {"warm_start": False})
+        status, iterations = solve_with_cvxpy(problem, "HIGHS", {"warm_start": False})
     seconds = time.perf_counter() - start
     record = SolverRecord(
         purpose, "LP", "cvxpy/HiGHS", status, len(cost), len(target), iterations, seconds, None

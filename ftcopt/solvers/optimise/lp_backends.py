@@ -2,15 +2,12 @@
 
 from __future__ import annotations
 
-import warnings
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
 from ftcopt.arrays import Array
-
-if TYPE_CHECKING:
-    from ftcopt.solvers.optimise.lp import LinearProgram
+from ftcopt.solvers.optimise.convex import solve_with_cvxpy
 
 # The tightest values that HiGHS accepts. Its presolve would discard the basis, and cannot tell
 # infeasible from unbounded.
@@ -64,7 +61,7 @@ class HighsBackend:
     def drop(self, row: int) -> None:
         self._highs.changeColBounds(row, 0.0, 0.0)
 
-    def solve(self, program: LinearProgram, objective: Array, retry: bool) -> Answer:
+    def solve(self, objective: Array, retry: bool) -> Answer:
         if retry:
             self._highs.clearSolver()
             self._highs.setOptionValue("simplex_strategy", _DUAL_SIMPLEX)
@@ -94,50 +91,30 @@ class CvxpyBackend:
     name = "cvxpy/HiGHS"
 
     def __init__(self, size: int) -> None:
-        self._size = size
+        self._A, self._b, self._dropped = np.empty((0, size)), np.empty(0), list[int]()
 
     def add(self, A: Array, b: Array) -> None:
-        """Nothing is kept between solves."""
+        self._A, self._b = np.concatenate([self._A, A]), np.concatenate([self._b, b])
 
     def set_bound(self, row: int, bound: float) -> None:
-        """Nothing is kept between solves."""
+        self._b[row] = bound
 
     def drop(self, row: int) -> None:
-        """Nothing is kept between solves."""
+        self._dropped.append(row)
 
-    def solve(self, program: LinearProgram, objective: Array, retry: bool) -> Answer:
+    def solve(self, objective: Array, retry: bool) -> Answer:
         import cvxpy as cp
 
-        x = cp.Variable(self._size)
-        rows = program.A[program.enabled] @ x <= program.b[program.enabled]
+        x, kept = cp.Variable(len(objective)), np.delete(np.arange(len(self._b)), self._dropped)
+        rows = self._A[kept] @ x <= self._b[kept]
         problem = cp.Problem(cp.Maximize(objective @ x), [rows])
         strategy = {"simplex_strategy": _PRIMAL_SIMPLEX if retry else _DUAL_SIMPLEX}
-        status, iterations = solve_with_cvxpy(problem, HIGHS_OPTIONS | strategy)
+        status, iterations = solve_with_cvxpy(problem, "HIGHS", HIGHS_OPTIONS | strategy)
         if status not in ("optimal", "inaccurate"):
             return status, _NOTHING, _NOTHING, iterations
-        multipliers = np.zeros(len(program.b))
-        multipliers[program.enabled] = rows.dual_value
+        multipliers = np.zeros(len(self._b))
+        multipliers[kept] = rows.dual_value
         return status, np.array(x.value), multipliers, iterations
-
-
-def solve_with_cvxpy(problem: Any, options: dict[str, Any]) -> tuple[str, int]:
-    """Solve a cvxpy LP; return the status, in the words of ``SolverRecord``, and the iterations."""
-    import cvxpy as cp
-
-    try:
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore")  # They repeat the status.
-            problem.solve(solver=cp.HIGHS, **options)
-    except (cp.SolverError, ValueError):  # cvxpy raises ValueError for an unknown status.
-        return "failed", 0
-    meaning = {
-        cp.OPTIMAL: "optimal",
-        cp.OPTIMAL_INACCURATE: "inaccurate",
-        cp.INFEASIBLE: "infeasible",
-        cp.UNBOUNDED: "unbounded",
-        cp.USER_LIMIT: "limit",
-    }
-    return meaning.get(problem.status, "failed"), max(0, problem.solver_stats.num_iters or 0)
 
 
 BACKENDS: dict[str, type[HighsBackend | CvxpyBackend]] = {

@@ -41,16 +41,11 @@ def ipopt_options(**ipopt: Any) -> dict[str, Any]:
     }
 
 
-def violation(values: Array, low: Array, high: Array) -> float:
+def _violation(values: Array, low: Array, high: Array) -> float:
     """The most by which ``values`` leave their bounds; infinite if one is not finite."""
     if not np.isfinite(values).all():
         return np.inf
     return float(np.maximum(low - values, values - high).max(initial=0.0))
-
-
-def checked_status(status: str, residual: float) -> str:
-    """The solver's word, unless the point that it returned says otherwise."""
-    return "failed" if status in ("optimal", "inaccurate") and residual > TOLERANCE else status
 
 
 @dataclass(frozen=True)
@@ -98,14 +93,22 @@ class Nlp:
         began = time.perf_counter()
         self._solve()
         stats = self._buffer.stats()
-        self._oracle[1]()
-        residual = max(violation(found[k], given["lb" + k], given["ub" + k]) for k in ("x", "g"))
-        status = checked_status(_STATUSES.get(stats["return_status"], "failed"), residual)
-        if status == "optimal":
+        status = _STATUSES.get(stats["return_status"], "failed")
+        result = self.checked(found["x"], status, max(int(stats["iter_count"]), 0), began)
+        if result.record.status == "optimal":
             given["lam_x0"][:], given["lam_g0"][:] = found["lam_x"], found["lam_g"]
         else:
             self.forget()
-        sizes = (found["x"].size, found["g"].size, max(int(stats["iter_count"]), 0))
-        seconds = time.perf_counter() - began
-        record = SolverRecord(self.purpose, "NLP", self.name, status, *sizes, seconds, residual)
+        return result
+
+    def checked(self, x: Any, status: str, iterations: int, began: float) -> NlpResult:
+        """The result for a point from any solver, whose ``status`` stands unless x refutes it."""
+        given, found = self.given, self._found
+        found["x"][:] = x
+        self._oracle[1]()
+        residual = max(_violation(found[k], given["lb" + k], given["ub" + k]) for k in ("x", "g"))
+        if status in ("optimal", "inaccurate") and residual > TOLERANCE:
+            status = "failed"
+        effort = found["x"].size, found["g"].size, iterations, time.perf_counter() - began
+        record = SolverRecord(self.purpose, "NLP", self.name, status, *effort, residual)
         return NlpResult(found["x"].copy(), float(found["f"][0]), record)

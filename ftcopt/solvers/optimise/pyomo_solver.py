@@ -15,7 +15,7 @@ from typing import Any
 import casadi as ca
 import numpy as np
 
-from ftcopt.solvers.optimise.nlp import Nlp, checked_status, ipopt_options, violation
+from ftcopt.solvers.optimise.nlp import Nlp, ipopt_options
 from ftcopt.solvers.record import SolverRecord
 
 BUNDLED = "IPOPT (CasADi, from Pyomo's NL file)"
@@ -89,8 +89,7 @@ class PyomoSolver:
         x, p = (ca.vertcat(ca.MX(0, 1), *(symbol for _, symbol in part)) for part in (free, fixed))
         problem = {"x": x, "p": p, "f": read.f, "g": ca.vertcat(ca.MX(0, 1), *read.g)}
         settings = ipopt_options(**self._options) | {"expand": True}
-        solver = ca.nlpsol("pyomo", "ipopt", problem, settings)
-        self._oracle, self._nlp = solver.oracle(), Nlp(solver, purpose, self.name)
+        self._nlp = Nlp(ca.nlpsol("pyomo", "ipopt", problem, settings), purpose, self.name)
         self._nlp.given["lbg"][:], self._nlp.given["ubg"][:] = read.g_lb, read.g_ub
 
     def forget(self) -> None:
@@ -134,23 +133,7 @@ class PyomoSolver:
         finally:
             for variable in self._fixed:
                 variable.unfix()
-        x = np.array(_values(self._free))
-        g = self._oracle(x, given["p"])[1].full().ravel()
-        residual = max(
-            violation(x, given["lbx"], given["ubx"]), violation(g, given["lbg"], given["ubg"])
-        )
-        status, seconds = checked_status(status, residual), time.perf_counter() - began
-        return SolverRecord(
-            self._nlp.purpose,
-            "NLP",
-            self.name,
-            status,
-            x.size,
-            g.size,
-            iterations,
-            seconds,
-            residual,
-        )
+        return self._nlp.checked(_values(self._free), status, iterations, began).record
 
 
 def _values(variables: Sequence[Any]) -> list[float]:

@@ -3,15 +3,9 @@
 from __future__ import annotations
 
 import functools
-import time
-from dataclasses import dataclass
-from typing import Any
 
 import casadi as ca
 import numpy as np
-
-from ftcopt.arrays import Array
-from ftcopt.solvers.record import SolverRecord
 
 # A status inside a CasADi graph is a position in this list.
 STATUSES = ("optimal", "inaccurate", "infeasible", "limit", "failed")
@@ -81,39 +75,3 @@ def _verdict(n: int, m: int) -> ca.Function:
     status = ca.if_else(primal > TOLERANCE, INFEASIBLE, INACCURATE * (residual > TOLERANCE))
     judge = ca.Function("judge", [scalars], [ca.if_else(finite, status, FAILED), residual])
     return ca.Function("verdict", [forces, values, lam, low, high], judge.call([found]))
-
-
-@dataclass(frozen=True)
-class QpResult:
-    """``x`` is a solution only if ``record.status`` is "optimal"."""
-
-    x: Array
-    lam_a: Array
-    lam_x: Array
-    record: SolverRecord
-
-
-def solve_qp(
-    H: Any,
-    g: Any,
-    A: Any = None,
-    lba: Any = -np.inf,
-    uba: Any = np.inf,
-    lbx: Any = -np.inf,
-    ubx: Any = np.inf,
-    *,
-    purpose: str = "QP",
-) -> QpResult:
-    """:func:`qp_function` on numbers. CasADi does not pass on DAQP's count of iterations."""
-    n = len(g)
-    rows = np.zeros((0, n)) if A is None else np.reshape(A, (-1, n))
-    function = qp_function(n, len(rows))
-    sides = (np.broadcast_to(side, len(rows)).astype(float) for side in (lba, uba))
-    began = time.perf_counter()
-    *vectors, status, residual = function(H, g, rows, *sides, lbx, ubx)
-    seconds = time.perf_counter() - began
-    record = SolverRecord(
-        purpose, "QP", "DAQP", STATUSES[int(status)], n, len(rows), 1, seconds, float(residual)
-    )
-    x, lam_a, lam_x = (vector.full().ravel() for vector in vectors)
-    return QpResult(x, lam_a, lam_x, record)

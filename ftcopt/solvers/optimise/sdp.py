@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import time
-import warnings
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass
 from typing import Any
@@ -13,7 +12,8 @@ from numpy.typing import NDArray
 from scipy import sparse
 
 from ftcopt.arrays import Array
-from ftcopt.solvers.record import SolverRecord
+from ftcopt.solvers.optimise.convex import solve_with_cvxpy
+from ftcopt.solvers.record import Recorder, SolverRecord
 
 Values = Mapping[str, Array]
 Indices = NDArray[np.int_]
@@ -21,21 +21,13 @@ Blocks = list[list[Any]]
 """The lower triangle of a symmetric matrix, block by block; None is a block of zeros."""
 
 SOLVER = "CLARABEL"
-OPTIONS = {"CLARABEL": {"max_threads": 1, "chordal_decomposition_enable": False}}
+OPTIONS: dict[str, Any] = {"CLARABEL": {"max_threads": 1, "chordal_decomposition_enable": False}}
 # How far inside each inequality the solver is asked to stay; the next is tried if the check fails.
 SLACKS = (1e-7, 1e-6, 1e-4, 1e-2)
 # The least margin that counts, far above the rounding of eigenvalues at a unit diagonal.
 LEAST_MARGIN = 1e-11
 # The solver starts with this many vertices; each round may double them, the most violated first.
 FIRST_VERTICES = 16
-_STATUS = {
-    "optimal": "optimal",
-    "optimal_inaccurate": "inaccurate",
-    "infeasible": "infeasible",
-    "infeasible_inaccurate": "infeasible",
-    "unbounded": "unbounded",
-    "user_limit": "limit",
-}
 
 
 @dataclass(frozen=True)
@@ -107,9 +99,7 @@ def margins_of(blocks: Blocks) -> Array:
     return -largest.ravel().astype(float)
 
 
-def solve_lmis(
-    problem: Lmis, records: list[SolverRecord], first: Iterable[int] = ()
-) -> Solution | None:
+def solve_lmis(problem: Lmis, record: Recorder, first: Iterable[int] = ()) -> Solution | None:
     """A point that meets every inequality at every vertex by its eigenvalues, or None.
 
     The solver sees the ``first`` vertices and a few more, then those that its answer violates.
@@ -139,7 +129,7 @@ def solve_lmis(
     while slacks:
         numbers, figures = _solve(costs[1:] - costs[0], stacks(), slacks[0], guide)
         if numbers is None or not np.isfinite(numbers).all():
-            records.append(SolverRecord(problem.purpose, "SDP", **figures, residual=None))
+            record(SolverRecord(problem.purpose, "SDP", **figures, residual=None))
             break
         values = values_of(numbers[None])
         common = {name: margins_of(blocks) for name, blocks in problem.common(values).items()}
@@ -154,7 +144,7 @@ def solve_lmis(
             grown |= bool(missed)
         if least < LEAST_MARGIN and not grown:
             figures["status"], slacks, guide = "inaccurate", slacks[1:], numbers
-        records.append(SolverRecord(problem.purpose, "SDP", **figures, residual=max(-least, 0.0)))
+        record(SolverRecord(problem.purpose, "SDP", **figures, residual=max(-least, 0.0)))
         if least >= LEAST_MARGIN:
             return Solution({name: value[0] for name, value in values.items()}, margins)
     return None
@@ -183,18 +173,13 @@ def _solve(
         constraints.append(cp.PSD(cp.reshape(slopes @ z + room.ravel(), room.shape, order="C")))
         count += len(room)
     program = cp.Problem(cp.Minimize(costs / (abs(costs).max() or 1.0) @ z), constraints)
-    try:
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore")
-            program.solve(SOLVER, canon_backend="SCIPY", **OPTIONS.get(SOLVER, {}))
-        status, steps = _STATUS.get(program.status, "failed"), program.solver_stats.num_iters
-    except cp.SolverError:
-        status, steps = "failed", 0
+    options = {"canon_backend": "SCIPY"} | OPTIONS.get(SOLVER, {})
+    status, steps = solve_with_cvxpy(program, SOLVER, options)
     return z.value, {
         "solver": SOLVER.title(),
         "status": status,
         "variables": len(costs),
         "constraints": count,
-        "iterations": steps or 0,
+        "iterations": steps,
         "seconds": time.perf_counter() - began,
     }

@@ -3,16 +3,15 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
-from ftcopt.arrays import Array
+from ftcopt.arrays import Array, unscaled_form
 from ftcopt.solvers.optimise.sdp import Blocks, Indices, Lmis, Unknown, Values, solve_lmis, trace
 from ftcopt.solvers.optimise.sdp_norms import h2_norm, l2_gain
-from ftcopt.solvers.record import SolverRecord
-
-Records = list[SolverRecord]
+from ftcopt.solvers.record import Recorder
 
 
 @dataclass(frozen=True)
@@ -29,11 +28,6 @@ class Region:
             found["pole radius"] = [[-X], [W / self.radius, -X]]
         return found
 
-    def holds(self, closed: Array) -> bool:
-        """Whether the poles of every one of these matrices lie inside."""
-        poles = np.linalg.eigvals(closed)
-        return bool(poles.real.max() < -self.decay and abs(poles).max() < (self.radius or np.inf))
-
 
 @dataclass(frozen=True)
 class Certified:
@@ -48,16 +42,49 @@ class Certified:
     closed: Array
     bound: float
     attained: float
-    margins: dict[str, float] = field(default_factory=dict)
+    margins: dict[str, float]
+    region: Region = Region()
 
+    @property
+    def slowest_pole(self) -> float:
+        """The largest real part of a pole at a vertex."""
+        return float(np.linalg.eigvals(self.closed).real.max())
 
-def _checked(found: Certified, region: Region) -> Certified | None:
-    """Test the gain itself: the LMIs were checked on its product with the Lyapunov matrix."""
-    root = np.linalg.cholesky(found.P).T
-    turned = root @ found.closed @ np.linalg.inv(root)
-    rate = -np.linalg.eigvalsh(turned + turned.mT).max() / 2
-    sound = rate > region.decay * (1 - 1e-9) and found.attained <= found.bound * (1 + 1e-7)
-    return found if sound and region.holds(found.closed) else None
+    @property
+    def fastest_pole(self) -> float:
+        """The largest size of a pole at a vertex."""
+        return float(abs(np.linalg.eigvals(self.closed)).max())
+
+    def checked(self) -> Certified | None:
+        """Itself, if the gain passes: the LMIs held only its product with P or P's inverse."""
+        root, decay = np.linalg.cholesky(self.P).T, self.region.decay
+        turned = root @ self.closed @ np.linalg.inv(root)
+        rate = -np.linalg.eigvalsh(turned + turned.mT).max() / 2
+        sound = rate > decay * (1 - 1e-9) and self.attained <= self.bound * (1 + 1e-7)
+        inside = self.slowest_pole < -decay and self.fastest_pole < (self.region.radius or np.inf)
+        return self if sound and inside else None
+
+    def unscaled(self, to_plant: Array, scales: Array, rate: float, norm: float = 1.0) -> Certified:
+        """In the plant's units, for an e with these ``scales``; ``closed`` stays scaled in e.
+
+        ``to_plant`` multiplies the gain, ``rate`` the poles, and ``norm`` the bound.
+        """
+        region = Region(self.region.decay * rate, self.region.radius and self.region.radius * rate)
+        matrices = self.gain * to_plant, unscaled_form(self.P, scales), self.closed * rate
+        return Certified(*matrices, self.bound * norm, self.attained * norm, self.margins, region)
+
+    def to_json(self, gain: str, bound: str) -> dict[str, Any]:
+        """As it is stored, with these keys for the gain and the bound."""
+        return {
+            gain: self.gain,
+            "P": self.P,
+            "decay_rate": self.region.decay,
+            "pole_radius": self.region.radius,
+            "slowest_pole": self.slowest_pole,
+            bound: self.bound,
+            f"{bound}_at_vertices": self.attained,
+            "margins": self.margins,
+        }
 
 
 def _root(weight: Array) -> Array:
@@ -65,12 +92,18 @@ def _root(weight: Array) -> Array:
     return (vectors * np.sqrt(np.maximum(values, 0))).T
 
 
-def _bound_from(P: Array, closed: Array, push: Array, error: Array) -> float:
+def unit_root(Q: Array) -> Array:
+    """Z with Z'Z a multiple of Q. Its least singular value is 1, so X is near 1 in any units."""
+    root = np.linalg.cholesky(Q).T
+    return root / np.linalg.norm(root, -2)
+
+
+def _bound_from(P: Array, closed: Array, Z: Array) -> float:
     """A γ for which some multiple of P meets the bounded real inequality at every vertex."""
-    fall, weight = -(P @ closed + closed.mT @ P), error.T @ error
+    fall, weight = -(P @ closed + closed.mT @ P), Z.T @ Z
     factor = 2 * np.linalg.eigvals(np.linalg.solve(fall, weight)).real.max()
-    entry = factor * P @ push
-    squares = np.linalg.eigvalsh(entry.T @ np.linalg.solve(factor * fall - weight, entry))
+    side = factor * P @ np.linalg.inv(Z)
+    squares = np.linalg.eigvalsh(side.T @ np.linalg.solve(factor * fall - weight, side))
     return float(np.sqrt(squares.max()))
 
 
@@ -78,34 +111,27 @@ def feedback_gain(
     A: Array,
     B: Array,
     region: Region,
-    records: Records,
-    *,
-    push: Array,
-    error: Array,
-    cost: tuple[Array, Array] | None = None,
+    record: Recorder,
+    Q: Array,
+    R: Array | None = None,
     K: Array | None = None,
 ) -> Certified | None:
-    """One K for e' = (A - B K) e + push δ, with a bound γ on the L2 gain from δ to ``error`` e.
+    """One K for e' = (A - B K) e + δ, with a bound γ on the L2 gain from δ to e, both weighed by Q.
 
-    With W = A X - B K X, it minimises γ subject to [[W + W', push, X error'], [., -γ² I, 0],
-    [., 0, -I]] < 0. Given ``cost`` = (Q, R), it minimises a bound on the integral of e'Qe + u'Ru
-    instead, and then finds the γ of that K. Given ``K``, it only certifies it.
+    With W = A X - B K X and Z'Z = Q, it minimises γ subject to [[W + W', Z⁻¹, X Z'], [., -γ² I, 0],
+    [., 0, -I]] < 0. Given ``R``, it minimises a bound on the integral of e'Qe + u'Ru instead, and
+    then finds the γ of that K. Given ``K``, it only certifies it.
     """
-    (count, n, m), eye = B.shape, np.eye(B.shape[1])
-    # Weights of unit size keep X near 1 in any units; γ is scaled back below.
-    sizes = np.linalg.norm(push, 2), np.linalg.norm(error, -2)
-    G, Z = push / sizes[0], error / sizes[1]
-    quadratic = cost is not None and K is None
-    if cost is not None and quadratic:
-        Z, U = (_root(weight / np.diag(cost[0]).min()) for weight in cost)
-
+    (count, n, m), eye, Z = B.shape, np.eye(B.shape[1]), unit_root(Q)
+    G, quadratic = np.linalg.inv(Z), R is not None and K is None
+    roots = [_root(weight / np.diag(Q).min()) for weight in (Q, R) if weight is not None]
     name = "cost" if quadratic else "L2 gain"
 
     # M stands for the terms that all vertices share, which keeps each vertex's LMI small.
     def common(v: Values) -> dict[str, Blocks]:
         X, M, S = v["X"], v["M"], v["S"]
         if quadratic:
-            shared: Blocks = [[-M], [Z @ X, -eye], [U @ v["Y"], None, -np.eye(m)]]
+            shared: Blocks = [[-M], [roots[0] @ X, -eye], [roots[1] @ v["Y"], None, -np.eye(m)]]
             return {"Lyapunov matrix": [[-S], [eye, -X]], "cost, shared terms": shared}
         shared = [[-M], [G.T, -S * eye], [Z @ X, None, -eye]]
         return {"Lyapunov matrix": [[-X]], "L2 gain, shared terms": shared}
@@ -118,7 +144,7 @@ def feedback_gain(
     unknowns |= {"Y": Unknown(m, n)} if K is None else {}
     purpose = "tracking gain" if K is None else "L2 gain of the tracking error"
     solution = solve_lmis(
-        Lmis(purpose, unknowns, common, at, count, lambda v: trace(v["S"])), records
+        Lmis(purpose, unknowns, common, at, count, lambda v: trace(v["S"])), record
     )
     if solution is None:
         return None
@@ -126,13 +152,13 @@ def feedback_gain(
     gain = solution.values["Y"][0] @ P if K is None else K
     closed = A - B @ gain
     if not quadratic:
-        bound = float(np.sqrt(solution.values["S"].item()) * sizes[0] * sizes[1])
-    elif sharper := feedback_gain(A, B, region, records, push=push, error=error, K=gain):
+        bound = float(np.sqrt(solution.values["S"].item()))
+    elif sharper := feedback_gain(A, B, region, record, Q, K=gain):
         return sharper
     else:
-        bound = _bound_from(P, closed, push, error)
-    attained = l2_gain(closed, push, error)
-    return _checked(Certified(gain, P, closed, bound, attained, solution.margins), region)
+        bound = _bound_from(P, closed, Z)
+    attained = l2_gain(closed, G, Z)
+    return Certified(gain, P, closed, bound, attained, solution.margins, region).checked()
 
 
 def observer_gain(
@@ -140,7 +166,7 @@ def observer_gain(
     C: Array,
     schedule: Sequence[int],
     region: Region,
-    records: Records,
+    record: Recorder,
     *,
     drift: Array,
     error: Array,
@@ -177,66 +203,10 @@ def observer_gain(
     unknowns = {"P": Unknown(n), "S": Unknown(p, copies=gains)}
     unknowns |= {"Y": Unknown(n, p, gains)} if H is None else {}
     problem = Lmis("observer", unknowns, common, at, count, objective)
-    if (solution := solve_lmis(problem, records, map(list(schedule).index, range(gains)))) is None:
+    if (solution := solve_lmis(problem, record, map(list(schedule).index, range(gains)))) is None:
         return None
     P = solution.values["P"][0]
     gain = np.linalg.solve(P, solution.values["Y"]) if H is None else H
     closed, bound = A - gain[numbers] @ C, float(size * trace(solution.values["S"]).max() ** 0.5)
     attained = h2_norm(closed, gain[numbers] + direct, error)
-    return _checked(Certified(gain, P, closed, bound, attained, solution.margins), region)
-
-
-def joint_gains(
-    A: Array,
-    B: Array,
-    C: Array,
-    schedule: Sequence[int],
-    multiplier: float,
-    records: Records,
-    *,
-    push: Array,
-    error: Array,
-) -> tuple[Certified, Array] | None:
-    """K, and the H numbered in ``schedule``, by Theorem 1 of Ortiz-Torres et al. (2020) at one λ.
-
-    Each input has an additive fault, and ``C`` is one matrix. K and C are common to all vertices,
-    so the theorem's cross terms follow from the diagonal ones and are left out.
-    """
-    (count, n, m), numbers, gains = B.shape, np.array(schedule), max(schedule) + 1
-    sizes = np.linalg.norm(push, 2), np.linalg.norm(error, -2)
-    G, Z, eye = push / sizes[0], error / sizes[1], np.eye(n)
-    wide_A = np.pad(np.concatenate([A, B], axis=2), ((0, 0), (0, m), (0, 0)))
-    wide_C = np.pad(C, ((0, 0), (0, m)))
-    upper, lower = np.eye(n + m)[:n], np.eye(n + m)[n:]
-
-    def at(v: Values, i: Indices) -> dict[str, Blocks]:
-        X = upper.T @ v["X1"] @ upper + lower.T @ v["X2"] @ lower
-        M = v["K"] @ upper + v["X2"] @ lower
-        W = A[i] @ v["X1"] - B[i] @ v["K"]
-        V = v["P"] @ wide_A[i] - v["H"][:, numbers[i]] @ wide_C
-        # The second and third rows and columns are divided by sqrt(λ); P absorbs what is left.
-        return {
-            "Theorem 1": [
-                [W + W.mT],
-                [-(B[i] @ M).mT / multiplier**0.5, -2 * X],
-                [None, np.eye(n + m), V + V.mT],
-                [G.T, None, None, -v["S"] * eye],
-                [Z @ v["X1"], None, None, None, -eye],
-            ]
-        }
-
-    def common(v: Values) -> dict[str, Blocks]:
-        return {"Lyapunov matrix of the observer": [[-v["P"]]]}
-
-    unknowns = {"X1": Unknown(n), "X2": Unknown(m), "P": Unknown(n + m), "S": Unknown(1)}
-    unknowns |= {"K": Unknown(m, n), "H": Unknown(n + m, len(C), gains)}
-    problem = Lmis("Theorem 1", unknowns, common, at, count, lambda v: v["S"])
-    if (solution := solve_lmis(problem, records, map(list(schedule).index, range(gains)))) is None:
-        return None
-    values = solution.values
-    P = np.linalg.inv(values["X1"][0])
-    K, H = values["K"][0] @ P, np.linalg.solve(values["P"], values["H"]).astype(float)
-    closed, bound = A - B @ K, float(np.sqrt(values["S"].item()) * sizes[0] * sizes[1])
-    found = Certified(K, P, closed, bound, l2_gain(closed, push, error), solution.margins)
-    watching = Certified(H, values["P"][0], wide_A - H[numbers] @ wide_C, 0.0, 0.0)
-    return (found, H) if _checked(found, Region()) and _checked(watching, Region()) else None
+    return Certified(gain, P, closed, bound, attained, solution.margins, region).checked()

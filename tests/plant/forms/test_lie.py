@@ -6,7 +6,7 @@ from ftcopt import DesignError, InputError, Study
 from ftcopt.plant import Plant
 from ftcopt.plant.exchange.text import as_text
 from ftcopt.plant.expression import parse
-from ftcopt.plant.forms.lie import affine_fields, normal_form, relative_degree
+from ftcopt.plant.forms.lie import affine_fields, normal_form
 
 
 def plant_of(**equations):
@@ -44,7 +44,7 @@ def test_the_quadruple_tank_has_the_zeros_of_its_characteristic_equation():
 
 def test_terms_that_cancel_do_not_count():
     plant = plant_of(a="-a + c + u", b="-2 * b + u", c="-c + u + (u + 1)^2 - u^2 - 1")
-    assert relative_degree(plant, "a - b", ["u"]) == 2
+    assert normal_form(plant, ["a - b"], ["u"]).degrees == (2,)
 
 
 @pytest.mark.parametrize("term", ["u^3", "abs(u)", "min(u, 0.9)"])
@@ -56,7 +56,7 @@ def test_a_plant_that_is_not_affine_is_refused(term):
 @pytest.mark.parametrize(("rate", "cause"), [("-a + b * u", "not at the"), ("-a", "never reaches")])
 def test_an_undefined_relative_degree_is_refused(rate, cause):
     with pytest.raises(InputError, match=f"relative degree of a is undefined.*{cause}"):
-        relative_degree(plant_of(a=rate, b="-b + u"), "a", ["u"])
+        normal_form(plant_of(a=rate, b="-b + u"), ["a"], ["u"])
 
 
 @pytest.mark.parametrize(

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 from ftcopt.solvers.optimise.feasible_directions import feasible_directions
-from ftcopt.solvers.optimise.qp import solve_qp
+from tests.solvers.optimise.daqp import solve_qp
 
 
 def test_known_answer_and_the_sign_of_its_multiplier():
@@ -29,9 +29,9 @@ def test_agrees_with_daqp_on_random_polytopes(seed):
         sizes = 10.0 ** rng.integers(-6, 6, m)
         found = feasible_directions(H, E, A * sizes[:, None], b * sizes, np.zeros(n))
         other = solve_qp(H, E, A, uba=b)
-        assert found.record.status == other.record.status == "optimal"
-        assert found.x == pytest.approx(other.x, abs=1e-8)
-        assert -found.multipliers * sizes == pytest.approx(other.lam_a, abs=1e-6)
+        assert found.record.status == other["status"] == "optimal"
+        assert found.x == pytest.approx(other["x"], abs=1e-8)
+        assert -found.multipliers * sizes == pytest.approx(other["lam_a"], abs=1e-6)
 
 
 def test_repeated_opposite_and_open_rows():

@@ -2,14 +2,15 @@ import casadi as ca
 import numpy as np
 import pytest
 
-from ftcopt.solvers.optimise.qp import OPTIMAL, _verdict, qp_function, solve_qp
+from ftcopt.solvers.optimise.qp import OPTIMAL, _verdict, qp_function
+from tests.solvers.optimise.daqp import solve_qp
 
 
 def test_known_answer():
     found = solve_qp(2 * np.eye(2), [-2, -5], [[1, 1]], uba=1)
-    assert found.x == pytest.approx([-0.25, 1.25])
-    assert found.lam_a == pytest.approx([2.5])
-    assert found.record.status == "optimal" and found.record.residual < 1e-12
+    assert found["x"] == pytest.approx([-0.25, 1.25])
+    assert found["lam_a"] == pytest.approx([2.5])
+    assert found["status"] == "optimal" and found["residual"] < 1e-12
 
 
 @pytest.mark.parametrize(
@@ -23,7 +24,7 @@ def test_known_answer():
 )
 def test_bad_data_give_a_status_and_no_output(changes, status, capfd):
     given = {"H": 2 * np.eye(2), "g": [-2, -5], "A": [[1, 1]], "uba": 1} | changes
-    assert solve_qp(**given).record.status == status
+    assert solve_qp(**given)["status"] == status
     assert capfd.readouterr() == ("", "")
 
 

@@ -15,7 +15,7 @@ DOUBLE = np.array([[[0.0, 1], [0, 0]]])
 
 def certify(A, records):
     B = np.zeros((len(A), 2, 1))
-    return feedback_gain(A, B, Region(), records, push=EYE, error=EYE, K=np.zeros((1, 2)))
+    return feedback_gain(A, B, Region(), records.append, EYE, K=np.zeros((1, 2)))
 
 
 @pytest.mark.parametrize("solver", ["CLARABEL", "SCS"])
@@ -52,18 +52,18 @@ def test_vertices_that_the_solver_was_not_shown_at_first_still_bind():
         lambda v: v["t"],
     )
     records = []
-    assert 1 < solve_lmis(problem, records).values["t"].item() < 1.0001
+    assert 1 < solve_lmis(problem, records.append).values["t"].item() < 1.0001
     assert len(records) > 1 and records[-1].constraints < 100
 
 
 def test_one_vertex_gives_the_regulator_and_the_kalman_filter():
     B, C = np.array([[[0.0], [1]]]), np.array([[[1.0, 0]]])
-    found = feedback_gain(DOUBLE, B, Region(), [], push=EYE, error=EYE, cost=(EYE, np.eye(1)))
+    found = feedback_gain(DOUBLE, B, Region(), [].append, EYE, np.eye(1))
     assert found.gain == pytest.approx(np.array([[1, 3**0.5]]), rel=1e-3)
     assert found.attained <= found.bound <= 1.001 * found.attained
     drift = np.diag([0.3, 2.0])
     found = observer_gain(
-        DOUBLE, C, [0], Region(), [], drift=drift, error=EYE, direct=np.zeros((2, 1))
+        DOUBLE, C, [0], Region(), [].append, drift=drift, error=EYE, direct=np.zeros((2, 1))
     )
     kalman = solve_continuous_are(DOUBLE[0].T, C[0].T, drift**2, np.eye(1)) @ C[0].T
     assert found.gain[0] == pytest.approx(kalman, rel=1e-3)
@@ -71,7 +71,7 @@ def test_one_vertex_gives_the_regulator_and_the_kalman_filter():
 
 def test_poles_lie_in_the_region_between_the_vertices_too():
     A, B = np.array([[[0, 1], [k, 0]] for k in (-2.0, 3.0)]), np.array([[[0], [1]], [[0], [1.3]]])
-    found = feedback_gain(A, B, Region(1, 12), [], push=EYE, error=EYE)
+    found = feedback_gain(A, B, Region(1, 12), [].append, EYE)
     for share in np.linspace(0, 1, 11):
         poles = np.linalg.eigvals(np.tensordot([share, 1 - share], A - B @ found.gain, 1))
         assert poles.real.max() < -1 and abs(poles).max() < 12
@@ -97,7 +97,5 @@ def test_gamma_is_still_bounded_when_its_own_solve_fails(monkeypatch):
     monkeypatch.setattr(sdp_design, "solve_lmis", only_the_gain)
     one = np.eye(1)
     # x' = u with unit weights has K = 1, so the gain from δ is 1 / (s + 1).
-    found = feedback_gain(
-        0 * one[None], one[None], Region(), [], push=one, error=one, cost=(one, one)
-    )
+    found = feedback_gain(0 * one[None], one[None], Region(), [].append, one, one)
     assert found.bound == pytest.approx(1, rel=1e-3)

@@ -13,9 +13,9 @@ import numpy as np
 
 from ftcopt.arrays import Array
 from ftcopt.errors import DesignError, InputError
-from ftcopt.plant.forms.qlpv.terms import Sum, Terms, added, names_in
+from ftcopt.plant.forms.qlpv.terms import Sum, TermTable, added, names_in
 from ftcopt.solvers.interval.branch import enclose_range
-from ftcopt.solvers.record import SolverRecord
+from ftcopt.solvers.record import Recorder
 
 MAX_PREMISES = 12
 Box = Mapping[str, Sequence[float]]
@@ -25,7 +25,7 @@ Box = Mapping[str, Sequence[float]]
 class Premise:
     """A scheduling variable. ``unmeasured`` names the unknown variables that it depends on.
 
-    ``stated`` is a sector that the user gave, which stands in for the range over the box.
+    ``stated`` is a sector that the user gave, which replaces the range over the box.
     """
 
     name: str
@@ -40,7 +40,7 @@ class Premise:
 class Polytope:
     """M = ``constant`` + sum of premise j * ``slopes[j]``, with each premise in its sector."""
 
-    terms: Terms
+    terms: TermTable
     premises: list[Premise]
     constant: Array
     slopes: Array
@@ -52,14 +52,10 @@ class Polytope:
         return ca.vertcat(ca.SX(0, 1), *(premise.value for premise in self.premises))
 
     @property
-    def corners(self) -> Array:
-        """The premises at each vertex: the first changes slowest, and low comes before high."""
-        return np.array(list(itertools.product(*self.sectors)), dtype=float)
-
-    @property
     def vertices(self) -> Array:
-        """The matrix at each vertex."""
-        return self.constant + np.tensordot(self.corners, self.slopes, 1)
+        """The matrix at each vertex: the first premise changes slowest, low before high."""
+        corners = np.array(list(itertools.product(*self.sectors)), dtype=float)
+        return self.constant + np.tensordot(corners, self.slopes, 1)
 
     def at(self, premises: ca.SX) -> ca.SX:
         """The matrix at these values of the premises."""
@@ -70,11 +66,11 @@ class Polytope:
         """Itself, with sectors that were found before."""
         return replace(self, sectors=np.reshape(sectors, (-1, 2)))
 
-    def over(self, box: Box, records: list[SolverRecord]) -> Polytope:
+    def over(self, box: Box, record: Recorder) -> Polytope:
         """Itself, with sectors that hold everywhere in the box."""
-        return self.within([p.stated or self._range(p, box, records) for p in self.premises])
+        return self.within([p.stated or self._range(p, box, record) for p in self.premises])
 
-    def _range(self, premise: Premise, box: Box, records: list[SolverRecord]) -> Array:
+    def _range(self, premise: Premise, box: Box, record: Recorder) -> Array:
         # A secant is 0/0 at its centre, but lies within the range of the slope that it averages.
         slopes, terms = self.terms.slopes, premise.terms
         secants = [key for key in terms if key and key[0][0] in slopes]
@@ -89,7 +85,7 @@ class Polytope:
             lower, upper = np.array([box[symbol.name()] for symbol in symbols]).T
             function = ca.Function("premise", symbols, [part])
             found = enclose_range(function, lower, upper, budget=4000, purpose="sector")
-            records.append(found.record)
+            record(found.record)
             total += [found.lower[0], found.upper[0]]
         if not np.isfinite(total).all():
             names = names_in(premise.value)
@@ -108,14 +104,15 @@ class Polytope:
             | {"unmeasured": p.unmeasured, "sector": "stated" if p.stated else "guaranteed"}
             for p, (low, high) in zip(self.premises, self.sectors, strict=True)
         ]
-        return {"premises": premises, "sectors": self.sectors} | {
-            "constant": self.constant,
-            "slopes": self.slopes,
-        }
+        matrices = {"constant": self.constant, "slopes": self.slopes}
+        return {"premises": premises, "sectors": self.sectors} | matrices
 
 
 def weights(premises: ca.SX, sectors: Array) -> ca.SX:
-    """The share of each vertex. Outside its sector a premise counts as lying on the edge."""
+    """The share of each vertex, by Eqs. 4 and 5 of Ortiz-Torres et al. (2020).
+
+    Outside its sector a premise counts as lying on the edge.
+    """
     shares = ca.SX(1)
     for value, (low, high) in zip(premises.elements(), sectors, strict=True):
         upper = ca.fmin(ca.fmax((value - low) / (high - low), 0), 1) if high > low else 0
@@ -146,7 +143,7 @@ class _Span:
 
 
 def decompose(
-    terms: Terms,
+    terms: TermTable,
     entries: Sequence[Sequence[Sum]],
     known: Collection[str],
     given: Sequence[Premise] = (),
@@ -198,7 +195,7 @@ def decompose(
     return Polytope(terms, [premises[j] for j in used], constant, slopes)
 
 
-def expanded(terms: Terms, matrix: ca.SX) -> list[list[Sum]]:
+def expanded(terms: TermTable, matrix: ca.SX) -> list[list[Sum]]:
     """Each entry of a matrix as a sum of monomials."""
     rows, columns = matrix.shape
     return [[terms.expand(matrix[i, j]) for j in range(columns)] for i in range(rows)]

@@ -39,9 +39,20 @@ class Pairs:
         for i in range(0, len(self.A), max(len(self.A) // _MOST_VERTICES, 1)):
             yield from ((pole, i) for pole in unreachable_poles(self.A[i], self.B[i]))
 
-    def ceiling(self) -> float:
-        """The decay rate that the fixed modes leave possible."""
-        return min((-pole.real for pole, _ in self.fixed_modes()), default=np.inf)
+    def regions(
+        self, decay: float | None, radius: float | None, default: float | None, slowest: float
+    ) -> list[Region]:
+        """The scaled regions to try in turn, for the user's ``decay`` and ``radius``.
+
+        ``default`` is the scaled radius to fall back on; None for a gain from elsewhere, which need
+        only meet what the user asks. ``slowest`` is the plant's longest time constant.
+        """
+        radius = radius / self.rate if radius else default
+        if decay is not None or default is None:
+            return [Region((decay or 0.0) / self.rate, radius)]
+        fixed = (-pole.real for pole, _ in self.fixed_modes())
+        most = max(min(1 / (slowest * self.rate), 1.0, radius or np.inf, *fixed), 0.0)
+        return [Region(most * share, radius) for share in (0.5, 0.05)]
 
     def obstacle(self, region: Region) -> DesignError | None:
         """The error for a fixed mode outside the region, if there is one."""
@@ -64,14 +75,11 @@ class Pairs:
         return None
 
 
-class Problem(Protocol):
+class BoxProblem(Protocol):
     """A design over one box, in scaled units."""
 
-    @property
-    def pairs(self) -> Pairs: ...
-
-    def regions(self) -> list[Region]:
-        """The regions to try in turn: one if the user gave it."""
+    pairs: Pairs
+    regions: list[Region]
 
     def solve(self, region: Region) -> Certified | None: ...
 
@@ -79,12 +87,20 @@ class Problem(Protocol):
         """A reason of its own for having no solution."""
 
 
-Posed = TypeVar("Posed", bound=Problem)
+Posed = TypeVar("Posed", bound=BoxProblem)
 
 
-def search(pose: Callable[[float], Posed]) -> tuple[Posed, Region, Certified]:
+def search(pose: Callable[[float], Posed]) -> tuple[Posed, Certified]:
     """Solve ``pose(reach)`` for a wide reach and a good region, or say why none can be solved."""
-    problems: list[Posed] = []
+    for problem, region in _attempts(pose):
+        if not problem.pairs.obstacle(region) and (found := problem.solve(region)):
+            return problem, found
+    raise _cause(problem, region)
+
+
+def _attempts(pose: Callable[[float], Posed]) -> Iterable[tuple[Posed, Region]]:
+    last: Posed | None = None
+    slower: list[tuple[Posed, Region]] = []
     for reach in REACHES:
         try:
             problem = pose(reach)
@@ -92,31 +108,19 @@ def search(pose: Callable[[float], Posed]) -> tuple[Posed, Region, Certified]:
             if reach == REACHES[-1]:
                 raise
             continue
-        if problems and _same(problems[-1].pairs, problem.pairs):
+        if last and _same(last.pairs, problem.pairs):
             break
         # The slower regions of a box come only after the best region of the next smaller one.
-        wider = [(earlier, region) for earlier in problems[-1:] for region in earlier.regions()[1:]]
-        problems.append(problem)
-        if found := _first_solved([(problem, problem.regions()[0]), *wider]):
-            return found
-    last = problems[-1]
-    if found := _first_solved([(last, region) for region in last.regions()[1:]]):
-        return found
-    raise _cause(last, last.regions()[-1])
-
-
-def _first_solved(attempts: list[tuple[Posed, Region]]) -> tuple[Posed, Region, Certified] | None:
-    for problem, region in attempts:
-        if not problem.pairs.obstacle(region) and (found := problem.solve(region)):
-            return problem, region, found
-    return None
+        yield from [(problem, problem.regions[0]), *slower]
+        last, slower = problem, [(problem, region) for region in problem.regions[1:]]
+    yield from slower
 
 
 def _same(first: Pairs, second: Pairs) -> bool:
     return np.array_equal(first.A, second.A) and np.array_equal(first.B, second.B)
 
 
-def _cause(problem: Problem, region: Region) -> DesignError:
+def _cause(problem: BoxProblem, region: Region) -> DesignError:
     if error := problem.pairs.obstacle(region) or problem.cause(region):
         return error
     rate = problem.pairs.rate

@@ -1,4 +1,7 @@
-"""The quasi-LPV form x' = A(ζ) x + B(ζ) u + a(ζ) of a plant, by sector nonlinearity."""
+"""The quasi-LPV form x' = A(ζ) x + B(ζ) u + a(ζ) of a plant, by sector nonlinearity.
+
+Ortiz-Torres et al. (2020), Eqs. 1-5. The paper factors its equations by hand; here that is derived.
+"""
 
 from __future__ import annotations
 
@@ -12,7 +15,7 @@ from pydantic import Field, model_validator
 from ftcopt.errors import InputError, located, unknown
 from ftcopt.plant.expression import parse
 from ftcopt.plant.forms.qlpv.polytope import Box, Polytope, Premise, decompose, expanded, weights
-from ftcopt.plant.forms.qlpv.terms import Monomial, Sum, Terms, added, names_in, times
+from ftcopt.plant.forms.qlpv.terms import Monomial, Sum, TermTable, added, names_in, times
 from ftcopt.plant.model import Plant
 from ftcopt.settings import Formula, Number, Range, Settings, check_order
 
@@ -23,7 +26,7 @@ REACH = 0.5
 
 
 class PremiseTable(Settings):
-    """A premise of the user's choice. A bare expression stands for the table with that value."""
+    """A premise of your choice. An expression alone is short for `{ value = "EXPRESSION" }`."""
 
     value: Formula
     """An expression of the states and inputs."""
@@ -52,7 +55,8 @@ class FormSettings(Settings):
     """The range of each state, input or estimated fault that the design must cover. Default: half
     a scale either side of the operating point, or less if that has no solution."""
     premises: dict[str, PremiseTable] = Field(default_factory=dict)
-    """Scheduling variables by name. Default: few, and measured ones where the equations allow."""
+    """The nonlinear terms that the matrices of the form vary with, by name. Default: they are
+    derived from the equations, few in number and measured where possible."""
     A: list[list[Formula]] | None = None
     """Your own factorisation x' = A x + B u + a, as expressions that may use the premises. It is
     checked against the equations. Default: derived from them."""
@@ -114,7 +118,7 @@ def sector_form(
     ``known`` are the variables whose values are at hand: by default the inputs, and the states
     that a sensor reads.
     """
-    settings, terms = settings or FormSettings(), Terms()
+    settings, terms = settings or FormSettings(), TermTable()
     known = {*plant.direct, *plant.inputs} if known is None else known
     given = []
     for name, table in settings.premises.items():
@@ -162,13 +166,13 @@ class _Factoring:
     """Takes a variable out of each term of the equations."""
 
     def __init__(
-        self, plant: Plant, terms: Terms, known: Collection[str], given: list[Premise]
+        self, plant: Plant, terms: TermTable, known: Collection[str], given: list[Premise]
     ) -> None:
         self.plant, self.terms, self.known = plant, terms, known
         self.names = [*plant.states, *plant.inputs]
         self.rows = [terms.expand(rate) for rate in ca.vertsplit(rates_of(plant))]
         self.atoms = [terms.number(plant.terms[name]) for name in self.names]
-        self.wished = {key for premise in given for key in premise.terms}
+        self.preferred = {key for premise in given for key in premise.terms}
         self.monomials = list(dict.fromkeys(key for row in self.rows for key in row if key))
         self.offers = [rest for key in self.monomials for _, rest in self._choices(key)]
 
@@ -196,7 +200,7 @@ class _Factoring:
             column, rest = choice
             missing = set(names_in(self.terms.value({rest: 1.0}))).difference(self.known)
             is_state = column < len(self.plant.states)
-            return rest not in self.wished, len(missing), -self.offers.count(rest), is_state
+            return rest not in self.preferred, len(missing), -self.offers.count(rest), is_state
 
         if choices := self._choices(key):
             return [(*min(choices, key=cost), 1.0)]
@@ -273,6 +277,6 @@ def slope_form(plant: Plant) -> Polytope:
     By the mean value theorem, the difference of any two motions within the box obeys a linear
     system whose matrix lies in this polytope.
     """
-    terms, jacobian = Terms(), ca.jacobian(rates_of(plant), ca.vertcat(plant.x, plant.u))
+    terms, jacobian = TermTable(), ca.jacobian(rates_of(plant), ca.vertcat(plant.x, plant.u))
     known = {*plant.direct, *plant.inputs}
     return decompose(terms, expanded(terms, jacobian), known, labels=labels_of(plant), prefix="σ")

@@ -42,7 +42,7 @@ def times(first: Monomial, second: Monomial) -> Monomial:
     return tuple(sorted(item for item in powers.items() if item[1]))
 
 
-class Terms:
+class TermTable:
     """Expands expressions. Nodes that are built alike are one atom, wherever they occur."""
 
     def __init__(self) -> None:
@@ -158,17 +158,15 @@ class Terms:
             seen.add(number)
             terms, node = self._sums[number], self.nodes[number]
             varying = {key: size for key, size in terms.items() if key}
-            if all(self.symbol_of(key) is not None for key in varying):
+            if all(self._is_symbol(key) for key in varying):
                 found += [varying] if varying else []
             else:
                 stack += [self.number(node.dep(i)) for i in range(node.n_dep())]
         return found
 
-    def symbol_of(self, monomial: Monomial) -> ca.SX | None:
-        """The symbol, if the monomial is no more than that."""
-        if len(monomial) == 1 and monomial[0][1] == 1 and self.nodes[monomial[0][0]].is_symbolic():
-            return self.nodes[monomial[0][0]]
-        return None
+    def _is_symbol(self, monomial: Monomial) -> bool:
+        (atom, power), *others = monomial
+        return not others and power == 1 and self.nodes[atom].is_symbolic()
 
 
 def names_in(value: ca.SX) -> list[str]:
@@ -178,7 +176,7 @@ def names_in(value: ca.SX) -> list[str]:
 
 def may_jump(values: Iterable[ca.SX]) -> bool:
     """Whether the expressions hold a comparison or a sign, at which they may be discontinuous."""
-    terms = Terms()
+    terms = TermTable()
     for value in values:
         terms.expand(value)
     return any(node.op() in _JUMPS for node in terms.nodes)

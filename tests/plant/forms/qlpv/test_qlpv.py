@@ -23,7 +23,7 @@ def plant_of(equations, **more):
 def form_of(plant, **table):
     settings = validated(FormSettings, table)
     box = operating_box(plant, settings.box)
-    return sector_form(plant, settings).over(box, []), box
+    return sector_form(plant, settings).over(box, [].append), box
 
 
 def assert_exact(plant, form, box):

@@ -73,9 +73,8 @@ class Accommodation(AccommodationSettings):
         return [joint["K"][joint["inputs"].index(name)] for name in inputs]
 
     def design(self, context: Context) -> dict[str, Any]:
-        settings = self.model_copy(
-            update={"box": self._box(context), "K": self._given_gain(context)}
-        )
+        inherited = {"box": self._box(context), "K": self._given_gain(context)}
+        settings = self.model_copy(update=inherited)
         design = design_tracking(settings, context.plant, self._polytope(context), context.record)
         context.show(*design_exhibits(context.plant, design))
         return design.to_json()

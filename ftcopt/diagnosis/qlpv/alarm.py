@@ -118,9 +118,7 @@ class Detector:
         levels = np.zeros(len(signals))
         if len(given) < len(signals):
             levels = np.max([level(*pair) for pair in zip(closed, H, strict=True)], axis=0)
-        return np.array(
-            [given.get(name, value) for name, value in zip(signals, levels, strict=True)]
-        )
+        return np.array([given.get(name, levels[k]) for k, name in enumerate(signals)])
 
     def _rivals(self, closed: Array, H: Array) -> list[list[str]]:
         """For each estimate, the other inputs and declared faults that could set off its alarm.
@@ -183,10 +181,8 @@ class Detector:
     def _describe(self, run: Run, k: int | None = None) -> str:
         sizes = run.get(self._seen)
         k = int(abs(sizes / self.thresholds).argmax()) if k is None else k
-        signal = self.model.channels[k].name
-        return (
-            f"{signal} is off by {sizes[k]:.4g} so far; the threshold is {self.thresholds[k]:.4g}"
-        )
+        signal, level = self.model.channels[k].name, self.thresholds[k]
+        return f"{signal} is off by {sizes[k]:.4g} so far; the threshold is {level:.4g}"
 
     def _isolated(self, k: int, run: Run) -> None:
         channel, name = self.model.channels[k], self.context.name

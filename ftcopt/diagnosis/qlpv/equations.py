@@ -16,7 +16,7 @@ unmeasured premise needs no further assumption.
 
 from __future__ import annotations
 
-from collections.abc import Collection, Sequence
+from collections.abc import Collection, Mapping, Sequence
 
 import casadi as ca
 import numpy as np
@@ -55,12 +55,7 @@ class Augmented:
         self.known = {*self.read, *sound, *(symbol.name() for symbol in self.commands.values())}
         self.symbols = column(plant.x, plant.u, *self.commands.values(), *self.free.values())
 
-        f, w = (
-            column(*(self.free.get(n, 0) for n in g)) for g in (plant.faults, plant.disturbances)
-        )
-        parameters = {name: value for name, value in self.free.items() if name in plant.parameters}
-        point = (plant.x, plant.u, f, w, parameters)
-        both = column(plant.derivative(*point), plant.measure(*point))
+        both = self.equations(plant.x, plant.u, self.free)
         self.slopes = ca.horzcat(
             ca.jacobian(both, plant.x), *(self._slope(both, c) for c in channels)
         )
@@ -69,12 +64,18 @@ class Augmented:
         self.affine = [not ca.symvar(row[:, : len(plant.states)]) for row in rows]
         """Whether each output is predicted from the estimates alone, and not from x~."""
 
+    def equations(self, x: ca.SX, u: ca.SX, values: Mapping[str, ca.SX]) -> ca.SX:
+        """x' and y, stacked, with these ``values`` of faults, disturbances and parameters."""
+        plant = self.plant
+        f, w = (column(*(values.get(n, 0) for n in g)) for g in (plant.faults, plant.disturbances))
+        point = (x, u, f, w, {n: value for n, value in values.items() if n in plant.parameters})
+        return column(plant.derivative(*point), plant.measure(*point))
+
     def _slope(self, both: ca.SX, channel: Suspect) -> ca.SX:
         plant = self.plant
         if channel.place == "sensor":
-            return ca.SX.eye(both.numel())[
-                :, len(plant.states) + plant.outputs.index(channel.target)
-            ]
+            row = len(plant.states) + plant.outputs.index(channel.target)
+            return ca.SX.eye(both.numel())[:, row]
         slope = ca.jacobian(both, plant.terms[channel.target])
         return slope * self.commands[channel.target] if channel.effect == "gain" else slope
 

@@ -49,7 +49,7 @@ def box_table(plant: Plant, box: Box) -> Table:
 def certificate_tables(bounds: Mapping[str, Certified]) -> list[Table]:
     """What is certified, by the name of each bound, and by how much each LMI holds."""
     first = next(iter(bounds.values()))
-    figures = [
+    figures: list[list[object]] = [
         ["decay rate", first.region.decay, -first.slowest_pole],
         ["pole radius", first.region.radius, first.fastest_pole],
         *([name, found.bound, found.attained] for name, found in bounds.items()),
@@ -220,6 +220,5 @@ def show_run(
         run.show(Chart(f"Estimates of {name}", panels))
     if weights:
         series = [Series(f"vertex {i + 1}", "t", f"{name}.weight.{i + 1}") for i in range(weights)]
-        run.show(
-            Chart("Scheduling weights", [Panel(time, "weight", series, y_range=(-0.02, 1.02))])
-        )
+        panel = Panel(time, "weight", series, y_range=(-0.02, 1.02))
+        run.show(Chart("Scheduling weights", [panel]))

@@ -95,7 +95,7 @@ def theorem_one(
     """
     (count, n, m), numbers, gains = B.shape, np.array(schedule), max(schedule) + 1
     Z, eye = unit_root(Q), np.eye(n)
-    G = np.linalg.inv(Z)
+    G = np.linalg.inv(Z).astype(float)
     wide_A = np.pad(np.concatenate([A, B], axis=2), ((0, 0), (0, m), (0, 0)))
     wide_C = np.pad(C, ((0, 0), (0, m)))
     upper, lower = np.eye(n + m)[:n], np.eye(n + m)[n:]

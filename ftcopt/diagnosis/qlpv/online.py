@@ -33,20 +33,17 @@ def connect_observer(
     told, start, steady = Estimates(context, loop), settings.start, plant.operating_point.values
     read = {s: (told.y[plant.outputs.index(o)] - b) / a for s, (o, a, b) in model.read.items()}
     # A reading may be missing, as in a gap of a log.
-    first = [
-        start.get(s, finite(read[s], steady[s]) if s in read else steady[s]) for s in plant.states
-    ]
+    guess = steady | {s: finite(reading, steady[s]) for s, reading in read.items()} | start
+    first = [guess[s] for s in plant.states]
     first += [start.get(c.name, c.nominal) - c.nominal for c in model.channels]
     z = loop.state(column(*first), model.scales)
     x = column(*(finite(read[s], z[i]) if s in read else z[i] for i, s in enumerate(plant.states)))
     # Each estimate is added to what is announced, so a known fault is not found again.
-    totals = {
-        c.name: told.signal(c.name, c.nominal) + z[n + k] for k, c in enumerate(model.channels)
-    }
+    announced = column(*(told.signal(c.name, c.nominal) for c in model.channels))
+    totals = dict(zip(model.names[n:], (announced + z[n:, :]).elements(), strict=True))
     rates, outputs, values = _predicted(model, told, x, z, totals, structure.box)
-    of_form, premises = ca.Function("premises", [model.symbols], [form.values, errors.values])(
-        values
-    )
+    evaluate = ca.Function("premises", [model.symbols], [form.values, errors.values])
+    of_form, premises = evaluate(values)
     clipped = ca.fmin(ca.fmax(premises, errors.sectors[:, 0]), errors.sectors[:, 1])
     gains = zip(structure.shares(premises).elements(), structure.H, strict=True)
     H = sum(share * ca.DM(gain) for share, gain in gains)
@@ -86,21 +83,13 @@ def _predicted(
     # What is found adds to what is announced. It is not clipped, or it would have no slope.
     gain, bias = (found("actuator", effect, plant.inputs) for effect in ("gain", "bias"))
     u = told.inputs(x) + delivered(plant, x, sent, gain, bias, unclipped=1)
-    f, w = (
-        column(*(totals.get(name, told.signal(name, 0)) for name in names))
-        for names in (plant.faults, plant.disturbances)
-    )
-    parameters = told.parameters | {k: v for k, v in totals.items() if k in plant.parameters}
-
-    def equations(states: ca.SX) -> ca.SX:
-        point = (states, u, f, w, parameters)
-        return column(plant.derivative(*point), plant.measure(*point))
+    values = {name: told.signal(name, 0) for name in plant.ranges} | told.parameters | totals
 
     # An estimate may stray to where the equations have no value, such as below an empty tank.
     low, high = np.array([box[name] for name in plant.states]).T
-    both = equations(x)
-    both = ca.if_else(not_finite(both), equations(ca.fmin(ca.fmax(x, low), high)), both)
-    outputs = ca.if_else(ca.DM(model.affine), plant.measure(z[:n], u, f, w, parameters), both[n:])
+    both, nearest = model.equations(x, u, values), ca.fmin(ca.fmax(x, low), high)
+    both = ca.if_else(not_finite(both), model.equations(nearest, u, values), both)
+    outputs = ca.if_else(ca.DM(model.affine), model.equations(z[:n], u, values)[n:], both[n:])
     outputs += found("sensor", "bias", plant.outputs)
     gained = [sent[plant.inputs.index(name)] for name in model.commands]
     return both[:n], outputs, column(x, u, *gained, *(totals[name] for name in model.free))

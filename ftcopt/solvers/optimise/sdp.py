@@ -163,9 +163,8 @@ def _solve(
     for stack in stacks:
         if guide is not None:
             diagonals = np.diagonal(stack, axis1=-2, axis2=-1)
-            sizes = abs(diagonals[0]) + np.tensordot(
-                abs(guide), abs(diagonals[1:] - diagonals[0]), 1
-            )
+            changes = abs(diagonals[1:] - diagonals[0])
+            sizes = abs(diagonals[0]) + np.tensordot(abs(guide), changes, 1)
             root = np.sqrt(np.maximum(sizes, 1e-9 * sizes.max()) + 1e-300)
             stack = stack / root[..., None] / root[..., None, :]
         slopes = sparse.csr_array((stack[0] - stack[1:]).reshape(len(costs), -1).T)

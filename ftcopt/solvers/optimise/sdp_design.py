@@ -87,11 +87,6 @@ class Certified:
         }
 
 
-def _root(weight: Array) -> Array:
-    values, vectors = np.linalg.eigh(weight)
-    return (vectors * np.sqrt(np.maximum(values, 0))).T
-
-
 def unit_root(Q: Array) -> Array:
     """Z with Z'Z a multiple of Q. Its least singular value is 1, so X is near 1 in any units."""
     root = np.linalg.cholesky(Q).T
@@ -123,8 +118,8 @@ def feedback_gain(
     then finds the γ of that K. Given ``K``, it only certifies it.
     """
     (count, n, m), eye, Z = B.shape, np.eye(B.shape[1]), unit_root(Q)
-    G, quadratic = np.linalg.inv(Z), R is not None and K is None
-    roots = [_root(weight / np.diag(Q).min()) for weight in (Q, R) if weight is not None]
+    G, quadratic = np.linalg.inv(Z).astype(float), R is not None and K is None
+    roots = [np.linalg.cholesky(M / np.diag(Q).min()).T for M in (Q, R) if M is not None]
     name = "cost" if quadratic else "L2 gain"
 
     # M stands for the terms that all vertices share, which keeps each vertex's LMI small.

@@ -99,7 +99,7 @@ def search(pose: Callable[[float], Posed]) -> tuple[Posed, Certified]:
 
 
 def _attempts(pose: Callable[[float], Posed]) -> Iterable[tuple[Posed, Region]]:
-    last: Posed | None = None
+    last: Pairs | None = None
     slower: list[tuple[Posed, Region]] = []
     for reach in REACHES:
         try:
@@ -108,16 +108,13 @@ def _attempts(pose: Callable[[float], Posed]) -> Iterable[tuple[Posed, Region]]:
             if reach == REACHES[-1]:
                 raise
             continue
-        if last and _same(last.pairs, problem.pairs):
+        pairs = problem.pairs
+        if last and np.array_equal(last.A, pairs.A) and np.array_equal(last.B, pairs.B):
             break
         # The slower regions of a box come only after the best region of the next smaller one.
         yield from [(problem, problem.regions[0]), *slower]
-        last, slower = problem, [(problem, region) for region in problem.regions[1:]]
+        last, slower = pairs, [(problem, region) for region in problem.regions[1:]]
     yield from slower
-
-
-def _same(first: Pairs, second: Pairs) -> bool:
-    return np.array_equal(first.A, second.A) and np.array_equal(first.B, second.B)
 
 
 def _cause(problem: BoxProblem, region: Region) -> DesignError:
@@ -130,9 +127,8 @@ def _cause(problem: BoxProblem, region: Region) -> DesignError:
             middle = (low + high) / 2
             solved = problem.solve(Region(middle, region.radius))
             low, high = (middle, high) if solved else (low, middle)
-        most = (
-            f"{low * rate:.3g} is" if low else f"ask for under {high * rate:.3g}, if any is to be"
-        )
+        low, high = low * rate, high * rate
+        most = f"{low:.3g} is" if low else f"ask for under {high:.3g}, if any is to be"
         return DesignError(
             f"{region.decay * rate:.4g} is out of reach with this box and pole_radius; {most} "
             "within reach",

@@ -78,10 +78,8 @@ def operating_box(plant: Plant, given: Mapping[str, Range], reach: float = REACH
     for name, (least, most) in plant.ranges.items():
         # With room to spare, since noise takes the estimate of an absent fault below zero.
         spare = 0.2 * scales[name]
-        box[name] = (
-            (min(least, 0) - spare) * reach / REACH,
-            (max(most, 0) + spare) * reach / REACH,
-        )
+        least, most = min(least, 0) - spare, max(most, 0) + spare
+        box[name] = (least * reach / REACH, most * reach / REACH)
     for name, value in plant.parameters.items():
         box[name] = (value - reach * abs(value) / 2, value + reach * abs(value) / 2)
     for name, side in given.items():
@@ -101,7 +99,7 @@ def healthy(plant: Plant, value: ca.SX) -> ca.SX:
 
 def rates_of(plant: Plant) -> ca.SX:
     """The healthy plant's x', in its symbols ``x`` and ``u``."""
-    return healthy(plant, plant.derivative(plant.x, plant.u))
+    return plant.derivative(plant.x, plant.u)
 
 
 def labels_of(plant: Plant) -> dict[str, ca.SX]:

@@ -12,7 +12,7 @@ observer = design.data["observers"]["overheat"]["faults"]["f"]
 print(f"Parity vector on (CA, T): {observer['beta'][0][0]:.3f}, {observer['beta'][0][1]:.4f}")
 
 (curve,) = design.data["supervisor"]["supervisor"]["critical"]["f"]
-print(f"Cooling alone bears {curve['bears']:.2f} K. Larger steps leave the set:")
+print(f"Cooling alone withstands {curve['bears']:.2f} K. Larger steps leave the set:")
 for size, time in curve["pairs"][::3]:
     print(f"  {size:5.2f} K after {time:.2f} h")
 

@@ -10,4 +10,4 @@ for delay in (0, 0.05, 0.2):
 
 (curve,) = supervisor["critical"]["f"]
 print(f"The operating point has a margin of {supervisor['operating_point_margin']:.4f}.")
-print(f"Under the worst disturbance, cooling alone bears a step of {curve['bears']:.2f} K.")
+print(f"Under the worst disturbance, cooling alone withstands a step of {curve['bears']:.2f} K.")

@@ -11,8 +11,8 @@ import numpy as np
 from pydantic import Field, model_validator
 
 from ftcopt.arrays import Array, checked_array
-from ftcopt.errors import DesignError, InputError, located, unknown
-from ftcopt.sets.closed_loop import ClosedLoop
+from ftcopt.errors import DesignError, InputError, located
+from ftcopt.sets.closed_loop import ClosedLoop, positions
 from ftcopt.sets.findings import Findings
 from ftcopt.sets.proof.invariance import DEFAULT_BUDGET, extended, prove_invariance
 from ftcopt.sets.proof.uncertain import UncertainFlow, flow_of
@@ -33,11 +33,10 @@ def state_box(loop: ClosedLoop, ranges: dict[str, Range], key: str) -> tuple[Arr
     free = np.full(len(loop.variables) - len(loop.plant.states), np.inf)
     lower, upper = np.append(loop.plant.state_min, -free), np.append(loop.plant.state_max, free)
     for name, given in ranges.items():
-        if name not in loop.variables:
-            raise unknown("state", name, loop.variables, f"{key}.{name}")
+        index = positions(loop, [name], f"{key}.{name}")
         if given.min == given.max:
             raise InputError("must be a range, [min, max], not one value", f"{key}.{name}")
-        lower[loop.variables.index(name)], upper[loop.variables.index(name)] = given.min, given.max
+        lower[index], upper[index] = given.min, given.max
     return lower, upper
 
 
@@ -59,7 +58,7 @@ class Candidate(SetKind):
     assume: dict[str, Range] = Field(default_factory=dict)
     """Ranges that the states left out are assumed to keep. Default: their limits."""
     budget: int = Field(default=DEFAULT_BUDGET, gt=0)
-    """The most boxes that the proof may examine."""
+    """How many boxes of states the proof may examine before it gives up."""
 
     @model_validator(mode="after")
     def _complete(self) -> Self:
@@ -116,16 +115,14 @@ class Candidate(SetKind):
         if names is None:
             with_laws = self.A and len(self.A[0]) == len(loop.variables)
             names = list(loop.variables if with_laws else loop.plant.states)
-        for name in names:
-            if name not in loop.variables:
-                raise unknown("state", name, loop.variables, "variables")
+        own = positions(loop, names, "variables")
         if self.A and len(self.A[0]) != len(names):
             raise InputError(
                 f"has {len(self.A[0])} columns for {len(names)} variables ({', '.join(names)}); "
                 "name its columns with 'variables'",
                 "A",
             )
-        return [loop.variables.index(name) for name in names]
+        return own
 
     def _others(
         self, loop: ClosedLoop, flow: UncertainFlow, own: list[int]

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterable
 from dataclasses import dataclass
 from typing import Any
 
@@ -9,7 +10,9 @@ import casadi as ca
 import numpy as np
 
 from ftcopt.arrays import Array
+from ftcopt.errors import unknown
 from ftcopt.plant import Plant
+from ftcopt.solvers.graphs.building import column
 
 
 @dataclass(frozen=True)
@@ -52,7 +55,7 @@ class ClosedLoop:
         faults, both = len(plant.faults), len(plant.faults) + len(plant.disturbances)
         parameters = dict(zip(self.uncertain[both:], d[both:], strict=True))
         x, u = self.x[: len(plant.states)], self.commands if commands is None else commands
-        f, w = (ca.vertcat(ca.SX(0, 1), *part) for part in (d[:faults], d[faults:both]))
+        f, w = column(*d[:faults]), column(*d[faults:both])
         return x, plant.saturate(x, u, parameters) if saturated else u, f, w, parameters
 
     def rate(self, saturated: bool = True, commands: ca.SX | None = None) -> ca.SX:
@@ -86,3 +89,11 @@ class ClosedLoop:
     def function(self, *values: ca.SX) -> ca.Function:
         """The function (x, d) -> ``values``."""
         return ca.Function("closed_loop", [self.x, self.d], [ca.densify(v) for v in values])
+
+
+def positions(loop: ClosedLoop, names: Iterable[str], key: str) -> list[int]:
+    """Where the states that a study names under ``key`` are among the loop's variables."""
+    for name in names:
+        if name not in loop.variables:
+            raise unknown("state", name, loop.variables, key)
+    return [loop.variables.index(name) for name in names]

@@ -13,7 +13,7 @@ from ftcopt.control.bounded.settings import BoundedSettings
 from ftcopt.errors import InputError
 from ftcopt.plant import Plant
 from ftcopt.plant.forms.lie import affine_fields, normal_form
-from ftcopt.sets.lyapunov.equations import used
+from ftcopt.sets.proof.uncertain import used
 from ftcopt.simulation import View
 from ftcopt.solvers.graphs.building import column, influencing
 

@@ -22,7 +22,7 @@ from ftcopt.control.bounded.settings import BoundedSettings
 from ftcopt.errors import DesignError
 from ftcopt.plant import Plant
 from ftcopt.plant.linear import unreachable_poles
-from ftcopt.sets.lyapunov.equations import used
+from ftcopt.sets.proof.uncertain import used
 from ftcopt.sets.shapes.level import ROUGH, LevelSearch
 from ftcopt.sets.shapes.level_shape import Motion, grow, within_reach
 from ftcopt.sets.shapes.level_shells import Coordinates, square_root

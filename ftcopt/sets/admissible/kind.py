@@ -1,7 +1,5 @@
 """The maximal admissible set of a linearised closed loop, over a range of faults."""
 
-from __future__ import annotations
-
 from ftcopt.sets.admissible.design import design
 from ftcopt.sets.admissible.settings import AdmissibleSettings
 from ftcopt.sets.closed_loop import ClosedLoop

@@ -1,7 +1,5 @@
 """The keys of an ``admissible`` set."""
 
-from __future__ import annotations
-
 from typing import Literal
 
 from pydantic import Field

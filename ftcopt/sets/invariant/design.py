@@ -18,7 +18,7 @@ from ftcopt.sets.invariant.search import search_invariant
 from ftcopt.sets.invariant.settings import InvariantSettings
 from ftcopt.sets.proof.falsify import find_level_escape
 from ftcopt.sets.proof.invariance import merged, prove_invariance
-from ftcopt.sets.proof.uncertain import UncertainFlow, flow_of
+from ftcopt.sets.proof.uncertain import flow_of
 from ftcopt.sets.proof.verdict import assumptions, judged
 from ftcopt.sets.safe_set import SafeSet
 from ftcopt.sets.shapes.halfspaces import Halfspaces
@@ -38,17 +38,24 @@ def design(settings: InvariantSettings, loop: ClosedLoop) -> SafeSet:
         reason = f"the search takes at most {MOST_VARIABLES} states, and the loop has {flow.size}"
         return replace(nothing, reason=reason + "; give a polytope, or use kind = 'admissible'")
     records: list[SolverRecord] = []
-    chart = Coordinates(loop.x, loop.x, loop.centre, loop.scale)
+    # With the actuators at their limits, the plant follows its own modes.
+    idle = flow_of(replace(loop, commands=ca.SX(loop.plant.operating_point.u))).continuous()
+    chart, own = Coordinates(loop.x, loop.x, loop.centre, loop.scale), list(range(flow.size))
     for attempt in [flow, flow.continuous()] if flow.sampled else [flow]:
-        found = _polytope(settings, loop, flow, attempt, box, records)
-        P = sampled_ellipsoid(attempt, box)
+        polytope, proof = search_invariant(attempt, box, jacobian(idle), settings)
+        found = replace(nothing, reason=proof.reason, records=proof.records)
+        if polytope is not None:
+            found = judged(settings.kind, loop, flow, polytope, proof)
+            for name in loop.plant.states:
+                if found.status == "ok" and name not in loop.plant.direct:
+                    found = _without(name, loop, polytope, found, settings.budget // 30)
+        records += found.records
+        P, covered = sampled_ellipsoid(attempt, box), attempt is flow
         # A polytope is easier to read and gives supervisors a threshold, so it is preferred.
         size = (found.volume or np.inf) if found.status == "ok" else 0.0
         if P is not None and (Extent(chart, P, 1.0).volume or 0.0) > 3 * size:
-            P, covered = prove_ellipsoid(attempt, P, settings.budget, records), attempt is flow
-            if P is not None and (
-                covered or not find_level_escape(flow, chart, list(range(flow.size)), P, 1.0)
-            ):
+            P = prove_ellipsoid(attempt, P, settings.budget, records)
+            if P is not None and (covered or not find_level_escape(flow, chart, own, P, 1.0)):
                 found = _level_set(nothing, chart, P, assumptions(loop, flow, covered), covered)
         if found.status == "ok":
             return replace(found, records=merged(records))
@@ -58,40 +65,7 @@ def design(settings: InvariantSettings, loop: ClosedLoop) -> SafeSet:
     return replace(nothing, reason=reason, records=merged(records))
 
 
-def _polytope(
-    settings: InvariantSettings,
-    loop: ClosedLoop,
-    flow: UncertainFlow,
-    attempt: UncertainFlow,
-    box: tuple[Array, Array],
-    records: list[SolverRecord],
-) -> SafeSet:
-    """Search under ``attempt``, which is ``flow`` with or without its hold."""
-    # With the actuators at their limits, the plant follows its own modes.
-    idle = flow_of(replace(loop, commands=ca.SX(loop.plant.operating_point.u))).continuous()
-    polytope, proof = search_invariant(
-        attempt, box, matrices=[jacobian(idle)], trials=settings.trials, budget=settings.budget
-    )
-    if polytope is None:
-        records += proof.records
-        return SafeSet(settings.kind, "undecided", "sampled", (), loop.scale, reason=proof.reason)
-    result = judged(settings.kind, loop, flow, polytope, proof)
-    records += result.records
-    if result.status == "ok":
-        for name in loop.plant.states:
-            if name not in loop.plant.direct:
-                result = _without(settings, name, loop, polytope, result, records)
-    return result
-
-
-def _without(
-    settings: InvariantSettings,
-    name: str,
-    loop: ClosedLoop,
-    whole: Halfspaces,
-    found: SafeSet,
-    records: list[SolverRecord],
-) -> SafeSet:
+def _without(name: str, loop: ClosedLoop, whole: Halfspaces, found: SafeSet, boxes: int) -> SafeSet:
     """Leave out an unmeasured state that has a range of its own, which no input can break.
 
     A supervisor then needs no estimate of it.
@@ -103,14 +77,11 @@ def _without(
     order = np.argsort(~its, kind="stable")
     free = replace(flow_of(loop, any_input=True).continuous(), limits=ca.SX(0, 1))
     first = Halfspaces(whole.A[order], whole.b[order])
-    proof = prove_invariance(free, first, settings.budget // 30, int((~its).sum()), hasty=True)
+    proof = prove_invariance(free, first, boxes, int((~its).sum()), hasty=True)
     if proof.status != "proved":
         return found
-    records += [
-        replace(one, purpose=f"range of {name} for any input")
-        for one in proof.records
-        if one.problem == "interval"
-    ]
+    purpose = f"range of {name} for any input"
+    records = [replace(one, purpose=purpose) for one in proof.records if one.problem == "interval"]
     low, high = sorted((whole.b[its] / whole.A[its, index] + 0.0).tolist())
     keep, shape = np.array(found.variables) != name, found.halfspaces
     rows = ~shape.A[:, ~keep].any(axis=1)
@@ -124,6 +95,7 @@ def _without(
         A=shape.A,
         b=shape.b,
         volume=shape.volume(),
+        records=[*found.records, *records],
         assumptions=[*found.assumptions, f"{start}; it is proved to stay there"],
         details=Findings(assumed=assumed).details(found.details),
     )

@@ -15,7 +15,7 @@ from ftcopt.sets.proof.decrease import LyapunovCandidate, prove_decrease
 from ftcopt.sets.proof.faces import Faces
 from ftcopt.sets.proof.hold import bound_drift, drifting
 from ftcopt.sets.proof.invariance import find_hole
-from ftcopt.sets.proof.uncertain import UncertainFlow
+from ftcopt.sets.proof.uncertain import Box, UncertainFlow
 from ftcopt.sets.shapes.halfspaces import Halfspaces
 from ftcopt.sets.shapes.level_shells import directions, square_root
 from ftcopt.solvers.record import SolverRecord
@@ -24,7 +24,7 @@ from ftcopt.solvers.record import SolverRecord
 _RETREATS = (0.995, 0.95, 0.8)
 
 
-def sampled_ellipsoid(flow: UncertainFlow, box: tuple[Array, Array]) -> Array | None:
+def sampled_ellipsoid(flow: UncertainFlow, box: Box) -> Array | None:
     """The largest of a few Lyapunov ellipsoids within ``box`` that no sample leaves."""
     room = np.minimum(box[1] - flow.centre, flow.centre - box[0]) / flow.scale
     if room.min() <= 0:
@@ -34,7 +34,7 @@ def sampled_ellipsoid(flow: UncertainFlow, box: tuple[Array, Array]) -> Array | 
         points = directions(flow.size, 200 * flow.size) @ np.linalg.inv(square_root(P)).T
         largest = (room / np.sqrt(np.diag(np.linalg.inv(P)))).min()
         for radius in largest * np.geomspace(1, 1e-3, 120):
-            drift = probe(radius * points, points @ P, probe.still)[2]
+            drift = probe(radius * points, points @ P, probe.no_drift)[2]
             speed, safe, _ = probe(radius * points, points @ P, drift)
             if safe and speed.max() < 0:
                 found.append(unscaled_form((P + P.T) / 2, flow.scale) / radius**2)
@@ -71,8 +71,7 @@ def prove_ellipsoid(
             ca.vertcat(loop.x, loop.p),
             ca.bilin(ca.DM(P), offset, offset),
             np.append(flow.centre, loop.nominal),
-            np.append(box[0], loop.lower),
-            np.append(box[1], loop.upper),
+            *loop.ranges(box),
             flow=ca.vertcat(loop.velocity, ca.DM.zeros(loop.p.numel())),
             limits=loop.limits,
         )

@@ -1,7 +1,5 @@
 """The set kind ``invariant``: a large set that is searched for, and proved."""
 
-from __future__ import annotations
-
 from ftcopt.sets.closed_loop import ClosedLoop
 from ftcopt.sets.invariant.design import design
 from ftcopt.sets.invariant.settings import InvariantSettings

@@ -6,8 +6,8 @@ import casadi as ca
 import numpy as np
 
 from ftcopt.arrays import Array
-from ftcopt.sets.proof.hold import Box, clipped, has_one_period
-from ftcopt.sets.proof.uncertain import UncertainFlow
+from ftcopt.sets.proof.hold import clipped, has_one_period
+from ftcopt.sets.proof.uncertain import Box, UncertainFlow
 from ftcopt.sets.shapes.level_shells import Batch
 
 # A polytope with more samples than this counts as several.
@@ -30,6 +30,7 @@ class Probe:
         self.flow, self.origin, self.box, self.left = flow, origin, box, looks
         self.witnesses, self.strict = np.empty((2, 0, flow.size))
         self.density, self.caution, self.spent = 1, 1.3, 0
+        self.no_drift = np.zeros(2 * flow.size)
         size, read = flow.size, flow.sampled
         normal, drift = ca.SX.sym("normal", size), ca.SX.sym("drift", size, 2)
         caution, seen = ca.SX.sym("caution"), ca.SX.sym("seen", len(read))
@@ -91,11 +92,6 @@ class Probe:
         least, most = np.split(results[3:], 2)
         extremes = np.append(least.min(axis=1, initial=0), most.max(axis=1, initial=0))
         return speed, True, self.caution * self._period * extremes
-
-    @property
-    def still(self) -> Array:
-        """No drift."""
-        return np.zeros(2 * self.flow.size)
 
 
 def _local_drift(

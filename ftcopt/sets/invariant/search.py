@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import time
-from collections.abc import Sequence
 from dataclasses import replace
 
 import casadi as ca
@@ -13,35 +12,31 @@ from ftcopt.arrays import Array
 from ftcopt.sets.invariant.directions import cancelling, distinct, jacobian, modal
 from ftcopt.sets.invariant.growth import Shape, close, grow, prune, simplify
 from ftcopt.sets.invariant.probe import Probe
-from ftcopt.sets.invariant.settings import DEFAULT_TRIALS
-from ftcopt.sets.proof.invariance import DEFAULT_BUDGET, Invariance, prove_invariance
-from ftcopt.sets.proof.uncertain import UncertainFlow
+from ftcopt.sets.invariant.settings import DEFAULT_TRIALS, InvariantSettings
+from ftcopt.sets.proof.invariance import Invariance, prove_invariance
+from ftcopt.sets.proof.uncertain import Box, UncertainFlow
 from ftcopt.sets.shapes.halfspaces import Halfspaces
 from ftcopt.solvers.record import SolverRecord, summed
 
 _PROOF_ATTEMPTS = 5
+_LOST = "a larger candidate, given up"
 # The first polytope's size, as a share of the region searched.
 _SEED = 1e-3
 
 
 def search_invariant(
-    flow: UncertainFlow,
-    box: tuple[Array, Array],
-    *,
-    matrices: Sequence[Array] = (),
-    trials: int = DEFAULT_TRIALS,
-    budget: int = DEFAULT_BUDGET,
+    flow: UncertainFlow, box: Box, open_loop: Array, settings: InvariantSettings
 ) -> tuple[Halfspaces | None, Invariance]:
     """Grow a polytope within ``box`` on samples, then prove it. Without one, the proof says why.
 
     The hold of sampled controllers is covered if ``flow`` has one. The left eigenvectors of the
-    scaled ``matrices`` are tried as further normals. The growth samples at most ``trials``
+    scaled matrix ``open_loop`` are tried as further normals. The growth samples at most ``trials``
     polytopes, and a share of that again for the hold and after each failed proof. The proofs
     examine at most ``budget`` boxes.
     """
-    started = time.perf_counter()
+    started, trials, budget = time.perf_counter(), settings.trials, settings.budget
     search = _PolytopeSearch(flow, box, trials)
-    shapes = search.candidates(matrices)
+    shapes = search.candidates(open_loop)
     spent = search.probe.spent
     if flow.sampled and shapes:
         shapes = search.with_hold(shapes, trials // 3)
@@ -65,25 +60,21 @@ def search_invariant(
             break
         polytope = search.polytope(shape)
         proof = prove_invariance(flow, polytope, budget // 3, hasty=True)
-        budget -= sum(one.iterations for one in proof.records if one.problem == "interval")
+        proofs = [one for one in proof.records if one.problem == "interval"]
+        budget -= sum(one.iterations for one in proofs)
         if proof.status == "proved" and (proof.hold_covered or not flow.sampled):
             return polytope, replace(proof, records=(*records, *proof.records))
-        records += [_given_up(proof.records)]
+        status = "refuted" if any(one.status == "refuted" for one in proofs) else "undecided"
+        records.append(summed(proofs or proof.records, purpose=_LOST, status=status, residual=None))
         reason = "no candidate could be proved: " + (proof.reason or "the flow leaves it")
         search.learn(shapes, polytope, proof, trials // 8, 0.01 * 2 ** len(records))
     return None, Invariance("undecided", tuple(records), reason)
 
 
-def _given_up(records: Sequence[SolverRecord]) -> SolverRecord:
-    proofs = [one for one in records if one.problem == "interval"] or records
-    status = "refuted" if any(one.status == "refuted" for one in proofs) else "undecided"
-    return summed(proofs, purpose="a larger candidate, given up", status=status, residual=None)
-
-
 class _PolytopeSearch:
     """Works in y = (x - origin) / scale, where the origin is the centre, or just inside the box."""
 
-    def __init__(self, flow: UncertainFlow, box: tuple[Array, Array], trials: int) -> None:
+    def __init__(self, flow: UncertainFlow, box: Box, trials: int) -> None:
         self.flow, self.box, self.smooth = flow, box, flow.continuous()
         inset = _SEED / 2 * np.minimum(box[1] - box[0], flow.scale)
         origin = np.clip(flow.centre, box[0] + inset, box[1] - inset)
@@ -115,12 +106,11 @@ class _PolytopeSearch:
         walls = np.where(parallel, self.wall_offsets, np.inf).min(axis=1, initial=np.inf)
         return normals, np.minimum(caps, walls)
 
-    def candidates(self, matrices: Sequence[Array]) -> list[Shape]:
+    def candidates(self, open_loop: Array) -> list[Shape]:
         """Grow from two small families of normals, then let the better one use them all."""
         probe, trials = self.probe, self.probe.left
         physical, modes = cancelling(self.smooth), modal(jacobian(self.smooth))
-        others = [modal(matrix) for matrix in matrices]
-        everything = self._template(physical, modes, *others)
+        everything = self._template(physical, modes, modal(open_loop))
         runs: list[list[Shape]] = []
         for normals, caps in (self._template(physical), self._template(modes), everything):
             if runs and normals is everything[0]:
@@ -159,7 +149,7 @@ class _PolytopeSearch:
     def _first(self, normals: Array, caps: Array) -> Shape | None:
         seed = np.full(len(caps), _SEED * min(1.0, np.min(self.corners[1] - self.corners[0])))
         for step, looks in ((0.03, 120), (0.008, 300)):
-            shape = close(self.probe, normals, seed, caps, self.probe.still, step, looks)
+            shape = close(self.probe, normals, seed, caps, self.probe.no_drift, step, looks)
             if shape is not None:
                 return shape
         return None

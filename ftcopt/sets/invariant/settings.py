@@ -1,7 +1,5 @@
 """The keys of an ``invariant`` set."""
 
-from __future__ import annotations
-
 from pydantic import Field
 
 from ftcopt.sets.proof.invariance import DEFAULT_BUDGET
@@ -18,4 +16,4 @@ class InvariantSettings(SetKind):
     trials: int = Field(default=DEFAULT_TRIALS, gt=0)
     """How many polytopes the search may try as it grows the set."""
     budget: int = Field(default=DEFAULT_BUDGET, gt=0)
-    """The most boxes that the proofs of one search may examine."""
+    """How many boxes of states the proofs of one search may examine before they give up."""

@@ -10,13 +10,13 @@ import numpy as np
 from scipy.linalg import null_space, qr
 
 from ftcopt.arrays import Array, checked_weight
-from ftcopt.errors import DesignError, InputError, unknown
+from ftcopt.errors import DesignError, InputError
 from ftcopt.plant.exchange.text import as_text
-from ftcopt.sets.closed_loop import ClosedLoop
+from ftcopt.sets.closed_loop import ClosedLoop, positions
 from ftcopt.sets.findings import Findings
-from ftcopt.sets.lyapunov.equations import LevelProblem, LyapunovHint, range_cases, slopes
+from ftcopt.sets.lyapunov.equations import LevelProblem, hints_of, range_cases, slopes
 from ftcopt.sets.lyapunov.settings import LyapunovSettings
-from ftcopt.sets.proof.decrease import largest_proved_level, prove_decrease
+from ftcopt.sets.proof.decrease import prove_decrease
 from ftcopt.sets.proof.falsify import find_level_escape
 from ftcopt.sets.proof.sampling import level_edge
 from ftcopt.sets.proof.uncertain import flow_of, used
@@ -24,7 +24,6 @@ from ftcopt.sets.safe_set import SafeSet
 from ftcopt.sets.shapes.level import FOLDS, Level
 from ftcopt.sets.shapes.level_extent import Extent
 from ftcopt.sets.shapes.level_shells import unit
-from ftcopt.solvers.graphs.building import column
 
 # A proof of this share of the sampled level is worth more than the rest of the level.
 PROVED_SHARE = 0.9
@@ -87,12 +86,11 @@ def _problem(
     settings: LyapunovSettings, loop: ClosedLoop
 ) -> tuple[LevelProblem, Array | None, Array | None]:
     """The problem, its P if that is fixed, and a P for its first coordinates to start from."""
-    hints = [hint for hint in loop.hints.values() if isinstance(hint, LyapunovHint)]
-    singular = column(*(hint.singular for hint in hints))
+    hints = hints_of(loop)
     if settings.level is not None and settings.P is None and not hints:
         raise InputError("means nothing without P; give P too", "level")
     if not hints or (settings.P, settings.variables, settings.coordinates) != (None, None, None):
-        problem = _as_given(settings, loop, singular)
+        problem = _as_given(settings, loop)
         size = len(problem.own)
         return problem, None if settings.P is None else checked_weight(settings.P, "P", size), None
     hint, states = hints[0], len(loop.plant.states)
@@ -101,9 +99,9 @@ def _problem(
         if hint.states is not None:
             own = loop.plant.index("states", hint.states)
         z = hint.coordinates if hint.states is None else loop.x[own]
-        problem = LevelProblem(loop, own, z, singular)
+        problem = LevelProblem(loop, own, z)
         if len(loop.controllers) == 1 and not problem.lasting:
-            problem = LevelProblem(loop, own, z, singular, hint.excess)
+            problem = LevelProblem(loop, own, z, hint.excess)
         if problem.chart.regular and not problem.left_out:
             return problem, hint.P, None
     if settings.level is not None:
@@ -111,24 +109,21 @@ def _problem(
     # V must also bound the states that it depends on, or that have limits.
     everything = list(range(len(loop.variables)))
     if hint.states is None and len(everything) > states:
-        return LevelProblem(loop, everything, loop.x, singular), None, None
+        return LevelProblem(loop, everything, loop.x), None, None
     if hint.states is not None:
         own = loop.plant.index("states", hint.states)
         own += [i for i in everything if i not in own]
-        return LevelProblem(loop, own, loop.x[own], singular), None, hint.P
+        return LevelProblem(loop, own, loop.x[own]), None, hint.P
     slope = loop.function(ca.jacobian(hint.coordinates, loop.x))(loop.centre, loop.nominal)
     hidden = null_space(unit(slope.full() * loop.scale))
     rest = sorted(qr(hidden.T, pivoting=True)[2][: hidden.shape[1]]) if hidden.size else []
     z = ca.vertcat(hint.coordinates, *(loop.x[int(i)] for i in rest))
-    return LevelProblem(loop, everything, z, singular), None, hint.P
+    return LevelProblem(loop, everything, z), None, hint.P
 
 
-def _as_given(settings: LyapunovSettings, loop: ClosedLoop, singular: ca.SX) -> LevelProblem:
+def _as_given(settings: LyapunovSettings, loop: ClosedLoop) -> LevelProblem:
     plant = loop.plant
-    for name in settings.variables or ():
-        if name not in loop.variables:
-            raise unknown("state", name, loop.variables, "variables")
-    own = [loop.variables.index(name) for name in settings.variables or loop.variables]
+    own = positions(loop, settings.variables or loop.variables, "variables")
     z, key = loop.x[own], "variables"
     if settings.coordinates is not None:
         key = "coordinates"
@@ -137,7 +132,7 @@ def _as_given(settings: LyapunovSettings, loop: ClosedLoop, singular: ca.SX) -> 
         own = used(z, loop.x)
         if settings.variables is not None or not own or len(own) != z.numel():
             raise InputError("need one for each state that they use, and no 'variables'", key)
-    problem = LevelProblem(loop, own, z, singular)
+    problem = LevelProblem(loop, own, z)
     if not problem.chart.regular:
         raise InputError("do not fix the state near the operating point; choose others", key)
     if missing := problem.left_out:
@@ -165,15 +160,19 @@ def _judged(
         level *= max(0.95 * share, 0.5)
         extent = Extent(chart, P, level)
         result = replace(result, reason=f"beyond this level {FOLDS}")
-    point, terms, escape = found.point, None, None
+    point, escape = problem.whole(found.point), None
     if settings.level is not None and level < found.core:
-        return _within_core(problem, P, level, found.core, extent, result, settings.budget)
+        return _within_core(problem, P, level, found.core, result, settings.budget)
     for share in RETREATS:
         if (left := _held_escape(problem, P, share * level)) is None:
             break
         escape = escape or left
     if left is not None or (escape and (settings.level or share * level < found.core)):
-        return _not_held(result, escape, settings.level == level)
+        if settings.level == level:
+            reason = f"{HELD}; sample faster or lower the level"
+            return _fell_short(replace(result, reason=reason), escape)
+        reason = f"at every level tried {HELD}; sample faster, or use kind = 'invariant'"
+        return replace(result, status="undecided", reason=reason)
     if escape:
         level, result = share * level, replace(result, reason=f"beyond this level {HELD}")
         extent = Extent(chart, P, level)
@@ -182,7 +181,7 @@ def _judged(
     if settings.evidence == "proved" or (settings.evidence == "auto" and size <= PROVABLE):
         floor, candidate = min(1.05 * found.core, level), problem.candidate(P, extent)
         tolerance = 2e-4 if size <= 2 else 0.02
-        proof = largest_proved_level(
+        proof = prove_decrease(
             candidate, level, floor=floor, tolerance=tolerance, budget=settings.budget
         )
         result = replace(result, records=[*result.records, *proof.records])
@@ -190,9 +189,8 @@ def _judged(
         # A failure that sampling missed voids the sampled level.
         failure = proof.point if proof.failure is None else proof.failure
         missed = problem.fails_inside(P, failure, floor, level)
-        if missed and failure is not None:
-            point, terms = failure[problem.own], failure[len(loop.variables) :]
-            result = replace(result, reason=f"beyond this level {proof.reason}")
+        if missed:
+            point, result = failure, replace(result, reason=f"beyond this level {proof.reason}")
         needed = missed or settings.evidence == "proved"
         enough = (PROVED_SHARE if settings.level is None else 1.0) * level
         if proof.status == "proved" and (needed or proof.level >= enough):
@@ -204,7 +202,7 @@ def _judged(
     if settings.level is not None and level < settings.level:
         reason = f"the level {settings.level:g} is not confirmed beyond {level:.6g}"
         result, level = replace(result, reason=f"{reason}; {result.reason}"), settings.level
-        result = _fell_short(problem, P, point, terms, level, result)
+        result = _fell_short(result, problem.counterexample(P, level, point))
     else:
         extent = Extent(chart, P, level)
     span = dict(zip(result.variables, extent.span, strict=True))
@@ -248,50 +246,22 @@ def _levels(problem: LevelProblem, shapes: list[Array]) -> list[tuple[Array, Lev
     return results
 
 
-def _fell_short(
-    problem: LevelProblem,
-    P: Array,
-    point: Array | None,
-    terms: Array | None,
-    asked: float,
-    result: SafeSet,
-) -> SafeSet:
-    """``refuted`` if ``point`` lies within the level ``asked`` and truly fails."""
-    example = None
-    if point is not None and (z := problem.chart.values(point[None])[0]) @ P @ z <= asked:
-        example = problem.counterexample(P, point, terms)
+def _fell_short(result: SafeSet, example: dict[str, Any] | None) -> SafeSet:
     return replace(result, status="refuted" if example else "undecided", counterexample=example)
 
 
 def _within_core(
-    problem: LevelProblem,
-    P: Array,
-    level: float,
-    core: float,
-    extent: Extent,
-    result: SafeSet,
-    budget: int,
+    problem: LevelProblem, P: Array, level: float, core: float, result: SafeSet, budget: int
 ) -> SafeSet:
     """A level so low that lasting faults or disturbances may drive the state out of it."""
-    proof = prove_decrease(problem.candidate(P, extent), level, floor=0.999 * level, budget=budget)
+    candidate = problem.candidate(P, Extent(problem.chart, P, level))
+    proof = prove_decrease(candidate, level, floor=0.999 * level, budget=budget)
     reason = (
         f"a lasting fault or disturbance may hold V at up to {core:.3g}, above the level "
         f"{level:g}; raise the level or narrow the ranges"
     )
     result = replace(result, reason=reason, records=[*result.records, *proof.records])
-    if (found := proof.failure) is None:
-        return replace(result, status="undecided")
-    terms = found[len(problem.loop.variables) :]
-    return _fell_short(problem, P, found[problem.own], terms, level, result)
-
-
-def _not_held(result: SafeSet, escape: dict[str, Any] | None, asked: bool) -> SafeSet:
-    """A set that only continuous feedback keeps."""
-    if asked:
-        reason = f"{HELD}; sample faster or lower the level"
-        return replace(result, status="refuted", reason=reason, counterexample=escape)
-    reason = f"at every level tried {HELD}; sample faster, or use kind = 'invariant'"
-    return replace(result, status="undecided", reason=reason)
+    return _fell_short(result, problem.counterexample(P, level, proof.failure))
 
 
 def _stable(loop: ClosedLoop) -> bool:

@@ -49,6 +49,10 @@ class LyapunovHint:
     states: Sequence[str] | None = None
 
 
+def hints_of(loop: ClosedLoop) -> list[LyapunovHint]:
+    return [hint for hint in loop.hints.values() if isinstance(hint, LyapunovHint)]
+
+
 def range_cases(loop: ClosedLoop) -> Array:
     """The values of the uncertain terms that are sampled, a row each."""
     bent = curved(ca.vertcat(loop.rate(), loop.excess()[0]), loop.d)
@@ -73,19 +77,15 @@ class LevelProblem:
     """
 
     def __init__(
-        self,
-        loop: ClosedLoop,
-        own: list[int],
-        z: ca.SX,
-        singular: ca.SX | None = None,
-        excess: ca.SX | None = None,
+        self, loop: ClosedLoop, own: list[int], z: ca.SX, excess: ca.SX | None = None
     ) -> None:
         self.loop, self.own, self.excess = loop, own, excess
         self.chart = Coordinates(loop.x[own], z, loop.centre[own], loop.scale[own])
-        self.singular = ca.SX(0, 1) if singular is None else singular
+        self.singular = column(*(hint.singular for hint in hints_of(loop)))
         self.flow = loop.rate()[own]
         self.limits, self.names = loop.excess()
         self.others = [i for i in range(len(loop.variables)) if i not in own]
+        self._rest = np.append(loop.centre, np.clip(loop.nominal, loop.lower, loop.upper))
         self._P = ca.SX.sym("P", z.numel(), z.numel())
 
     @property
@@ -208,12 +208,12 @@ class LevelProblem:
         return LyapunovCandidate(
             variables=ca.vertcat(loop.x, loop.d),
             value=ca.bilin(ca.SX(P), z, z),
-            centre=np.append(loop.centre, np.clip(loop.nominal, loop.lower, loop.upper)),
+            centre=self._rest,
             lower=lower,
             upper=upper,
             flow=flow if self.excess is None else None,
             rate=self.excess,
-            limits=self.limits if self.limits.numel() else None,
+            limits=self.limits,
         )
 
     def fails_inside(self, P: Array, point: Array | None, floor: float, level: float) -> bool:
@@ -229,20 +229,27 @@ class LevelProblem:
         first = 0 if float(value) > max(floor, 1e-8 * level) else 1
         return bool(float(value) < level and not (rows.full()[first:] < 0).all())
 
-    def counterexample(
-        self, P: Array, point: Array, terms: Array | None = None
-    ) -> dict[str, Any] | None:
-        """Values, if any, at which V does not fall at ``point``, or a limit is reached.
+    def whole(self, own: Array | None) -> Array | None:
+        """The prover's variables (x, d) at these values of ``own``, with all else at rest."""
+        if own is None:
+            return None
+        point = self._rest.copy()
+        point[self.own] = own
+        return point
 
-        ``terms`` are values of the uncertain terms to try first. Neither a fold of the coordinates
-        nor a controller's own condition counts, as the set may hold without them.
+    def counterexample(self, P: Array, level: float, point: Array | None) -> dict[str, Any] | None:
+        """Values, if any, at which V does not fall or a limit is reached, within ``level``.
+
+        The state is that of ``point``, whose uncertain terms are tried first. Neither a fold of the
+        coordinates nor a controller's own condition counts, as the set may hold without them.
         """
+        if point is None or not (z := self.chart.values(point[None, self.own])[0]) @ P @ z <= level:
+            return None
         loop, state = self.loop, self.loop.centre.copy()
-        state[self.own] = point
+        state[self.own] = point[self.own]
         rows = loop.function(ca.vertcat(self.changes(ca.SX(P), exact=True), self.limits))
-        for case in [*([] if terms is None else [terms]), *range_cases(loop)]:
+        for case in [point[state.size :], *range_cases(loop)]:
             if (rows(state, case).full() >= 0).any():
-                named = by_name(loop, loop.d, state, case)
-                named["state"] = {loop.variables[i]: float(state[i]) for i in self.own}
-                return named
+                own = {loop.variables[i]: float(state[i]) for i in self.own}
+                return by_name(loop, loop.d, state, case) | {"state": own}
         return None

@@ -1,6 +1,4 @@
-"""The set kind ``lyapunov``: the largest level set on which a closed loop runs downhill."""
-
-from __future__ import annotations
+"""The set kind ``lyapunov``: the largest level set on which a closed loop makes V fall."""
 
 from ftcopt.sets.closed_loop import ClosedLoop
 from ftcopt.sets.lyapunov.design import design
@@ -13,7 +11,7 @@ class Lyapunov(LyapunovSettings):
 
     It serves any closed loop with explicit laws, or a plant with no inputs. Under a
     `bounded-lyapunov` controller it is that controller's stability region. Where a fault or
-    disturbance can last, V falls until it reaches a core instead of zero.
+    disturbance can last, V falls only to a small value, called the core, and not to zero.
     """
 
     def compute(self, loop: ClosedLoop) -> SafeSet:

@@ -1,7 +1,5 @@
 """The keys of a ``lyapunov`` set."""
 
-from __future__ import annotations
-
 from typing import Literal
 
 from pydantic import Field
@@ -20,10 +18,10 @@ class LyapunovSettings(SetKind):
     level: Positive | None = None
     """A level to confirm or refute, for the given P. Default: the largest."""
     narrow_ranges: bool = False
-    """Where no set bears the whole ranges of faults and disturbances, take a quarter of them, or
-    else none, and say so. The regions that a supervisor adds by itself do."""
+    """If no set holds for the whole ranges of faults and disturbances, try a quarter of them and
+    then none, and report which. It is on for the regions that a supervisor adds by itself."""
     evidence: Literal["auto", "proved", "sampled"] = "auto"
     """`auto` tries a proof for up to four states and uncertain terms, and takes it if it reaches
     90 % of the sampled level; `proved` takes whatever level can be proved; `sampled` tries none."""
     budget: int = Field(default=60_000, gt=0)
-    """The most boxes that a proof may examine."""
+    """How many boxes of states a proof may examine before it gives up."""

@@ -16,14 +16,11 @@ import numpy as np
 from ftcopt.arrays import Array, checked_array
 from ftcopt.errors import InputError
 from ftcopt.sets.proof.decrease_core import falling_annulus
-from ftcopt.sets.proof.uncertain import used
+from ftcopt.sets.proof.uncertain import Box, used
 from ftcopt.solvers.interval.branch import DEFAULT_BUDGET, bound_maximum
 from ftcopt.solvers.interval.branch_search import Goal, Maximum
 from ftcopt.solvers.record import SolverRecord
 
-# Where the flow has no derivative at the centre, decrease is followed in to this share of the
-# set's radius. Much closer, the rounding of the equilibrium itself would decide the sign.
-_CORE_RADIUS = 1e-6
 _STALLS = "V stops falling"
 
 
@@ -32,17 +29,16 @@ class LyapunovCandidate:
     """A continuous function ``value`` of ``variables`` that is least, and zero, at ``centre``.
 
     The set is the part of the box ``lower``..``upper`` where value <= level, and it must keep clear
-    of the box's edge; an infinite bound is replaced by one that suits a quadratic ``value``.
-    Variables that ``value`` lacks (faults, disturbances, other states) range over their whole
-    interval. Give either ``flow``, the time derivative of every variable, or ``rate``, any
-    expression whose being negative implies that the value falls. ``limits`` must stay below zero.
+    of the box's edge. Variables that ``value`` lacks (faults, disturbances, other states) range
+    over their whole interval. Give either ``flow``, the time derivative of every variable, or
+    ``rate``, which is negative only where the value falls. ``limits`` must stay below zero.
     """
 
     variables: ca.SX
     value: ca.SX
     centre: Any
-    lower: Any = None
-    upper: Any = None
+    lower: Any
+    upper: Any
     flow: ca.SX | None = None
     rate: ca.SX | None = None
     limits: ca.SX | None = None
@@ -68,67 +64,60 @@ class Decrease:
 
 
 def prove_decrease(
-    candidate: LyapunovCandidate, level: float, *, floor: float = 0.0, budget: int = DEFAULT_BUDGET
+    candidate: LyapunovCandidate,
+    level: float,
+    *,
+    floor: float = 0.0,
+    tolerance: float | None = None,
+    budget: int = DEFAULT_BUDGET,
 ) -> Decrease:
     """Prove or refute that V falls wherever ``floor`` <= V <= ``level``.
 
     A lasting disturbance needs a ``floor`` above zero; ``floor = level`` asks for invariance alone.
+    With a relative ``tolerance``, the level is lowered to the largest that the budget can prove.
 
     >>> x = ca.SX.sym("x")
-    >>> cubic = LyapunovCandidate(x, x**2, [0], flow=x**3 - x)
+    >>> cubic = LyapunovCandidate(x, x**2, [0], [-2], [2], flow=x**3 - x)
     >>> prove_decrease(cubic, 0.99).status, prove_decrease(cubic, 1.01).status
     ('proved', 'refuted')
     """
-    return _LevelProof(candidate, level, floor, budget, None).run()
+    if (candidate.flow is None) == (candidate.rate is None):
+        raise InputError("give either flow or rate")
+    if not (0 < level < np.inf and 0 <= floor <= level):
+        raise InputError("must be positive, finite and not below the floor", "level")
+    return _LevelProof(candidate, float(level), floor, budget, tolerance).run()
 
 
-def largest_proved_level(
-    candidate: LyapunovCandidate,
-    ceiling: float,
-    *,
-    floor: float = 0.0,
-    tolerance: float = 1e-3,
-    budget: int = DEFAULT_BUDGET,
-) -> Decrease:
-    """Find the largest level up to ``ceiling`` that can be proved, to a relative ``tolerance``.
-
-    If the budget runs out, the level is smaller than it could be but still proved.
-    """
-    return _LevelProof(candidate, ceiling, floor, budget, tolerance).run()
-
-
+@dataclass
 class _LevelProof:
-    """Lowers ``level`` past each kind of failure; with no ``tolerance``, stops at the first."""
+    """Lowers the level past each kind of failure; with no ``tolerance``, stops at the first."""
 
-    def __init__(
-        self,
-        candidate: LyapunovCandidate,
-        level: float,
-        floor: float,
-        budget: int,
-        tolerance: float | None,
-    ) -> None:
-        if (candidate.flow is None) == (candidate.rate is None):
-            raise InputError("give either flow or rate")
-        if not (0 < level < np.inf and 0 <= floor <= level):
-            raise InputError("must be positive, finite and not below the floor", "level")
-        self.candidate, self.asked, self.floor = candidate, float(level), floor
-        self.budget, self.tolerance = budget, tolerance
+    candidate: LyapunovCandidate
+    asked: float
+    floor: float
+    budget: int
+    tolerance: float | None
+
+    def __post_init__(self) -> None:
+        candidate, x = self.candidate, self.candidate.variables
         self.records: list[SolverRecord] = []
-        self.result = Decrease("proved", self.asked, floor, None, "", ())
-        x = candidate.variables
-        self.centre = checked_array(np.ravel(candidate.centre), "centre", (x.numel(),))
+        self.result = Decrease("proved", self.asked, self.floor, None, "", ())
+        self.centre, self.lower, self.upper = (
+            checked_array(np.ravel(getattr(candidate, name)), name, (x.numel(),))
+            for name in ("centre", "lower", "upper")
+        )
         self.own = used(candidate.value, x)
+        if ((self.lower >= self.centre) | (self.upper <= self.centre))[self.own].any():
+            raise InputError("must lie strictly between lower and upper", "centre")
 
     def run(self) -> Decrease:
         root = self._root()
         if root is None:
             reason = "V has no strict quadratic minimum at the centre"
             return Decrease("undecided", 0.0, 0.0, self.centre, reason, ())
-        lower, upper = self._box(root)
-        self._clear_of_edges(lower, upper)
+        self._clear_of_edges(self.lower, self.upper)
         if self.result.status == "proved" or self.tolerance is None:
-            self._falls(root, lower, upper)
+            self._falls(root, self.lower, self.upper)
         result = replace(self.result, records=tuple(self.records))
         # A level that barely clears the core says nothing.
         least = self.floor if self.floor > 0 else 1e4 * result.core
@@ -148,30 +137,6 @@ class _LevelProof:
         regular = self.own and (np.diag(root) > 1e-7 * np.linalg.norm(root, axis=0)).all()
         return root if regular else None
 
-    def _box(self, root: Array) -> tuple[Array, Array]:
-        reach = np.zeros(self.centre.size)
-        reach[self.own] = 1.1 * np.sqrt(self.asked) * np.linalg.norm(np.linalg.inv(root), axis=1)
-        ends = []
-        for name, side in (("lower", -1), ("upper", 1)):
-            given = getattr(self.candidate, name)
-            end = np.full(reach.size, side * np.inf) if given is None else np.ravel(given) * 1.0
-            if end.shape == reach.shape:
-                self._require_ranges(np.isinf(end) & (reach == 0), name)
-                end = np.where(np.isinf(end), self.centre + side * reach, end)
-            ends.append(checked_array(end, name, reach.shape))
-        if ((ends[0] >= self.centre) | (ends[1] <= self.centre))[self.own].any():
-            raise InputError("must lie strictly between lower and upper", "centre")
-        return ends[0], ends[1]
-
-    def _require_ranges(self, unbounded: Any, name: str) -> None:
-        candidate = self.candidate
-        motion = candidate.rate if candidate.flow is None else candidate.flow[self.own]
-        rows = ca.vertcat(motion, *([] if candidate.limits is None else [candidate.limits]))
-        for index in used(rows, candidate.variables):
-            if unbounded[index]:
-                symbol = candidate.variables[index]
-                raise InputError(f"must be finite for {symbol}, which V does not bound", name)
-
     def _clear_of_edges(self, lower: Array, upper: Array) -> None:
         x, value = self.candidate.variables, self.candidate.value
         for index in self.own:
@@ -179,7 +144,7 @@ class _LevelProof:
                 lo, hi = lower.copy(), upper.copy()
                 lo[index] = hi[index] = end[index]
                 reason = f"the set reaches the edge of the range searched in {x[index]}"
-                self._least(x, x, value, ca.SX(0, 1), lo, hi, reason, refutes=False)
+                self._least(x, x, value, ca.SX(0, 1), (lo, hi), reason)
 
     def _falls(self, root: Array, lower: Array, upper: Array) -> None:
         candidate, own = self.candidate, self.own
@@ -201,7 +166,7 @@ class _LevelProof:
         value = in_z(candidate.value)
         limits = [] if candidate.limits is None else ca.vertsplit(in_z(candidate.limits))
         for limit in limits:
-            self._least(z, x, value, ca.vertcat(-limit, inside), lo, hi, "a limit is reached")
+            self._least(z, x, value, ca.vertcat(-limit, inside), (lo, hi), "a limit is reached")
 
         if candidate.flow is None:
             rate, velocity = in_z(candidate.rate), None
@@ -212,23 +177,15 @@ class _LevelProof:
             outside = self.floor - value
         else:
             radius = float(np.sqrt(max(self.result.level, 0.0)))
-            outer, core = falling_annulus(z, own, value, velocity, lo, hi, radius, _CORE_RADIUS)
+            outer, core = falling_annulus(z, own, value, velocity, (lo, hi), radius)
             self.result = replace(self.result, core=core)
             outside = outer**2 - ca.sumsqr(z[own])
-        self._least(z, x, value, ca.vertcat(-rate, outside, inside), lo, hi, _STALLS)
+        self._least(z, x, value, ca.vertcat(-rate, outside, inside), (lo, hi), _STALLS)
 
     def _least(
-        self,
-        z: ca.SX,
-        x: ca.SX,
-        value: ca.SX,
-        failing: ca.SX,
-        lo: Array,
-        hi: Array,
-        reason: str,
-        refutes: bool = True,
+        self, z: ca.SX, x: ca.SX, value: ca.SX, failing: ca.SX, box: Box, reason: str
     ) -> None:
-        """Bracket the least V where every entry of ``failing`` is <= 0."""
+        """Bracket the least V where all of ``failing`` is <= 0. An empty one cannot refute."""
         if self.result.status == "refuted":
             return
         floor = float(np.nextafter(-self.result.level, -np.inf))
@@ -239,8 +196,7 @@ class _LevelProof:
         left = self.budget - sum(record.iterations for record in self.records)
         found, record = bound_maximum(
             ca.Function("value", [z], [-value]),
-            lo,
-            hi,
+            *box,
             goal,
             conditions=ca.Function("failing", [z], [failing]),
             # The decrease comes last and needs the most.
@@ -248,9 +204,8 @@ class _LevelProof:
             purpose=f"least level at which {reason}",
         )
         if found.bound > floor:
-            self._fail(
-                found, ca.Function("x", [z], [x]), reason, refutes and found.attained > floor
-            )
+            refuted = failing.numel() > 0 and found.attained > floor
+            self._fail(found, ca.Function("x", [z], [x]), reason, refuted)
             record = record if self.tolerance else replace(record, status=self.result.status)
         self.records.append(record)
 

@@ -6,22 +6,19 @@ import casadi as ca
 import numpy as np
 
 from ftcopt.arrays import Array
+from ftcopt.sets.proof.uncertain import Box
 from ftcopt.solvers.interval import arithmetic as iv
 from ftcopt.solvers.interval.graph import IntervalGraph
 
 # Far above the rounding error of a small symmetric eigenvalue problem, or of a norm.
 _SAFETY = 1e-10
+# Where the flow has no derivative at the centre, decrease is followed in to this share of the
+# set's radius. Much closer, the rounding of the equilibrium itself would decide the sign.
+_CORE_RADIUS = 1e-6
 
 
 def falling_annulus(
-    z: ca.SX,
-    own: list[int],
-    value: ca.SX,
-    velocity: ca.SX | None,
-    lower: Array,
-    upper: Array,
-    radius: float,
-    share: float,
+    z: ca.SX, own: list[int], value: ca.SX, velocity: ca.SX | None, box: Box, radius: float
 ) -> tuple[float, float]:
     """Return (r, core): within |z| <= r, V falls wherever it is above ``core``.
 
@@ -31,15 +28,15 @@ def falling_annulus(
         V' <= -m |z|^2 + (|G| |f| + |J| |g|) |z| + |g| |f|,
 
     which is negative beyond a radius set by the residuals f and g. Where that cannot be shown,
-    r is ``share`` of ``radius`` and ``core`` is the largest V within it.
+    r is a tiny share of ``radius`` and ``core`` is the largest V within it.
     """
-    inner = outer = share * radius
+    inner = outer = _CORE_RADIUS * radius
     if velocity is not None and radius > 0:
         size = len(own)
         graph = IntervalGraph(z, ca.vertcat(ca.gradient(value, z)[own], velocity))
         radii = np.geomspace(radius, inner, 41)
-        found = graph.enclose(*_cubes(own, lower, upper, radii))
-        at_rest = graph.enclose(*_cubes(own, lower, upper, np.zeros(1))).value.magnitude
+        found = graph.enclose(*_cubes(own, box, radii))
+        at_rest = graph.enclose(*_cubes(own, box, np.zeros(1))).value.magnitude
         g, f = np.linalg.norm(at_rest[:size]), np.linalg.norm(at_rest[size:])
         for k, reach in enumerate(radii):
             slopes = found.gradient.at((slice(None), own, k))
@@ -52,13 +49,13 @@ def falling_annulus(
                     # The caller squares r, and must not round it up beyond the box.
                     inner, outer = rest, float(reach) * (1 - _SAFETY)
                     break
-    cube = _cubes(own, lower, upper, np.array([inner * (1 + _SAFETY)]))
+    cube = _cubes(own, box, np.array([inner * (1 + _SAFETY)]))
     core = float(IntervalGraph(z, value).enclose(*cube).value.hi[0, 0])
     return outer, core if np.isfinite(core) else np.inf
 
 
-def _cubes(own: list[int], lower: Array, upper: Array, radii: Array) -> tuple[Array, Array]:
-    lo, hi = (np.repeat(end[:, None], radii.size, axis=1) for end in (lower, upper))
+def _cubes(own: list[int], box: Box, radii: Array) -> Box:
+    lo, hi = (np.repeat(end[:, None], radii.size, axis=1) for end in box)
     lo[own], hi[own] = -radii, radii
     return lo, hi
 

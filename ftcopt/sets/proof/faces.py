@@ -7,6 +7,7 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 from fractions import Fraction
+from functools import cache
 
 import casadi as ca
 import numpy as np
@@ -58,12 +59,14 @@ class Faces:
         self._least = np.where(below, -self.b[:, None], -np.inf).max(axis=0)
         self._most = np.where(above, self.b[:, None], np.inf).min(axis=0)
         self.box = self._box()
+        # A face is boxed only when its turn comes, as most refutations need few.
+        self.face = cache(self._face)
 
     def slanted(self, x: ca.SX) -> ca.SX:
         """The conditions that cut the polytope out of ``box``."""
         return self._conditions(x, ~self._on_axis)
 
-    def face(self, row: int) -> Face | None:
+    def _face(self, row: int) -> Face | None:
         """Face number ``row``, or None if the polytope surely does not reach it."""
         if not self.A[row].any() or self._bound(self._rows[row]) < self._offsets[row]:
             return None

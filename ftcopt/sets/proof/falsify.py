@@ -43,7 +43,7 @@ STALLED = 1e-12
 
 @dataclass(frozen=True)
 class Escape:
-    """A run with constant ``unknowns`` that ends ``excess`` beyond a face.
+    """A run with constant ``unknowns`` that ends ``excess`` beyond a ``face``.
 
     It is ``confirmed`` if that is well above the integrator's error.
     """
@@ -53,6 +53,7 @@ class Escape:
     times: Array
     states: Array
     unknowns: Array
+    face: int = 0
 
     def described(self, loop: ClosedLoop, flow: UncertainFlow) -> dict[str, Any]:
         """The run as a set's ``counterexample``."""
@@ -115,11 +116,11 @@ def simulate_escape(
 
 def find_held_escape(
     flow: UncertainFlow, corners: Array, beyond: Callable[[Array], Array]
-) -> tuple[int, Escape] | None:
+) -> Escape | None:
     """Look for a start between ``corners`` from which the held loop leaves a set within a hold.
 
     A run lasts for the longest hold, in which the shorter ones are renewed. ``beyond`` gives a
-    state's scaled distance outside each face; the one crossed is returned.
+    state's scaled distance outside each face.
     """
     rng, simulate = np.random.default_rng(0), _simulator(flow, flow.sample_time)
     every = np.round(flow.periods / flow.sample_time)
@@ -141,7 +142,7 @@ def find_held_escape(
                 excess = beyond(reached)
                 if excess.max() > 1e4 * _PRECISION:
                     path = times[: len(states)], np.array(states)
-                    return int(excess.argmax()), Escape(True, excess.max(), *path, unknowns)
+                    return Escape(True, excess.max(), *path, unknowns, int(excess.argmax()))
     return None
 
 
@@ -157,18 +158,21 @@ def find_level_escape(
         z = chart.values(state[None, own])[0]
         return np.sqrt([z @ P @ z / level]) - 1
 
-    found = find_held_escape(flow, starts, beyond) if len(edge) else None
-    return None if found is None else found[1]
+    return find_held_escape(flow, starts, beyond) if len(edge) else None
 
 
 def held_steps(
     rate: ca.Function, x: ca.SX, p: ca.SX, hold: float, steps: int, holds: int = 1
 ) -> Iterator[ca.SX]:
     """The state after each fixed step of x' = ``rate``(x, x at the start of the hold, p)."""
+
+    def slope(state: ca.SX, share: float) -> ca.SX:
+        return rate(state, read, p)
+
     for _ in range(holds):
         read = x
         for _ in range(steps):
-            x, _ = CLASSIC.step(lambda state, _, read=read: rate(state, read, p), x, hold / steps)  # type: ignore[misc]
+            x, _ = CLASSIC.step(slope, x, hold / steps)
             yield x
 
 

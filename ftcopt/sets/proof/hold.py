@@ -12,13 +12,10 @@ from dataclasses import replace
 import casadi as ca
 import numpy as np
 
-from ftcopt.arrays import Array
 from ftcopt.sets.proof.faces import Faces
-from ftcopt.sets.proof.uncertain import UncertainFlow
+from ftcopt.sets.proof.uncertain import Box, UncertainFlow
 from ftcopt.solvers.interval.branch import enclose_range
 from ftcopt.solvers.record import SolverRecord
-
-Box = tuple[Array, Array]
 
 
 def clipped(values: ca.SX, box: Box, rows: list[int] | slice = slice(None)) -> ca.SX:
@@ -51,8 +48,7 @@ def bound_drift(flow: UncertainFlow, faces: Faces, records: list[SolverRecord]) 
         loop = drifting(flow, (least, most), faces.box)
         change = enclose_range(
             loop.function(loop.velocity * flow.periods.max()),
-            np.append(faces.box[0], loop.lower),
-            np.append(faces.box[1], loop.upper),
+            *loop.ranges(faces.box),
             conditions=loop.function(faces.slanted(loop.x)),
             tolerance=0.05,
             budget=600,

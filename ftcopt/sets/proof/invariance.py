@@ -5,17 +5,16 @@ By Nagumo's theorem it is enough that a'f(x, p) <= 0 on each face a'x = b, for a
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
-from functools import cache
 
 import casadi as ca
 import numpy as np
 
 from ftcopt.arrays import Array
 from ftcopt.sets.proof.faces import Face, Faces
-from ftcopt.sets.proof.hold import Box, bound_drift, within_sample
-from ftcopt.sets.proof.uncertain import UncertainFlow
+from ftcopt.sets.proof.hold import bound_drift, within_sample
+from ftcopt.sets.proof.uncertain import Box, UncertainFlow
 from ftcopt.sets.shapes.halfspaces import Halfspaces
 from ftcopt.solvers.interval.branch import Proof, bound_maximum, prove_nonpositive
 from ftcopt.solvers.interval.branch_search import Goal
@@ -67,16 +66,15 @@ def prove_invariance(
     faces = Faces(polytope)
     if not np.isfinite(faces.box).all():
         return Invariance("undecided", reason="the polytope could not be shown to be bounded")
-    # A face is boxed only when its turn comes, as most refutations need few.
-    every, records = (cache(faces.face), len(faces.b) - assumed), list[SolverRecord]()
-    result = _prove(flow.continuous(), faces, *every, budget, records, "", hasty)
+    count, records = len(faces.b) - assumed, list[SolverRecord]()
+    result = _prove(flow.continuous(), faces, count, budget, records, "", hasty)
     if result.status == "proved":
-        own = np.flatnonzero(faces.A[: every[1]].any(axis=0)).tolist()
+        own = np.flatnonzero(faces.A[:count].any(axis=0)).tolist()
         result = find_hole(flow.continuous(), own, faces.box, faces.slanted(flow.x)) or result
     if result.status == "proved" and flow.sampled:
         loop = within_sample(flow, bound_drift(flow, faces, records), faces.box)
         left = budget - sum(one.iterations for one in records if one.problem == "interval")
-        held = _prove(loop, faces, *every, left, records, ", input held", True)
+        held = _prove(loop, faces, count, left, records, ", input held", True)
         # A failure here only shows that the bound on the drift is too coarse.
         result = replace(held, status="proved", hold_covered=held.status == "proved")
         records = [
@@ -109,7 +107,6 @@ def extended(
 def _prove(
     flow: UncertainFlow,
     faces: Faces,
-    face_of: Callable[[int], Face | None],
     count: int,
     budget: int,
     records: list[SolverRecord],
@@ -123,7 +120,7 @@ def _prove(
         return (budget - sum(one.iterations for one in records[first:])) // 3
 
     for row in range(count):
-        if (face := face_of(row)) is None:
+        if (face := faces.face(row)) is None:
             continue
         found = _prove_face(flow, face, share(), records, f"{FACE}{row + 1}{label}")
         if found.status == "refuted" or (hasty and found.status == "undecided"):
@@ -131,18 +128,10 @@ def _prove(
         if found.status == "undecided" and doubt is None:
             doubt = replace(found, face=row)
     if flow.limits.numel():
-        proof = prove_nonpositive(
-            flow.function(flow.limits - LIMIT_TOLERANCE),
-            np.append(faces.box[0], flow.lower),
-            np.append(faces.box[1], flow.upper),
-            conditions=flow.function(faces.slanted(flow.x)),
-            unsplit=flow.unsplit,
-            budget=share(),
-            purpose=f"limits kept{label}",
-        )
-        records.append(proof.record)
+        rows, inside = flow.limits - LIMIT_TOLERANCE, faces.slanted(flow.x)
+        proof, found = _throughout(flow, rows, faces.box, inside, share())
+        records.append(replace(proof.record, purpose=f"limits kept{label}"))
         if proof.status == "refuted" or (proof.status == "undecided" and doubt is None):
-            found = _located(proof, flow.function(ca.vertcat(flow.x, flow.p)), flow.size)
             return replace(found, limit=proof.output)
     return doubt or Invariance("proved")
 
@@ -153,19 +142,21 @@ def find_hole(flow: UncertainFlow, own: list[int], box: Box, inside: ca.SX) -> I
     A set's boundary says nothing of it, and a run that gets there cannot go on.
     """
     rates = flow.velocity[own, 0]
+    proof, found = _throughout(flow, -ca.sum1(ca.fabs(rates)), box, inside, _HOLE_BUDGET)
+    if proof.undefined and not flow.function(rates)(found.state, found.unknowns).is_regular():
+        return replace(found, reason="the equations have no value")
+    return None
+
+
+def _throughout(
+    flow: UncertainFlow, rows: ca.SX, box: Box, inside: ca.SX, budget: int
+) -> tuple[Proof, Invariance]:
+    """Prove ``rows`` <= 0 for all states in ``box`` with ``inside`` <= 0, and all unknowns."""
+    claim, where = flow.function(rows), flow.function(inside)
     proof = prove_nonpositive(
-        flow.function(-ca.sum1(ca.fabs(rates))),
-        np.append(box[0], flow.lower),
-        np.append(box[1], flow.upper),
-        conditions=flow.function(inside),
-        budget=_HOLE_BUDGET,
+        claim, *flow.ranges(box), conditions=where, unsplit=flow.unsplit, budget=budget
     )
-    if not proof.undefined:
-        return None
-    found = _located(proof, flow.function(ca.vertcat(flow.x, flow.p)), flow.size)
-    if np.isfinite(flow.function(rates)(found.state, found.unknowns).full()).all():
-        return None
-    return replace(found, reason="the equations have no value")
+    return proof, _located(proof, flow.function(ca.vertcat(flow.x, flow.p)), flow.size)
 
 
 def _prove_face(
@@ -175,7 +166,7 @@ def _prove_face(
         return ca.Function("face", [ca.vertcat(face.variables, flow.p)], [expression])
 
     speed = ca.substitute(ca.dot(ca.DM(face.normal), flow.velocity), flow.x, face.state)
-    lower, upper = np.append(face.lower, flow.lower), np.append(face.upper, flow.upper)
+    lower, upper = flow.ranges((face.lower, face.upper))
     conditions, where = of(face.conditions), of(ca.vertcat(face.state, flow.p))
 
     # A run can cross a face on which the flow is zero if the flow jumps there, or rises like a

@@ -74,7 +74,6 @@ def covering_threshold(
     loop = flow.continuous()
     if flow.sampled:
         loop = drifting(flow, bound_drift(flow, faces, records), faces.box)
-    lower, upper = np.append(faces.box[0], loop.lower), np.append(faces.box[1], loop.upper)
     threshold = 0.0
     for normal, offset in zip(faces.A[: len(faces.b) - assumed], faces.b, strict=False):
         length = np.linalg.norm(normal * scale)
@@ -86,8 +85,7 @@ def covering_threshold(
         for _ in range(4):
             found, record = bound_maximum(
                 loop.function(loss),
-                lower,
-                upper,
+                *loop.ranges(faces.box),
                 Goal(floor=threshold, absolute=1e-6, relative=0.05),
                 conditions=loop.function(ca.vertcat(faces.slanted(loop.x), band)),
                 budget=800,

@@ -15,6 +15,7 @@ from ftcopt.solvers.graphs.building import column
 
 # Ends the name of an unknown that stands for a fault or disturbance when a sensor last showed it.
 AS_READ = " as read"
+Box = tuple[Array, Array]
 
 
 def used(value: ca.SX, x: ca.SX) -> list[int]:
@@ -89,6 +90,10 @@ class UncertainFlow:
                 break
             found = wider
         return found
+
+    def ranges(self, box: Box) -> Box:
+        """The lower and the upper end of (x, p), for x in ``box``."""
+        return np.append(box[0], self.lower), np.append(box[1], self.upper)
 
     def function(self, expression: ca.SX) -> ca.Function:
         """The function (x, p) -> ``expression``, for a flow that holds nothing."""

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -66,15 +66,10 @@ def judged(
     shape = Halfspaces(polytope.A[:count][:, own], polytope.b[:count])
     names = [loop.variables[k] for k in own]
     trusted = [f"{n} stays between {lo:g} and {hi:g}" for n, (lo, hi) in (assumed or {}).items()]
-    found = SafeSet(
-        kind,
-        "undecided",
-        "sampled",
-        names,
-        loop.scale[own],
-        shape.volume(),
-        shape.A,
-        shape.b,
+    found = replace(
+        SafeSet(kind, "undecided", "sampled", names, loop.scale[own], shape.volume()),
+        A=shape.A,
+        b=shape.b,
         assumptions=trusted,
         details=Findings(assumed=assumed or {}).details(),
         records=merged(proof.records),
@@ -90,7 +85,7 @@ def judged(
         return (shape.A @ state[own] - shape.b) / lengths
 
     if not covered and (escape := find_held_escape(flow, polytope.vertices(), beyond)):
-        return trouble.escaped(*escape, " within one sample, although continuous feedback holds it")
+        return trouble.escaped(escape, " within one sample, although continuous feedback holds it")
     reason = "the flow points inward on every face, and the limits hold throughout"
     if not covered:
         reason += "; this is proved for continuous feedback, and only sampled with the hold"
@@ -108,13 +103,14 @@ def judged(
     return replace(found, threshold=threshold, records=[*found.records, *records])
 
 
+@dataclass
 class _Trouble:
     """Describes a set that was not proved."""
 
-    def __init__(
-        self, loop: ClosedLoop, flow: UncertainFlow, polytope: Halfspaces, found: SafeSet
-    ) -> None:
-        self.loop, self.flow, self.polytope, self.found = loop, flow, polytope, found
+    loop: ClosedLoop
+    flow: UncertainFlow
+    polytope: Halfspaces
+    found: SafeSet
 
     def _face(self, row: int) -> str:
         return inequality(self.polytope.A[row], self.polytope.b[row], self.loop.variables)
@@ -144,14 +140,14 @@ class _Trouble:
             face = self.polytope.A[proof.face], self.polytope.b[proof.face]
             escape = simulate_escape(self.flow, *face, proof.state, proof.unknowns)
             if escape.confirmed:
-                return self.escaped(proof.face, escape)
+                return self.escaped(replace(escape, face=proof.face))
             cause = "it points outward, but too weakly for a simulation to confirm"
         reason = f"the flow on the face {self._face(proof.face)} at {text}: {cause}"
         return replace(self.found, reason=reason)
 
-    def escaped(self, row: int, escape: Escape, note: str = "") -> SafeSet:
+    def escaped(self, escape: Escape, note: str = "") -> SafeSet:
         _, text = self._point(escape.states[0], escape.unknowns)
-        loop, time = self.loop, float(escape.times[-1])
+        loop, row, time = self.loop, escape.face, float(escape.times[-1])
         face = Halfspaces(self.polytope.A[[row]], self.polytope.b[[row]])
         margin = face.margin(escape.states, loop.scale)
         depth = -float(margin[-1])

@@ -3,8 +3,9 @@
 from __future__ import annotations
 
 import bisect
+import itertools
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import partial
 from typing import Any
 
@@ -24,6 +25,7 @@ THIN = 1e-8
 MAX_VERTICES = 200_000
 MAX_LATTICE = 3_000_000
 MAX_ELIMINATION_ROWS = 5000
+MAX_OUTLINES = 6
 
 
 def most_vertices(faces: int, size: int) -> int:
@@ -185,6 +187,12 @@ def polygon(farthest: Callable[[Array], Array]) -> Array:
         if before @ after > 0 and turn <= tolerance * math.hypot(*(before + after)) / 2:
             del corners[index]
     return np.array(corners)
+
+
+def outlines(names: Sequence[str], shadow: Callable[[int, int], Array]) -> list[dict[str, Any]]:
+    """A set's shadows on the first few planes of two variables, for plots."""
+    pairs = sorted(itertools.combinations(range(min(len(names), 8)), 2), key=np.ptp)
+    return [{"x": names[i], "y": names[j], "points": shadow(i, j)} for i, j in pairs[:MAX_OUTLINES]]
 
 
 def eliminate(A: Array, b: Array, keep: list[int], noise: float) -> tuple[Array, Array]:

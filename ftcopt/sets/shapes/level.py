@@ -21,6 +21,7 @@ from ftcopt.solvers.record import SolverRecord
 # The search covers sets from this many scales across to that many.
 SMALLEST, REACH = 1e-5, 1e3
 FOLDS, FAR = "the coordinates stop being one to one", "the search went no further"
+_NONE = ca.SX(0, 1)
 _SECTORS = 8
 _SHARES = np.concatenate([[1e-3, 5e-3, 0.02], np.linspace(0.05, 1, 20)])
 _FEW_SHARES = np.array([0.01, 0.2, 0.35, 0.5, 0.6, 0.72, 0.85, 1.0])
@@ -66,19 +67,16 @@ class LevelSearch:
         self,
         coordinates: Coordinates,
         decrease: ca.SX,
-        limits: ca.SX | None = None,
+        limits: ca.SX = _NONE,
         *,
-        singular: ca.SX | None = None,
-        parameters: ca.SX | None = None,
+        singular: ca.SX = _NONE,
+        parameters: ca.SX = _NONE,
         names: list[str] | None = None,
     ) -> None:
         if not coordinates.regular:
             raise InputError("do not fix the state near the operating point", "coordinates")
         self.coordinates, x = coordinates, coordinates.x
-        limits, singular, parameters = (
-            ca.SX(0, 1) if given is None else ca.vec(given)
-            for given in (limits, singular, parameters)
-        )
+        limits, singular, parameters = map(ca.vec, (limits, singular, parameters))
         self._falling = decrease.numel()
         self.causes = ["V stops falling"] * self._falling
         self.causes += [f"{name} is reached" for name in names or ["a limit"] * limits.numel()]
@@ -245,7 +243,7 @@ class LevelSearch:
     def _climb(
         self, x: Array, heading: Array, radius: Array, weights: Array, held: Array
     ) -> tuple[Array, Array]:
-        """Raise the weighted row over each point's shell, on the singular surfaces that are held."""
+        """Raise the weighted row over each point's shell, on the singular surfaces ``held``."""
         size = x.shape[1]
         if size == 1:
             return x, heading

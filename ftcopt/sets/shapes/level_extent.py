@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import itertools
 import math
 from collections.abc import Sequence
 from typing import Any
@@ -10,9 +9,8 @@ from typing import Any
 import numpy as np
 
 from ftcopt.arrays import Array
+from ftcopt.sets.shapes.geometry import outlines
 from ftcopt.sets.shapes.level_shells import Batch, Coordinates, directions, square_root
-
-MAX_OUTLINES = 6
 
 
 class Extent:
@@ -64,13 +62,10 @@ class Extent:
 
     def outlines(self, names: Sequence[str]) -> list[dict[str, Any]]:
         """Shadows on the first few planes; beyond the plane, the hull of a curved set's shadow."""
-        pairs = sorted(itertools.combinations(range(min(self.size, 8)), 2), key=np.ptp)
-        return [
-            {"x": names[i], "y": names[j], "points": self._shadow([i, j])}
-            for i, j in pairs[:MAX_OUTLINES]
-        ]
+        return outlines(names, self._shadow)
 
-    def _shadow(self, plane: list[int]) -> Array:
+    def _shadow(self, i: int, j: int) -> Array:
+        plane = [i, j]
         if self.chart.linear:
             root = np.linalg.qr(self._axes[plane].T, mode="r")
             return self.chart.centre[plane] + directions(2, 96) @ root

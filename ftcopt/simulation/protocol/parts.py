@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import dataclasses
-import itertools
 from collections.abc import Mapping, Sequence
 from functools import partial
 from typing import Any
@@ -12,12 +11,11 @@ from ftcopt.errors import located
 from ftcopt.sets.closed_loop import ClosedLoop
 from ftcopt.sets.findings import Findings
 from ftcopt.sets.safe_set import SafeSet, SetKind
+from ftcopt.sets.shapes.geometry import outlines
 from ftcopt.settings import Range
 from ftcopt.simulation.protocol.catalogue import Catalogue
 from ftcopt.simulation.protocol.closing import close_loop
 from ftcopt.simulation.protocol.method import Context
-
-MAX_OUTLINES = 6
 
 
 class Parts(Catalogue):
@@ -76,11 +74,5 @@ def _outlines(found: SafeSet) -> list[dict[str, Any]]:
     """A bounded polytope's shadows on the first few planes of two variables."""
     if found.A is None or found.status not in ("ok", "refuted", "undecided"):
         return []
-    shape, names = found.halfspaces, found.variables
-    if shape.status != "ok":
-        return []
-    pairs = sorted(itertools.combinations(range(min(len(names), 8)), 2), key=lambda p: p[1] - p[0])
-    return [
-        {"x": names[i], "y": names[j], "points": shape.outline(i, j)}
-        for i, j in pairs[:MAX_OUTLINES]
-    ]
+    shape = found.halfspaces
+    return outlines(found.variables, shape.outline) if shape.status == "ok" else []

@@ -46,13 +46,11 @@ class Proof:
 class RangeBounds:
     """Bounds that always hold; infinite where an output is undefined or could not be bounded.
 
-    ``tight`` says for each output whether both bounds met the tolerance. Where no point meets the
-    conditions, ``lower`` is above ``upper``.
+    Where no point meets the conditions, ``lower`` is above ``upper``.
     """
 
     lower: Array
     upper: Array
-    tight: Any
     record: SolverRecord
 
 
@@ -112,12 +110,11 @@ def prove_nonpositive(
     upper: Any,
     *,
     conditions: ca.Function | None = None,
-    strict: bool = False,
     unsplit: int = 0,
     budget: int = DEFAULT_BUDGET,
     purpose: str = "inequality",
 ) -> Proof:
-    """Prove that every output is <= 0 (< 0 if ``strict``) on the box, or find where one is not.
+    """Prove that every output is <= 0 on the box, or find where one is not.
 
     The outputs share the budget; what one leaves goes to the next. The last ``unsplit`` variables
     keep their whole ranges in every box, which suits many variables of little effect.
@@ -127,15 +124,14 @@ def prove_nonpositive(
     'proved'
     """
     problem = _BoxProblem(function, lower, upper, conditions, unsplit)
-    limit = float(np.nextafter(0, -1)) if strict else 0.0
     doubt: tuple[int, Maximum] | None = None
     for index, output in enumerate(problem.outputs):
         share = (budget - problem.boxes) // min(2, len(problem.outputs) - index)
-        found = problem.maximise(output, Goal(floor=limit, enough=limit), share)
-        if found.attained > limit:
+        found = problem.maximise(output, Goal(floor=0.0, enough=0.0), share)
+        if found.attained > 0:
             record = problem.record(purpose, "refuted", found.attained)
             return Proof("refuted", record, found.point, index, found.attained)
-        if found.bound > limit and doubt is None:
+        if found.bound > 0 and doubt is None:
             doubt = index, found
     if doubt is None:
         return Proof("proved", problem.record(purpose, "proved", 0.0))
@@ -190,7 +186,7 @@ def enclose_range(
     """
     problem = _BoxProblem(function, lower, upper, conditions)
     count = len(problem.outputs)
-    least, most, tight, excess = np.empty(count), np.empty(count), np.empty(count, bool), 0.0
+    least, most, excess = np.empty(count), np.empty(count), 0.0
     for index, (output, width) in enumerate(zip(problem.outputs, _widths(problem), strict=True)):
         # The relative part ends the search on an output that is constant but for rounding.
         goal = Goal(absolute=tolerance * width, relative=1e-12)
@@ -198,13 +194,11 @@ def enclose_range(
         least[index], most[index] = 0.0 - below.bound, above.bound
         gap = max(below.bound - below.attained, above.bound - above.attained)
         reached = above.attained + below.attained
-        converged = below.obstacle is None and above.obstacle is None
-        tight[index] = converged or gap <= tolerance * reached
         if reached > 0:
             excess = max(excess, gap / reached)
     bounded = bool((least > -np.inf).all() and (most < np.inf).all())
     record = problem.record(purpose, "proved" if bounded else "undecided", excess)
-    return RangeBounds(least, most, tight, record)
+    return RangeBounds(least, most, record)
 
 
 def _widths(problem: _BoxProblem) -> Array:

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -11,7 +11,7 @@ import numpy as np
 
 from ftcopt.errors import DesignError
 from ftcopt.exhibits import plain
-from ftcopt.sets.findings import Findings
+from ftcopt.sets.findings import Findings, Ranges
 from ftcopt.sets.safe_set import SafeSet
 from ftcopt.settings import Range
 from ftcopt.simulation import Context
@@ -134,12 +134,8 @@ def _timing_doubts(roles: Roles, found: SafeSet) -> list[str]:
         doubts.append("the backup never starts, as act is false")
     if settings.rule == "printed":
         doubts.append("the printed rule watches the margin only once it is armed")
-    declared = plant.ranges
-    if narrowed := [
-        name
-        for name, given in settings.disturbances.items()
-        if given.min > declared[name][0] or given.max < declared[name][1]
-    ]:
+    given = {name: (ends.min, ends.max) for name, ends in settings.disturbances.items()}
+    if narrowed := _uncovered(context, given, given):
         doubts.append(f"the threshold is for part of the range of {', '.join(narrowed)}")
     sources = [context.observers[name] for name in settings.observer if name in context.observers]
     read = set(plant.direct).difference(*(one.estimated_states(plant) for one in sources))
@@ -178,10 +174,9 @@ def _worst_and_remedy(nominal: NominalLoop) -> str:
     return f"the worst sampled state is {state}; {remedy}"
 
 
-def _uncovered(context: Context, found: SafeSet, names: Sequence[str]) -> list[str]:
-    """Those of ``names`` whose declared range goes beyond the set's."""
-    declared = context.plant.ranges
-    own = {name: found.ranges.get(name, (0.0, 0.0)) for name in names}
+def _uncovered(context: Context, ranges: Ranges, names: Iterable[str]) -> list[str]:
+    """Those of ``names`` whose declared range goes beyond ``ranges``."""
+    declared, own = context.plant.ranges, {name: ranges.get(name, (0.0, 0.0)) for name in names}
     return [n for n, (low, high) in own.items() if low > declared[n][0] or high < declared[n][1]]
 
 
@@ -192,7 +187,7 @@ def _best_set(context: Context, names: Sequence[str]) -> tuple[str, SafeSet]:
         found = context.safe_set(name, usable=False)
         if found.status != "ok":
             return True, True, 0, True
-        partial = bool(_uncovered(context, found, context.plant.faults))
+        partial = bool(_uncovered(context, found.ranges, context.plant.faults))
         unheld = Findings.read(found.details).hold_covered is False
         return False, partial, _EVIDENCE.index(found.evidence), unheld
 
@@ -219,7 +214,7 @@ def _set_doubts(roles: Roles, name: str, found: SafeSet) -> list[str]:
         doubts.append(f"in a spot check of the set, {shown.contradiction}")
     if left_out := shown.left_out:
         doubts.append(f"the set takes it on trust that {', '.join(left_out)} will stay in range")
-    if uncovered := _uncovered(context, found, list(context.plant.ranges)):
+    if uncovered := _uncovered(context, found.ranges, context.plant.ranges):
         doubts.append(
             f"the set does not hold for the whole declared range of {', '.join(uncovered)}"
         )

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 
@@ -18,7 +19,7 @@ MAX_PANELS = 6
 
 def design_exhibits(plant: Plant, design: BackupDesign) -> list[Exhibit]:
     """The threshold and the faults that need no backup, then the critical fault curves."""
-    rows = [
+    rows: list[list[Any]] = [
         ["set watched", f"{design.set} ({design.set_evidence})"],
         ["backup", ", ".join(design.backup)],
         ["margin of the operating point", design.operating_point_margin],

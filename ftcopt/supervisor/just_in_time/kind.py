@@ -1,7 +1,5 @@
 """The just-in-time supervisor: the backup starts as the state is about to leave a safe set."""
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 from typing import Any
 

@@ -41,9 +41,8 @@ class Roles:
         if both := set(self.backup) & {*settings.off, *shutdown}:
             raise InputError(f"{both.pop()!r} is also under off or shutdown; drop one", "backup")
         self.nominal = [n for n in real if controllers[n].active and n not in self.backup]
-        self.afterwards = self._in_charge(
-            [name for name in (*self.backup, *self.nominal) if name not in settings.off]
-        )
+        left_on = [name for name in (*self.backup, *self.nominal) if name not in settings.off]
+        self.afterwards = [name for name in left_on if name in self._owners(left_on).values()]
 
     def _is_surrogate(self, name: str) -> bool:
         controllers = self.context.controllers
@@ -70,15 +69,10 @@ class Roles:
         longest = plant.sample_time if abs(samples - round(samples)) < 1e-9 else 0.0
         return [name for name in self.afterwards if controllers[name].period(plant) > longest]
 
-    def _inputs(self, name: str) -> list[str]:
-        return self.context.controllers[name].driven(self.context.plant)
-
     def _owners(self, names: Sequence[str]) -> dict[str, str]:
-        known = [name for name in names if name in self.context.controllers]
-        return {target: name for name in known[::-1] for target in self._inputs(name)}
-
-    def _in_charge(self, names: Sequence[str]) -> list[str]:
-        return [name for name in names if name in self._owners(names).values()]
+        """The controller that drives each input; the first listed takes a shared one."""
+        known, plant = self.context.controllers, self.context.plant
+        return {u: name for name in names[::-1] if name in known for u in known[name].driven(plant)}
 
     def uncertain_inputs(self) -> list[str]:
         """The inputs that the nominal laws do not predict."""

@@ -1,7 +1,5 @@
 """The keys of the ``just-in-time`` supervisor."""
 
-from __future__ import annotations
-
 from typing import Literal
 
 from pydantic import Field
@@ -39,18 +37,18 @@ class JustInTimeSettings(Supervisor):
     prediction_horizon: NonNegative | None = None
     """How far ahead the fault is predicted. Default: a quarter of the observer's lag."""
     regression_window: Positive | None = None
-    """The time over which the slope of the estimate is fitted. Default: likewise."""
+    """The time over which the slope of the estimate is fitted. Default: as for the horizon."""
     observer_lag: NonNegative | None = None
     """The time by which the estimate trails the fault. Default: what the observer says, else 0."""
     filter_time: NonNegative | None = None
-    """The memory of the line fit on noisy states. Default: where noise and lag cost the same."""
+    """The time over which noisy states are smoothed. Default: a balance of noise against lag."""
     critical_pairs: dict[str, list[tuple[Number, Positive]]] = Field(default_factory=dict)
     """For the printed rule, [size, critical time] pairs of each fault. Default: computed."""
     disturbances: dict[str, Range] = Field(default_factory=dict)
     """Ranges of disturbances for the critical faults and the threshold. Default: as declared."""
     disturbance_lead: NonNegative | None = None
-    """How long the disturbances have acted when a critical fault starts. Default: the worse of not
-    at all and very long."""
+    """How long the disturbances have acted when a critical fault starts. Default: both zero and a
+    very long time are tried, and the worse counts."""
     critical_horizon: Positive | None = None
-    """How long the loop must stay in the set to bear a fault. Default: ten of its longest time
-    constants."""
+    """A fault needs no backup if the state stays in the set for this long. Default: ten times the
+    loop's longest time constant."""

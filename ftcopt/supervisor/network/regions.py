@@ -20,7 +20,7 @@ from ftcopt.control.bounded.settings import RobustSettings
 from ftcopt.control.bounded.uncertainty import Bounds, bound_vector, extremes, uncertain_terms
 from ftcopt.errors import InputError
 from ftcopt.sets.findings import Findings
-from ftcopt.sets.lyapunov.equations import used
+from ftcopt.sets.proof.uncertain import used
 from ftcopt.sets.safe_set import SafeSet
 from ftcopt.sets.shapes.level import LevelSearch
 from ftcopt.sets.shapes.level_extent import Extent

@@ -40,8 +40,8 @@ def worst_excess(modes, constraints, points, steps):
     rows, room = constraints.A, constraints.b
     worst = (points @ rows.T - room).max(axis=1)
     for _ in range(steps):
-        pushes = [rows @ m.offset + np.abs(rows @ m.generators).sum(axis=1) for m in modes]
-        room = np.concatenate([room - push for push in pushes])
+        forcings = [rows @ m.offset + np.abs(rows @ m.generators).sum(axis=1) for m in modes]
+        room = np.concatenate([room - forcing for forcing in forcings])
         rows = np.vstack([rows @ mode.A for mode in modes])
         worst = np.maximum(worst, (points @ rows.T - room).max(axis=1))
     return worst

@@ -77,7 +77,7 @@ def test_a_lasting_disturbance_leaves_a_core():
     assert inner**2 <= found.details["core"] < 2 * inner**2
 
 
-def test_ranges_that_no_set_bears_are_narrowed_only_on_request():
+def test_ranges_that_no_set_covers_are_narrowed_only_on_request():
     tables = {"disturbances": {"w": {"min": -1, "max": 1}}}
     assert designed({"x": "-x + x^3 + w"}, **tables)[1].status == "empty"
     found = designed({"x": "-x + x^3 + w"}, {"narrow_ranges": True}, **tables)[1]

@@ -47,10 +47,9 @@ def test_side_conditions(offset, status):
     assert proof.point is None or np.hypot(*proof.point) <= 1
 
 
-def test_an_exact_zero_is_nonpositive_but_not_negative():
+def test_an_exact_zero_is_nonpositive():
     touching = of(-ca.fmax(x, 0) * ca.exp(y))
     assert prove_nonpositive(touching, [-1, -1], [1, 1]).status == "proved"
-    assert prove_nonpositive(touching, [-1, -1], [1, 1], strict=True).status == "refuted"
 
 
 def test_the_budget_counts_boxes():
@@ -80,7 +79,7 @@ def test_ranges_are_guaranteed_and_tight_in_any_unit(unit):
     scaled = of(ca.substitute(outputs, X, ca.vertcat(x / unit, y * unit)))
     found = enclose_range(scaled, [-3 * unit, -2 / unit], [3 * unit, 2 / unit], tolerance=1e-6)
     least, most = np.array([CAMEL_LEAST, -2, 7, 0]), np.array([162.9, 2, 7, 9])
-    assert found.tight.all()
+    assert found.record.status == "proved"
     for excess in (least - found.lower / unit, found.upper / unit - most):
         assert (excess >= -1e-10).all()
         assert (excess <= 1e-6 * (most - least) + 1e-10).all()
@@ -99,7 +98,7 @@ def test_a_pole_gives_an_infinite_range_and_a_small_budget_a_loose_one():
     found = enclose_range(of(1 / x, CAMEL), [-3, -2], [2.9, 2], budget=100)
     assert (found.lower[0], found.upper[0]) == (-np.inf, np.inf)
     assert -np.inf < found.lower[1] <= CAMEL_LEAST
-    assert not found.tight.any()
+    assert found.record.residual is None or found.record.residual > 1e-4
     assert found.record.status == "undecided"
 
 

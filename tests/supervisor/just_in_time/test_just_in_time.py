@@ -66,7 +66,7 @@ def test_the_threshold_covers_a_sample_and_the_delay(study, delay):
         assert switch["time"] - result.events("decision")[0]["time"] == approx(delay)
 
 
-def test_a_fault_that_is_borne_leaves_it_asleep(study):
+def test_a_fault_that_is_tolerated_never_arms_it(study):
     assert kinds(study.simulate(fault(1.7))) == []
 
 

@@ -88,7 +88,7 @@ def test_the_lag_and_the_bias_of_a_given_gain():
 
 
 def test_an_estimate_that_jumps_takes_its_onset_from_the_isolation():
-    # With so mild a backup the set is |x| <= 20, and the whole range of f is borne.
+    # With so mild a backup the set is |x| <= 20, and the whole range of f is tolerated.
     spare = {"kind": "expression", "command": "-x", "active": False}
     observer = {"kind": "residuals", "suspects": "f"}
     study = Study(LAG, {"observers.r": observer, "controllers.spare": spare})

@@ -56,6 +56,6 @@ def test_a_fault_that_is_worst_inside_its_range_is_covered():
     assert (
         study.simulate({"duration": 1, "faults": [{"fault": "f", "value": 1.5}]}).verdict == "safe"
     )
-    # Within the horizon of 1, a push p takes x to 10 p (1 - e^-0.1).
-    borne = min(np.roots([-4 / 3, 4, -0.1 / (1 - np.exp(-0.1))]))
-    assert found["critical"]["f"][0]["bears"] == pytest.approx(borne, abs=0.005)
+    # Within the horizon of 1, a forcing p takes x to 10 p (1 - e^-0.1).
+    tolerated = min(np.roots([-4 / 3, 4, -0.1 / (1 - np.exp(-0.1))]))
+    assert found["critical"]["f"][0]["bears"] == pytest.approx(tolerated, abs=0.005)

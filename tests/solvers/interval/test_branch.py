@@ -98,7 +98,7 @@ def test_a_pole_gives_an_infinite_range_and_a_small_budget_a_loose_one():
     found = enclose_range(of(1 / x, CAMEL), [-3, -2], [2.9, 2], budget=100)
     assert (found.lower[0], found.upper[0]) == (-np.inf, np.inf)
     assert -np.inf < found.lower[1] <= CAMEL_LEAST
-    assert found.record.residual is None or found.record.residual > 1e-4
+    assert found.lower[1] < CAMEL_LEAST - 0.02
     assert found.record.status == "undecided"
 
 

@@ -52,7 +52,7 @@ def test_a_cause_that_is_no_suspect_is_detected_but_not_isolated(tanks):
     assert result.summary["results"]["b"]["diagnosis"] == "detected, not isolated"
 
 
-def test_twins_are_both_named_and_neither_is_estimated(tank):
+def test_suspects_that_look_alike_are_both_named_and_neither_is_estimated(tank):
     study = Study(tank | {"observers": {"b": {"kind": "bank"}}})
     result = study.simulate(
         {"duration": 1500, "faults": [{"at": 50, "fault": "leak", "value": 0.05}]}

@@ -52,8 +52,8 @@ def test_isolability_finds_the_unseen_the_fading_and_the_alike():
     tables = {
         "states": {"a": {"scale": 1}, "b": {"scale": 1}, "c": {"scale": 1e6}},
         "inputs": {"u": {"scale": 1}},
-        "faults": {name: {"max": 1} for name in ("twin", "hidden", "fading")},
-        "equations": {"a": "-a + u + 3 * twin", "b": "a - 2 * b + fading", "c": "-c + hidden"},
+        "faults": {name: {"max": 1} for name in ("alike", "hidden", "fading")},
+        "equations": {"a": "-a + u + 3 * alike", "b": "a - 2 * b + fading", "c": "-c + hidden"},
         "outputs": {"y": "a", "z": "2 * b - fading"},
     }
     detect, apart = isolability(Study(tables).plant)

@@ -52,7 +52,7 @@ def test_an_announced_fault_raises_no_alarm(tanks):
     assert not tanks.simulate({"duration": 300, "noise": NOISE, "faults": [fault]}).events("alarm")
 
 
-def test_declared_disturbances_pass_and_twins_are_listed(tank):
+def test_declared_disturbances_pass_and_suspects_that_look_alike_are_listed(tank):
     study = Study(tank | DETECTOR)
     table = {
         "duration": 600,

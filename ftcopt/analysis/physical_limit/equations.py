@@ -23,6 +23,7 @@ from ftcopt.plant.effects import coefficients
 from ftcopt.plant.expression import parse
 from ftcopt.plant.forms.smooth import smoothed
 from ftcopt.simulation import Scenario
+from ftcopt.simulation.scenario.process import steady_and_scales
 from ftcopt.simulation.scenario.setpoints import SetPoints
 from ftcopt.simulation.scenario.signals import signal_at
 from ftcopt.solvers.graphs.building import column, function, influencing
@@ -65,6 +66,7 @@ def foreseen(scenario: Scenario, end: float, stuck: Mapping[int, float]) -> Scen
     return scenario.model_copy(update={"faults": faults, "noise": {}, "stop_at_limit": True})
 
 
+@dataclass
 class Takeover:
     """Keep the limits of ``plant`` for good with ``inputs``, and ``bands`` from the deadline on.
 
@@ -74,34 +76,27 @@ class Takeover:
     its range, so that limits which move with the state need no constraint.
     """
 
-    def __init__(
-        self,
-        setpoints: SetPoints,
-        plant: Plant,
-        scenario: Scenario,
-        inputs: Sequence[str],
-        end: float,
-        tail: float,
-        bands: Mapping[str, float],
-        deadline: float,
-    ) -> None:
-        self.model = model = setpoints.plant
-        self.setpoints, self.plant, self.scenario = setpoints, plant, scenario
-        self.inputs, self.end, self.tail = list(inputs), end, tail
-        self.bands, self.deadline = dict(bands), deadline
+    setpoints: SetPoints
+    plant: Plant
+    scenario: Scenario
+    inputs: Sequence[str]
+    end: float
+    tail: float
+    bands: Mapping[str, float]
+    deadline: float
+
+    def __post_init__(self) -> None:
+        plant, scenario, self.model = self.plant, self.scenario, self.setpoints.plant
+        self.steady, self.scales = steady_and_scales(self.model, plant)
         self.limits = {limit.name: (limit.min, limit.max) for limit in plant.limits}
-        self.steady, self.scales = model.operating_point.values, model.scales.named
-        if not {*plant.states, *plant.inputs, *self.limits} <= set(self.scales):
-            self.steady = plant.operating_point.values | self.steady
-            self.scales = plant.scales.named | self.scales
-        self.watched = list(dict.fromkeys((*self.limits, *bands)))
+        self.watched = list(dict.fromkeys((*self.limits, *self.bands)))
         self.others = [name for name in self.watched if name not in plant.states]
         self._build()
         changes = {t for fault in scenario.faults for t in (fault.at, fault.until) if t is not None}
-        if bands:
+        if self.bands:
             steps = (t for item in scenario.setpoints for t in (item.at, item.until or item.at))
-            changes |= {deadline, *(t for t in steps if t > deadline)}
-        self.breaks = sorted(changes | ({end} if self._drifts else set()))
+            changes |= {self.deadline, *(t for t in steps if t > self.deadline)}
+        self.breaks = sorted(changes | ({self.end} if self._drifts else set()))
         self.uncrossable = self._uncrossable()
 
     def _build(self) -> None:

@@ -1,6 +1,6 @@
 """What the analysis does at the end of a run."""
 
-from functools import partial
+from dataclasses import replace
 
 from ftcopt.analysis.physical_limit.equations import Takeover, foreseen
 from ftcopt.analysis.physical_limit.exhibits import GOALS, report
@@ -27,16 +27,11 @@ def analyse(settings: PhysicalLimitSettings, context: Context, truth: Truth, run
     path, (bands, deadline) = UnsupervisedPath(truth, run, since), context.recovery
     # A study judges recovery at the end of the run at the latest.
     deadline = end if deadline is None else min(deadline, end)
-    posed = partial(
-        Takeover,
-        context.setpoints,
-        truth.plant,
-        foreseen(run.scenario, end, path.stuck),
-        settings.inputs or context.plant.inputs,
-        end,
-        settings.horizon or TIME_CONSTANTS * context.plant.scales.slowest,
-    )
-    tasks = {"limits": posed({}, deadline), "recovery": posed(bands, deadline)}
+    scenario, plant = foreseen(run.scenario, end, path.stuck), context.plant
+    inputs = settings.inputs or list(plant.inputs)
+    tail = settings.horizon or TIME_CONSTANTS * plant.scales.slowest
+    full = Takeover(context.setpoints, truth.plant, scenario, inputs, end, tail, bands, deadline)
+    tasks = {"limits": replace(full, bands={}), "recovery": full}
     answers = {
         goal: latest(task, path, settings.elements, f"latest takeover to {GOALS[goal]}", run.record)
         for goal, task in tasks.items()
@@ -45,4 +40,4 @@ def analyse(settings: PhysicalLimitSettings, context: Context, truth: Truth, run
     kept, recovered = answers.values()
     if recovered.time is not None and (kept.time is None or kept.time < recovered.time):
         answers["limits"] = recovered
-    report(run, context, tasks["recovery"], path, answers)
+    report(run, context, full, path, answers)

@@ -33,12 +33,13 @@ class ErrorDynamics:
     The ``chosen`` inputs can move ``down`` and ``up`` so far; by their scale if they have no limit.
     """
 
-    def __init__(self, settings: BoundedSettings, plant: Plant, view: View) -> None:
-        self.errors, inputs = error_coordinates(settings, plant), settings.driven(plant)
+    def __init__(self, settings: BoundedSettings, plant: Plant, view: View | None = None) -> None:
+        view = view or steady_view(plant)
+        errors, inputs = error_coordinates(settings, plant), settings.driven(plant)
         known, chosen = (view.u_set, view.f, view.w, view.parameters), plant.index("inputs", inputs)
-        terms, G = plant.function([self.errors.terms]), affine_fields(plant, inputs)[1]
+        terms, G = plant.function([errors.terms]), affine_fields(plant, inputs)[1]
         e = plant.call(terms, view.x, *known) - plant.call(terms, view.x_set, *known)
-        self.x, self.e, self.chosen = view.x, e / self.errors.divisors, chosen
+        self.x, self.e, self.chosen = view.x, e / errors.divisors, chosen
         self.drift = plant.derivative(view.x, *known)
         self.G = ca.reshape(plant.call(plant.function([ca.vec(G)]), view.x, *known), G.shape)
         low, high = (ca.SX(side)[chosen] for side in plant.input_limits(view.x, view.parameters))
@@ -64,7 +65,10 @@ def error_coordinates(settings: BoundedSettings, plant: Plant) -> ErrorCoordinat
         terms, scale = form.coordinates, form.scale
         heads = [i - order for i, order in enumerate(form.orders)]
         # An optimised V takes in the internal states that matter, and so steadies them too.
-        states = [] if settings.P is not None else _that_matter(plant, terms, form.internal)
+        rate = plant.derivative(plant.x, plant.u, plant.f, plant.w)
+        matter = influencing(column(terms, plant.limited(plant.x, plant.u)), rate, plant.x)
+        internal = form.internal if settings.P is None else ()
+        states = [name for name in internal if plant.states.index(name) in matter]
         if not states and len(form.outputs) == len(inputs):
             form.require_minimum_phase(plant)
     own = plant.index("states", states, "states")
@@ -100,13 +104,6 @@ def steady_view(plant: Plant) -> View:
     x_set, u_set, none = ca.SX(point.x), ca.SX(point.u), ca.SX(0, 1)
     f, w = ca.SX.zeros(plant.f.shape), ca.SX.zeros(plant.w.shape)
     return View(ca.SX.sym("x", len(plant.states)), none, u_set, x_set, none, u_set, f, w)
-
-
-def _that_matter(plant: Plant, chain: ca.SX, internal: Sequence[str]) -> list[str]:
-    """The internal states that the chain or a limit depends on, directly or through others."""
-    rate = plant.derivative(plant.x, plant.u, plant.f, plant.w)
-    found = influencing(column(chain, plant.limited(plant.x, plant.u)), rate, plant.x)
-    return [name for name in internal if plant.states.index(name) in found]
 
 
 def limit_rows(plant: Plant, values: Sequence[ca.SX]) -> dict[str, ca.SX]:

@@ -11,16 +11,10 @@ import casadi as ca
 import numpy as np
 
 from ftcopt.arrays import Array, checked_weight
-from ftcopt.control.bounded.coordinates import (
-    ErrorDynamics,
-    error_coordinates,
-    limit_rows,
-    steady_view,
-)
+from ftcopt.control.bounded.coordinates import ErrorDynamics, error_coordinates, limit_rows
 from ftcopt.control.bounded.equations import bounded_law
 from ftcopt.control.bounded.settings import BoundedSettings
 from ftcopt.errors import DesignError
-from ftcopt.plant import Plant
 from ftcopt.plant.linear import unreachable_poles
 from ftcopt.sets.proof.uncertain import used
 from ftcopt.sets.shapes.level import ROUGH, LevelSearch
@@ -29,7 +23,6 @@ from ftcopt.sets.shapes.level_shells import Coordinates, square_root
 from ftcopt.simulation import Context
 from ftcopt.solvers.graphs.building import column
 from ftcopt.solvers.optimise.riccati import solve_lqr
-from ftcopt.solvers.record import SolverRecord
 
 
 @dataclass(frozen=True)
@@ -54,8 +47,7 @@ def design_lyapunov(settings: BoundedSettings, context: Context) -> BoundedDesig
     plant, rate = context.plant, settings.decay_rate
     errors = error_coordinates(settings, plant)
     if settings.P is None:
-        P, rate, records = _optimised(settings, plant)
-        context.record(*records)
+        P, rate = _optimised(settings, context)
     else:
         P = checked_weight(settings.P, "P", len(errors.labels))
     if rate is None:
@@ -63,10 +55,10 @@ def design_lyapunov(settings: BoundedSettings, context: Context) -> BoundedDesig
     return BoundedDesign(settings.driven(plant), errors.labels, errors.divisors, P, rate)
 
 
-def _optimised(settings: BoundedSettings, plant: Plant) -> tuple[Array, float, list[SolverRecord]]:
-    """(P, decay rate, records). States that e leaves out are taken at the operating point."""
-    model, inputs = ErrorDynamics(settings, plant, steady_view(plant)), settings.driven(plant)
-    x, e, period = model.x, model.e, settings.period(plant)
+def _optimised(settings: BoundedSettings, context: Context) -> tuple[Array, float]:
+    """P and the decay rate. States that e leaves out are taken at the operating point."""
+    plant, model = context.plant, ErrorDynamics(settings, context.plant)
+    inputs, period, x, e = settings.driven(plant), settings.period(plant), model.x, model.e
     point, own = plant.operating_point, used(e, x)
     fixed = ca.SX(point.x)
     fixed[own] = x[own]
@@ -89,21 +81,20 @@ def _optimised(settings: BoundedSettings, plant: Plant) -> tuple[Array, float, l
     decay = pace if settings.decay_rate is None else settings.decay_rate
 
     P, size, time = ca.SX.sym("P", len(A), len(A)), len(A), plant.scales.time
-    gradient = 2 * (P @ chart.z).T @ chart.jacobian
-    law = bounded_law(
-        gradient @ drift, gradient @ G, down, up, decay * ca.bilin(P, chart.z, chart.z)
-    )
+    gradient, V = 2 * (P @ chart.z).T @ chart.jacobian, ca.bilin(P, chart.z, chart.z)
+    law = bounded_law(gradient @ drift, gradient @ G, down, up, decay * V)
     search = LevelSearch(chart, law.excess, rows, singular=law.lg_v, parameters=P)
-    starts, records = [], []
+    starts = []
     for effort in (1.0, 1e2, 1e6):
         with contextlib.suppress(DesignError):
             shifted = (A + 0.6 * decay * np.eye(size)) * time
             weights = np.eye(size), effort * np.eye(len(inputs))
             _, start, record = solve_lqr(shifted, B * time, *weights, discrete=False)
             starts.append(start)
-            records.append(record)
+            context.record(record)
     motion = Motion(drift, rows, max(pace, decay), decay, G, down, up)
-    shapes, more = grow(chart, motion, starts, lambda P: search.largest(P, P, tolerance=ROUGH))
+    shapes, records = grow(chart, motion, starts, lambda P: search.largest(P, P, tolerance=ROUGH))
+    context.record(*records)
     if not shapes:
         raise DesignError(
             f"no V was found that {', '.join(inputs)} can make fall at the rate {decay:.3g} within "
@@ -112,4 +103,4 @@ def _optimised(settings: BoundedSettings, plant: Plant) -> tuple[Array, float, l
     # The size of P is the gain: most of the room is used at the region's edge, if samples allow.
     reach = float(np.linalg.norm(square_root(shapes[0]) @ B, 2)) or 1 / time
     fastest = 0.2 / period if period else 1 / plant.sample_time
-    return shapes[0] * min(1 / reach, fastest / reach**2), decay, records + more
+    return shapes[0] * min(1 / reach, fastest / reach**2), decay

@@ -48,14 +48,20 @@ def check_scenario(plant: Plant, scenario: Scenario, controllers: Collection[str
     check_noise(plant, scenario.noise)
 
 
-def connect_process(
-    loop: Loop, model: Plant, plant: Plant, scenario: Scenario, controllers: Collection[str]
-) -> None:
-    """Add the simulated ``plant``, which may differ from the ``model`` that is designed on."""
+def steady_and_scales(model: Plant, plant: Plant) -> tuple[dict[str, float], dict[str, float]]:
+    """Steady values and scales by name: the model's, else those of the simulated ``plant``."""
     steady = dict(model.operating_point.values)
     scales = dict(model.scales.named)
     if not {*plant.states, *plant.inputs, *(limit.name for limit in plant.limits)} <= set(scales):
         steady, scales = plant.operating_point.values | steady, plant.scales.named | scales
+    return steady, scales
+
+
+def connect_process(
+    loop: Loop, model: Plant, plant: Plant, scenario: Scenario, controllers: Collection[str]
+) -> None:
+    """Add the simulated ``plant``, which may differ from the ``model`` that is designed on."""
+    steady, scales = steady_and_scales(model, plant)
     first = loop.setting([steady[name] for name in plant.states])
     other = loop.setting(list(scenario.parameters.values()))
     changed = dict(zip(scenario.parameters, other.elements(), strict=True))

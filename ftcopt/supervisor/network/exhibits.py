@@ -10,7 +10,7 @@ from ftcopt.exhibits import Chart, Panel, Series, Style, Table, plain
 from ftcopt.simulation import Context, Run
 from ftcopt.supervisor.network.design import UnitRoles
 from ftcopt.supervisor.network.online import LocalSupervisor, written
-from ftcopt.supervisor.network.wire import HUB, Message, Wire
+from ftcopt.supervisor.network.wire import HUB, Wire
 from ftcopt.supervisor.switching.exhibits import RegionChart, show_tables
 
 MAX_CHARTS = 4
@@ -84,11 +84,8 @@ def _show_messages(
     run.show(Chart("Messages in time", [Panel(plant.label("t"), "", series, rows=rows)], caption))
     time = f" ({plant.time_unit})" if plant.time_unit else ""
     columns = [f"sent{time}", "from", "to", f"arrived{time}", "bounds"]
-    table = [[m.sent, m.sender, m.to, _arrival(m), written(m.notice.bounds)] for m in wire.log]
+    table = []
+    for m in wire.log:
+        arrived = ("lost" if m.lost else "after the end") if m.arrived is None else m.arrived
+        table.append([m.sent, m.sender, m.to, arrived, written(m.notice.bounds)])
     run.show(Table("Messages", columns, table, "Each bound comes from simulations of its sender."))
-
-
-def _arrival(entry: Message) -> float | str:
-    if entry.arrived is None:
-        return "lost" if entry.lost else "after the end"
-    return entry.arrived

@@ -100,15 +100,11 @@ class LocalSupervisor(Switcher):
         onsets = [e["time"] for e in self.memory.news if e["kind"] != "repair"]
         super()._review(run)
         # A loop that has no fallback upsets the units downstream all the same.
-        failed = [name for name in self.policy.others if self._lost(name)]
+        failed = [name for name in self.policy.others if self._is_down(name)]
         if set(failed) - set(self.known.failed):
             self.known.since = min([self.known.since, run.time, *onsets])
             self._warn(run)
         self.known.failed = failed
-
-    def _lost(self, name: str) -> bool:
-        inputs = self.context.controllers[name].driven(self.plant)
-        return self._failed("controller", name) or any(self._failed("actuator", u) for u in inputs)
 
     def _receive(self, run: Run, notice: Notice) -> None:
         known = self.known

@@ -17,10 +17,8 @@ from ftcopt.simulation.protocol.parts import Parts
 from ftcopt.simulation.scenario.setpoints import SetPoints
 
 Members = Mapping[str, Member]
-_PLANTS: weakref.WeakKeyDictionary[Plant, tuple[Members, dict[str, UnitPlant]]]
-_PLANTS = weakref.WeakKeyDictionary()
-_HOMES: weakref.WeakKeyDictionary[Parts, dict[tuple[str, str], str | None]]
-_HOMES = weakref.WeakKeyDictionary()
+_PLANTS = weakref.WeakKeyDictionary[Plant, tuple[Members, dict[str, UnitPlant]]]()
+_HOMES = weakref.WeakKeyDictionary[Parts, dict[tuple[str, str], str | None]]()
 
 
 def unit_plants(whole: Plant, layout: Members) -> dict[str, UnitPlant]:

@@ -53,7 +53,7 @@ class RecoveryRegions:
         self.P = unscaled_form(design.P, design.divisors)
         # Eq. 11 makes V fall only where |e| > layer / (caution - 1).
         eased = layer_width(controller, plant) / (controller.caution - 1)
-        self._least_core = float(np.linalg.eigvalsh(design.P)[-1]) * eased**2
+        self._least = float(np.linalg.eigvalsh(design.P)[-1]) * eased**2
         self._search = LevelSearch(
             self.chart, law.excess, rows, singular=law.lg_v, parameters=bounds, names=names
         )
@@ -66,14 +66,13 @@ class RecoveryRegions:
         if not np.isfinite(values).all():
             return replace(empty, reason="an inlet has no bound")
         found = self._search.largest(self.P, values, lasting=True)
-        core = max(found.core, self._least_core)
         details: dict[str, Any] = {"effect": float(self._size(plant.operating_point.x, values))}
-        if found.level <= self._least_core:
+        if found.level <= self._least:
             reason = "the inputs cannot outweigh these bounds inside the safety limits"
             return replace(empty, reason=reason, details=details, records=[found.record])
         extent = Extent(chart, self.P, found.level)
         span = dict(zip(self.variables, extent.span, strict=True))
-        details = Findings(span=span).details(details | {"core": core})
+        details = Findings(span=span).details(details | {"core": max(found.core, self._least)})
         return replace(
             empty,
             status="ok",

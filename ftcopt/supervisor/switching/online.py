@@ -89,6 +89,7 @@ class Switcher:
                 if not loop.has(signal):
                     loop.write(signal, region.margin(plant, column(*values)))
         self.memory = _Memory(policy.first)
+        self._retry = max(policy.dwell or 0.0, policy.delay, plant.scales.time)
         loop.on_start(self._reset)
         loop.on_event(self._hear)
         loop.on_finish(self._finish)
@@ -135,20 +136,18 @@ class Switcher:
         lists = [s for s in self.memory.suspects.values() if s and s[0] in self.plant.inputs]
         return [u for u in self.fallbacks[name].inputs if any(u in each for each in lists)]
 
-    def _broken(self, name: str) -> list[str]:
-        return [u for u in self.fallbacks[name].inputs if self._failed("actuator", u)]
-
-    def _is_down(self, name: str) -> bool:
-        fallback, broken = self.fallbacks[name], self._broken(name)
-        crippled = broken == fallback.inputs if fallback.adapts else bool(broken)
-        return crippled or self._failed("controller", name)
+    def _is_down(self, name: str, adapts: bool = False) -> bool:
+        """Whether a controller has failed, or one of its actuators; all, if it ``adapts``."""
+        inputs = self.context.controllers[name].driven(self.plant)
+        broken = [self._failed("actuator", u) for u in inputs]
+        return self._failed("controller", name) or (all(broken) if adapts else any(broken))
 
     def _review(self, run: Run) -> None:
         memory = self.memory
         news, memory.news = memory.news, []
         if memory.shut_down or not news:
             return
-        down = {name for name in self.fallbacks if self._is_down(name)}
+        down = {name for name, each in self.fallbacks.items() if self._is_down(name, each.adapts)}
         down |= {name for name in memory.down if self._suspected(name)}
         repaired = memory.down - down
         memory.failures.update(down - memory.down)
@@ -172,7 +171,7 @@ class Switcher:
         else:
             # Some of its actuators have failed: the configuration stays if the rest suffice.
             struck = any(event.get("actuator") for event in faults)
-            wanted = bool(struck and fallback.adapts and self._broken(current))
+            wanted = bool(struck and fallback.adapts and self._is_down(current))
             wanted = wanted and not self._test(run, fallback, self._situation(run)).recovers
         if wanted:
             onsets = [e["onset"] for e in faults if e.get("onset") is not None]
@@ -336,10 +335,6 @@ class Switcher:
         off = [name for name in (*memory.dropped, memory.active) if name and name != to]
         memory.dropped, memory.active = [], None if memory.shut_down else to
         switch(run, to, reason, off, **details)
-
-    @property
-    def _retry(self) -> float:
-        return max(self.policy.dwell or 0.0, self.policy.delay, self.plant.scales.time)
 
     def _plan_return(self, run: Run, name: str, time: float) -> None:
         """Hand back to ``name`` once it can take the state. The fallback runs until then."""

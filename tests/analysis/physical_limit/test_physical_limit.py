@@ -46,7 +46,7 @@ def test_both_limits_match_the_closed_form_in_any_units(size, rate):
 
 
 def test_a_cart_brakes_at_the_last_moment_and_the_switch_stands_beside_it():
-    # Under a push of 1, x = t²/2 and v = t. Braking at 3 - 1 takes t²/4 more, so 3 s²/4 = 3.
+    # Under a force of 1, x = t²/2 and v = t. Braking at 3 - 1 takes t²/4 more, so 3 s²/4 = 3.
     class Timer(ftcopt.simulation.Supervisor):
         def connect(self, context, loop):
             loop.on_start(

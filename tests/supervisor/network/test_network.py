@@ -97,7 +97,7 @@ def test_messages_grow_linearly_with_the_units_downstream(failed):
 
 
 def test_the_bound_and_the_region_have_their_closed_forms():
-    # x' = x / 2 + feed + u with |u| <= 2 and 0 <= feed <= 1 bears x <= 2 (2 - 1.2).
+    # x' = x / 2 + feed + u with |u| <= 2 and 0 <= feed <= 1 recovers x <= 2 (2 - 1.2).
     result = ftcopt.Study(chain(2, {2: unit("x / 2 + feed + u")})).simulate(stuck(1))
     assert found(result, "messages")[0]["bounds"]["feed2"] == pytest.approx([0, 1], abs=0.011)
     decision = found(result, "decisions")[-1]
@@ -155,7 +155,7 @@ def test_a_runaway_from_rest_has_no_bound_and_shuts_the_next_unit_down():
     assert list(switches(result)) == ["stop"] and result["main2.running"][-1] == 0
 
 
-def test_a_unit_that_cannot_bear_the_bound_keeps_its_controller_and_passes_it_on():
+def test_a_unit_that_cannot_reject_the_bound_keeps_its_controller_and_passes_it_on():
     result = ftcopt.Study(chain(3, {2: unit("x / 2 + feed + u", room=1.1)})).simulate(stuck(1))
     assert result.events("no-fallback")[1]["reason"].startswith("n2: ")
     assert result["main2.running"][-1] == 1
@@ -222,9 +222,9 @@ def test_a_loop_that_has_no_fallback_warns_the_next_unit_when_it_fails():
     assert switches(result) == pytest.approx({"robust2": 1 + REST + HOP})
 
 
-def test_the_robust_law_alone_bears_the_declared_range():
-    plant = unit("x + u + push") | {"disturbances": {"push": {"min": -1, "max": 1}}}
+def test_the_robust_law_alone_rejects_the_declared_range():
+    plant = unit("x + u + load") | {"disturbances": {"load": {"min": -1, "max": 1}}}
     law = {"kind": "robust-lyapunov", "inputs": "u", "P": 1, "caution": 2}
     study = ftcopt.Study(plant | {"sample_time": 0.005, "controllers": {"law": law}})
-    result = study.simulate({"duration": 8, "signals": {"push": "sign(sin(t))"}})
+    result = study.simulate({"duration": 8, "signals": {"load": "sign(sin(t))"}})
     assert np.abs(result["x"]).max() < 0.03

@@ -148,7 +148,7 @@ class Choosy(Formulas):
         return lambda situation: Prospect(bool(0.7 < situation.x[0] < 0.9), "its own word")
 
 
-def test_a_controllers_own_test_stands_in_for_a_set_and_delays_need_not_start_at_zero(study):
+def test_a_controllers_own_test_replaces_a_set_and_delays_need_not_start_at_zero(study):
     own = study.with_overrides({"controllers.weak": Choosy(command={"b": "-20 * x"})})
     result = run(own, 0.5, [MAIN])
     assert switches(result) == [(0.5, "weak")] and "weak-region" not in own.design().sets

@@ -6,7 +6,6 @@ import cvxpy as cp
 import numpy as np
 
 import ftcopt
-from ftcopt.control.flmpc.design import tune
 from ftcopt.control.flmpc.kind import Flmpc
 from ftcopt.control.flmpc.step import FlmpcStep
 from tests.benchmarks.measure import faster, same, span, table
@@ -36,7 +35,7 @@ def start_up():
     plant = study.plant
     start = {"T": 300, "CA": 4, "CB": 0}
     run = study.simulate({"duration": 199 * plant.sample_time, "start": start}, detailed=False)
-    step = FlmpcStep(SETTINGS, plant, tune(SETTINGS, plant), "benchmark")
+    step = FlmpcStep(SETTINGS, plant, "benchmark")
     given, memory = [], step.blank
     for count, x in enumerate(np.transpose([run[name] for name in plant.states])):
         given.append((healthy(step, x, count), memory))

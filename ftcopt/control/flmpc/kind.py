@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import functools
 from typing import Any, ClassVar
 
 import casadi as ca
@@ -10,10 +9,10 @@ import casadi as ca
 from ftcopt.control.flmpc.design import checked_form, tune
 from ftcopt.control.flmpc.exhibits import form_table, tuning_table
 from ftcopt.control.flmpc.online import FlmpcBlock
+from ftcopt.control.flmpc.recovery import ClosedLoopTest
 from ftcopt.control.flmpc.settings import FlmpcSettings
-from ftcopt.control.flmpc.step import FlmpcStep
+from ftcopt.control.flmpc.step import shared_step
 from ftcopt.exhibits import Exhibit
-from ftcopt.plant import Plant
 from ftcopt.simulation import Context, Loop, View
 from ftcopt.simulation.protocol.recovery import RecoveryTest
 
@@ -39,27 +38,13 @@ class Flmpc(FlmpcSettings):
         context.show(form_table(found.linear.form), tuning_table(found, context.plant))
         return found.stored()
 
-    def step(self, context: Context) -> FlmpcStep:
-        """Its step as CasADi functions."""
-        table = self.model_dump_json(exclude={"active"})
-        return _step(type(self), table, context.plant, context.name)
-
     def law(self, context: Context, view: View) -> ca.SX:
-        return self.step(context).unconstrained_law(view)
+        return shared_step(self, context).unconstrained_law(view)
 
     def connect(self, context: Context, loop: Loop) -> None:
-        FlmpcBlock(self.step(context), context, loop)
+        FlmpcBlock(shared_step(self, context), context, loop)
 
     def recovery_test(self, context: Context) -> RecoveryTest:
         """Whether it could take over from a state; a switching supervisor asks."""
-        from ftcopt.control.flmpc.recovery import ClosedLoopTest
-
-        step = self.model_copy(update={"solver": "daqp"}).step(context)
+        step = shared_step(self.model_copy(update={"solver": "daqp"}), context)
         return ClosedLoopTest(step, context, context.design["radius"])
-
-
-@functools.lru_cache(maxsize=16)
-def _step(kind: type[Flmpc], table: str, plant: Plant, name: str) -> FlmpcStep:
-    """A step keeps nothing from call to call, so all the scenarios of a study can share it."""
-    settings = kind.model_validate_json(table)
-    return FlmpcStep(settings, plant, tune(settings, plant), f"FLMPC step of {name}")

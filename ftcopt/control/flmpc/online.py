@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any
 
 import casadi as ca
@@ -15,7 +16,6 @@ from ftcopt.control.predictive.knowledge import LiveKnowledge
 from ftcopt.control.predictive.online import PredictiveBlock
 from ftcopt.control.predictive.step import BACKUP
 from ftcopt.simulation import Context, Loop, Run
-from ftcopt.solvers.graphs.building import column
 from ftcopt.solvers.optimise.qp import FAILED, STATUSES
 
 
@@ -30,18 +30,8 @@ def _signals(step: FlmpcStep, context: Context, loop: Loop) -> ca.SX:
         if name != context.name:
             on = loop.read(f"{name}.active") * (1 - loop.read(f"{name}.failed"))
             taken[plant.index("inputs", other.driven(plant))] += on
-    owned = known.owned()
-    return step.gather(
-        view,
-        loop.count,
-        u=ca.if_else((taken > 0) * (gain != 0), view.u, gain * idle + bias),
-        gain=owned * known.gain,
-        bias=ca.if_else(owned, known.bias, view.u[step.chosen]),
-        low=column(*(known.bounds[name, "min"] for name in known.inputs)),
-        high=column(*(known.bounds[name, "max"] for name in known.inputs)),
-        drift=known.drift,
-        offsets=column(*(known.offsets.get(name, 0) for name in linear.form.outputs)),
-    )
+    known.view = replace(view, u=ca.if_else((taken > 0) * (gain != 0), view.u, gain * idle + bias))
+    return step.gather(known, loop.count)
 
 
 class FlmpcBlock(PredictiveBlock):

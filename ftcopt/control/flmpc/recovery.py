@@ -10,6 +10,7 @@ import numpy as np
 
 from ftcopt.arrays import Array
 from ftcopt.control.flmpc.step import FlmpcStep
+from ftcopt.control.predictive.knowledge import Knowledge
 from ftcopt.simulation import Context
 from ftcopt.simulation.protocol.prediction import (
     Command,
@@ -52,16 +53,9 @@ class ClosedLoopTest:
         self._known = known = SituationSymbols(plant)
         view, own = known.view, step.chosen
         count, memory = ca.SX.sym("count"), ca.SX.sym("memory", step.memory.size)
-        # A situation has no time, so every limit that will ever be set must be kept.
-        limits = [[c for c in settings.limits if c.name == plant.inputs[i]] for i in own]
-        signals = step.gather(
-            view,
-            count,
-            gain=known.gain[own],
-            bias=known.bias[own],
-            low=[max([-np.inf, *(c.sides.get("min", -np.inf) for c in cs)]) for cs in limits],
-            high=[min([np.inf, *(c.sides.get("max", np.inf) for c in cs)]) for cs in limits],
-        )
+        knowledge = Knowledge(settings, plant, view, known.gain, known.bias)
+        knowledge.keep_all_limits()
+        signals = step.gather(knowledge, count)
         loop = Predictor(known, [Command(own, step.law(signals, memory), not settings.continuous)])
         y = plant.measure(view.x, loop.u, view.f, view.w, view.parameters)
         away = column(y - view.y_set, view.x - view.x_set, loop.u - view.u_set).elements()

@@ -4,19 +4,20 @@ from __future__ import annotations
 
 import time
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, lru_cache
 from typing import Any
 
 import casadi as ca
 import numpy as np
 
 from ftcopt.arrays import Array
-from ftcopt.control.flmpc.design import FlmpcDesign
+from ftcopt.control.flmpc.design import tune
 from ftcopt.control.flmpc.equations import LinearisingLaw
 from ftcopt.control.flmpc.settings import FlmpcSettings
+from ftcopt.control.predictive.knowledge import SIDES, Knowledge
 from ftcopt.control.predictive.step import BACKUP, PLAN, PredictiveStep, StepReport, packed
 from ftcopt.plant import Plant
-from ftcopt.simulation import View
+from ftcopt.simulation import Context, View
 from ftcopt.solvers.graphs.building import Layout, clip, column, function, not_finite
 from ftcopt.solvers.graphs.kernel import Kernel
 from ftcopt.solvers.optimise.feasible_directions import NAME, feasible_directions
@@ -37,8 +38,9 @@ class FlmpcReport(StepReport):
 class FlmpcStep(PredictiveStep[FlmpcReport]):
     """The signals are those of :class:`LinearisingLaw`."""
 
-    def __init__(self, settings: FlmpcSettings, plant: Plant, design: FlmpcDesign, purpose: str):
+    def __init__(self, settings: FlmpcSettings, plant: Plant, purpose: str):
         super().__init__(settings, plant, purpose, FlmpcReport)
+        design = tune(settings, plant)
         self.settings, self.linear = settings, design.linear
         self.chosen, self.symbolic = plant.index("inputs", self.inputs), settings.solver == "daqp"
         self.names = [f"{name} {side}" for name in self.inputs for side in ("min", "max")]
@@ -62,24 +64,16 @@ class FlmpcStep(PredictiveStep[FlmpcReport]):
         lqr = ca.if_else(now.gain == 0, lqr, (lqr - now.bias) / now.gain)
         self._backup = clip(ca.if_else(not_finite(lqr), now.u_set, lqr), at.low, at.high)
 
-    def gather(self, view: View, count: Any = 0, **known: Any) -> ca.SX:
-        """The signals of a view, for a healthy plant but for the parts given as ``known``."""
-        plant, linear, k = self.plant, self.linear, len(self.chosen)
-        outputs = plant.function([linear.form.coordinates[linear.heads]])
-        parts = vars(view) | {
-            "count": count,
-            "p": plant.parameter_vector(view.parameters),
-            "drift": np.zeros(len(plant.states)),
-            "gain": np.ones(k),
-            "bias": np.zeros(k),
-            "low": np.full(k, -np.inf),
-            "high": np.full(k, np.inf),
-            "wanted": plant.call(outputs, view.x_set, view.u_set) - known.pop("offsets", 0),
-            "u_set": view.u_set[self.chosen],
-        }
-        return self.signals.join(
-            **{key: ca.SX(known.get(key, parts[key])) for key in self.signals.at}
-        )
+    def gather(self, known: Knowledge, count: Any = 0) -> ca.SX:
+        """The signals, as expressions of what the knowledge is made of."""
+        plant, form, view = self.plant, self.linear.form, known.view
+        outputs = plant.function([form.coordinates[self.linear.heads]])
+        offsets = column(*(known.offsets.get(name, 0) for name in form.outputs))
+        wanted = plant.call(outputs, view.x_set, view.u_set) - offsets
+        low, high = (column(*(known.bounds[u, side] for u in self.inputs)) for side in SIDES)
+        parts = {"p": plant.parameter_vector(view.parameters), "u_set": view.u_set[self.chosen]}
+        parts |= {"gain": known.gain, "bias": known.bias, "drift": known.drift, "wanted": wanted}
+        return self.signals.join(**vars(view) | parts, count=count, low=low, high=high)
 
     @cached_property
     def qp(self) -> ca.Function:
@@ -146,7 +140,9 @@ class FlmpcStep(PredictiveStep[FlmpcReport]):
         command = ca.solve(at.D, v - move - at.c)
         rates = (at.c + at.D @ clip(command, at.low, at.high) - v) / self.linear.period
         law = function("unconstrained", [self._given[0], v], [command, rates])
-        command, rates = law(self.gather(view), v)
+        ones = ca.SX.ones(len(self.plant.inputs))
+        healthy = Knowledge(self.settings, self.plant, view, ones, 0 * ones)
+        command, rates = law(self.gather(healthy), v)
         for state, rate in zip(states, rates.elements(), strict=True):
             state.rate = rate
         return command
@@ -184,3 +180,14 @@ class FlmpcStep(PredictiveStep[FlmpcReport]):
         found = feasible_directions(np.eye(len(g)), g, rows, bounds, start, iterations=most)
         record = found.record
         return [*found.x, STATUSES.index(record.status), record.iterations, record.residual or 0.0]
+
+
+def shared_step(settings: FlmpcSettings, context: Context) -> FlmpcStep:
+    """A step keeps nothing from call to call, so all the scenarios of a study can share it."""
+    table = settings.model_dump_json(exclude={"active"})
+    return _cached_step(type(settings), table, context.plant, f"FLMPC step of {context.name}")
+
+
+@lru_cache(maxsize=16)
+def _cached_step(kind: type[FlmpcSettings], table: str, plant: Plant, purpose: str) -> FlmpcStep:
+    return FlmpcStep(kind.model_validate_json(table), plant, purpose)

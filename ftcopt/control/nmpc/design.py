@@ -71,7 +71,7 @@ def check_settings(settings: NmpcSettings, context: Context) -> None:
     plant, inputs, backup = context.plant, settings.driven(context.plant), settings.backup
     if settings.continuous:
         raise InputError("a predictive controller acts at samples; remove it", "continuous")
-    _scaled_weights(settings, plant)
+    _weights(settings, plant)
     limited = [limit.name for limit in plant.limits]
     shown = list(dict.fromkeys((*plant.states, *plant.outputs, *inputs)))
     constraints = [*limited, *(change.name for change in settings.limits), *settings.sets]
@@ -98,10 +98,8 @@ def check_settings(settings: NmpcSettings, context: Context) -> None:
         raise InputError(f"{backup!r} drives none of its inputs", "backup")
 
 
-def _scaled_weights(
-    settings: NmpcSettings, plant: Plant
-) -> tuple[Array, Array, Array, Array | None]:
-    """Q, R, S and, if the user gave it, P."""
+def _weights(settings: NmpcSettings, plant: Plant) -> tuple[Array, Array, Array, Array | None]:
+    """The scaled Q, R, S and, if the user gave it, P."""
     inputs = plant.scales.u[plant.index("inputs", settings.driven(plant))]
 
     def weight(name: str, scale: Array, default: float = 1.0) -> Array:
@@ -158,7 +156,7 @@ def step_error(A: Array, B: Array, step: float, elements: int) -> float:
 
 def tune(settings: NmpcSettings, plant: Plant) -> NmpcDesign:
     """Fill in every default."""
-    Q, R, S, P = _scaled_weights(settings, plant)
+    Q, R, S, P = _weights(settings, plant)
     horizon, step, elements = grid(settings, plant)
     A, B = scaled_pair(settings, plant)
     growth = unreachable_poles(A, B).real.max(initial=-np.inf) * plant.scales.time

@@ -19,8 +19,7 @@ class DoMpc:
     def __init__(self, problem: NmpcProblem, purpose: str, iterations: int) -> None:
         self.problem = problem
         # do-mpc warns of its optional features, and CasADi of how do-mpc uses NumPy.
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore")
+        with warnings.catch_warnings(action="ignore"):
             self._build(purpose, iterations)
 
     def _build(self, purpose: str, iterations: int) -> None:

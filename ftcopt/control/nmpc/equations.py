@@ -16,6 +16,7 @@ from typing import Any, NamedTuple
 import casadi as ca
 import numpy as np
 
+from ftcopt.arrays import Array
 from ftcopt.control.nmpc.design import NmpcDesign
 from ftcopt.control.nmpc.settings import NmpcSettings
 from ftcopt.control.predictive.knowledge import SIDES, Knowledge
@@ -68,9 +69,9 @@ class NmpcProblem:
         tuning: NmpcDesign,
         sets: Mapping[str, SafeSet],
         terminal: Mapping[str, SafeSet],
-        owned: Any = 1,
+        noise: Array,
     ) -> None:
-        self.settings, self.known, self.tuning = settings, known, tuning
+        self.settings, self.known, self.tuning, self._noise = settings, known, tuning, noise
         self.plant = plant = known.plant
         point, view, chosen = plant.operating_point, known.view, known.chosen
         self.n, self.m, self.N = len(plant.states), len(chosen), tuning.horizon
@@ -86,14 +87,12 @@ class NmpcProblem:
 
         both = self.origin + self.scale * column(self.z, self.v)
         self._x, self._command = both[: self.n], both[self.n :]
-        # An input that another controller has taken is as good as stuck.
-        gain, bias = known.gain * owned, ca.if_else(owned, known.bias, view.u[chosen])
-        self._bias = ca.if_else(gain == 1, bias, 0)
+        self._bias = ca.if_else(known.gain == 1, known.bias, 0)
         u = ca.SX(point.u)
         for i in set(range(len(plant.inputs))) - set(chosen):
             u[i] = self._varying(view.u[i], point.u[i], plant.scales.u[i])
-        arriving = self._varying(gain, 1) * self._command
-        u[chosen] = arriving + self._varying(bias, 0, plant.scales.u[chosen])
+        arriving = self._varying(known.gain, 1) * self._command
+        u[chosen] = arriving + self._varying(known.bias, 0, plant.scales.u[chosen])
         parameters = {
             name: self._varying(value, plant.parameters[name], plant.scales.named[name])
             for name, value in view.parameters.items()
@@ -146,7 +145,7 @@ class NmpcProblem:
         return [np.nan_to_num(value.full()) for value in found]
 
     def _backed_off(self, name: str, group: str, rows: ca.SX, hard: bool) -> PlanConstraint:
-        plant, noise = self.plant, self.known.noise
+        plant, noise = self.plant, self._noise
         spread = np.zeros(self.n)
         for state, (output, gain, _) in plant.direct.items():
             spread[plant.states.index(state)] = noise[plant.outputs.index(output)] / abs(gain)
@@ -261,9 +260,7 @@ class NmpcProblem:
         back-off, so it is positive where the limit itself is crossed.
         """
         n, m = self.n, self.m
-        carried = Layout(
-            z=n, before=m, cost=1, defect=1, rows=len(self.path_rows.owners), box=2 * m
-        )
+        carried = Layout(z=n, before=m, cost=1, defect=1, rows=len(self.places[-1]), box=2 * m)
         state, now = ca.SX.sym("state", carried.size), ca.SX.sym("now", self.width + m)
         wanted, low, high = ca.SX.sym("wanted", n + m), ca.SX.sym("low", m), ca.SX.sym("high", m)
         old, v = carried.split(state), now[self.width :]
@@ -291,9 +288,7 @@ class NmpcProblem:
         items = self.path + self.terminal
         spare = [b for item in items for b in np.broadcast_to(item.back_off, item.rows.numel())]
         spare += [10 * TOLERANCE] * (2 * m)
-        names = [
-            item.name for item in self.path_rows.owners + self.terminal_rows.owners
-        ] + self.box_names
+        names = [item.name for item in items for _ in range(item.rows.numel())] + self.box_names
         own = [[i for i, name in enumerate(names) if name == key] for key in self.names]
         result = self.summary.join(
             cost=old.cost + square(self.P, old.z - wanted[:n]),

@@ -33,7 +33,8 @@ class NmpcBlock(PredictiveBlock):
     def __init__(self, settings: NmpcSettings, context: Context, loop: Loop, tuning: NmpcDesign):
         known = LiveKnowledge(settings, context, loop, tuning.horizon * tuning.step)
         sets, self.bands = settings.designed_sets(context), settings.bands(context)
-        self.problem = NmpcProblem(settings, known, tuning, *sets, known.owned())
+        self.problem = NmpcProblem(settings, known, tuning, *sets, context.noise)
+        self._controllers = context.controllers
         look = self._preview(context, loop) if settings.preview else None
         purpose = f"MPC step of {context.name}"
         step = NmpcStep(self.problem, self.bands, purpose, settings.backend, look)
@@ -41,7 +42,7 @@ class NmpcBlock(PredictiveBlock):
         if settings.backup:
             self.backup_law = f"the law of {settings.backup}"
         self.publish(self.report.command)
-        self._crossed = loop.setting(0)
+        self._crossed, self._foreseen = loop.setting(0), loop.setting(0)
         crosses = (self.report.crossed > 0) * (self.report.crossed != self._crossed)
         loop.wake_when(self.solved * (self.report.source == PLAN) * crosses, self._tell_crossing)
         self._watch_target(math.ceil(2 * known.offset_time / settings.period(context.plant)))
@@ -70,7 +71,7 @@ class NmpcBlock(PredictiveBlock):
         idle = point[p.n :] + p.tuning.K @ (now.start - point[: p.n])
         commands = p.origin[p.n :] + p.scale[p.n :] * ca.if_else(current, report.command, idle)
         if (backup := p.settings.backup) is not None:
-            theirs = p.known.context.controllers[backup].driven(p.plant)
+            theirs = self._controllers[backup].driven(p.plant)
             for i, name in enumerate(step.inputs):
                 if name in theirs:
                     law = self.loop.read(f"{backup}.{name}")
@@ -95,10 +96,6 @@ class NmpcBlock(PredictiveBlock):
         loop.wake_when(solved * (self.report.missed >= patience) * moved, self._tell_unreachable)
         loop.wake_when(solved * (gap > 0) * (target.gap < 0.5), self.tell_reachable)
 
-    def start(self, run: Run) -> None:
-        super().start(run)
-        self._foreseen: set[str] = set()
-
     def planned(self, time: float, signals: Array, memory: Array) -> PlannedPath:
         p, (states, commands) = self.problem, self.step.plan_of(memory)
         start = p.origin[: p.n] + p.scale[: p.n] * signals[self.step.signals.at["start"]]
@@ -117,10 +114,10 @@ class NmpcBlock(PredictiveBlock):
 
     def _tell_crossing(self, run: Run) -> None:
         """Say once for each soft constraint that a plan could not keep it."""
-        crossed = self.latest(run).crossed
+        crossed, foreseen = int(self.latest(run).crossed), int(run.get(self._foreseen)[0])
         run.set(self._crossed, crossed)
-        if new := [k for k in unpacked(crossed, self.step.names) if k not in self._foreseen]:
-            self._foreseen.update(new)
+        run.set(self._foreseen, foreseen | crossed)
+        if new := unpacked(crossed & ~foreseen, self.step.names):
             reason = f"the best plan of {self.name} crosses {', '.join(new)}"
             run.event("limit-predicted", reason, controller=self.name, constraints=new)
 

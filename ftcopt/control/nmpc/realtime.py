@@ -216,14 +216,6 @@ class Realtime:
             return found
         return only_if(accepted == 0, partial(self._in_turn, keeps[1:]), given, found)
 
-    def _keeps(self) -> list[int]:
-        p = self.problem
-        if not (p.path or p.terminal):
-            return [0]
-        # The inputs can hold about as many rows at once as there are inputs.
-        several = [p.m + 1] if len(p.places[-1]) > 4 * (p.m + 1) else []
-        return [1, *several, 0]
-
     def _make_iteration(self) -> ca.Function:
         p = self.problem
         state, data = ca.MX.sym("state", self._state.size), p.symbols()[1]
@@ -232,9 +224,11 @@ class Realtime:
         free = self._rollout(points, gains, ca.DM.zeros(p.m, p.N), data)
         summary = p.assess(free, data)
         found = p.summary.split(summary)
+        # The inputs can hold about as many rows at once as there are inputs.
+        several = [p.m + 1] if len(p.places[-1]) > 4 * (p.m + 1) else []
         plan, price, summary, error = only_if(
             ca.mmax(found.worst) > 0,
-            partial(self._in_turn, self._keeps()),
+            partial(self._in_turn, [1, *several, 0] if p.path or p.terminal else [0]),
             [old.plan, free, points, gains, data],
             [free, ca.MX.zeros(1), summary, found.defect],
         )

@@ -2,8 +2,8 @@
 
 from __future__ import annotations
 
-import dataclasses
 import math
+from dataclasses import replace
 from functools import cache, partial
 
 import casadi as ca
@@ -16,14 +16,14 @@ from ftcopt.control.nmpc.settings import NmpcSettings
 from ftcopt.control.nmpc.step import NmpcStep
 from ftcopt.control.predictive.knowledge import Knowledge
 from ftcopt.control.predictive.step import unpacked
-from ftcopt.simulation import Context, View
+from ftcopt.simulation import Context
+from ftcopt.simulation.protocol.prediction import SituationSymbols
 from ftcopt.simulation.protocol.recovery import Prospect, RecoveryTest, Situation
 from ftcopt.solvers.graphs.building import column, function
 from ftcopt.solvers.optimise.qp import INFEASIBLE, OPTIMAL, STATUSES
 from ftcopt.solvers.record import SolverRecord
 
 MAX_PLANS = 40
-_VECTORS = ("x", "u", "gain", "bias", "f", "w", "x_set", "u_set")
 
 
 def recovery_test(settings: NmpcSettings, context: Context, tuning: NmpcDesign) -> RecoveryTest:
@@ -51,33 +51,27 @@ class _Planner:
         self, settings: NmpcSettings, context: Context, tuning: NmpcDesign, changed: tuple[str, ...]
     ) -> None:
         plant, bands = context.plant, settings.bands(context)
-        healthy = Situation.healthy(plant, plant.operating_point.x)
-        symbols = [ca.SX.sym(key, len(getattr(healthy, key))) for key in _VECTORS]
-        x, u, gain, bias, f, w, x_set, u_set = symbols
-        parameters = {name: ca.SX.sym(name) for name in changed}
-        y, y_set = plant.measure(x, u, f, w, parameters), plant.measure(x_set, u_set)
-        view = View(x, y, u, x_set, y_set, u_set, f, w, parameters)
-        known = Knowledge(settings, context, view, gain, ca.if_else(gain == 0, u, bias))
-        # A situation has no time, so every limit that will ever be set must be kept.
-        for change in settings.limits:
-            for side, value in change.sides.items():
-                known.tighten(change.name, side, value)
-        self.problem = NmpcProblem(settings, known, tuning, *settings.designed_sets(context))
+        self._symbols = symbols = SituationSymbols(plant)
+        # The other parameters stay numbers, which keeps the problem's graph small.
+        view = replace(symbols.view, parameters={name: plant.terms[name] for name in changed})
+        known = Knowledge(settings, plant, view, symbols.gain, symbols.bias)
+        known.keep_all_limits()
+        sets = settings.designed_sets(context)
+        self.problem = NmpcProblem(settings, known, tuning, *sets, context.noise)
         # The real-time iteration is the quicker; the controller's back end is a second opinion.
         self.steps = [
             NmpcStep(self.problem, bands, f"recovery test of {context.name}", backend)
             for backend in dict.fromkeys(("realtime", settings.backend))
         ]
-        given = [*symbols, column(*parameters.values())]
-        names = (*plant.outputs, *plant.states, *plant.inputs)
-        errors = dict(zip(names, column(y - y_set, x - x_set, u - u_set).elements(), strict=True))
+        away = column(view.y - view.y_set, view.x - view.x_set, view.u - view.u_set).elements()
+        errors = dict(zip((*plant.outputs, *plant.states, *plant.inputs), away, strict=True))
         worst = ca.mmax(column(*(ca.fabs(errors[name]) / band for name, band in bands.items())))
-        self._signals = function("signals", given, [self.steps[0].gather(0)])
-        self._error = function("error", given, [worst])
+        self._signals = function("signals", [view.x, symbols.vector], [self.steps[0].gather(0)])
+        self._error = function("error", [view.x, symbols.vector], [worst])
         self._time = context.recovery[1] or 10 * plant.scales.slowest
 
     def _plan(self, situation: Situation, records: list[SolverRecord]) -> Array:
-        signals = self._signals(*_values(situation)).full().ravel()
+        signals = self._signals(situation.x, self._symbols.values(situation)).full().ravel()
         for step in self.steps:
             memory, record = step(signals, step.blank)
             records.append(record)
@@ -113,17 +107,13 @@ class _Planner:
             states, commands = self.steps[0].plan_of(memory)
             inputs = np.tile(situation.u, (p.N, 1))
             inputs[:, chosen] = np.where(gain == 0, inputs[:, chosen], gain * commands + bias)
-            errors = self._error(states.T, inputs.T, *_values(situation)[2:]).full().ravel()
+            known = np.transpose([self._symbols.values(replace(situation, u=u)) for u in inputs])
+            errors = self._error(states.T, known).full().ravel()
             # The end of a plan is its least reliable part, so half of it must lie in the bands.
             if errors[p.N // 2 :].max() <= 1:
                 return True, "its plans reach the set point within all limits"
             if np.abs((states - situation.x) / p.plant.scales.x).max() < 1e-4:
                 most = count + 1
                 break
-            situation = dataclasses.replace(situation, x=states[-1], u=inputs[-1])
+            situation = replace(situation, x=states[-1], u=inputs[-1])
         return False, f"its plans miss the set point after {most * p.N * length:.3g} {unit}".strip()
-
-
-def _values(situation: Situation) -> list[Array]:
-    parts = [*(getattr(situation, key) for key in _VECTORS), list(situation.parameters.values())]
-    return [np.array(part, dtype=float) for part in parts]

@@ -212,10 +212,8 @@ class NmpcStep(PredictiveStep[NmpcReport]):
 
         prepare = Kernel(self._prepare, [None, None])
         (signals, memory), (plan, data) = self._symbols(), p.symbols()
-        targets, outcome = (
-            ca.MX.sym("targets", *self.memory.shapes["targets"]),
-            ca.MX.sym("outcome", 2),
-        )
+        targets = ca.MX.sym("targets", *self.memory.shapes["targets"])
+        outcome = ca.MX.sym("outcome", 2)
         solved = (plan, 0, p.assess(plan, data), outcome[0], outcome[1])
         after = self._finish(signals, memory, data, targets, *solved)
         finish = function("finish", [signals, memory, data, targets, plan, outcome], [after])

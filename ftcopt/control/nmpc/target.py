@@ -108,7 +108,6 @@ class Target:
         back = self.result.join(**vars(old) | {"done": 0, "shift": (shift + old.anchor) / 2})
         none = column(-1, NO_STEADY_STATE, np.zeros(self.result.size - 2))
         none = ca.if_else(ca.norm_inf(shift - old.anchor) > CONVERGED, back, none)
-        none = ca.if_else(
-            old.unsafe, none, self.result.join(**vars(old) | {"done": 0, "unsafe": 1})
-        )
+        relaxed = self.result.join(**vars(old) | {"done": 0, "unsafe": 1})
+        none = ca.if_else(old.unsafe, none, relaxed)
         return function("target_step", [last, given], [ca.if_else(good, moved, none)])

@@ -2,13 +2,14 @@
 
 from __future__ import annotations
 
-from functools import partial
+from functools import cached_property, partial
 from typing import Any
 
 import casadi as ca
 import numpy as np
 
 from ftcopt.control.predictive.settings import NewLimit, Predictive
+from ftcopt.plant import Plant
 from ftcopt.plant.forms.smooth import smooth_rates
 from ftcopt.simulation import Context, Estimates, Loop, Run, View
 from ftcopt.solvers.graphs.building import column, eliminated, not_finite
@@ -25,16 +26,12 @@ class Knowledge:
     the rate, and ``offsets`` are the readings, that the model does not explain.
     """
 
-    def __init__(
-        self, settings: Predictive, context: Context, view: View, gain: ca.SX, bias: ca.SX
-    ) -> None:
-        self.context, self.view, self.noise = context, view, context.noise
-        self.plant = plant = context.plant
+    def __init__(self, settings: Predictive, plant: Plant, view: View, gain: Any, bias: Any):
+        self.plant, self.view, self._limits = plant, view, settings.limits
         self.inputs = settings.driven(plant)
         self.chosen = plant.index("inputs", self.inputs)
         self.gain, self.bias = gain[self.chosen], bias[self.chosen]
-        self.previous, self.rates = view.u[self.chosen], smooth_rates(plant)
-        self.drift = ca.SX.zeros(len(plant.states))
+        self.previous, self.drift = view.u[self.chosen], ca.SX.zeros(len(plant.states))
         self.offsets: dict[str, ca.SX] = {}
         keys = [(name, side) for name in self.inputs for side in SIDES]
         keys += [(change.name, side) for change in settings.limits for side in change.sides]
@@ -43,10 +40,21 @@ class Knowledge:
             sides = {(limit.name, side): getattr(limit, side) for side in SIDES}
             self.bounds |= {key: ca.SX(value) for key, value in sides.items() if np.isfinite(value)}
 
+    @cached_property
+    def rates(self) -> ca.Function:
+        """The plant's equations, with a slope everywhere."""
+        return smooth_rates(self.plant)
+
     def tighten(self, name: str, side: str, value: Any) -> None:
         """Let ``value`` be the limit wherever it is the stricter."""
         stricter = ca.fmin if side == "max" else ca.fmax
         self.bounds[name, side] = stricter(self.bounds[name, side], value)
+
+    def keep_all_limits(self) -> None:
+        """For a recovery test, which has no time: keep every limit that will ever be set."""
+        for change in self._limits:
+            for side, value in change.sides.items():
+                self.tighten(change.name, side, value)
 
 
 class LiveKnowledge(Knowledge):
@@ -54,8 +62,11 @@ class LiveKnowledge(Knowledge):
 
     def __init__(self, settings: Predictive, context: Context, loop: Loop, span: float) -> None:
         self.loop, self.estimates = loop, Estimates(context, loop, settings.observer)
-        view, plant = settings.view(context, loop), context.plant
-        super().__init__(settings, context, view, *self.estimates.actuators)
+        self.context, view, plant = context, settings.view(context, loop), context.plant
+        super().__init__(settings, plant, view, *self.estimates.actuators)
+        # An input that another controller has taken is as good as stuck.
+        owned = self._owned()
+        self.gain, self.bias = owned * self.gain, ca.if_else(owned, self.bias, self.previous)
         self.previous = loop.memory(plant.operating_point.u[self.chosen])
         asked = loop.read(*(f"{name}.command" for name in plant.inputs))
         loop.update(self.previous, plant.saturate(view.x, asked, view.parameters)[self.chosen])
@@ -70,7 +81,7 @@ class LiveKnowledge(Knowledge):
         if settings.offset_free:
             self._watch_mismatch(-np.expm1(-plant.sample_time / self.offset_time))
 
-    def owned(self) -> ca.SX:
+    def _owned(self) -> ca.SX:
         """For each of its inputs, 1 unless a controller that was switched on later has it."""
 
         def rank(name: str) -> ca.SX:

@@ -60,7 +60,7 @@ class PredictiveBlock(ABC):
         self.announced = loop.setting(0)
         loop.wake_when(due * in_python, self._solve_at_sample)
         loop.wake_when(self.solved * self.report.changed, self._tell_source)
-        loop.on_start(self.start)
+        loop.on_start(self._start)
         loop.on_event(self._listen)
         loop.on_finish(self._conclude)
 
@@ -90,8 +90,7 @@ class PredictiveBlock(ABC):
             value = ca.if_else(self.current, getattr(self.report, key), 0)
             self.loop.write(f"{self.name}.solve.{key}", value)
 
-    def start(self, run: Run) -> None:
-        """Forget the last run."""
+    def _start(self, run: Run) -> None:
         self._seconds = np.full(len(run.times), np.nan)
         self._between: list[dict[str, float]] = []
         self._plans: list[PlannedPath] = []

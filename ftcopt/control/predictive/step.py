@@ -98,8 +98,8 @@ class PredictiveStep(ABC, Generic[Report]):
         purpose: str = "",
     ) -> SolverRecord:
         """The record of ``solves`` steps."""
-        effort = (*self.sizes, int(iterations), seconds, float(residual), solves)
-        return SolverRecord(purpose or self.purpose, *self.solver, STATUSES[int(status)], *effort)
+        named = (purpose or self.purpose, *self.solver, STATUSES[int(status)])
+        return SolverRecord(*named, *self.sizes, int(iterations), seconds, float(residual), solves)
 
 
 def packed(flags: Sequence[Any]) -> Any:

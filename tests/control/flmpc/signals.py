@@ -1,5 +1,6 @@
 import casadi as ca
 
+from ftcopt.control.predictive.knowledge import Knowledge
 from ftcopt.simulation import View
 from ftcopt.solvers.graphs.building import column
 
@@ -9,4 +10,5 @@ def healthy(step, x, count=0):
     plant, none = step.plant, column()
     x_set, u_set = column(plant.operating_point.x), column(plant.operating_point.u)
     view = View(column(x), none, u_set, x_set, none, u_set, 0 * plant.f, 0 * plant.w)
-    return ca.evalf(step.gather(view, count)).full().ravel()
+    known = Knowledge(step.settings, plant, view, 1 + 0 * u_set, 0 * u_set)
+    return ca.evalf(step.gather(known, count)).full().ravel()

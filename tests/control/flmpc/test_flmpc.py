@@ -7,6 +7,7 @@ from scipy.optimize import lsq_linear
 
 import ftcopt
 from ftcopt.control import Situation
+from ftcopt.control.flmpc.step import shared_step
 from ftcopt.simulation import Context
 from tests.control.flmpc.signals import healthy
 
@@ -51,9 +52,9 @@ def study(tables, **settings):
     return ftcopt.Study({"format": 1, "controllers": {"c": {"kind": "flmpc", **settings}}} | tables)
 
 
-def part(study, method):
+def step_of(study):
     context = Context(study.parts, "controllers", "c")
-    return getattr(context.controllers["c"], method)(context)
+    return shared_step(context.controllers["c"], context)
 
 
 def test_relative_degree_three_by_default_and_in_any_units():
@@ -87,7 +88,7 @@ def test_limits_follow_the_predicted_states(solver):
         "equations": {"x": "u * exp(-x) - x"},
     }
     weights = {"output_weight": 1, "move_weight": 0.01, "prediction_horizon": 6}
-    step = part(study(tables, coefficients=[1, 3], solver=solver, **weights), "step")
+    step = step_of(study(tables, coefficients=[1, 3], solver=solver, **weights))
     a = expm([[-0.2 / 3]])[0, 0]
     memory, before = step.blank, np.zeros(3)
     for count, x in enumerate([-1.5, -0.9]):
@@ -116,9 +117,7 @@ def test_where_no_state_has_the_predicted_chains_the_last_limits_stay():
         "inputs": {"u": {"nominal": 0, "min": -1, "max": 1}},
         "equations": {"y": "tanh(z) - 0.01 * y", "z": "u - z"},
     }
-    steps = [
-        part(study(tables, time_constant=1, predict_limits=flag), "step") for flag in (True, False)
-    ]
+    steps = [step_of(study(tables, time_constant=1, predict_limits=flag)) for flag in (True, False)]
     found = [step(healthy(step, [-30, 0]), step.blank)[0] for step in steps]
     at = steps[0].memory.at
     assert found[0][at["unmapped"]] == 2
@@ -201,7 +200,7 @@ def test_a_failed_solve_gives_way_to_the_plan_and_then_to_lqr(solver):
     assert told == [(0.2, "plan"), (0.4, "backup")]
     assert result.events("solver-recovered")[0]["time"] == pytest.approx(0.8)
     assert result.summary["results"]["c"]["failures"] == 6
-    step = part(tuned, "step")
+    step = step_of(tuned)
     memory = step.blank
     for count in range(2):
         memory = step(healthy(step, [result["x"][count]], count), memory)[0].copy()
@@ -220,17 +219,19 @@ def test_running_out_of_iterations_is_a_failure():
 
 def test_recovery_ends_where_no_input_could_bring_the_state_back():
     tuned = study(UNSTABLE, inputs="u")
-    test, healthy = part(tuned, "recovery_test"), Situation.healthy(tuned.plant, [0.99])
-    assert test(healthy).recovers
-    refused = test(replace(healthy, x=np.array([1.01])))
+    context = Context(tuned.parts, "controllers", "c")
+    test = context.controllers["c"].recovery_test(context)
+    sound = Situation.healthy(tuned.plant, [0.99])
+    assert test(sound).recovers
+    refused = test(replace(sound, x=np.array([1.01])))
     assert not refused.recovers
     assert "limit of x" in refused.reason
-    weak = replace(healthy, gain=np.array([0.5, 1]))
-    pushed = replace(healthy, u=np.array([0, 0.5]))
-    for situation in (weak, pushed):
+    weak = replace(sound, gain=np.array([0.5, 1]))
+    loaded = replace(sound, u=np.array([0, 0.5]))
+    for situation in (weak, loaded):
         assert test(replace(situation, x=np.array([0.49]))).recovers
         assert not test(replace(situation, x=np.array([0.51]))).recovers
-    assert not test(replace(healthy, x=np.array([np.nan]))).recovers
+    assert not test(replace(sound, x=np.array([np.nan]))).recovers
 
 
 def test_it_takes_over_between_two_samples():

@@ -101,7 +101,7 @@ def unstable_limits(mode: Mode, program: LinearProgram) -> tuple[Array, Array, b
     form, basis, count = schur(mode.A.T, sort=lambda real, imag: np.hypot(real, imag) > least)
     W = basis.T[:count]
     if count and all(bounded(row) for row in np.vstack([W, -W])):
-        forcing = mode.worst_forcing(W[:1])[0]
+        forcing = mode.worst_push(W[:1])[0]
         return W, np.linalg.solve(np.eye(count) - form[:count, :count].T, W @ forcing), True
     rows, bounds = [], []
     for value, vector in zip(values, vectors.T, strict=True):

@@ -58,7 +58,7 @@ class Mode:
         A = scaled_map(self.A, scale)
         return Mode(A, drift / scale, self.generators / scale[:, None], spread)
 
-    def worst_forcing(self, rows: Array) -> Array:
+    def worst_push(self, rows: Array) -> Array:
         """For each row, the value of x+ - A x that goes farthest along it."""
         forcing = self.offset + np.sign(rows @ self.generators) @ self.generators.T
         if self.disturbance is not None:
@@ -67,7 +67,7 @@ class Mode:
 
     def reach(self, rows: Array) -> Array:
         """For each row, the largest row'(x+ - A x)."""
-        return (rows * self.worst_forcing(rows)).sum(axis=1)
+        return (rows * self.worst_push(rows)).sum(axis=1)
 
 
 def checked_modes(modes: Mode | Sequence[Mode], size: int) -> list[Mode]:

@@ -221,7 +221,7 @@ class _Recursion:
         """Add, for each row h x <= b, the face h (A x + forcing) <= b unless it is implied."""
         program, mode = self.program, self.modes[index]
         H, b = program.A[rows], program.b[rows]
-        forcings = mode.worst_forcing(H)
+        forcings = mode.worst_push(H)
         A, bounds = H @ mode.A, b - (H * forcings).sum(axis=1)
         if self.pinned is not None:
             # Otherwise the unstable part of each row grows until it hides the rest.

@@ -61,10 +61,10 @@ def test_a_narrow_failure_is_found_in_eight_dimensions():
 
 def test_a_sliver_along_a_ridge_is_found_for_a_parameter_given_later():
     x, bound = ca.SX.sym("x", 3), ca.SX.sym("bound")
-    ridge = 1e7 * (x[0] - 2 * x[1])
-    excess = x[2] ** 4 - bound * ca.sumsqr(x) - ca.fabs(ridge)
+    singular = 1e7 * (x[0] - 2 * x[1])
+    excess = x[2] ** 4 - bound * ca.sumsqr(x) - ca.fabs(singular)
     chart = Coordinates(x, x, np.zeros(3), np.ones(3))
-    search = LevelSearch(chart, excess, singular=ridge, parameters=bound)
+    search = LevelSearch(chart, excess, singular=singular, parameters=bound)
     assert [search.largest(np.eye(3), b).level for b in (2, 5)] == pytest.approx([2, 5], 2e-3)
 
 

@@ -7,7 +7,7 @@ from ftcopt.analysis.physical_limit.exhibits import GOALS, report
 from ftcopt.analysis.physical_limit.path import UnsupervisedPath
 from ftcopt.analysis.physical_limit.search import latest
 from ftcopt.analysis.physical_limit.settings import PhysicalLimitSettings
-from ftcopt.errors import InputError, located
+from ftcopt.errors import InputError
 from ftcopt.simulation import Context, Run
 from ftcopt.simulation.protocol.method import Truth
 
@@ -22,8 +22,8 @@ def analyse(settings: PhysicalLimitSettings, context: Context, truth: Truth, run
     if since is None:
         since = min((fault.at for fault in run.scenario.faults), default=0.0)
     if since > end:
-        with located(f"analyses.{context.name}"):
-            raise InputError(f"comes after the end of the run ({end:g}); lower it", "since")
+        key = f"analyses.{context.name}.since"
+        raise InputError(f"comes after the end of the run ({end:g}); lower it", key)
     path, (bands, deadline) = UnsupervisedPath(truth, run, since), context.recovery
     # A study judges recovery at the end of the run at the latest.
     deadline = end if deadline is None else min(deadline, end)

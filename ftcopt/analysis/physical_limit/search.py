@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -95,19 +95,16 @@ class _Continuation:
     def _solve(self, first: float, last: float, guess: RescuePlan) -> RescuePlan | None:
         return self.problem.solve(self.path, first, last, self.margin, guess)
 
-    def _guesses(self, start: float) -> Iterator[RescuePlan]:
-        """A return to the operating point, and staying where the plant is."""
+    def _at(self, start: float) -> RescuePlan | None:
+        """A plan from ``start``. The guesses are a return to the operating point, and staying."""
         task = self.problem.task
-        here = task.scaled(self.path.at(start))
+        here, usual = task.scaled(self.path.at(start)), task.usual
         times = np.array([start, start + 3 * task.model.scales.time])
         for rest in (0 * here, here):
-            yield RescuePlan(
-                times, times, np.array([here, rest]), task.usual[None], rest, task.usual
-            )
-
-    def _at(self, start: float) -> RescuePlan | None:
-        plans = (self._solve(start, start, guess) for guess in self._guesses(start))
-        return next(filter(None, plans), None)
+            guess = RescuePlan(times, times, np.array([here, rest]), usual[None], rest, usual)
+            if plan := self._solve(start, start, guess):
+                return plan
+        return None
 
     def _next_change(self, time: float) -> float:
         return min([self.upper, *(t for t in self.problem.task.breaks if t > time)])

@@ -12,7 +12,7 @@ from ftcopt.control.bounded.coordinates import error_coordinates, needed_states
 from ftcopt.control.bounded.design import design_lyapunov
 from ftcopt.control.bounded.online import bounded_commands, robust_commands
 from ftcopt.control.bounded.settings import BoundedSettings, RobustSettings
-from ftcopt.control.bounded.uncertainty import require_certain
+from ftcopt.control.bounded.uncertainty import certain_field
 from ftcopt.errors import InputError
 from ftcopt.exhibits import Exhibit, Table
 from ftcopt.plant import Plant
@@ -58,7 +58,7 @@ class RobustLyapunov(RobustSettings, BoundedLyapunov):
 
     def check(self, context: Context) -> list[Exhibit]:
         said = super().check(context)
-        require_certain(context.plant, self.driven(context.plant))
+        certain_field(context.plant, self.driven(context.plant))
         return said
 
     def law(self, context: Context, view: View) -> ca.SX:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import contextlib
 import itertools
 from collections.abc import Mapping, Sequence
 
@@ -60,24 +61,22 @@ def extremes(plant: Plant, value: ca.SX, x: ca.SX, u: ca.SX, bounds: ca.SX) -> l
 
 def certain_inputs(plant: Plant) -> list[str]:
     """The inputs that enter affinely, with an effect that no uncertain term alters."""
-    terms, found = column(*(plant.terms[name] for name in uncertain_terms(plant))), list[str]()
+    found: list[str] = []
     for name in plant.inputs:
-        try:
-            G = affine_fields(plant, [*found, name])[1][:, -1]
-        except InputError:
-            continue
-        if not (G.is_zero() or (terms.numel() and ca.depends_on(G, terms))):
-            found.append(name)
+        with contextlib.suppress(InputError):
+            if not certain_field(plant, [*found, name])[:, -1].is_zero():
+                found.append(name)
     return found
 
 
-def require_certain(plant: Plant, inputs: list[str]) -> None:
-    """Refuse inputs whose effect an uncertain term alters."""
+def certain_field(plant: Plant, inputs: list[str]) -> ca.SX:
+    """The G of x' = drift + G u. It is refused if an uncertain term alters it."""
     G = affine_fields(plant, inputs)[1]
     for name in uncertain_terms(plant):
         if ca.depends_on(G, plant.terms[name]):
             said = f"their effect depends on {name}, which this law cannot allow for; choose others"
             raise InputError(said, "inputs")
+    return G
 
 
 def bound_signals(plant: Plant, controller: str) -> list[str]:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 from dataclasses import dataclass
 from typing import Any
 
@@ -76,14 +77,10 @@ class UnitRoles:
         plant, controllers = self.context.plant, self.context.controllers
         require_known("configuration", [self.force], self.fallbacks, "force")
         self.listed.check()
-        for name, law in self.robust.items():
-            for other in self.others:
-                if not set(controllers[other].driven(plant)) <= set(law.driven(plant)):
-                    raise InputError(
-                        f"{other} would stay on beside {name}, whose region knows nothing of it; "
-                        f"give {name} its inputs too",
-                        "configurations",
-                    )
+        for name, other in itertools.product(self.robust, self.others):
+            if not set(controllers[other].driven(plant)) <= set(controllers[name].driven(plant)):
+                said = f"{other} would stay on beside {name}, whose region knows nothing of it"
+                raise InputError(f"{said}; give {name} its inputs too", "configurations")
 
     def design(self) -> UnitDesign:
         """Design the regions of all but the robust laws, which depend on bounds yet to come."""

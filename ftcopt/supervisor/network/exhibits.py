@@ -30,11 +30,8 @@ def units_table(units: Sequence[UnitRoles]) -> Table:
 def report(run: Run, context: Context, units: Sequence[LocalSupervisor], wire: Wire) -> None:
     """Put the decisions and the messages into the run's results, and show them."""
     decisions = sorted((d for u in units for d in u.memory.decisions), key=lambda d: d.time)
-    counts = {
-        "sent": len(wire.log),
-        "lost": sum(entry.lost for entry in wire.log),
-        "continuous": wire.continuous_count(run),
-    }
+    lost = sum(message.lost for message in wire.log)
+    counts = {"sent": len(wire.log), "lost": lost, "continuous": wire.continuous_count(run)}
     messages = plain([message.stored() for message in wire.log])
     found = {"decisions": [d.stored() for d in decisions], "messages": messages}
     run.results[context.name] = found | {"message_counts": counts}
@@ -74,9 +71,8 @@ def _show_messages(
                 marks["switch"].append((event["time"], row))
     for label, points in marks.items():
         if points:
-            times, places = zip(*points, strict=True)
             style: Style = "crosses" if label == "failure" else "points"
-            series.append(Series(label, times, places, style))
+            series.append(Series(label, [t for t, _ in points], [y for _, y in points], style))
     caption = (
         f"{counts['sent']} messages were sent, of which {counts['lost']} were lost. Sharing the "
         f"same streams at every sample would have taken {counts['continuous']:,}."

@@ -19,7 +19,7 @@ from ftcopt.simulation.protocol.recovery import Prospect, Situation
 from ftcopt.supervisor.network.design import UnitDesign, UnitRoles
 from ftcopt.supervisor.network.prediction import UnitPredictor, corners, outlet_scales, outlet_terms
 from ftcopt.supervisor.network.regions import RobustFallback
-from ftcopt.supervisor.network.wire import Notice, Wire
+from ftcopt.supervisor.network.wire import HUB, Notice, Wire
 from ftcopt.supervisor.switching.decision import Decision
 from ftcopt.supervisor.switching.fallbacks import Fallback
 from ftcopt.supervisor.switching.online import Policy, Switcher
@@ -271,7 +271,7 @@ class LocalSupervisor(Switcher):
 
         def send(run: Run) -> None:
             run.event("bound", f"{self.unit} sends {written(pairs)}", unit=self.unit)
-            self.wire.report(run, notice)
+            self.wire.send(run, self.unit, HUB, notice)
 
         run.at(run.time + self.wire.delays.bound, send)
 

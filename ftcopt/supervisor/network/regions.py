@@ -6,7 +6,7 @@ El-Farra, Gani and Christofides, AIChE J. 51 (2005) 1665, Eq. 11 and Remark 7.
 from __future__ import annotations
 
 from dataclasses import replace
-from functools import cached_property, lru_cache
+from functools import cache, lru_cache
 from typing import Any
 
 import casadi as ca
@@ -94,12 +94,9 @@ class RobustFallback(Fallback):
         super().__init__(context, name, None)
         self.law, self.region_name = controller, f"{name}-region"
         self.found: SafeSet | None = None
+        regions = cache(lambda: RecoveryRegions(context.of("controllers", name), controller))
         # The runs of a campaign often receive the same bounds.
-        self._built = lru_cache(8)(lambda bounds: self._regions(dict(bounds)))
-
-    @cached_property
-    def _regions(self) -> RecoveryRegions:
-        return RecoveryRegions(self.context.of("controllers", self.name), self.law)
+        self._built = lru_cache(8)(lambda bounds: regions()(dict(bounds)))
 
     def set_bounds(self, run: Run, bounds: Bounds) -> None:
         """Build the region for these bounds on the inlets."""

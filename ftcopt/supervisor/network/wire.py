@@ -57,16 +57,13 @@ class Wire:
         """Begin a run."""
         self.log, self._random = [], np.random.default_rng([run.scenario.seed, 1])
 
-    def report(self, run: Run, notice: Notice) -> None:
-        """Send a unit's notice to the plant supervisor."""
-        self._send(run, notice.source, HUB, notice)
-
     def _forward(self, run: Run, notice: Notice) -> None:
         for unit in dict.fromkeys(self._fed[inlet] for inlet in notice.bounds):
             own = {key: pair for key, pair in notice.bounds.items() if self._fed[key] == unit}
-            self._send(run, HUB, unit, replace(notice, bounds=own))
+            self.send(run, HUB, unit, replace(notice, bounds=own))
 
-    def _send(self, run: Run, sender: str, to: str, notice: Notice) -> None:
+    def send(self, run: Run, sender: str, to: str, notice: Notice) -> None:
+        """Send a notice over one link, again and again until it is not lost."""
         settings, latency = self.settings, self.delays.report if to == HUB else self.delays.forward
         lost = bool(self._random.random() < settings.loss) or len(self.log) + 1 in settings.lost
         self.log.append(message := Message(sender, to, notice, run.time, latency, lost))
@@ -77,7 +74,7 @@ class Wire:
 
         def repeat(run: Run) -> None:
             run.event("resend", f"{sender} has no answer from {to}, and sends its message again")
-            self._send(run, sender, to, notice)
+            self.send(run, sender, to, notice)
 
         timeout = settings.resend_after or max(2 * latency, self._sample_time)
         run.at(run.time + (timeout if lost else latency), repeat if lost else arrive)

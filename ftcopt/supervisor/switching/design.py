@@ -69,13 +69,10 @@ class Configurations:
             if set(controllers if item.controllers is None else item.controllers) == wanted
         ]
         if given is not None:
-            require_known("set", [given], sets, f"regions.{name}")
+            require_known("set", [given], sets, key := f"regions.{name}")
             if given not in fitting and explicit:
-                raise InputError(
-                    f"the set {given!r} is for other controllers; give it controllers = "
-                    f"{sorted(wanted)}",
-                    f"regions.{name}",
-                )
+                remedy = f"give it controllers = {sorted(wanted)}"
+                raise InputError(f"the set {given!r} is for other controllers; {remedy}", key)
             return given
         if fitting or not explicit:
             return next(iter(fitting), None)
@@ -97,10 +94,8 @@ class Configurations:
         for name in self.names:
             tested = isinstance(self.context.controllers[name], TestsRecovery)
             if name != self.first and not tested and self.region(name) is None:
-                raise InputError(
-                    f"{name!r} has neither an explicit law nor a recovery test; name a set for it",
-                    "regions",
-                )
+                said = f"{name!r} has neither an explicit law nor a recovery test"
+                raise InputError(f"{said}; name a set for it", "regions")
 
     def design(self, first: str | None) -> SwitchingDesign:
         """Design the regions. That of ``first`` serves only a return to it, and may be empty."""

@@ -34,7 +34,7 @@ def admissible_delays(
 ) -> list[list[float]]:
     """The intervals of ``path.times`` after which the limits have held and ``test`` passes.
 
-    A test that is not ``quick`` is asked about twenty times, so a short interval can be missed.
+    Unless it is as ``quick`` as a look at a region, it is asked only about twenty times.
     """
 
     def passes(state: Array, safe: bool) -> bool:

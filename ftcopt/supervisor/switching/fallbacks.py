@@ -69,10 +69,6 @@ class Fallback:
             said.append(f"{self.region_name} is that of a law which only approximates {self.name}")
         return said
 
-    def quick(self, situation: Situation) -> bool:
-        """Whether a test costs no more than a look at a region."""
-        return not self.adapts and not self.off_design(situation)
-
     def off_design(self, situation: Situation) -> list[str]:
         """What differs from all that the region assumes."""
         if self.region is None:

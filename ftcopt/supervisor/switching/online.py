@@ -299,7 +299,8 @@ class Switcher:
         decision.delays_examined = [spent, spent + span]
         for name in decision.fallbacks:
             fallback = self.fallbacks[name]
-            found = admissible_delays(fallback, now, self.open_loop, path, fallback.quick(now))
+            quick = not fallback.adapts and not fallback.off_design(now)
+            found = admissible_delays(fallback, now, self.open_loop, path, quick)
             decision.delays[name] = [[spent + low, spent + high] for low, high in found]
 
     def _later(self, run: Run, wait: float, action: Callable[[Run], None]) -> None:

@@ -11,6 +11,7 @@ nav:
       - tutorial.md
       - choosing.md
       - study-files.md
+      - python.md
       - command-line.md
       - results.md
       - campaigns.md
@@ -39,6 +40,7 @@ nav:
       - studies/qlpv.md
       - studies/hex-reactor.md
   - Reference:
+      - glossary.md
       - keys.md
       - api.md
       - extending.md

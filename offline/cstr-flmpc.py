@@ -1,15 +1,24 @@
-"""Design the reactor's three FLMPC configurations and print what the linearising law leaves."""
-
-import numpy as np
+"""Linearise the reactor by feedback through each of its inputs, and design the MPC for the rest."""
 
 import ftcopt
+from ftcopt.control import Flmpc
 
-design = ftcopt.load_study("cstr-flmpc").design()
-print("Operating point:", {name: round(value, 4) for name, value in design.operating_point.items()})
-for name in ("heat", "feed-temperature", "feed-concentration"):
-    found = design.data["controllers"][name]
-    [output], [degree], [target] = found["outputs"], found["relative_degrees"], found["inputs"]
-    print(f"{name}: {target} holds {output}, with relative degree {degree}")
-    print(f"  A = {np.round(found['A'], 6).tolist()}, B = {np.round(found['B'], 6).tolist()}")
-    print(f"  free move: dv = -{np.round(found['K'][0], 6)} (y, y', previous v)")
-    print(f"  spectral radius of the linearised loop: {found['radius']:.4f}")
+reactor = ftcopt.load_study("cstr-flmpc").plant
+print("Steady T and CA:", reactor.operating_point.x[:2].round(3))
+
+for driven, held in (("Q", "CA"), ("TA0", "CA"), ("CA0", "T")):
+    # The linearising law leaves y + 10 y' + 2 y'' = v, and the MPC plans the moves of v.
+    mpc = Flmpc(
+        inputs=[driven],
+        output=held,
+        coefficients=[1, 10, 2],
+        prediction_horizon=20,
+        control_horizon=3,
+        output_weight=1,
+        move_weight=1,
+        offset_free=False,
+    )
+    found = ftcopt.Study(reactor, controllers={"mpc": mpc}).design_part("mpc")
+    print(f"{driven} holds {held} with relative degree:", found.relative_degrees[0])
+    print("  gain of the free move on (y, y', previous v):", found.K[0].round(6))
+    print(f"  spectral radius of the linearised loop: {found.radius:.4f}")

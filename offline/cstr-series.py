@@ -1,14 +1,17 @@
-"""Let both reactors fail, and print the bound and the recovery region that are built online."""
+"""Let both reactors fail, and follow the synthesis that the second one's supervisor does online."""
 
 import ftcopt
 
 study = ftcopt.load_study("cstr-series")
-point = study.design().operating_point
-print("Operating point:", {name: round(value, 4) for name, value in point.items()})
+point = study.plant.operating_point.values
+print(f"Steady T1 and T2: {point['T1']:.2f} {point['T2']:.2f}")
+
+# The first unit predicts its own drift, and sends bounds on its outlet downstream.
 found = study.simulate("delay-180s").summary["results"]["supervisor"]
 for inlet, (low, high) in found["messages"][0]["bounds"].items():
-    print(f"{inlet} stays between {low:.5g} and {high:.5g}")
+    print(f"Bounds on {inlet}: {low:.5g} {high:.5g}")
+
+# The second sizes its robust law for those bounds, which gives that law's region.
 region = found["decisions"][-1]["fallbacks"]["robust2"]["region"]
-low, high = region["span"]["T2"]
-print(f"Recovery region: V <= {region['level']:.4g}, T2 from {low:.0f} to {high:.0f} K")
-print("Messages:", found["message_counts"])
+print(f"Norm of the bounds' effect: {region['effect']:.4f}")
+print("T2 in the recovery region: {:.0f} {:.0f}".format(*region["span"]["T2"]))

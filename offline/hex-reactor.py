@@ -1,15 +1,23 @@
-"""Design the heat exchanger's observer bank and backstepping law, and print what they are."""
+"""Design the heat exchanger's observer bank, its state observer and its backstepping law."""
 
 import numpy as np
 
 import ftcopt
+from ftcopt.control import Backstepping
+from ftcopt.diagnosis import Bank, Kalman
 
-design = ftcopt.load_study("hex-reactor").design()
-print("Operating point:", {name: round(value, 3) for name, value in design.operating_point.items()})
-law, bank = design.data["controllers"]["main"], design.data["observers"]["bank"]
-print(f"Backstepping through {', '.join(law['chain'])} to {law['input']}, gains {law['gains']}")
-for name, bounds in bank["bounds"].items():
-    print(f"Observers for {name} at {np.round(bounds, 1)}")
-print(f"The suspects' steady effects lie {bank['least_angle']:.0f} degrees apart")
-for name, observer in design.data["observers"].items():
-    print(f"Error poles of {name}: {np.round(observer['poles'], 3)}")
+study = ftcopt.Study(
+    ftcopt.load_study("hex-reactor").plant,
+    diagnosis={"noise": {"Tp": 0.05, "Tu": 0.05}},
+    observers={
+        # The bank leaves the wall uncorrected, or its two suspects would look alike.
+        "bank": Bank(suspects={"hp": ["0.5 * hp", "hp"], "Tpin": [71, 81]}, gain=np.eye(3, 2)),
+        "states": Kalman(observer="bank", gain=[[1, 0], [0, 1], [0.5, 0.5]]),
+    },
+    controllers={"law": Backstepping(chain=["Tp", "Tw", "Tu"], gains=1, observer="states")},
+)
+bank, states, law = map(study.design_part, ("bank", "states", "law"))
+print("Inlet temperatures at which the bank has an observer:", bank.bounds["Tpin"])
+print("Error poles of the bank:", bank.poles.round(3))
+print("Error poles of the state observer:", states.poles.round(3))
+print(f"Backstepping goes through {', '.join(law.chain)} to {law.input}, with gains:", law.gains)

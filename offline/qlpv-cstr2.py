@@ -1,24 +1,21 @@
-"""Design the second-order reactor's observer and gain, then repeat the paper's joint synthesis."""
-
-import numpy as np
+"""Write the second-order reactor in qLPV form, and repeat the paper's joint synthesis on it."""
 
 import ftcopt
+from ftcopt.diagnosis import Qlpv
 
-study = ftcopt.load_study("qlpv-cstr2")
-design = study.design().data
-observer, law = design["observers"]["pio"], design["controllers"]["ftc"]
-for premise in observer["form"]["premises"]:
-    print("Premise {name} lies in {min:.4g} to {max:.4g}".format(**premise))
-print("H at each vertex:", np.round(observer["H"], 3).squeeze().tolist())
-print("K:", np.round(law["K"], 3).tolist(), f"with gamma = {law['gamma']:.4f}")
+reactor = ftcopt.load_study("qlpv-cstr2").plant
+box = {"Cs": [0.5, 1], "T": [296, 325]}
 
-paper = {
-    "controllers.ftc": False,
-    "observers.pio.premises": {"r": {"value": "r", "min": 0.011, "max": 0.142}},
-    "observers.pio.synthesis": "joint",
-    "observers.pio.Q": 1,
-}
+# The premise is found from the equations, and its range over the box by interval arithmetic.
+study = ftcopt.Study(reactor, observers={"pio": Qlpv(actuators="Tj", box=box)})
+(premise,) = study.design_part("pio").form.premises
+print(f"Range of the premise {premise.name}: {premise.min:.4g} {premise.max:.4g}")
+
+# Theorem 1 finds the observer and the feedback gain together, for a chosen multiplier.
+printed = {"r": {"value": "r", "min": 0.011, "max": 0.142}}
 for multiplier in (1, 10, 20, 100):
-    variant = study.with_overrides(paper | {"observers.pio.multiplier": multiplier})
-    joint = variant.design().data["observers"]["pio"]["joint"]
-    print(f"Theorem 1, lambda = {multiplier}: gamma = {joint['gamma']:.4f}")
+    joint = Qlpv(
+        actuators="Tj", box=box, premises=printed, synthesis="joint", Q=1, multiplier=multiplier
+    )
+    found = study.with_overrides({"observers.pio": joint}).design_part("pio")
+    print(f"Gamma for a multiplier of {multiplier}: {found.joint.gamma:.4f}")

@@ -1,17 +1,15 @@
-"""Design the third-order reactor's observer and gain, and certify the gains that are printed."""
-
-import numpy as np
+"""Write the third-order reactor in qLPV form, and certify the gains that the paper prints."""
 
 import ftcopt
+from ftcopt.diagnosis import Qlpv
 
-study = ftcopt.load_study("qlpv-cstr3")
-printed = study.with_overrides(study.scenarios["fault-printed-gains"].set)
-for title, variant in (("Default design", study), ("Printed form and gains", printed)):
-    design = variant.design().data
-    observer, law = design["observers"]["pio"], design["controllers"]["ftc"]
-    print(title)
-    for premise in observer["form"]["premises"]:
-        note = " (not measured)" if premise["unmeasured"] else ""
-        print("  premise {meaning} lies in {min:.4g} to {max:.4g}".format(**premise) + note)
-    print(f"  slowest observer pole {observer['slowest_pole']:.3f} per min")
-    print("  K:", np.round(law["K"], 3).tolist(), f"with gamma = {law['gamma']:.4f}")
+built_in = ftcopt.load_study("qlpv-cstr3")
+box = {"T": [300, 310], "Tj": [296, 310], "Cs": [0.5, 1], "Fj": [0, 50]}
+study = ftcopt.Study(built_in.plant, observers={"pio": Qlpv(actuators="Fj", box=box)})
+for premise in study.design_part("pio").form.premises:
+    print(f"Range of the premise {premise.meaning}: {premise.min:.4g} {premise.max:.4g}")
+
+# With the gains given, the LMIs look only for the matrix that certifies them.
+printed = built_in.with_overrides(built_in.scenarios["fault-printed-gains"].set)
+print(f"Slowest pole of the printed observer: {printed.design_part('pio').slowest_pole:.3f}")
+print(f"Gamma of the printed feedback gain: {printed.design_part('ftc').gamma:.4f}")

@@ -1,16 +1,22 @@
-"""Design the tutorial's study and print its PI tunings, its safe set and the switching rule."""
+"""Design a backup law for the four tanks, and the set from which it keeps every limit."""
+
+import numpy as np
 
 import ftcopt
+from ftcopt.control import Lqr
+from ftcopt.sets import Admissible
 
-design = ftcopt.load_study("quadruple-tank").design()
-print("Operating point:", {name: round(value, 3) for name, value in design.operating_point.items()})
-for name in ("left", "right"):
-    loop = design.data["controllers"][name]
-    print(f"{name}: gain {loop['gain']:.3g}, integral time {loop['integral_time']:.3g} s")
+tanks = ftcopt.load_study("quadruple-tank").plant
+print("Steady levels:", tanks.operating_point.x.round(3))
 
-safe, rule = design.data["sets"]["safe"], design.data["supervisor"]["supervisor"]
-print(f"Safe set: {safe['status']}, {len(safe['b'])} faces, evidence {safe['evidence']}")
-for assumption in safe["assumptions"]:
-    print("  assumes that", assumption)
-print(f"Margin of the operating point: {rule['operating_point_margin']:.3g}")
-print(f"The backup starts at a margin of {rule['threshold']:.3g}")
+backup = Lqr(Q=np.diag([1, 1, 0, 0]), R=np.eye(2))
+study = ftcopt.Study(tanks, controllers={"backup": backup}, sets={"safe": Admissible()})
+for pump, row in zip(tanks.inputs, study.design_part("backup").K, strict=True):
+    print(f"Gain of {pump}:", row.round(4))
+
+# The set is {x: A x <= b}. It allows for the declared leak.
+safe = study.design_part("safe")
+steady = tanks.operating_point.x
+rising = safe.A[:, 0] > 0
+room = (safe.b - safe.A @ steady)[rising] / safe.A[rising, 0]
+print(f"Highest h1 in the set, with the other levels steady: {steady[0] + room.min():.2f}")

@@ -2,17 +2,20 @@
 
 import importlib
 import inspect
+import itertools
 import json
 import re
 import sys
 from pathlib import Path
 
 from ftcopt.cli.schema import study_schema
+from ftcopt.settings import Settings
 from ftcopt.simulation import Controller
-from ftcopt.study.kinds import KINDS
+from ftcopt.study.kinds import KINDS, kind_class
 
 DOCS = Path(__file__).resolve().parents[1] / "docs"
-MODULES = ["", ".plant", ".sets", ".simulation", ".control", ".report", ".exhibits"]
+MODULES = ["", ".plant", ".sets", ".simulation", ".control", ".diagnosis", ".supervisor"]
+MODULES += [".analysis", ".report", ".exhibits"]
 NOTICE = "<!-- Written by tools/reference.py from the code. Change it there. -->\n"
 TYPES = {"string": "text", "boolean": "true or false", "integer": "whole number"}
 
@@ -94,7 +97,23 @@ def signature(name, function):
     return name + re.sub(r"<[^>]*>+", "...", str(inspect.Signature(parameters)))
 
 
+def own_bases(cls):
+    """The class, after those of its bases that have no entry of their own."""
+    listed = {item for suffix in MODULES for item in exported(suffix).values()} | {Settings}
+    bases = itertools.takewhile(lambda base: base not in listed, cls.__mro__[1:])
+    return [*(base for base in bases if base.__module__.startswith("ftcopt")), cls]
+
+
+def exported(suffix):
+    module = importlib.import_module(f"ftcopt{suffix}")
+    names = sorted(module.__all__, key=lambda name: (not name.islower(), name))
+    return {name: getattr(module, name) for name in names}
+
+
 def described(name, item):
+    kinds = {kind_class(role, kind): kind for role in KINDS for kind in KINDS[role]}
+    if item in kinds:
+        return [f"### `{name}`", f"The kind [`{kinds[item]}`](keys.md#{kinds[item]})."]
     if not inspect.isclass(item):
         return [f"### `{name}`", f"`{signature(name, item)}`", prose(inspect.getdoc(item))]
     parts = [f"### `{name}`", prose(inspect.cleandoc(item.__doc__ or ""))]
@@ -124,8 +143,8 @@ def api_page():
     for suffix in MODULES:
         module = importlib.import_module(f"ftcopt{suffix}")
         parts += [f"## `{module.__name__}`", prose(module.__doc__)]
-        for name in sorted(module.__all__, key=lambda name: (not name.islower(), name)):
-            if (item := getattr(module, name)) not in seen:
+        for name, item in exported(suffix).items():
+            if item not in seen:
                 seen.add(item)
                 parts += described(name, item)
     return NOTICE + "\n\n".join(filter(None, parts)) + "\n"

@@ -122,8 +122,7 @@ def described(name, item):
     members = []
     public = {
         key: value
-        for base in reversed(item.__mro__)
-        if base is item or base.__module__.endswith(".records")
+        for base in own_bases(item)
         for key, value in vars(base).items()
         if not key.startswith(("_", "model_"))
     }

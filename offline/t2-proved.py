@@ -15,7 +15,9 @@ g = -reactor.parameters["dH1"] / reactor.parameters["rhoCp"]
 A, b = [[1, 0], [-1, 0], [g, 1], [-g, -1]], [0.7, 0, 479.9, -456]
 
 for hottest in (30, 31):
-    envelope = Polytope(A=A, b=b, variables=["CA", "T"], faults={"f": [0, hottest]})
+    envelope = Polytope(
+        A=A, b=b, variables=["CA", "T"], assume={"CS": [0, 10]}, faults={"f": [0, hottest]}
+    )
     study = ftcopt.Study(
         reactor, controllers={"backup": Expression(command=laws)}, sets={"e": envelope}
     )

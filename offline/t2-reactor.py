@@ -24,7 +24,7 @@ study = ftcopt.Study(
     supervisor=JustInTime(threshold=0.01, disturbances={"w": 0.05}, disturbance_lead=2),
 )
 print(f"Area of the set: {study.design_part('sos').volume:.4f}")
-print("Parity vector on CA and T:", study.design_part("overheat").faults.f.beta[0].round(4))
+print("Parity vector on CA and T:", study.design_part("overheat").faults.f.beta[0, :2].round(4))
 
 (curve,) = study.design_part("supervisor").critical.f
 print(f"Largest step that never leaves the set under cooling alone: {curve.bears:.2f}")

@@ -114,7 +114,8 @@ def test_t2_nmpc(printed):
 
 def test_t2_proved(printed):
     assert printed("Area") == approx([0.7 * (479.9 - 456)], abs=0.005)
-    printed("Up to 30 K the envelope is ok"), printed("Up to 31 K the envelope is refuted")
+    printed("Up to 30 K the envelope is ok")
+    assert printed("Up to 31 K the envelope is refuted")
 
 
 def test_t2_reactor(printed):

@@ -8,8 +8,8 @@ if TYPE_CHECKING:
     from ftcopt.control.accommodation import Accommodation
     from ftcopt.control.backstepping import Backstepping
     from ftcopt.control.bounded import BoundedLyapunov, RobustLyapunov
+    from ftcopt.control.expression import Expression
     from ftcopt.control.flmpc import Flmpc
-    from ftcopt.control.formula import Formulas
     from ftcopt.control.lqr import Lqr
     from ftcopt.control.nmpc import Nmpc
     from ftcopt.control.pid import Pid
@@ -20,7 +20,7 @@ __all__ = [
     "Backstepping",
     "BoundedLyapunov",
     "Flmpc",
-    "Formulas",
+    "Expression",
     "Lqr",
     "Nmpc",
     "Pid",
@@ -35,7 +35,7 @@ __getattr__ = on_first_use(
         "Backstepping": "control.backstepping",
         "BoundedLyapunov": "control.bounded",
         "Flmpc": "control.flmpc",
-        "Formulas": "control.formula",
+        "Expression": "control.expression",
         "Lqr": "control.lqr",
         "Nmpc": "control.nmpc",
         "Pid": "control.pid",

@@ -8,17 +8,17 @@ if TYPE_CHECKING:
     from ftcopt.diagnosis.bank import Bank
     from ftcopt.diagnosis.functional import Functional
     from ftcopt.diagnosis.kalman import Kalman
-    from ftcopt.diagnosis.qlpv import QlpvObserver
+    from ftcopt.diagnosis.qlpv import Qlpv
     from ftcopt.diagnosis.residuals import Residuals
 
-__all__ = ["Bank", "Functional", "Kalman", "QlpvObserver", "Residuals"]
+__all__ = ["Bank", "Functional", "Kalman", "Qlpv", "Residuals"]
 __getattr__ = on_first_use(
     __name__,
     {
         "Bank": "diagnosis.bank",
         "Functional": "diagnosis.functional",
         "Kalman": "diagnosis.kalman",
-        "QlpvObserver": "diagnosis.qlpv",
+        "Qlpv": "diagnosis.qlpv",
         "Residuals": "diagnosis.residuals",
     },
 )

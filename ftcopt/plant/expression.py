@@ -55,7 +55,7 @@ Step = tuple[str, Any]
 
 
 @dataclass(frozen=True)
-class Expression:
+class ParsedExpression:
     """A parsed expression."""
 
     text: str
@@ -77,7 +77,7 @@ class Expression:
         return tuple((kind, None if kind == "number" else value) for kind, value in self.program)
 
     def evaluate(self, scope: Mapping[str, Any], numbers: ca.SX | None = None) -> ca.SX:
-        """Build the CasADi graph. ``numbers``, if given, stand in for the literal ones."""
+        """Build the CasADi graph. ``numbers``, if given, replace the literal ones."""
         literals = iter(self.numbers if numbers is None else ca.vertsplit(numbers))
         stack: list[ca.SX] = []
         for kind, value in self.program:
@@ -113,11 +113,11 @@ def _unknown_name(name: str, scope: Mapping[str, Any]) -> InputError:
 
 
 @functools.lru_cache(maxsize=4096)
-def parse(text: str) -> Expression:
+def parse(text: str) -> ParsedExpression:
     """Parse ``text``, or raise an InputError that says what is wrong and where."""
     if len(text) > MAX_LENGTH:
         raise InputError(f"is longer than {MAX_LENGTH} characters; split it into definitions")
-    return Expression(text, _Parser(text.translate(MINUS_SIGNS).translate(_TIMES)).program())
+    return ParsedExpression(text, _Parser(text.translate(MINUS_SIGNS).translate(_TIMES)).program())
 
 
 def _tokens(text: str) -> Iterator[tuple[str, str, int]]:

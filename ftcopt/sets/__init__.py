@@ -10,7 +10,7 @@ if TYPE_CHECKING:
     from ftcopt.sets.admissible.maximal import maximal_admissible_set
     from ftcopt.sets.admissible.mode import Mode
     from ftcopt.sets.admissible.recursion import AdmissibleSet, admissible_set
-    from ftcopt.sets.candidate import Candidate
+    from ftcopt.sets.candidate import Polytope
     from ftcopt.sets.closed_loop import ClosedLoop
     from ftcopt.sets.invariant import Invariant
     from ftcopt.sets.lyapunov import Lyapunov
@@ -20,7 +20,7 @@ if TYPE_CHECKING:
 __all__ = [
     "Admissible",
     "AdmissibleSet",
-    "Candidate",
+    "Polytope",
     "ClosedLoop",
     "Halfspaces",
     "Invariant",
@@ -37,7 +37,7 @@ __getattr__ = on_first_use(
     {
         "Admissible": "sets.admissible",
         "AdmissibleSet": "sets.admissible.recursion",
-        "Candidate": "sets.candidate",
+        "Polytope": "sets.candidate",
         "ClosedLoop": "sets.closed_loop",
         "Halfspaces": "sets.shapes.halfspaces",
         "Invariant": "sets.invariant",

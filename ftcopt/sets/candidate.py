@@ -40,7 +40,7 @@ def state_box(loop: ClosedLoop, ranges: dict[str, Range], key: str) -> tuple[Arr
     return lower, upper
 
 
-class Candidate(SetKind):
+class Polytope(SetKind):
     """Your own polytope A x <= b, proved or refuted on the nonlinear, saturated closed loop.
 
     It is proved if it keeps the limits and no run leaves it, whatever the faults and disturbances

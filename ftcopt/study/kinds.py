@@ -20,7 +20,7 @@ KINDS: dict[str, dict[str, Any]] = {
     "controllers": {
         "lqr": "ftcopt.control.lqr:Lqr",
         "pid": "ftcopt.control.pid:Pid",
-        "expression": "ftcopt.control.formula:Formulas",
+        "expression": "ftcopt.control.expression:Expression",
         "bounded-lyapunov": "ftcopt.control.bounded:BoundedLyapunov",
         "robust-lyapunov": "ftcopt.control.bounded:RobustLyapunov",
         "backstepping": "ftcopt.control.backstepping:Backstepping",
@@ -33,12 +33,12 @@ KINDS: dict[str, dict[str, Any]] = {
         "functional": "ftcopt.diagnosis.functional:Functional",
         "bank": "ftcopt.diagnosis.bank:Bank",
         "residuals": "ftcopt.diagnosis.residuals:Residuals",
-        "qlpv": "ftcopt.diagnosis.qlpv:QlpvObserver",
+        "qlpv": "ftcopt.diagnosis.qlpv:Qlpv",
     },
     "sets": {
         "admissible": "ftcopt.sets.admissible:Admissible",
         "lyapunov": "ftcopt.sets.lyapunov:Lyapunov",
-        "polytope": "ftcopt.sets.candidate:Candidate",
+        "polytope": "ftcopt.sets.candidate:Polytope",
         "invariant": "ftcopt.sets.invariant:Invariant",
     },
     "supervisor": {

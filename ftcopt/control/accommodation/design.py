@@ -13,7 +13,7 @@ from ftcopt.control.accommodation.settings import AccommodationSettings
 from ftcopt.control.lqr import scaled_weight
 from ftcopt.errors import DesignError, InputError, unknown
 from ftcopt.plant import Plant
-from ftcopt.plant.forms.qlpv.polytope import Box, Polytope
+from ftcopt.plant.forms.qlpv.polytope import Box, MatrixPolytope
 from ftcopt.plant.forms.qlpv.search import Pairs, search
 from ftcopt.plant.forms.qlpv.sector import operating_box
 from ftcopt.plant.linear import discretise
@@ -39,7 +39,7 @@ class TrackingDesign:
 
     inputs: list[str]
     box: Box
-    polytope: Polytope
+    polytope: MatrixPolytope
     on_form: bool
     certified: Certified
     tradeoff: list[Certified]
@@ -86,7 +86,7 @@ def gain_weights(settings: AccommodationSettings, plant: Plant) -> tuple[Array, 
 
 
 def design_tracking(
-    settings: AccommodationSettings, plant: Plant, polytope: Polytope, record: Recorder
+    settings: AccommodationSettings, plant: Plant, polytope: MatrixPolytope, record: Recorder
 ) -> TrackingDesign:
     """The gain for the widest box that has one, or a certificate for the given K."""
     problem, found = search(partial(GainProblem, settings, plant, polytope, record))
@@ -110,7 +110,7 @@ class GainProblem:
         self,
         settings: AccommodationSettings,
         plant: Plant,
-        polytope: Polytope,
+        polytope: MatrixPolytope,
         record: Recorder,
         reach: float,
     ) -> None:

@@ -10,11 +10,11 @@ from ftcopt.control.accommodation.design import design_tracking, gain_weights, h
 from ftcopt.control.accommodation.exhibits import PREMISES, design_exhibits
 from ftcopt.control.accommodation.online import connect_law
 from ftcopt.control.accommodation.settings import AccommodationSettings
-from ftcopt.diagnosis.qlpv import QlpvObserver
+from ftcopt.diagnosis.qlpv import Qlpv
 from ftcopt.diagnosis.qlpv.exhibits import premise_table
 from ftcopt.errors import InputError
 from ftcopt.exhibits import Exhibit
-from ftcopt.plant.forms.qlpv.polytope import Polytope
+from ftcopt.plant.forms.qlpv.polytope import MatrixPolytope
 from ftcopt.plant.forms.qlpv.sector import operating_box, sector_form, slope_form
 from ftcopt.settings import Range
 from ftcopt.simulation import Context, Estimates, Loop, View
@@ -29,7 +29,7 @@ class Accommodation(AccommodationSettings):
         """The names of the observers that it listens to."""
         if "observer" in self.model_fields_set:
             return self.observer
-        own = [name for name, item in context.observers.items() if isinstance(item, QlpvObserver)]
+        own = [name for name, item in context.observers.items() if isinstance(item, Qlpv)]
         return own or ["qlpv"]
 
     def companions(self, context: Context) -> dict[str, dict[str, Any]]:
@@ -39,15 +39,15 @@ class Accommodation(AccommodationSettings):
         box = self.model_dump(include={"box"}, exclude_unset=True)
         return {"observers.qlpv": {"kind": "qlpv"} | box}
 
-    def _partner(self, context: Context) -> tuple[str, QlpvObserver] | None:
+    def _partner(self, context: Context) -> tuple[str, Qlpv] | None:
         found = ((name, context.observers.get(name)) for name in self._sources(context))
-        return next(((n, item) for n, item in found if isinstance(item, QlpvObserver)), None)
+        return next(((n, item) for n, item in found if isinstance(item, Qlpv)), None)
 
     def _box(self, context: Context) -> dict[str, Range]:
         operating_box(context.plant, self.box)
         return (partner[1].box if (partner := self._partner(context)) else {}) | self.box
 
-    def _polytope(self, context: Context) -> Polytope:
+    def _polytope(self, context: Context) -> MatrixPolytope:
         if self.vertices == "slopes":
             try:
                 return slope_form(context.plant)

@@ -12,12 +12,16 @@ from ftcopt.control.accommodation.equations import LOST, cancelling, steady_shif
 from ftcopt.control.accommodation.exhibits import show_run
 from ftcopt.control.accommodation.settings import AccommodationSettings
 from ftcopt.diagnosis.qlpv.sectors import latch, watch_sectors
-from ftcopt.plant.forms.qlpv.polytope import Polytope
+from ftcopt.plant.forms.qlpv.polytope import MatrixPolytope
 from ftcopt.simulation import Estimates, Run
 
 
 def connect_law(
-    settings: AccommodationSettings, known: Estimates, K: ca.DM, polytope: Polytope, calm: float
+    settings: AccommodationSettings,
+    known: Estimates,
+    K: ca.DM,
+    polytope: MatrixPolytope,
+    calm: float,
 ) -> None:
     """Add the reference model and the law to the loop. A warning ends after ``calm`` without it."""
     context, loop, plant, name = known.context, known.loop, known.plant, known.context.name

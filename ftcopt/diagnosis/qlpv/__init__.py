@@ -1,5 +1,5 @@
 """The qLPV proportional-integral observer."""
 
-from ftcopt.diagnosis.qlpv.kind import QlpvObserver
+from ftcopt.diagnosis.qlpv.kind import Qlpv
 
-__all__ = ["QlpvObserver"]
+__all__ = ["Qlpv"]

@@ -18,7 +18,7 @@ from ftcopt.diagnosis.detection.thresholds import Response, sensor_noise, sigmas
 from ftcopt.diagnosis.qlpv.sectors import latch
 from ftcopt.diagnosis.qlpv.settings import ObserverSettings, lists_faults
 from ftcopt.diagnosis.qlpv.structure import ObserverStructure
-from ftcopt.plant.forms.qlpv.polytope import Box, Polytope
+from ftcopt.plant.forms.qlpv.polytope import Box, MatrixPolytope
 from ftcopt.plant.linear import discretise
 from ftcopt.simulation import Context, Loop, Run
 
@@ -99,7 +99,7 @@ class Detector:
         self.confirm = float(np.interp(-1, -excess, self._times))
         """The time after which one fault no longer holds another's estimate past its threshold."""
 
-    def _thresholds(self, errors: Polytope, closed: Array, H: Array) -> Array:
+    def _thresholds(self, errors: MatrixPolytope, closed: Array, H: Array) -> Array:
         model, plant = self.model, self.model.plant
         signals, given = [channel.name for channel in model.channels], self.settings.threshold
         given = dict.fromkeys(signals, given) if isinstance(given, float) else given or {}

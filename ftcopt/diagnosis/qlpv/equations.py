@@ -24,7 +24,7 @@ import numpy as np
 from ftcopt.arrays import Array
 from ftcopt.diagnosis.detection.suspects import Suspect
 from ftcopt.plant import Plant
-from ftcopt.plant.forms.qlpv.polytope import Polytope, Premise, decompose, expanded
+from ftcopt.plant.forms.qlpv.polytope import MatrixPolytope, Premise, decompose, expanded
 from ftcopt.plant.forms.qlpv.sector import labels_of
 from ftcopt.plant.forms.qlpv.terms import Sum, added, names_in
 from ftcopt.solvers.graphs.building import column
@@ -97,7 +97,7 @@ class Augmented:
         """How signals that are not estimated enter the error, if they enter x' by B and y by D."""
         return np.pad(np.hstack(B), ((0, len(self.channels)), (0, 0))) - H @ np.hstack(D)
 
-    def injection(self, form: Polytope) -> list[list[Sum]]:
+    def injection(self, form: MatrixPolytope) -> list[list[Sum]]:
         """The form's A, with each unmeasured premise frozen at the operating point."""
         n, frozen = len(self.plant.states), self.steady(form.values).ravel()
         entries = [[added({}, {(): value}) for value in row[:n]] for row in form.constant]
@@ -107,7 +107,7 @@ class Augmented:
                 entries[i][j] = added(entries[i][j], terms, slope[i, j])
         return entries
 
-    def errors(self, form: Polytope, keep: Collection[Premise] = ()) -> Polytope:
+    def errors(self, form: MatrixPolytope, keep: Collection[Premise] = ()) -> MatrixPolytope:
         """The polytope of the error dynamics, laid out as ``slopes``."""
         plant, entries, n = self.plant, expanded(form.terms, self.slopes), len(self.plant.states)
         injection = self.injection(form)
@@ -120,7 +120,7 @@ class Augmented:
         labels = {k: v for k, v in labels_of(plant).items() if k not in {p.name for p in measured}}
         return decompose(form.terms, entries, self.known, measured, labels, keep, prefix="σ")
 
-    def feedthrough(self, errors: Polytope) -> tuple[Array, Array]:
+    def feedthrough(self, errors: MatrixPolytope) -> tuple[Array, Array]:
         """How the readings reach (z', y^) through x~, at the operating point."""
         plant = self.plant
         surplus = self.steady(self.slopes - errors.at(errors.values))

@@ -15,7 +15,7 @@ from ftcopt.diagnosis.qlpv.equations import Augmented
 from ftcopt.diagnosis.qlpv.structure import ObserverStructure
 from ftcopt.exhibits import Chart, Exhibit, Panel, Series, Table
 from ftcopt.plant import Plant
-from ftcopt.plant.forms.qlpv.polytope import Box, Polytope
+from ftcopt.plant.forms.qlpv.polytope import Box, MatrixPolytope
 from ftcopt.plant.forms.qlpv.sector import blended, rates_of
 from ftcopt.plant.forms.scaled import scaled_model
 from ftcopt.simulation import Run
@@ -26,7 +26,7 @@ MOST_PANELS = 6
 MOST_POINTS = 1500
 
 
-def premise_table(polytope: Polytope, title: str = "Premises of the qLPV form") -> Table:
+def premise_table(polytope: MatrixPolytope, title: str = "Premises of the qLPV form") -> Table:
     """The premises, whether each is measured, and their sectors once those are known."""
     columns, rows = ["premise", "meaning", "measured"], []
     for premise in polytope.premises:
@@ -93,7 +93,7 @@ def tradeoff_chart(
     return Chart("γ against gain size", [Panel("largest entry of |K|", gamma, series)], caption)
 
 
-def _step_responses(plant: Plant, form: Polytope, box: Box) -> tuple[Array, list[Array]]:
+def _step_responses(plant: Plant, form: MatrixPolytope, box: Box) -> tuple[Array, list[Array]]:
     """Times, and the nonlinear, qLPV and linear states after a step, until the box is left."""
     point, linear, scale = plant.operating_point, plant.linearise(), plant.scales.x
     low, high = np.array([box[name] for name in plant.states]).T

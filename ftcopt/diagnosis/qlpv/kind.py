@@ -17,7 +17,7 @@ from ftcopt.plant import Plant
 from ftcopt.simulation import Context, Loop, Observer
 
 
-class QlpvObserver(Observer, ObserverSettings):
+class Qlpv(Observer, ObserverSettings):
     """Estimates states and faults, with gains that LMIs certify over a box of the plant."""
 
     def estimated_states(self, plant: Plant) -> Sequence[str]:

@@ -8,7 +8,7 @@ from functools import partial
 import casadi as ca
 import numpy as np
 
-from ftcopt.plant.forms.qlpv.polytope import Polytope
+from ftcopt.plant.forms.qlpv.polytope import MatrixPolytope
 from ftcopt.simulation import Loop, Run
 from ftcopt.solvers.graphs.building import column
 
@@ -37,7 +37,7 @@ def latch(
 
 
 def watch_sectors(
-    loop: Loop, values: ca.SX, polytopes: Sequence[Polytope], calm: float, **source: str
+    loop: Loop, values: ca.SX, polytopes: Sequence[MatrixPolytope], calm: float, **source: str
 ) -> ca.SX:
     """Raise `left-sector` when a premise leaves, and `in-sector` when all are back for ``calm``."""
     premises = [premise for polytope in polytopes for premise in polytope.premises]

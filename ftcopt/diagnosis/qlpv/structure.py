@@ -15,7 +15,7 @@ from ftcopt.diagnosis.qlpv.equations import Augmented
 from ftcopt.diagnosis.qlpv.settings import ObserverSettings, lists_faults
 from ftcopt.errors import InputError, unknown
 from ftcopt.plant import Plant
-from ftcopt.plant.forms.qlpv.polytope import Box, Polytope, Premise, weights
+from ftcopt.plant.forms.qlpv.polytope import Box, MatrixPolytope, Premise, weights
 from ftcopt.plant.forms.qlpv.search import STILL
 from ftcopt.plant.forms.qlpv.sector import sector_form
 from ftcopt.plant.linear import unreachable_poles
@@ -81,8 +81,8 @@ class ObserverStructure:
     """
 
     model: Augmented
-    form: Polytope
-    errors: Polytope
+    form: MatrixPolytope
+    errors: MatrixPolytope
     scheduled: list[Premise]
     H: Array
     box: Box = field(default_factory=dict)
@@ -93,7 +93,7 @@ class ObserverStructure:
         form, errors = self.form.within(form), self.errors.within(errors)
         return replace(self, form=form, errors=errors, H=np.array(stored["H"]), box=stored["box"])
 
-    def schedule(self, polytope: Polytope) -> list[int]:
+    def schedule(self, polytope: MatrixPolytope) -> list[int]:
         """The number of the gain that each vertex of ``polytope`` uses."""
         count = len(polytope.premises)
         numbers = np.zeros(2**count, dtype=int)
@@ -131,7 +131,7 @@ def structure_of(settings: ObserverSettings, model: Augmented) -> ObserverStruct
     return ObserverStructure(model, form, errors, scheduled, given)
 
 
-def _given_gain(H: Any, model: Augmented, form: Polytope) -> tuple[list[Premise], Array]:
+def _given_gain(H: Any, model: Augmented, form: MatrixPolytope) -> tuple[list[Premise], Array]:
     shape, count = (len(model.names), len(model.plant.outputs)), len(form.premises)
     if not (H and H[0] and isinstance(H[0][0], list)):
         return [], checked_array(H, "H", shape)[None]

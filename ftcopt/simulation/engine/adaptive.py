@@ -26,7 +26,7 @@ _SIMPSON = np.array([1, *[4, 2] * (CELLS // 2 - 1), 4, 1]) / (3 * CELLS)
 
 
 @dataclass(frozen=True)
-class Sweep:
+class Passage:
     """An interval on a grid, a row for each point. ``levels`` are (values, negated values)."""
 
     states: Array
@@ -89,12 +89,12 @@ class Adaptive:
         sweep = ca.Function("sweep", given, [states, *found[:2], path["qf"][:-1, :], found[2]])
         self._kernel = Kernel(sweep, [None, engine.m, engine.s, engine.d, engine.alarms, None])
 
-    def _sweep(self, x: Array, start: float, length: float) -> Sweep | None:
+    def _sweep(self, x: Array, start: float, length: float) -> Passage | None:
         self._kernel.arguments[0][:] = x
         self._kernel.arguments[5][:] = start, length
         if (results := attempt(self._kernel)) is None:
             return None
-        sweep = Sweep(*(result.reshape(CELLS + 1, -1).copy() for result in results))
+        sweep = Passage(*(result.reshape(CELLS + 1, -1).copy() for result in results))
         return sweep if np.isfinite(sweep.states.sum() + sweep.levels.sum()) else None
 
     def advance(self, start: float, length: float, halvings: int = 0) -> None:
@@ -116,7 +116,7 @@ class Adaptive:
         self.advance(start, length / 2, halvings + 1)
         self.advance(start + length / 2, length / 2, halvings + 1)
 
-    def _inspect(self, sweep: Sweep, start: float, length: float, depth: int) -> None:
+    def _inspect(self, sweep: Passage, start: float, length: float, depth: int) -> None:
         """Update the extremes and note first crossings, zooming in on the cells that hold them."""
         engine = self.engine
         levels, width = sweep.levels, length / CELLS
@@ -138,7 +138,7 @@ class Adaptive:
                     engine.cross(side, begin + width * before / (before - after))
         np.maximum(engine.highs, levels.max(axis=0), out=engine.highs)
 
-    def _doubtful(self, sweep: Sweep) -> set[int]:
+    def _doubtful(self, sweep: Passage) -> set[int]:
         """The cells that may hide a new peak or a crossing."""
         engine = self.engine
         levels, rise, fall = sweep.levels, sweep.slopes[:-1], -sweep.slopes[1:]

@@ -56,7 +56,7 @@ class Estimates:
         return ca.SX(default)
 
     def state(self, name: str, *, required: bool = True) -> ca.SX:
-        """One state. If it is not ``required``, its set point stands in where nothing gives it."""
+        """One state. If it is not ``required``, its set point is used where nothing gives it."""
         offering = [
             source
             for source, observer in self.context.observers.items()

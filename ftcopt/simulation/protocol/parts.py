@@ -53,7 +53,7 @@ class Parts(Catalogue):
             return found
         laws = {name: self.find("controllers", name) for name in loop.controllers}
         if names := ", ".join(name for name, law in laws.items() if law.stand_in):
-            reason = f"{found.reason}; this is proved only for a law that stands in for {names}"
+            reason = f"{found.reason}; this is proved only for a law that approximates {names}"
             details = Findings.retracted(found.details)
             return dataclasses.replace(found, evidence="sampled", reason=reason, details=details)
         plant, direct = self.plant, set(self.plant.direct)

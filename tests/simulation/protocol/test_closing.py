@@ -37,7 +37,7 @@ def test_a_law_that_reads_its_own_input_has_no_set():
 def test_a_stand_in_proves_nothing_of_its_controller():
     found = designed({"controllers": {"c": {"kind": "nmpc", "backend": "realtime"}}}).sets["s"]
     assert (found.status, found.evidence) == ("ok", "sampled")
-    assert "stands in for c" in found.reason
+    assert "approximates c" in found.reason
 
 
 def test_a_summary_says_what_a_proof_takes_as_given():

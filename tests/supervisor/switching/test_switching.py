@@ -5,7 +5,7 @@ from math import exp, log
 import pytest
 
 from ftcopt import InputError, Study
-from ftcopt.control.formula import Formulas
+from ftcopt.control.expression import Expression
 from ftcopt.simulation import Observer
 from ftcopt.simulation.protocol.recovery import Prospect
 
@@ -143,7 +143,7 @@ def test_a_suspicion_is_acted_on_only_with_a_way_out_and_can_be_withdrawn(study)
     assert not switches(cornered) and not cornered.events("no-fallback")
 
 
-class Choosy(Formulas):
+class Choosy(Expression):
     def recovery_test(self, context):
         return lambda situation: Prospect(bool(0.7 < situation.x[0] < 0.9), "its own word")
 

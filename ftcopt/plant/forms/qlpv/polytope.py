@@ -37,7 +37,7 @@ class Premise:
 
 
 @dataclass(frozen=True, eq=False)
-class Polytope:
+class MatrixPolytope:
     """M = ``constant`` + sum of premise j * ``slopes[j]``, with each premise in its sector."""
 
     terms: TermTable
@@ -62,11 +62,11 @@ class Polytope:
         parts = zip(premises.elements(), self.slopes, strict=True)
         return sum((value * ca.DM(slope) for value, slope in parts), ca.SX(self.constant))
 
-    def within(self, sectors: Any) -> Polytope:
+    def within(self, sectors: Any) -> MatrixPolytope:
         """Itself, with sectors that were found before."""
         return replace(self, sectors=np.reshape(sectors, (-1, 2)))
 
-    def over(self, box: Box, record: Recorder) -> Polytope:
+    def over(self, box: Box, record: Recorder) -> MatrixPolytope:
         """Itself, with sectors that hold everywhere in the box."""
         return self.within([p.stated or self._range(p, box, record) for p in self.premises])
 
@@ -150,7 +150,7 @@ def decompose(
     labels: Mapping[str, ca.SX] | None = None,
     keep: Collection[Premise] = (),
     prefix: str = "ζ",
-) -> Polytope:
+) -> MatrixPolytope:
     """Write a matrix with as few premises as its entries' like terms allow.
 
     The ``given`` premises are used first, and dropped if unused unless in ``keep``. Then come
@@ -192,7 +192,7 @@ def decompose(
     shape = (len(entries), len(entries[0]))
     constant = np.reshape([rest.get((), 0.0) for rest in rests], shape)
     slopes = np.reshape([[-rest.get(j, 0.0) for rest in rests] for j in used], (len(used), *shape))
-    return Polytope(terms, [premises[j] for j in used], constant, slopes)
+    return MatrixPolytope(terms, [premises[j] for j in used], constant, slopes)
 
 
 def expanded(terms: TermTable, matrix: ca.SX) -> list[list[Sum]]:

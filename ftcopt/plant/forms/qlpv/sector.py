@@ -14,7 +14,14 @@ from pydantic import Field, model_validator
 
 from ftcopt.errors import InputError, located, unknown
 from ftcopt.plant.expression import parse
-from ftcopt.plant.forms.qlpv.polytope import Box, Polytope, Premise, decompose, expanded, weights
+from ftcopt.plant.forms.qlpv.polytope import (
+    Box,
+    MatrixPolytope,
+    Premise,
+    decompose,
+    expanded,
+    weights,
+)
 from ftcopt.plant.forms.qlpv.terms import Monomial, Sum, TermTable, added, names_in, times
 from ftcopt.plant.model import Plant
 from ftcopt.settings import Formula, Number, Range, Settings, check_order
@@ -110,7 +117,7 @@ def labels_of(plant: Plant) -> dict[str, ca.SX]:
 
 def sector_form(
     plant: Plant, settings: FormSettings | None = None, known: Collection[str] | None = None
-) -> Polytope:
+) -> MatrixPolytope:
     """The matrix [A B a] in terms of premises; its ``over`` finds their sectors.
 
     ``known`` are the variables whose values are at hand: by default the inputs, and the states
@@ -233,7 +240,7 @@ class _Factoring:
         return [*shares, (-1, (), float(ca.evalf(value)))]
 
 
-def blended(plant: Plant, form: Polytope) -> ca.SX:
+def blended(plant: Plant, form: MatrixPolytope) -> ca.SX:
     """x' as the weighted sum of the vertex models, in the plant's symbols ``x`` and ``u``."""
     shares = weights(form.values, form.sectors)
     vertices = form.vertices.transpose(0, 2, 1).reshape(shares.numel(), -1)
@@ -241,7 +248,7 @@ def blended(plant: Plant, form: Polytope) -> ca.SX:
     return matrix @ ca.vertcat(plant.x, plant.u, 1)
 
 
-def exactness(plant: Plant, form: Polytope, box: Box, count: int = 200) -> float:
+def exactness(plant: Plant, form: MatrixPolytope, box: Box, count: int = 200) -> float:
     """The largest relative error of the form at random points of the box; an error if not tiny.
 
     A guaranteed sector is tested too, through the clipped weights. A stated one need not cover
@@ -269,7 +276,7 @@ def exactness(plant: Plant, form: Polytope, box: Box, count: int = 200) -> float
     return float(errors[row, worst])
 
 
-def slope_form(plant: Plant) -> Polytope:
+def slope_form(plant: Plant) -> MatrixPolytope:
     """The Jacobian [dF/dx dF/du] in terms of premises.
 
     By the mean value theorem, the difference of any two motions within the box obeys a linear

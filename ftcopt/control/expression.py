@@ -15,7 +15,7 @@ from ftcopt.simulation import Context, Controller, View
 from ftcopt.solvers.graphs.building import column
 
 
-class Formulas(Controller):
+class Expression(Controller):
     """Each input is an expression of the states, outputs, parameters and definitions.
 
     `X.setpoint` is the steady target of a state, output or input X. The name of a fault or

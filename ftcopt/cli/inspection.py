@@ -14,6 +14,7 @@ from ftcopt.errors import DesignError, located
 from ftcopt.exhibits import Exhibit, Table, plain
 from ftcopt.monitoring.runner import replay_settings
 from ftcopt.plant import Plant
+from ftcopt.plant.expression import doubtful_commas
 from ftcopt.plant.forms.scaled import scaled_model
 from ftcopt.plant.linear import unreachable_poles
 from ftcopt.report.data.text import labelled, quantity
@@ -31,6 +32,7 @@ def inspect_study(study: Study) -> dict[str, Any]:
         RunPlan(study)
     with located(file=study.file):
         point, warnings = _operating_point(plant)
+        warnings += [f"{key}: {text}" for key, text in doubtful_commas(study.tables)]
         exhibits: list[Exhibit] = [point]
         try:
             poles = plant.linearise().poles

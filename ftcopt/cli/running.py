@@ -22,7 +22,7 @@ def design(
     """Design sets, gains and observers; simulate nothing."""
     with shared.working_on(study, overrides, out) as (opened, path, progress):
         from ftcopt.exhibits import plain
-        from ftcopt.report.data.text import design_warnings, parts_table, sets_table
+        from ftcopt.report.data.text import parts_table, sets_table
         from ftcopt.report.results import load_designs
         from ftcopt.report.store import REPORT, store
 
@@ -39,8 +39,6 @@ def design(
         return
     for table in (parts_table(main.data), sets_table(main.data)):
         terminal.show_exhibit(plain(table))
-    for warning in design_warnings(main.data):
-        terminal.say(warning)
     shared.show_verdicts(folder, [])
     terminal.say(f"Design: {path / 'design.json'}")
     terminal.say(f"Report: {path / REPORT}")
@@ -58,13 +56,10 @@ def run(
 ) -> None:
     """Design if need be, simulate the scenarios, write the report."""
     with shared.working_on(study, overrides, out) as (opened, path, progress):
-        from ftcopt.report.data.text import design_warnings
         from ftcopt.report.results import load_designs
         from ftcopt.report.store import store
 
         results = opened.run(dict.fromkeys(scenarios or ()), progress, load_designs(path))
         progress("Writing the report", None)
         folder = store(path, results.design, results, results.fingerprints)
-    for warning in () if as_json else design_warnings(results.design.data):
-        terminal.say(warning)
     shared.conclude(folder, results, as_json)

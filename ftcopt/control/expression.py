@@ -13,6 +13,7 @@ from ftcopt.plant.expression import parse
 from ftcopt.settings import Formula
 from ftcopt.simulation import Context, Controller, View
 from ftcopt.solvers.graphs.building import column
+from ftcopt.solvers.graphs.walking import exposed
 
 
 class Expression(Controller):
@@ -81,4 +82,4 @@ class Expression(Controller):
                     scope[name] = view.loop.time if name == "t" else view.loop.read(name)
             with located(f"command.{target}"):
                 commands.append(parse(text).evaluate(scope))
-        return column(*commands)
+        return column(*commands) if view.loop is None else exposed(column(*commands))

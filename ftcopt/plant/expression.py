@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import contextlib
 import functools
 import math
 import operator
@@ -60,6 +61,8 @@ class ParsedExpression:
 
     text: str
     program: tuple[Step, ...]
+    comma: str = ""
+    """Digits round a comma that may be a decimal one, as the call would be valid either way."""
 
     @property
     def names(self) -> tuple[str, ...]:
@@ -90,8 +93,11 @@ class ParsedExpression:
             elif kind == "negate":
                 stack.append(-stack.pop())
             else:
-                function = (_BINARY if kind in _BINARY else FUNCTIONS)[kind][0]
-                stack[-value:] = [function(*stack[-value:])]
+                # CasADi works out constants at once, and would let min and max drop a NaN.
+                operands = stack[-value:][: 1 if kind == "where" else None]
+                lost = [v for v in operands if v.is_constant() and not v.is_regular()]
+                lost = [v for v in lost if math.isnan(float(v))]
+                stack[-value:] = lost[:1] or [operation(kind)(*stack[-value:])]
         return ca.densify(stack[0])
 
     def number(self, scope: Mapping[str, float]) -> float:
@@ -100,6 +106,24 @@ class ParsedExpression:
         if not math.isfinite(value):
             raise InputError(f"{self.text[:60]!r} comes out as {value}; it must be a finite number")
         return value
+
+
+def operation(kind: str) -> Callable[..., Any]:
+    """The function that a step of a program applies."""
+    return (_BINARY if kind in _BINARY else FUNCTIONS)[kind][0]
+
+
+def doubtful_commas(tables: Any, key: str = "") -> list[tuple[str, str]]:
+    """(key, warning) for each expression among ``tables`` that may hold a decimal comma."""
+    if isinstance(tables, Mapping | list):
+        items = tables.items() if isinstance(tables, Mapping) else enumerate(tables)
+        return [d for k, v in items for d in doubtful_commas(v, f"{key}.{k}".lstrip("."))]
+    if isinstance(tables, str) and re.search(r"\d,\d", tables):
+        with contextlib.suppress(InputError):
+            if comma := parse(tables).comma:
+                meant, apart = comma.replace(",", "."), comma.replace(",", ", ")
+                return [(key, f"{comma} is read as two arguments. Write {meant} or {apart}.")]
+    return []
 
 
 def _unknown_name(name: str, scope: Mapping[str, Any]) -> InputError:
@@ -117,7 +141,8 @@ def parse(text: str) -> ParsedExpression:
     """Parse ``text``, or raise an InputError that says what is wrong and where."""
     if len(text) > MAX_LENGTH:
         raise InputError(f"is longer than {MAX_LENGTH} characters; split it into definitions")
-    return ParsedExpression(text, _Parser(text.translate(MINUS_SIGNS).translate(_TIMES)).program())
+    parser = _Parser(text.translate(MINUS_SIGNS).translate(_TIMES))
+    return ParsedExpression(text, parser.program(), parser.comma)
 
 
 def _tokens(text: str) -> Iterator[tuple[str, str, int]]:
@@ -149,6 +174,19 @@ class _Parser:
     def __init__(self, text: str) -> None:
         self.tokens = list(_tokens(text))[::-1]
         self.steps: list[Step] = []
+        self.comma = ""
+        # The digits round each comma that stands between two whole numbers, by its position.
+        self.joined = {
+            at: f"{before[1]},{after[1]}"
+            for after, (_, symbol, at), before in zip(
+                self.tokens, self.tokens[1:], self.tokens[2:], strict=False
+            )
+            if symbol == ","
+            and before[1].isdecimal()
+            and after[0] == "number"
+            and (before[2] + len(before[1]), after[2]) == (at, at + 1)
+            and "." not in after[1]
+        }
 
     def program(self) -> tuple[Step, ...]:
         self.expression(_COMPARE, 0)
@@ -209,13 +247,20 @@ class _Parser:
             raise unknown("function", name, FUNCTIONS)
         self.expect("(", f"'(' after {name}")
         self.expression(_COMPARE, depth + 1)
-        count = 1
+        count, comma = 1, ""
         while self.tokens[-1][1] == ",":
-            self.tokens.pop()
+            comma = self.joined.get(self.tokens.pop()[2], comma)
             self.expression(_COMPARE, depth + 1)
             count += 1
         self.expect(")", "an operator, ',' or ')'")
         wanted = FUNCTIONS[name][1]
         if (count != wanted) if wanted else (count < 2):
-            raise InputError(f"{name} takes {wanted or 'two or more'} argument(s), not {count}")
+            hint = (
+                f"; is {comma} a decimal? Decimals take a point" if comma and count > wanted else ""
+            )
+            raise InputError(
+                f"{name} takes {wanted or 'two or more'} argument(s), not {count}{hint}"
+            )
+        if not wanted and count > 2:
+            self.comma = self.comma or comma
         self.steps.append((name, count))

@@ -11,7 +11,9 @@ import numpy as np
 from ftcopt.arrays import Array
 from ftcopt.errors import DesignError, InputError, unknown
 from ftcopt.plant.symbolic import OperatingPoint, SymbolicModel
+from ftcopt.plant.undefined import undefined_term
 from ftcopt.settings import check_order
+from ftcopt.solvers.graphs.walking import exposed
 
 log = logging.getLogger(__name__)
 
@@ -83,7 +85,7 @@ def find_steady_state(
         inputs[i] = z[n + k]
     point = (z[:n], inputs, f, w, parameters)
     targets = plant.function([plant.terms[name] - value for name, value in wanted.items()])
-    residual = ca.vertcat(plant.derivative(*point), plant.call(targets, *point))
+    residual = exposed(ca.vertcat(plant.derivative(*point), plant.call(targets, *point)))
     system = ca.Function("steady", [z], [residual, ca.jacobian(residual, z)])
     start = np.concatenate([guess, first[chosen]])
     lower = np.concatenate([plant.state_min, low[chosen]])
@@ -93,7 +95,8 @@ def find_steady_state(
 
     solution = _search(system, start, size, lower, upper)
     if solution is None:
-        raise _failure(plant, system(start)[0].full().ravel()[:n], wanted)
+        at_guess = dict(zip((*plant.states, *plant.inputs), [*guess, *first], strict=True))
+        raise _failure(plant, system(start)[0].full().ravel()[:n], wanted, at_guess)
     held = ca.Function("held", [z], [inputs])(solution).full().ravel()
     names, values = (*plant.states, *plant.inputs), [*solution[:n].tolist(), *held.tolist()]
     return OperatingPoint(solution[:n], held, dict(zip(names, values, strict=True)))
@@ -188,13 +191,17 @@ def newton(system: ca.Function, start: Array, size: Array, steps: int = 80) -> A
     return None
 
 
-def _failure(plant: SymbolicModel, rates: Array, wanted: Mapping[str, float]) -> DesignError:
+def _failure(
+    plant: SymbolicModel, rates: Array, wanted: Mapping[str, float], guess: Mapping[str, float]
+) -> DesignError:
     for name, rate in zip(plant.states, rates, strict=True):
         if not np.isfinite(rate):
+            key, known = f"equations.{name}", plant.parameters | dict.fromkeys(plant.ranges, 0.0)
+            term = undefined_term(plant, {key: plant.tables.equations[name]}, {**known, **guess})
             return DesignError(
                 f"is {rate} at the guess, and no steady state was found elsewhere; give each "
-                "state a guess at which the equations are defined",
-                f"equations.{name}",
+                "state a guess at which the equations are defined" + (term and f": {term}"),
+                key,
             )
     if wanted:
         values = ", ".join(f"{name} = {value:g}" for name, value in wanted.items())

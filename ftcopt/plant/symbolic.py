@@ -50,7 +50,7 @@ class SymbolicModel:
         self.name, self.time_unit = spec.name, spec.time_unit
         self.states, self.inputs = tuple(spec.states), tuple(spec.inputs)
         self.faults, self.disturbances = tuple(spec.faults), tuple(spec.disturbances)
-        self._order = _in_order(spec.parameters, "parameters")
+        self._order = in_order(spec.parameters, "parameters")
         self.parameters: dict[str, float] = dict.fromkeys(spec.parameters, math.nan)
         for name in self._order:
             self.parameters[name] = self.number(spec.parameters[name], f"parameters.{name}")
@@ -61,7 +61,7 @@ class SymbolicModel:
         for names, vector in zip(groups, self.symbols, strict=True):
             self.terms.update(zip(names, ca.vertsplit(vector), strict=True))
         self.terms.update(dict.fromkeys(spec.definitions))
-        for name in _in_order(spec.definitions, "definitions"):
+        for name in in_order(spec.definitions, "definitions"):
             self.terms[name] = self.term(spec.definitions[name], f"definitions.{name}")
         rates = [self.term(spec.equations[name], f"equations.{name}") for name in self.states]
         self._derivative = self.function(rates)
@@ -274,7 +274,23 @@ class SymbolicModel:
         return result
 
 
-def _in_order(table: Mapping[str, str], key: str) -> list[str]:
+def limit_bounds(plant: SymbolicModel, parameters: Changes = None) -> tuple[Any, Any]:
+    """The lower and the upper bounds of ``plant.limits``, which follow the parameters in them."""
+    entries: dict[str, Any] = {**plant.tables.states, **plant.tables.constraints}
+    sides = [
+        [
+            ca.SX(none)
+            if (text := getattr(entries[limit.name], side)) is None
+            else plant.term(text)
+            for limit in plant.limits
+        ]
+        for side, none in (("min", -np.inf), ("max", np.inf))
+    ]
+    low, high = (plant.call(plant.function(side), 0, 0, parameters=parameters) for side in sides)
+    return low, high
+
+
+def in_order(table: Mapping[str, str], key: str) -> list[str]:
     """The names of ``table``, each after those that it uses."""
     uses = {}
     for name, text in table.items():

@@ -6,16 +6,23 @@ from collections.abc import Mapping
 from typing import Any
 
 from ftcopt.exhibits import plain
+from ftcopt.plant.expression import doubtful_commas
 from ftcopt.report.results import Design
 from ftcopt.simulation.protocol.catalogue import ROLES, key_of
 from ftcopt.simulation.protocol.parts import Parts
 from ftcopt.study.tables import digest
+
+_LISTS = ("records", "exhibits", "warnings")
 
 
 def design_of(parts: Parts, fingerprint: str, failure: str | None = None) -> Design:
     """All that has been designed so far; ``failure`` says why that is not everything."""
     plant = parts.plant
     point = plant.operating_point
+    doubts = doubtful_commas(plant.tables.model_dump())
+    for role in ROLES:
+        for name, settings in parts.settings[role].items():
+            doubts += doubtful_commas(settings.model_dump(), key_of(role, name))
     low, high = plant.input_limits(point.x)
     groups = ("states", "inputs", "outputs", "faults", "disturbances")
     data: dict[str, Any] = {
@@ -43,6 +50,7 @@ def design_of(parts: Parts, fingerprint: str, failure: str | None = None) -> Des
         "settings": {},
         "records": [],
         "exhibits": [],
+        "warnings": [{"part": key, "text": text} for key, text in doubts],
         "uses": {},
     }
     for role in ROLES:
@@ -53,7 +61,7 @@ def design_of(parts: Parts, fingerprint: str, failure: str | None = None) -> Des
             data[role][name] = {"kind": settings.kind, **entry["design"]}
             data["settings"][key] = settings.model_dump(exclude_unset=True, by_alias=True)
             data["uses"][key] = entry["uses"]
-            for group in ("records", "exhibits"):
+            for group in _LISTS:
                 data[group] += [{"part": key, **item} for item in entry[group]]
     data = plain(data)
     return Design(data | {"checksum": digest(data)})
@@ -71,7 +79,7 @@ def adopt(parts: Parts, stored: Mapping[str, Any], fingerprint: str) -> bool:
                 # Only a set's design names its own kind; the others were given it for storing.
                 design = {field: value for field, value in design.items() if field != "kind"}
             entry = {"design": design, "uses": stored["uses"][key]}
-            for group in ("records", "exhibits"):
+            for group in _LISTS:
                 entry[group] = [item for item in stored[group] if item["part"] == key]
             parts.designs.setdefault((role, name), entry)
     return True

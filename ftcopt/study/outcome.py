@@ -12,7 +12,7 @@ from ftcopt.exhibits import plain
 from ftcopt.plant import Plant
 from ftcopt.report.results import Design, Result
 from ftcopt.simulation import Run
-from ftcopt.simulation.engine.engine import LIMIT_TOLERANCE
+from ftcopt.simulation.engine.engine import LIMIT_TOLERANCE, moving_limit
 from ftcopt.simulation.scenario.setpoints import SetPoints
 
 
@@ -50,18 +50,25 @@ def result_of(
     verdict = "violated" if run.violations else "diverged" if run.stopped else "safe"
     in_time = settled is not None and (deadline is None or settled <= deadline)
     recovered = verdict == "safe" and in_time
-    margins, scaled, limits = {}, [], {}
+    margins: dict[str, float] = {}
+    limits: dict[str, dict[str, float]] = {}
+    scaled = []
     for variable, (_, scale, low, high) in (watched or {}).items():
         least, most = run.extremes[variable]
         if np.isfinite([low, high]).any():
             margin = min(least - low, high - most)
             # Resting on a limit, as an empty tank does, must not read as having crossed it.
-            margins[variable] = 0.0 if -LIMIT_TOLERANCE * scale <= margin < 0 else margin
-            scaled.append(margins[variable] / scale)
-            limits[variable] = {"min": low, "max": high}
+            margin = 0.0 if -LIMIT_TOLERANCE * scale <= margin < 0 else margin
+            scaled.append(margin / scale)
+            if own := moving_limit(variable, watched or ()):
+                limits.setdefault(own, {"min": -np.inf, "max": np.inf})
+            else:
+                limits[variable] = {"min": low, "max": high}
+            margins[own or variable] = min(margin, margins.get(own or variable, np.inf))
     outcomes = {verdict, "recovered" if recovered else "not-recovered"}
     expect = run.scenario.expect
     columns = {key: run.column(key) for key in ("t", *run.columns)}
+    extremes = {k: v for k, v in run.extremes.items() if not moving_limit(k, run.extremes)}
     summary = {
         "design": design.fingerprint,
         "fingerprint": fingerprint,
@@ -71,15 +78,16 @@ def result_of(
         "expect": expect,
         "as_expected": outcomes.issuperset(expect),
         "violations": run.violations,
+        "warnings": run.warnings,
         "events": run.events,
         "duration": float(run.times[-1]),
         "stopped": run.stopped and {"time": run.stopped.time, "reason": run.stopped.reason},
         "settling_time": None if run.stopped else settled,
         "iae": run.iae,
-        "peaks": {key: {"min": pair[0], "max": pair[1]} for key, pair in run.extremes.items()},
+        "peaks": {key: {"min": pair[0], "max": pair[1]} for key, pair in extremes.items()},
         "margins": margins,
         "least_margin": min(scaled, default=None),
-        "final": {key: columns[key][-1] for key in run.extremes if run.count and key in columns},
+        "final": {key: columns[key][-1] for key in extremes if run.count and key in columns},
     }
     details = {
         "units": {"t": plant.time_unit, **run.columns},

@@ -27,15 +27,14 @@ def simulated_plant(model: Plant, tables: dict[str, Any]) -> Plant:
     needed = _needed(model, other)
     for table in ("parameters", "definitions"):
         result[table] |= {name: text for name, text in own[table].items() if name in needed}
-    theirs = {limit.name: limit for limit in other.limits}
     for limit in model.limits:
         table = "states" if limit.name in model.states else "constraints"
         value = limit.name if limit.name in other.terms else own[table][limit.name]["value"]
         entry = result[table].setdefault(limit.name, {"value": value})
-        for side, tightest in (("min", max), ("max", min)):
-            bound = tightest(getattr(item, side) for item in (limit, theirs.get(limit.name, limit)))
-            if abs(bound) != float("inf"):
-                entry[side] = bound
+        for side, tightest in (("min", "max"), ("max", "min")):
+            texts = [found[side] for found in (own[table][limit.name], entry) if side in found]
+            if texts := list(dict.fromkeys(texts)):
+                entry[side] = f"{tightest}({', '.join(texts)})" if texts[1:] else texts[0]
     return Plant(result)
 
 
@@ -44,6 +43,8 @@ def _needed(model: Plant, other: Plant) -> set[str]:
     spec = model.tables
     entries: list[Any] = [*spec.constraints.items(), *(spec.outputs or {}).items()]
     pending = [entry.value for name, entry in entries if name not in other.terms]
+    limited: list[Any] = [*spec.states.values(), *spec.constraints.values()]
+    pending += [text for entry in limited for text in (entry.min, entry.max) if text]
     terms = spec.parameters | spec.definitions
     seen: set[str] = set()
     while pending:

@@ -25,6 +25,7 @@ from ftcopt.study.designs import adopt, design_of
 from ftcopt.study.files import locate, read_tables
 from ftcopt.study.kinds import own_kinds, own_source, register_kind, settings_of
 from ftcopt.study.outcome import result_of, settling_time
+from ftcopt.study.outlook import warn_of_heading
 from ftcopt.study.overrides import overridden
 from ftcopt.study.simulated import simulated_plant
 from ftcopt.study.tables import (
@@ -315,6 +316,8 @@ class Study:
             )
             report = partial(progress, f"Simulating {name}") if progress else None
             run = engine.simulate(times, scenario, report, detailed)
+            if detailed:
+                warn_of_heading(run, engine, model)
         settled = settling_time(run, setpoints, parts.bands(setpoints))
         identity = study._identity(scenario, plant) if detailed else ""
         deadline, watched = parts.recovery.deadline, engine.wiring.loop.watched

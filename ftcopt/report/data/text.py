@@ -7,6 +7,7 @@ from collections import Counter
 from collections.abc import Iterable, Iterator, Mapping
 from typing import Any
 
+from ftcopt.errors import listed
 from ftcopt.exhibits import Table
 from ftcopt.sets.findings import Findings
 
@@ -111,11 +112,22 @@ def design_warnings(design: Mapping[str, Any]) -> Iterator[str]:
     """What a reader must know before relying on a design."""
     if design.get("failure"):
         yield f"The design failed, and is shown as far as it got: {design['failure']}"
+    for warning in design.get("warnings", ()):
+        yield f"{warning['part']}: {warning['text']}"
     for name, found in design["sets"].items():
         if found["status"] != "ok":
             yield f"The set {name} is {found['status']}: {found.get('reason', '')}"
         elif finding := spot_check_failure(found):
             yield f"The set {name} holds for the linear model only: {finding}"
+
+
+def run_warnings(entries: Mapping[str, Mapping[str, Any]]) -> Iterator[str]:
+    """The warnings of some entries of the summary. One that several share is given once."""
+    names: dict[str, list[str]] = {}
+    for name, entry in entries.items():
+        for sentence in entry.get("warnings") or ():
+            names.setdefault(sentence, []).append(name)
+    return (f"{listed(scenarios, 4)}: {sentence}" for sentence, scenarios in names.items())
 
 
 def sets_table(design: Mapping[str, Any]) -> Table:

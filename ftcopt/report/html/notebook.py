@@ -7,7 +7,7 @@ from collections.abc import Iterable, Mapping
 from typing import Any
 
 from ftcopt.report.data.records import DesignRecord, RunRecord
-from ftcopt.report.data.text import design_warnings, parts_table, sets_table
+from ftcopt.report.data.text import design_warnings, parts_table, run_warnings, sets_table
 from ftcopt.report.html.blocks import Block, Blocks, Detail, compact, notice, section, template
 from ftcopt.report.html.design_sections import operating_point_table
 from ftcopt.report.html.run_sections import key_figures, story, verdicts
@@ -39,6 +39,7 @@ def runs_html(design: DesignRecord, runs: Mapping[str, RunRecord]) -> str:
     """The table of verdicts."""
     rows = [([name], "", run) for name, run in runs.items()]
     blocks = [verdicts(rows, ["scenario"]) if rows else notice("No scenario has been run.")]
+    blocks += map(notice, run_warnings({name: run.summary for name, run in runs.items()}))
     return _html(f"Results of {design.data['name']}", blocks, [design])
 
 

@@ -13,7 +13,7 @@ from ftcopt.exhibits import Table
 from ftcopt.report.data.folder import Folder, Location, stored_folder
 from ftcopt.report.data.records import RunRecord
 from ftcopt.report.data.staging import locked, replace_files
-from ftcopt.report.data.text import design_warnings, sets_table
+from ftcopt.report.data.text import design_warnings, run_warnings, sets_table
 from ftcopt.report.html import run_sections
 from ftcopt.report.html.blocks import (
     MALFORMED,
@@ -104,7 +104,9 @@ def _tally(results: Sequence[RunRecord]) -> list[tuple[str, str]]:
 
 
 def _warnings(folder: Folder, results: Mapping[str, RunRecord]) -> list[Block]:
-    found = list(map(notice, design_warnings(folder.design.data))) if folder.design else []
+    said = list(design_warnings(folder.design.data)) if folder.design else []
+    said += run_warnings({name: result.summary for name, result in results.items()})
+    found = list(map(notice, said))
     if any(result.summary.get("stale") for result in results.values()):
         found.append(notice("The study has changed since the runs marked stale; run them again."))
     if missing := [n for n in (folder.summary or {}).get("fingerprints", ()) if n not in results]:

@@ -143,6 +143,7 @@ def story(make: Blocks, result: RunRecord) -> tuple[list[Block], list[Block]]:
     """The warnings on a run; and how it went, in words and as a timeline."""
     summary, unit = result.summary, result.design.data["plant"].get("time_unit", "")
     blocks = [notice(STALE)] if summary.get("stale") else []
+    blocks += map(notice, summary.get("warnings") or ())
     settled = summary.get("settling_time")
     words = [summary.get("description") or ""]
     if stopped := summary.get("stopped"):

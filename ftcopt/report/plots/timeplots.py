@@ -84,6 +84,8 @@ def _limit_curves(result: RunRecord, name: str) -> list[Curve]:
     found = [
         curve("limit", (), values, "level", RED) for values in [limits(result, name)] if values
     ]
+    moving = [key for key in (f"{name}.lower", f"{name}.upper") if key in columns]
+    found += [curve("limit", t, columns[key], "dashed", RED) for key in moving]
     for side, value in result.design.data["plant"].get("input_limits", {}).get(name, {}).items():
         if f"{name}.{side}" in columns:
             found.append(curve("actuator limit", t, columns[f"{name}.{side}"], "dashed", RED))

@@ -8,8 +8,8 @@ import casadi as ca
 import numpy as np
 
 from ftcopt.arrays import Array
+from ftcopt.simulation.engine.fused import FAINTEST
 from ftcopt.simulation.engine.workspace import Workspace
-from ftcopt.simulation.loop.run import Stopped
 from ftcopt.solvers.graphs.building import column
 from ftcopt.solvers.graphs.kernel import Kernel
 from ftcopt.solvers.integrate.cvodes import attempt, integrator
@@ -17,10 +17,9 @@ from ftcopt.solvers.integrate.cvodes import attempt, integrator
 CELLS = 16
 DEPTH = 4
 PEAK_TOLERANCE = 1e-6  # of the scale
-MAX_HALVINGS = 24
-# Together these bound the work on one sample, however singular the plant becomes there.
-MAX_FAILURES = 64
 MAX_CELL_STEPS = 500
+# A state below this share of the unit in which it was integrated has few correct digits.
+TRACE = 1e-7
 
 _SIMPSON = np.array([1, *[4, 2] * (CELLS // 2 - 1), 4, 1]) / (3 * CELLS)
 
@@ -34,6 +33,7 @@ class Passage:
     slopes: Array
     excess: Array
     errors: Array
+    hidden: Array
 
 
 def _jacobian(rate: ca.SX, x: ca.SX, t: ca.SX, p: ca.SX) -> ca.Function:
@@ -58,63 +58,91 @@ class Adaptive:
 
     def __init__(self, engine: Workspace) -> None:
         self.engine = engine
-        self._failures = 0
         wiring = engine.wiring
         x, m, s, d = wiring.x, wiring.m, wiring.s, wiring.d
         span, share = ca.SX.sym("span", 2), ca.SX.sym("share")
-        alarms = engine.fused.alarms
+        alarms, resolution = engine.fused.alarms, engine.fused.resolution
+        unit = ca.SX.sym("unit", x.numel())
         now = column(span[0] + share * span[1], d[1:])
-        rate, watched, errors = wiring.flow(x * wiring.scale, m, s, now)
-        rate = rate * span[1] / wiring.scale
+        rate, watched, errors = wiring.flow(x * unit, m, s, now)
+        rate = rate * span[1] / unit
         levels = column(watched, -watched)
         slopes = ca.jtimes(levels, column(x, share), column(rate, 1)) / CELLS
         # The integral of the excess sees a spike that falls between two points of the grid.
         excess = column(ca.fmax(levels - alarms, 0), 0)
-        fixed = column(m, s, d, alarms, span)
+        fixed = column(m, s, d, alarms, span, unit)
         grid = np.linspace(0, 1, CELLS + 1)
         options = {
             "reltol": 1e-11,
             "abstol": 1e-13,
             "max_num_steps": MAX_CELL_STEPS,
+            # No step may be longer than those in which hidden features are sought.
+            "max_step_size": 2 / CELLS,
             "linear_solver": "qr",
             "cache": {"jacF": _jacobian(rate, x, share, fixed)},
         }
         problem = {"x": x, "t": share, "p": fixed, "ode": rate, "quad": excess}
         cvodes = integrator(problem, grid, **options)
-        point = ca.Function("point", [x, share, fixed], [levels, column(slopes), errors])
-        given = [ca.MX.sym("v", v.numel()) for v in (x, m, s, d, alarms, span)]
-        path = cvodes(x0=given[0] / wiring.scale, p=ca.vertcat(*given[1:]))
+        point = ca.Function(
+            "point",
+            [x, share, fixed],
+            [levels, column(slopes), errors, resolution.arguments(x * unit, m, s, now)],
+        )
+        given = [ca.MX.sym("v", v.numel()) for v in (x, m, s, d, alarms, span, unit)]
+        path = cvodes(x0=given[0] / given[-1], p=ca.vertcat(*given[1:]))
         found = point.map(CELLS + 1)(path["xf"], grid[None, :], ca.vertcat(*given[1:]))
-        states = path["xf"] * np.tile(wiring.scale[:, None], CELLS + 1)
-        sweep = ca.Function("sweep", given, [states, *found[:2], path["qf"][:-1, :], found[2]])
-        self._kernel = Kernel(sweep, [None, engine.m, engine.s, engine.d, engine.alarms, None])
+        states = path["xf"] * ca.repmat(given[-1], 1, CELLS + 1)
+        grids = [ca.SX.sym("v", *v.shape) for v in (states, found[3])]
+        pairs = [[ca.horzsplit(v[:, i : i + 3]) for v in grids] for i in range(0, CELLS, 2)]
+        hidden = ca.Function("hidden", grids, [sum(resolution.hidden(*pair) for pair in pairs)])
+        results = [states, *found[:2], path["qf"][:-1, :], found[2]]
+        results.append(ca.repmat(hidden(states, found[3]), 1, CELLS + 1))
+        shared = [None, engine.m, engine.s, engine.d, engine.alarms, None, None]
+        self._kernel = Kernel(ca.Function("sweep", given, results), shared)
 
     def _sweep(self, x: Array, start: float, length: float) -> Passage | None:
-        self._kernel.arguments[0][:] = x
+        """Integrate; and again in smaller units, if a state that may grow is only a trace."""
+        engine = self.engine
+        unit = engine.wiring.scale.copy()
+        sweep = self._integrate(x, start, length, unit)
+        while sweep is not None:
+            least = np.abs(sweep.states).min(axis=0, where=sweep.states != 0, initial=np.inf)
+            least = np.maximum(least, FAINTEST * engine.wiring.scale)
+            traces = (
+                (least < TRACE * unit) & engine.fused.resolution.growing & (engine.care[1:] > 0)
+            )
+            if not traces.any():
+                break
+            unit[traces] = least[traces] / TRACE**0.5
+            if (finer := self._integrate(x, start, length, unit)) is None:
+                # The trace is rounding noise, which no step is short enough to follow.
+                engine.care[1:][traces] = 0
+                break
+            sweep = finer
+        return sweep
+
+    def _integrate(self, x: Array, start: float, length: float, unit: Array) -> Passage | None:
+        self._kernel.arguments[0][:], self._kernel.arguments[6][:] = x, unit
         self._kernel.arguments[5][:] = start, length
         if (results := attempt(self._kernel)) is None:
             return None
         sweep = Passage(*(result.reshape(CELLS + 1, -1).copy() for result in results))
         return sweep if np.isfinite(sweep.states.sum() + sweep.levels.sum()) else None
 
-    def advance(self, start: float, length: float, halvings: int = 0) -> None:
-        """Integrate, halving where CVODES fails, so that all before the failure is kept."""
+    def advance(self, start: float, length: float, wary: bool) -> bool | None:
+        """Integrate, and return True. None means that CVODES failed.
+
+        If ``wary``, False means that something may hide in the interval. Then nothing has changed.
+        """
         engine = self.engine
-        sweep = self._sweep(engine.x, start, length)
-        if sweep is not None:
-            self._inspect(sweep, start, length, 0)
-            engine.integrals += length * (_SIMPSON @ np.abs(sweep.errors))
-            engine.x[:] = sweep.states[-1]
-            return
-        self._failures = self._failures + 1 if halvings else 1
-        if halvings == MAX_HALVINGS or self._failures > MAX_FAILURES:
-            raise Stopped(
-                "the equations could not be integrated further: a state grows without bound, a "
-                "term is undefined there, or a continuous law chatters (sample such a law)",
-                start,
-            )
-        self.advance(start, length / 2, halvings + 1)
-        self.advance(start + length / 2, length / 2, halvings + 1)
+        if (sweep := self._sweep(engine.x, start, length)) is None:
+            return None
+        if wary and sweep.hidden.any():
+            return False
+        self._inspect(sweep, start, length, 0)
+        engine.integrals += length * (_SIMPSON @ np.abs(sweep.errors))
+        engine.x[:] = sweep.states[-1]
+        return True
 
     def _inspect(self, sweep: Passage, start: float, length: float, depth: int) -> None:
         """Update the extremes and note first crossings, zooming in on the cells that hold them."""

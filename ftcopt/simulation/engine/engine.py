@@ -4,7 +4,8 @@ from __future__ import annotations
 
 import contextlib
 import heapq
-from collections.abc import Callable, Iterator
+import itertools
+from collections.abc import Callable, Collection, Iterator
 from functools import cached_property
 
 import casadi as ca
@@ -13,17 +14,28 @@ import numpy as np
 from ftcopt.arrays import Array
 from ftcopt.errors import DesignError, InputError
 from ftcopt.simulation.engine.adaptive import Adaptive
-from ftcopt.simulation.engine.pace import Pace
+from ftcopt.simulation.engine.fused import HIDDEN
+from ftcopt.simulation.engine.pace import MAX_STEPS, Pace
 from ftcopt.simulation.engine.stepper import BATCHES, LONGEST, Stepper
 from ftcopt.simulation.engine.workspace import Workspace
 from ftcopt.simulation.loop.loop import Loop
-from ftcopt.simulation.loop.run import Run, Stopped
+from ftcopt.simulation.loop.run import Run, Stopped, Undefined
 from ftcopt.simulation.tables import Scenario
 from ftcopt.solvers.graphs.kernel import Kernel
 
 # A limit counts as crossed beyond this share of the scale, which is the integration error.
 LIMIT_TOLERANCE = 1e-8
 MAX_CALLS_AT_ONCE = 100_000
+# An interval is halved this often at most: where a feature may hide, and where CVODES fails.
+FINEST, MAX_HALVINGS = 30, 24
+# These bound the work on one interval, however wild or singular the plant becomes there.
+MAX_PIECES, MAX_FAILURES = 4000, 64
+
+
+def moving_limit(name: str, watched: Collection[str]) -> str:
+    """The variable whose gap to a moving limit is watched as ``name``; empty for any other."""
+    variable, _, side = name.rpartition(".")
+    return variable if side in ("lower", "upper") and variable in watched else ""
 
 
 class Engine(Workspace):
@@ -122,6 +134,7 @@ class Engine(Workspace):
             run.stopped = error if isinstance(error, Stopped) else Stopped(str(error), run.time)
             run.time = run.stopped.time
             run.events.append({"time": run.time, "kind": "diverged", "reason": run.stopped.reason})
+            self.d[0], self._reader, self._fresh = run.time, self._between, False
             # No flow has looked at the last state, which may itself lie beyond a limit.
             watched = self.wiring.flow(self.x, self.m, self.s, [run.time, *self.d[1:]])[1].full()
             levels = np.append(watched, -watched)
@@ -222,9 +235,9 @@ class Engine(Workspace):
         end = float(run.times[min(run.count, len(run.times) - 1)])
         while run.timers and run.timers[0][0] < end - self._slack:
             due = max(run.timers[0][0], now)
-            self._advance(now, due - now, run.count)
+            self._advance(run, now, due - now)
             self._fire(run, now := due)
-        return self._advance(now, end - now, run.count)
+        return self._advance(run, now, end - now)
 
     def _fire(self, run: Run, now: float) -> None:
         run.time = self.d[0] = float(now)
@@ -235,9 +248,9 @@ class Engine(Workspace):
             heapq.heappop(run.timers)[2](run)
         run.stop("blocks keep calling each other while no time passes")
 
-    def _advance(self, start: float, length: float, sample: int) -> bool:
+    def _advance(self, run: Run, start: float, length: float) -> bool:
         """Flow with as few steps as meet the tolerance. Returns whether the fast path served."""
-        pace = self._pace
+        pace, sample = self._pace, run.count
         if pace.stiff:
             pace.ease(0.0, sample)
         while not pace.stiff:
@@ -249,8 +262,45 @@ class Engine(Workspace):
                 pace.ease(error, sample)
                 return True
             pace.refuse(error, sample)
-        self.adaptive.advance(start, length)
+        self._advance_in_pieces(run, start, length)
         return False
+
+    def _advance_in_pieces(self, run: Run, start: float, length: float) -> None:
+        """Halve the interval until nothing can hide in a piece, and CVODES gets through each."""
+        waiting, failures = [(start, length, 0)], 0
+        for count in itertools.count():
+            if not waiting:
+                return
+            if count == MAX_PIECES and self.care[0]:
+                self.care[0] = 0
+                run.warn(
+                    f"From t = {start:.6g} on, a term changes too fast to be followed between "
+                    "samples, so a brief crossing of a limit may be missed. Shorten sample_time."
+                )
+            begin, span, depth = waiting.pop()
+            if done := self._piece(begin, span, depth):
+                continue
+            failures += done is None
+            if done is None and (depth >= MAX_HALVINGS or failures > MAX_FAILURES):
+                raise Undefined(
+                    "the equations could not be integrated further: a state grows without bound, a "
+                    "term is undefined there, or a continuous law chatters (sample such a law)",
+                    begin,
+                )
+            waiting += [(begin + span / 2, span / 2, depth + 1), (begin, span / 2, depth + 1)]
+
+    def _piece(self, start: float, length: float, depth: int) -> bool | None:
+        """As :meth:`Adaptive.advance`, but by the fast path where that serves."""
+        wary = bool(self.care[0]) and depth < FINEST
+        if depth or not self._pace.stiff:
+            steps = min(self._pace.steps, MAX_STEPS)
+            carried, near, error = self._stepper.flow(steps, start, length)
+            if error <= 1 and near >= HIDDEN and wary:
+                return False
+            if error <= 1 and not near % HIDDEN:
+                self.carried[:] = carried
+                return True
+        return self.adaptive.advance(start, length, wary)
 
     def _conclude(self, run: Run) -> None:
         loop = self.wiring.loop
@@ -260,13 +310,19 @@ class Engine(Workspace):
         for side, when in sorted(self.crossed.items(), key=lambda item: item[1]):
             lower, i = divmod(side, len(names))
             sign = -1.0 if lower else 1.0
+            name, limit = names[i], sign * float(self.limits[side])
+            if variable := moving_limit(name, loop.watched):
+                # The limit itself may have jumped since the sample before.
+                after = int(np.searchsorted(run.column("t"), when))
+                near = sign * run.column(name)[max(after - 1, 0) : after + 1]
+                name, limit = variable, sign * float(near.min(initial=np.inf))
             run.violations.append(
                 {
-                    "variable": names[i],
-                    "limit": sign * float(self.limits[side]),
+                    "variable": name,
+                    "limit": limit,
                     "side": "min" if lower else "max",
                     "time": float(when),
-                    "worst": sign * float(self.highs[side]),
+                    "worst": run.extremes[name][not lower],
                 }
             )
         run.iae = dict(zip(loop.errors, self.integrals.tolist(), strict=True))

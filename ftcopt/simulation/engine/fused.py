@@ -2,15 +2,24 @@
 
 from __future__ import annotations
 
+from typing import Any
+
 import casadi as ca
 import numpy as np
 
+from ftcopt.simulation.engine.resolution import Resolution
 from ftcopt.simulation.loop.wiring import Wiring
 from ftcopt.solvers.graphs.building import column, not_finite
 from ftcopt.solvers.integrate.schemes import DORMAND_PRINCE
 
 # The error allowed in a step, as a share of the state or of ten scales, whichever is less.
 TOLERANCE = 1e-8
+# A growing state that is only a trace is held to this share of itself, down to FAINTEST scales.
+TRACE_TOLERANCE, FAINTEST = 1e-5, 1e-150
+# A step adds this to ``near`` if something may hide between its points.
+HIDDEN = 1e9
+# A constraint that bends by more than this share of its scale in a step has its peak looked at.
+TRUSTED_PEAK = 1e-4
 
 
 class Fused:
@@ -19,10 +28,11 @@ class Fused:
     The carried vector is (x, m, highs, negated lows, integrals of |error|). ``alarms`` holds the
     levels, in the same form, near which Python must look more closely. A step reports (near,
     error), the square of its error over the tolerance: it stands only if near = 0 and error <= 1.
+    ``care`` is a setting: 1 to look for hidden features, then 1 for each state to follow its trace.
     """
 
-    def __init__(self, wiring: Wiring) -> None:
-        self.wiring = wiring
+    def __init__(self, wiring: Wiring, care: ca.SX) -> None:
+        self.wiring, self.care, self.resolution = wiring, care, Resolution(wiring)
         loop = wiring.loop
         self.sizes = [wiring.x.numel(), wiring.m.numel(), 2 * len(loop.watched), len(loop.errors)]
         self.carried = ca.SX.sym("carried", sum(self.sizes))
@@ -50,8 +60,8 @@ class Fused:
         x, m, highs, integrals = self._split()
         t, h, near, error = (ca.SX.sym(name) for name in ("t", "h", "near", "error"))
 
-        def flow(state: ca.SX, node: float) -> list[ca.SX]:
-            return wiring.flow(state, m, wiring.s, column(t + node * h, wiring.d[1:]))
+        def flow(state: ca.SX, node: float, function: ca.Function = wiring.flow) -> Any:
+            return function(state, m, wiring.s, column(t + node * h, wiring.d[1:]))
 
         stages: list[list[ca.SX]] = []
 
@@ -62,8 +72,14 @@ class Fused:
         end, estimate = DORMAND_PRINCE.step(rate, x, h)
         size = ca.fabs(x)
         allowed = TOLERANCE * (ca.fmin(size, 10 * wiring.scale) + 1e-3 * wiring.scale + 1e-5 * size)
+        for i in np.flatnonzero(self.resolution.growing).tolist():
+            own = TRACE_TOLERANCE * (size[i] + ca.fabs(end[i]) + FAINTEST * wiring.scale[i])
+            allowed[i] = ca.if_else(self.care[1 + i], ca.fmin(allowed[i], own), allowed[i])
         first, last = stages[0], stages[-1]
-        middle = flow((x + end) / 2 + h / 8 * (first[0] - last[0]), 0.5)
+        points = [x, (x + end) / 2 + h / 8 * (first[0] - last[0]), end]
+        middle = flow(points[1], 0.5)
+        arguments = [flow(at, i / 2, self.resolution.arguments) for i, at in enumerate(points)]
+        hidden = self.care[0] * self.resolution.hidden(points, arguments)
 
         # A parabola through the ends and the middle finds a peak that lies inside the step.
         a, b, c = first[1], middle[1], last[1]
@@ -73,6 +89,12 @@ class Fused:
         top = column(ca.fmax(ca.fmax(a, c), turn), -ca.fmin(ca.fmin(a, c), turn))
         doubt = ca.fabs(bend)
         close = ca.sum1(column(0, top + column(doubt, doubt) > self.alarms))
+        # The error estimate vouches for the parabola of a state, but not for that of a constraint.
+        entries = list(wiring.loop.watched.values())
+        for i, value in enumerate(wiring.flow(*wiring.flow.sx_in())[1].elements()):
+            turns = doubt[i] > ca.fmax(TRUSTED_PEAK * entries[i][1], ca.fabs(c[i] - a[i]) / 16)
+            for side, sign in () if value.is_symbolic() else ((i, -1), (i + len(entries), 1)):
+                close += turns * (sign * bend[i] > 0) * (top[side] + doubt[i] > highs[side])
         area = ca.fabs(first[2]) + 4 * ca.fabs(middle[2]) + ca.fabs(last[2])
         squared = ca.sumsqr(estimate / allowed) + 1e9 * not_finite(ca.sum1(column(0, bend)))
         worst = ca.if_else(squared < 1e18, ca.fmax(error, squared), 1e18)
@@ -80,7 +102,7 @@ class Fused:
         return ca.Function(
             "fused_step",
             [column(self.carried, t, near, error), column(h, wiring.s, wiring.d, self.alarms)],
-            [ca.cse(column(after, t + h, near + close, worst))],
+            [ca.cse(column(after, t + h, near + close + HIDDEN * hidden, worst))],
         )
 
     def _symbols(self) -> list[ca.MX]:

@@ -17,12 +17,14 @@ class Workspace:
     """
 
     def __init__(self, loop: Loop) -> None:
+        care = loop.setting(np.ones(1 + sum(slot.symbol.numel() for slot in loop.states)))
         self.wiring = wiring = Wiring(loop)
-        self.fused = Fused(wiring)
+        self.fused = Fused(wiring, care)
         self.carried = np.zeros(sum(self.fused.sizes))
         parts = np.split(self.carried, np.cumsum(self.fused.sizes)[:-1])
         self.x, self.m, self.highs, self.integrals = parts
         self.s, self.d = wiring.defaults.copy(), np.zeros(wiring.d.numel())
+        self.care = self.s[wiring.locate(care)[1]]
         scale, low, high = np.array([entry[1:] for entry in loop.watched.values()]).reshape(-1, 3).T
         self.level_scale, self.limits = np.tile(scale, 2), np.concatenate([high, -low])
         self.alarms = self.limits.copy()

@@ -28,6 +28,10 @@ class Stopped(Exception):
         self.reason, self.time = reason, time
 
 
+class Undefined(Stopped):
+    """The run has met a value that is not a finite number, or cannot get past one."""
+
+
 class Runner(Protocol):
     """What a run needs of the engine that makes it."""
 
@@ -69,6 +73,7 @@ class Run:
         self.exhibits: list[Exhibit] = []
         self.results: dict[str, Any] = {}
         self.records: dict[tuple[str, ...], SolverRecord] = {}
+        self.warnings: list[str] = []
         self.violations: list[dict[str, Any]] = []
         self.extremes: dict[str, tuple[float, float]] = {}
         self.iae: dict[str, float] = {}
@@ -136,6 +141,11 @@ class Run:
     def show(self, exhibit: Exhibit) -> None:
         """Add a table or a chart to this scenario's part of the report."""
         self.exhibits.append(exhibit)
+
+    def warn(self, sentence: str) -> None:
+        """Put a warning under this scenario's verdict."""
+        if sentence not in self.warnings:
+            self.warnings.append(sentence)
 
     def stop(self, reason: str) -> NoReturn:
         """End the run here, as one that could not go on."""

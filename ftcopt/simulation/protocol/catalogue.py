@@ -37,8 +37,8 @@ def key_of(role: str, name: str) -> str:
 class Catalogue(ABC):
     """The settings of every part by role and name, and their designs.
 
-    A design is {"design", "records", "exhibits", "uses"}; ``uses`` lists the roles that it looked
-    at, so that it can be kept when only others change.
+    A design is {"design", "records", "exhibits", "warnings", "uses"}; ``uses`` lists the roles that
+    it looked at, so that it can be kept when only others change.
     """
 
     # A unit's view of the parts has its own: the start of its companions' names, and its outputs.
@@ -70,7 +70,7 @@ class Catalogue(ABC):
     def working(self) -> dict[str, Any]:
         """The design in the making."""
         if not self._stack:
-            raise InputError("context.record and context.show are for design; in a run, use run's")
+            raise InputError("context.record, show and warn are for design; in a run, use run's")
         return self._stack[-1][1]
 
     @property
@@ -119,7 +119,7 @@ class Catalogue(ABC):
                 circle = " -> ".join([*waiting[waiting.index(key) :], key])
                 raise InputError(f"designs wait for each other ({circle}); list other controllers")
             self.announce(key)
-            entry: dict[str, Any] = {"records": [], "exhibits": [], "uses": []}
+            entry: dict[str, Any] = {"records": [], "exhibits": [], "warnings": [], "uses": []}
             self._stack.append((key, entry))
             try:
                 # The parts that were waiting for this one add nothing to the key of an error.

@@ -218,6 +218,10 @@ class Context:
         """In ``design``: keep the records of solves."""
         self._parts.working["records"].extend(records)
 
+    def warn(self, sentence: str) -> None:
+        """In ``design``: put a warning under the verdicts, headed by this part's key."""
+        self._parts.working["warnings"].append({"text": sentence})
+
     def show(self, *exhibits: Exhibit) -> None:
         """In ``design``: add tables and charts to the report."""
         self._parts.working["exhibits"].extend(exhibits)

@@ -10,7 +10,7 @@ import casadi as ca
 
 from ftcopt.plant import Plant
 from ftcopt.simulation.loop.loop import Loop
-from ftcopt.simulation.loop.run import Run
+from ftcopt.simulation.loop.run import Run, Undefined
 from ftcopt.solvers.graphs.building import column, not_finite
 
 
@@ -46,7 +46,8 @@ def connect_switchboard(
 
 
 def _undefined(name: str, run: Run) -> None:
-    run.stop(f"the command for {name} is {run[name + '.command']}, not a finite number")
+    value = run[f"{name}.command"]
+    raise Undefined(f"the command for {name} is {value}, not a finite number", run.time)
 
 
 def switch(run: Run, to: str | None, reason: str, off: Iterable[str] = (), **details: Any) -> None:

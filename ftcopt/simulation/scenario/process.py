@@ -2,24 +2,25 @@
 
 from __future__ import annotations
 
-import logging
-from collections.abc import Collection
+from collections.abc import Collection, Sequence
 from functools import partial
+from typing import Any
 
 import casadi as ca
 import numpy as np
 
 from ftcopt.errors import InputError, listed, located, unknown
 from ftcopt.plant import Plant
+from ftcopt.plant.symbolic import limit_bounds
 from ftcopt.simulation.loop.loop import Loop
 from ftcopt.simulation.loop.run import Run
 from ftcopt.simulation.scenario.faults import Faults, check_faults
 from ftcopt.simulation.scenario.noise import check_noise, noisy, process_noise
+from ftcopt.simulation.scenario.remarks import name_the_undefined, point_out_slips
 from ftcopt.simulation.scenario.signals import connect_signal
 from ftcopt.simulation.tables import Scenario
 from ftcopt.solvers.graphs.building import column
-
-log = logging.getLogger(__name__)
+from ftcopt.solvers.graphs.walking import exposed
 
 
 def named_start(scenario: Scenario, plant: Plant) -> dict[str, float]:
@@ -93,7 +94,9 @@ def connect_process(
 
     received = []
     for name, low, high in zip(
-        plant.inputs, *(side.elements() for side in plant.input_limits(x, parameters)), strict=True
+        plant.inputs,
+        *(exposed(side).elements() for side in plant.input_limits(x, parameters)),
+        strict=True,
     ):
         idle = signal(name, steady[name])
         loop.write(f"{name}.idle", idle, plant.units[name], record=name in scenario.signals)
@@ -110,7 +113,8 @@ def connect_process(
         *(noisy(loop, scenario.noise, name, signal(name, 0), 0) for name in plant.disturbances)
     )
     jitter = column(*(process_noise(loop, scenario.noise, name) for name in plant.states))
-    loop.rate(x, plant.derivative(x, u, f, w, parameters) + jitter)
+    rates = plant.function([exposed(plant.term(plant.tables.equations[n])) for n in plant.states])
+    loop.rate(x, plant.call(rates, x, u, f, w, parameters) + jitter)
     names = (*plant.states, *plant.inputs, *plant.faults, *plant.disturbances)
     for name, value in zip(names, column(x, u, f, w).elements(), strict=True):
         loop.write(name, value, plant.units[name])
@@ -119,7 +123,7 @@ def connect_process(
         loop.write(name, p[plant.index("parameters", [name])[0]])
 
     def term(name: str, inputs: ca.SX) -> ca.SX:
-        return plant.call(plant.function([plant.terms[name]]), x, inputs, f, w, parameters)
+        return plant.call(plant.function([exposed(plant.terms[name])]), x, inputs, f, w, parameters)
 
     # A sensor that reads an input sees the one from before this sample, as a real one would.
     before = u
@@ -130,40 +134,33 @@ def connect_process(
         reading = noisy(loop, scenario.noise, name, term(name, before), value)
         loop.write(f"{name}.measured", faults.applied("sensor", name, reading), model.units[name])
 
-    bounds = {limit.name: (limit.min, limit.max) for limit in plant.limits}
+    sides = (column(side).elements() for side in limit_bounds(plant, parameters))
+    bounds = {limit.name: pair for limit, *pair in zip(plant.limits, *sides, strict=True)}
     for name in dict.fromkeys((*plant.states, *model.outputs, *bounds)):
         if not loop.has(name):
             loop.write(name, term(name, u), plant.units[name])
         if name in plant.states or name in bounds:
-            loop.watch(name, loop.read(name), scales[name], *bounds.get(name, (-np.inf, np.inf)))
+            _watch(loop, name, plant.units[name], scales[name], bounds.get(name, (-np.inf, np.inf)))
         if name in (*model.states, *model.outputs):
             loop.integrate_error(name, loop.read(name) - loop.read(f"{name}.setpoint"))
     faults.announce(loop, model, controllers)
-    loop.on_finish(partial(_point_out_oddities, model))
+    sizes = np.array([scales[name] for name in plant.states])
+    loop.on_finish(partial(name_the_undefined, plant, sizes, model.sample_time))
+    loop.on_finish(partial(point_out_slips, model))
 
 
-def _point_out_oddities(plant: Plant, run: Run) -> None:
-    """Warn of what a scenario asked for and probably did not mean."""
-    if not (run.detailed and run.count):
-        return
-    for name in set(run.scenario.signals) & set(plant.inputs):
-        if (
-            f"{name}.command" in run.columns
-            and not (run.column(f"{name}.command") == run.column(f"{name}.idle")).any()
-        ):
-            log.warning("signals.%s had no effect, as a controller drove that input", name)
-    low, high = plant.input_limits(plant.operating_point.x)
-    for name in {fault.target for fault in run.scenario.faults if fault.actuator in plant.inputs}:
-        i, values = plant.inputs.index(name), run.column(name)
-        least, most = (
-            run.column(key) if key in run.columns else bound
-            for key, bound in ((f"{name}.min", low[i]), (f"{name}.max", high[i]))
-        )
-        # A dead actuator gives zero, whatever its range.
-        if ((values > np.maximum(most, 0)) | (values < np.minimum(least, 0))).any():
-            log.warning("a fault took %s beyond its limits; a gain is a factor, not a %%", name)
+def _watch(loop: Loop, name: str, unit: str, scale: float, bounds: Sequence[Any]) -> None:
+    """Watch a variable. A limit that moves with the parameters is watched as the gap to it."""
+    value, fixed = loop.read(name), []
+    for side, bound, far in zip(("lower", "upper"), bounds, (-np.inf, np.inf), strict=True):
+        if not (constant := ca.SX(bound).is_constant()):
+            loop.write(f"{name}.{side}", bound, unit)
+            loop.watch(f"{name}.{side}", value - bound, scale, *sorted((0.0, -far)))
+        fixed.append(float(bound) if constant else far)
+    loop.watch(name, value, scale, *fixed)
 
 
 def _clip(value: ca.SX, low: ca.SX, high: ca.SX) -> ca.SX:
     """Saturate, but let a NaN through: it must stop the run, not become a limit."""
-    return ca.if_else(ca.fabs(value) <= np.inf, ca.fmax(ca.fmin(value, high), low), value)
+    lost = sum(ca.if_else(ca.fabs(side) <= np.inf, 0, side) for side in (low, high))
+    return ca.if_else(ca.fabs(value) <= np.inf, ca.fmax(ca.fmin(value, high), low), value) + lost

@@ -14,6 +14,7 @@ from ftcopt.plant.expression import parse
 from ftcopt.simulation.loop.loop import Loop
 from ftcopt.simulation.loop.run import Run
 from ftcopt.simulation.tables import Scenario, Signal
+from ftcopt.solvers.graphs.walking import exposed
 
 
 def adjustable(
@@ -23,7 +24,7 @@ def adjustable(
     expression = parse(text(scenario))
     numbers = loop.setting(expression.numbers)
     loop.on_start(lambda run: run.set(numbers, parse(text(run.scenario)).numbers))
-    return expression.evaluate(scope, numbers)
+    return exposed(expression.evaluate(scope, numbers))
 
 
 def connect_signal(

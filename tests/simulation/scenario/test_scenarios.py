@@ -72,9 +72,10 @@ def test_another_controller_takes_over_only_from_a_known_failure(lag, announced,
         ({"signals": {"u": 3}, "faults": [{"at": 0.5, "controller": "c"}]}, ""),
     ],
 )
-def test_a_scenario_that_is_probably_a_slip_gets_a_warning(lag, caplog, scenario, warning):
-    Study(lag | {"controllers": {"c": constant(2)}}).simulate({"duration": 1, **scenario})
-    assert warning in caplog.text and bool(warning) == bool(caplog.text)
+def test_a_scenario_that_is_probably_a_slip_gets_a_warning(lag, scenario, warning):
+    result = Study(lag | {"controllers": {"c": constant(2)}}).simulate({"duration": 1, **scenario})
+    said = " ".join(text for text in result.summary["warnings"] if "heading" not in text)
+    assert warning in said and bool(warning) == bool(said)
 
 
 def test_actuator_limits_follow_the_state(lag):

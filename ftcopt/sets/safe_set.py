@@ -20,7 +20,7 @@ from ftcopt.settings import Names, Range, Settings
 from ftcopt.solvers.record import SolverRecord
 
 Status = Literal["ok", "empty", "unbounded", "flat", "refuted", "undecided"]
-Evidence = Literal["proved", "linear", "sampled"]
+Evidence = Literal["proved", "conditional", "linear", "sampled"]
 _ARRAYS = ("scale", "A", "b", "P", "centre")
 
 
@@ -31,6 +31,7 @@ class SafeSet:
     z holds the ``variables``, or for a level set its ``coordinates``, which are expressions of
     them. ``scale`` belongs to the variables. ``reason`` explains the status, ``assumptions`` say
     what the evidence rests on, and ``ranges`` for which faults and disturbances it holds.
+    ``conditions`` lists what a "conditional" proof takes as given but the loop does not have.
     ``threshold`` is the margin that covers a sample and a delay, where the kind can give one.
     ``outlines`` are for plots: {"x": name, "y": name, "points": [[x, y], ...]}.
     """
@@ -57,6 +58,7 @@ class SafeSet:
     details: Mapping[str, Any] = field(default_factory=dict)
     records: Sequence[SolverRecord] = ()
     exhibits: Sequence[Exhibit] = ()
+    conditions: Sequence[str] = ()
 
     @property
     def halfspaces(self) -> Halfspaces:
@@ -100,7 +102,8 @@ class SafeSet:
 
     def to_json(self) -> dict[str, Any]:
         """The entry of ``design.json``. Records and exhibits are stored beside it."""
-        stored = plain({item.name: getattr(self, item.name) for item in fields(self)[:-2]})
+        keys = [item.name for item in fields(self) if item.name not in ("records", "exhibits")]
+        stored = plain({key: getattr(self, key) for key in keys})
         return {key: value for key, value in stored.items() if value is not None or key == "volume"}
 
     @classmethod

@@ -11,6 +11,7 @@ import numpy as np
 from ftcopt.errors import DesignError
 from ftcopt.plant import Plant
 from ftcopt.sets.closed_loop import ClosedLoop
+from ftcopt.sets.evidence import reads_estimates
 from ftcopt.settings import Range
 from ftcopt.simulation.protocol.method import Context, ControlLaw
 from ftcopt.simulation.protocol.view import LawState, View
@@ -67,7 +68,7 @@ def close_loop(
         hints[name] = view.hint
         if controller.stand_in:
             assumptions.append(f"{name} {controller.stand_in}")
-        if controller.observer or not set(controller.needed_states(plant)) <= set(plant.direct):
+        if reads_estimates(plant, controller):
             assumptions.append(f"{name} sees the true state and no estimate of a fault")
     rates = column(*(state.rate for state in own.values()))
     for target in periods:
@@ -102,3 +103,19 @@ def close_loop(
             *assumptions,
         ),
     )
+
+
+def outputs_read(controller: ControlLaw, context: Context) -> set[str]:
+    """The outputs whose readings can reach a law's commands."""
+    plant, point = context.plant, context.plant.operating_point
+    if reads_estimates(plant, controller):
+        return set(plant.outputs)
+    x, y = ca.SX.sym("x", len(plant.states)), ca.SX.sym("y", len(plant.outputs))
+    targets = map(column, (point.x, plant.measure(point.x), point.u))
+    view = View(x, y, column(point.u), *targets, column(0 * plant.f), column(0 * plant.w))
+    law = column(controller.commands(context, view), *(s.rate for s in view.states.values()))
+    read = {name for i, name in enumerate(plant.outputs) if ca.depends_on(law, y[i])}
+    for state, (output, *_) in plant.direct.items():
+        if ca.depends_on(law, x[plant.states.index(state)]):
+            read.add(output)
+    return read

@@ -7,14 +7,17 @@ from collections.abc import Mapping, Sequence
 from functools import partial
 from typing import Any
 
+from ftcopt.arrays import Array
 from ftcopt.errors import located
+from ftcopt.plant import Plant
 from ftcopt.sets.closed_loop import ClosedLoop
+from ftcopt.sets.evidence import HOLD, grant, range_features, reads_estimates
 from ftcopt.sets.findings import Findings
 from ftcopt.sets.safe_set import SafeSet, SetKind
 from ftcopt.sets.shapes.geometry import outlines
 from ftcopt.settings import Range
 from ftcopt.simulation.protocol.catalogue import Catalogue
-from ftcopt.simulation.protocol.closing import close_loop
+from ftcopt.simulation.protocol.closing import close_loop, outputs_read
 from ftcopt.simulation.protocol.method import Context
 
 
@@ -38,11 +41,10 @@ class Parts(Catalogue):
         found = self._qualified(settings.compute(loop), loop)
         self.working["records"].extend(found.records)
         self.working["exhibits"].extend(found.exhibits)
-        ranges = dict(zip(loop.uncertain, zip(loop.lower, loop.upper, strict=True), strict=True))
         return dataclasses.replace(
             found,
             controllers=loop.controllers,
-            ranges=found.ranges or ranges,
+            ranges=found.ranges or _ranges(loop),
             assumptions=list(dict.fromkeys([*found.assumptions, *loop.assumptions])),
             outlines=found.outlines or _outlines(found),
         ).to_json()
@@ -56,18 +58,50 @@ class Parts(Catalogue):
             reason = f"{found.reason}; this is proved only for a law that approximates {names}"
             details = Findings.retracted(found.details)
             return dataclasses.replace(found, evidence="sampled", reason=reason, details=details)
-        plant, direct = self.plant, set(self.plant.direct)
-        blind = any(law.observer or set(law.needed_states(plant)) - direct for law in laws.values())
-        shown = Findings.read(found.details)
-        conditions = {
+        plant, shown = self.plant, Findings.read(found.details)
+        ranges = found.ranges or _ranges(loop)
+        own = [f"{name} stays within its range" for name in shown.left_out]
+        # A range that the user gave the set is part of the claim, if it holds the healthy plant.
+        healthy = {name for name in plant.ranges if ranges[name][0] <= 0 <= ranges[name][1]}
+        own += [
+            narrowed.condition
+            for narrowed in range_features(plant, ranges)
+            if shown.share_of_ranges is not None or narrowed.subject not in healthy
+        ]
+        contexts = {name: Context(self, "controllers", name) for name in laws}
+        claim = grant(
+            "proved",
+            _Study(plant, laws, self.listed("observers"), self.noise),
+            covered=[HOLD] if shown.hold_covered else [],
+            controllers=laws,
+            outputs={y for name, law in laws.items() for y in outputs_read(law, contexts[name])},
+            conditions=own,
+        )
+        blind = any(reads_estimates(plant, law) for law in laws.values())
+        short = {
             "continuous feedback": shown.hold_covered is False,
             "exact estimates": blind,
             "other states in range": bool(shown.left_out),
         }
-        given = [text for text, needed in conditions.items() if needed]
+        given = Findings(proved_given=[text for text, needed in short.items() if needed])
         return dataclasses.replace(
-            found, details=Findings(proved_given=given).details(found.details)
+            found,
+            evidence=claim.evidence,
+            conditions=claim.conditions,
+            details=given.details(found.details),
         )
+
+
+@dataclasses.dataclass
+class _Study:
+    plant: Plant
+    controllers: Mapping[str, Any]
+    observers: Mapping[str, Any]
+    noise: Array
+
+
+def _ranges(loop: ClosedLoop) -> dict[str, Sequence[float]]:
+    return dict(zip(loop.uncertain, zip(loop.lower, loop.upper, strict=True), strict=True))
 
 
 def _outlines(found: SafeSet) -> list[dict[str, Any]]:

@@ -18,7 +18,7 @@ from ftcopt.simulation import Context
 from ftcopt.supervisor.just_in_time.nominal import CriticalCurve, CriticalFaults, NominalLoop
 from ftcopt.supervisor.just_in_time.roles import Roles
 
-_EVIDENCE = ("proved", "sampled", "linear")
+_EVIDENCE = ("proved", "conditional", "sampled", "linear")
 # The least default threshold, as a share of the operating point's margin. No model is exact.
 RESERVE = 0.01
 
@@ -117,7 +117,7 @@ def design(roles: Roles) -> BackupDesign:
 def _proved_threshold(roles: Roles, nominal: NominalLoop, found: SafeSet, reaction: float) -> float:
     """The least known bound on the margin lost in the time ``reaction``; infinite if none."""
     own = np.inf if roles.settings.delay or found.threshold is None else found.threshold
-    if found.evidence != "proved":
+    if found.evidence not in ("proved", "conditional"):
         return own
     from ftcopt.sets.proof.threshold import switching_threshold
 

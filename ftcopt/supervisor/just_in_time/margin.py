@@ -90,7 +90,7 @@ class Margin:
         """The faces at which a bound that can ``wander`` so far costs too much; the firm ones."""
         found, plant = self.found, self.context.plant
         room = ca.evalf(self._rows(column(centre))).full().ravel()
-        firm = np.full(len(room), found.evidence == "proved")
+        firm = np.full(len(room), found.evidence in ("proved", "conditional"))
         if found.A is not None and plant.limits:
             normals = found.A * found.scale
             normals /= np.linalg.norm(normals, axis=1, keepdims=True)

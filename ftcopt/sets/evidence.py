@@ -1,0 +1,234 @@
+"""Grants evidence: the only place where a proof becomes a claim about the loop as it runs.
+
+A proof is taken to be one of ideal, continuous state feedback. Whatever the study has beyond that
+is a :class:`Feature`, and each feature that the proof does not say it covers becomes a condition of
+the claim. Keys and functions are looked up in lists of the harmless ones, so a new one is a feature
+until somebody shows that it is not.
+"""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any, Protocol
+
+import casadi as ca
+from pydantic import BaseModel
+
+from ftcopt.arrays import Array
+from ftcopt.plant import Plant
+from ftcopt.plant.tables import PlantTables
+from ftcopt.sets.safe_set import Evidence, SafeSet
+
+STRONGEST_FIRST: tuple[Evidence, ...] = ("proved", "conditional", "sampled", "linear")
+
+# The kinds of feature that have a name. Any other is known by its key, such as "outputs.delay" or
+# "supervisor.delay", or by its function, such as "delay()".
+HOLD = "hold"  # a controller, or the supervisor, looks at the plant only at samples
+ESTIMATE = "estimate"  # an observer stands in for a sensor
+NOISE = "noise"  # the stated noise of an output
+MISREADING = "misreading"  # something uncertain acts on a sensor that the supervisor watches
+RANGE = "range"  # a fault or disturbance goes beyond the range that a set was proved for
+OWN_CODE = "own code"  # what runs is not the law or rule that was examined
+
+# The keys of a plant, and of the entries in its tables, that the equations of a proof contain.
+_LIMITED = {"unit", "min", "max"}
+_PLANT_KEYS: dict[str, Collection[str]] = {
+    **dict.fromkeys(["format", "name", "description", "time_unit", "sample_time"], ()),
+    **dict.fromkeys(["parameters", "definitions", "equations"], ()),
+    "states": {*_LIMITED, "guess", "scale"},
+    "inputs": {*_LIMITED, "nominal", "scale"},
+    "faults": _LIMITED,
+    "disturbances": _LIMITED,
+    "constraints": {*_LIMITED, "value"},
+    "outputs": {"unit", "value"},
+    "operating_point": {"wanted", "free"},
+}
+# Functions of the present values of their arguments.
+_MEMORYLESS = {
+    *("abs", "sign", "sqrt", "exp", "log", "sin", "cos", "tan", "tanh"),
+    *("min", "max", "clip", "where", "sum", "interp"),
+}
+# The keys that the block around every law acts on. A kind's own keys act through its law.
+_CONTROLLER_KEYS = {"kind", "inputs", "observer", "continuous", "sample_time", "active"}
+
+
+class Surroundings(Protocol):
+    """What :func:`grant` reads of a study. A method's context is one."""
+
+    plant: Plant
+
+    @property
+    def controllers(self) -> Mapping[str, Any]: ...
+    @property
+    def observers(self) -> Mapping[str, Any]: ...
+    @property
+    def noise(self) -> Array: ...
+
+
+@dataclass(frozen=True)
+class Feature:
+    """``subject`` has something of this ``kind``. A proof without it assumes ``condition``."""
+
+    kind: str
+    subject: str
+    condition: str
+
+
+@dataclass(frozen=True)
+class Claim:
+    """``conditions`` is empty unless the evidence is "conditional"."""
+
+    evidence: Evidence
+    conditions: list[str]
+
+
+def grant(
+    shown: Evidence,
+    study: Surroundings,
+    *,
+    covered: Collection[str | tuple[str, str]] = (),
+    controllers: Iterable[str] = (),
+    sets: Iterable[SafeSet] = (),
+    supervisor: BaseModel | None = None,
+    watched: Iterable[str] = (),
+    outputs: Collection[str] | None = None,
+    conditions: Iterable[str] = (),
+) -> Claim:
+    """The evidence that a result has for the loop as ``study`` runs it.
+
+    ``shown`` is the evidence of the caller's own argument, for the loop that it examined. That
+    rests on the laws of the named ``controllers`` and on ``sets``, whose evidence and conditions it
+    inherits. A ``supervisor`` gives its settings and the states that it has ``watched``.
+    ``outputs`` are the sensors that matter, by default all. ``conditions`` are what the argument
+    itself took as given, each as a clause that is true of the ideal loop.
+
+    ``covered`` names what the argument allows for: a kind of feature, or (kind, subject) for one
+    controller, output or state only. It must hold "supervisor.KEY" for each key of a supervisor
+    that the argument allows for, or that cannot affect it.
+    """
+    sets, plant = list(sets), study.plant
+    weakest = max([shown, *(found.evidence for found in sets)], key=STRONGEST_FIRST.index)
+    if weakest not in ("proved", "conditional"):
+        return Claim(weakest, [])
+    features = [*_plant_features(plant.tables), *_noise_features(study, outputs)]
+    for name in controllers:
+        features += _controller_features(plant, name, study.controllers[name])
+    if supervisor is not None:
+        features += _supervisor_features(study, supervisor, list(watched), sets)
+    left = [f.condition for f in features if not {f.kind, (f.kind, f.subject)} & set(covered)]
+    inherited = [text for found in sets for text in found.conditions]
+    listed = list(dict.fromkeys([*inherited, *left, *conditions]))
+    return Claim("conditional" if listed else weakest, listed)
+
+
+def _keys_in_use(table: BaseModel, keys: Iterable[str] | None = None) -> Iterator[str]:
+    """Those keys that are not both at their default and empty, zero or off."""
+    fields = type(table).model_fields
+    for key in fields if keys is None else keys:
+        value = getattr(table, key)
+        if isinstance(value, BaseModel):
+            used = any(_keys_in_use(value))
+        else:
+            used = bool(value) or value != fields[key].get_default(call_default_factory=True)
+        if used:
+            yield key
+
+
+def _unknown_key(kind: str, subject: str, key: str) -> Feature:
+    return Feature(kind, subject, f"{key} has no effect")
+
+
+def _plant_features(tables: PlantTables) -> Iterator[Feature]:
+    for table in _keys_in_use(tables):
+        content = getattr(tables, table)
+        if table not in _PLANT_KEYS:
+            yield _unknown_key(table, table, f"[{table}]")
+            continue
+        if isinstance(content, BaseModel):
+            content = {"": content}
+        for name, entry in content.items() if isinstance(content, dict) else ():
+            place, formulas = f"{table}.{name}".rstrip("."), [entry]
+            if isinstance(entry, BaseModel):
+                keys = [key for key in _keys_in_use(entry) if key != "unit"]
+                formulas = [getattr(entry, key) for key in keys]
+                for key in keys:
+                    if key not in _PLANT_KEYS[table]:
+                        yield _unknown_key(f"{table}.{key}", name, f"{place}.{key}")
+            text = " , ".join(formula for formula in formulas if isinstance(formula, str))
+            for function in re.findall(r"([^\W\d]\w*)\s*\(", text):
+                if function not in _MEMORYLESS:
+                    yield _unknown_key(f"{function}()", name, f"{function}() in {place}")
+
+
+def _noise_features(study: Surroundings, outputs: Collection[str] | None) -> Iterator[Feature]:
+    for name, size in zip(study.plant.outputs, study.noise, strict=True):
+        if size > 0 and (outputs is None or name in outputs):
+            yield Feature(NOISE, name, f"{name} is read without noise")
+
+
+def _definer(part: Any, method: str) -> Any:
+    """The class whose ``method`` the part runs."""
+    return next(base for base in type(part).__mro__ if method in vars(base))
+
+
+def is_ours(part: Any, method: str) -> bool:
+    """Whether the part's ``method`` is ftcopt's own."""
+    return bool(_definer(part, method).__module__.partition(".")[0] == "ftcopt")
+
+
+def reads_estimates(plant: Plant, law: Any) -> bool:
+    """Whether a controller takes anything from an observer."""
+    return bool(law.observer) or not set(law.needed_states(plant)) <= set(plant.direct)
+
+
+def _controller_features(plant: Plant, name: str, law: Any) -> Iterator[Feature]:
+    block = _definer(law, "connect")
+    usual = is_ours(law, "connect") and block.__name__ == "Controller" and is_ours(law, "view")
+    if law.stand_in or not usual:
+        yield Feature(OWN_CODE, name, f"{name} does in a run just what its explicit law says")
+    else:
+        for key in _keys_in_use(law, block.model_fields):
+            if key not in _CONTROLLER_KEYS:
+                yield _unknown_key(f"controllers.{key}", name, f"controllers.{name}.{key}")
+    if law.period(plant):
+        yield Feature(HOLD, name, f"{name} acts continuously, not at samples")
+    if reads_estimates(plant, law):
+        yield Feature(ESTIMATE, name, f"{name} sees the true state, and no estimate of a fault")
+
+
+def _supervisor_features(
+    study: Surroundings, supervisor: BaseModel, watched: list[str], sets: list[SafeSet]
+) -> Iterator[Feature]:
+    plant = study.plant
+    yield Feature(HOLD, "supervisor", "the supervisor watches continuously, not at samples")
+    if not is_ours(supervisor, "connect"):
+        yield Feature(OWN_CODE, "supervisor", "the supervisor follows the built-in rule")
+    for key in _keys_in_use(supervisor):
+        if key != "kind":
+            yield _unknown_key(f"supervisor.{key}", "supervisor", f"supervisor.{key}")
+
+    sources = [study.observers[name] for name in getattr(supervisor, "observer", ())]
+    sensed = set(plant.direct).difference(*(one.estimated_states(plant) for one in sources))
+    ranged = {name for found in sets for name in found.ranges if name in plant.parameters}
+    uncertain = {name: ca.SX.sym(name) for name in ranged}
+    reading = plant.measure(plant.x, plant.u, plant.f, plant.w, uncertain)
+    for state in filter(plant.states.__contains__, watched):
+        if state not in sensed:
+            yield Feature(ESTIMATE, state, f"the supervisor sees the true {state}, not an estimate")
+            continue
+        output = plant.direct[state][0]
+        causes = {symbol.name() for symbol in ca.symvar(reading[plant.outputs.index(output)])}
+        if names := ", ".join(sorted(causes - {state})):
+            yield Feature(MISREADING, state, f"the reading of {state} is not falsified by {names}")
+    for found in sets:
+        yield from range_features(plant, found.ranges)
+
+
+def range_features(plant: Plant, ranges: Mapping[str, Sequence[float]]) -> Iterator[Feature]:
+    """The faults and disturbances whose declared range goes beyond ``ranges``."""
+    for name, (least, most) in plant.ranges.items():
+        low, high = ranges.get(name, (0.0, 0.0))
+        if low > least or high < most:
+            yield Feature(RANGE, name, f"{name} stays between {low:g} and {high:g}")

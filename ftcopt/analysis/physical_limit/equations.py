@@ -17,20 +17,25 @@ from typing import Any
 import casadi as ca
 import numpy as np
 
+from ftcopt.analysis.physical_limit.outlook import turns
 from ftcopt.arrays import Array
 from ftcopt.plant import Plant
 from ftcopt.plant.effects import coefficients
 from ftcopt.plant.expression import parse
 from ftcopt.plant.forms.smooth import smoothed
+from ftcopt.plant.symbolic import limit_bounds
 from ftcopt.simulation import Scenario
 from ftcopt.simulation.scenario.process import steady_and_scales
 from ftcopt.simulation.scenario.setpoints import SetPoints
 from ftcopt.simulation.scenario.signals import signal_at
+from ftcopt.simulation.tables import Signal
 from ftcopt.solvers.graphs.building import column, function, influencing
 
 SAMPLES = 400
 # In scales, how far the error of a plan may take it through a limit that the plant cannot cross.
 SLACK = 0.02
+# The elements end where a signal given by numbers turns, unless it does so more often than this.
+MOST_TURNS = 16
 
 
 @dataclass(frozen=True)
@@ -73,7 +78,8 @@ class Takeover:
     ``dynamics(z, v, given)`` gives the rates of z, the ``others`` (watched terms that are no
     states) and rows that must not be positive; ``given`` is :meth:`conditions`. z holds the scaled
     deviations of ``states``, those on which a limit or a band depends. v is each input's share of
-    its range, so that limits which move with the state need no constraint.
+    its range, so that limits which move with the state need no constraint. Faults and signals act
+    as written until ``end``, and stay as they are from then on.
     """
 
     setpoints: SetPoints
@@ -88,11 +94,15 @@ class Takeover:
     def __post_init__(self) -> None:
         plant, scenario, self.model = self.plant, self.scenario, self.setpoints.plant
         self.steady, self.scales = steady_and_scales(self.model, plant)
-        self.limits = {limit.name: (limit.min, limit.max) for limit in plant.limits}
-        self.watched = list(dict.fromkeys((*self.limits, *self.bands)))
+        self.limits: dict[str, tuple[float, float]] = {}
+        self.watched = list(dict.fromkeys((*(limit.name for limit in plant.limits), *self.bands)))
         self.others = [name for name in self.watched if name not in plant.states]
         self._build()
         changes = {t for fault in scenario.faults for t in (fault.at, fault.until) if t is not None}
+        for name, signal in scenario.signals.items():
+            if isinstance(signal, Signal) and name not in self.inputs:
+                times = turns(signal, self.model.sample_time)
+                changes.update(times if len(times) <= MOST_TURNS else ())
         if self.bands:
             steps = (t for item in scenario.setpoints for t in (item.at, item.until or item.at))
             changes |= {self.deadline, *(t for t in steps if t > self.deadline)}
@@ -156,7 +166,10 @@ class Takeover:
         equations = [plant.term(plant.tables.equations[name]) for name in plant.states]
         rates = plant.call(smoothed(plant, *equations), *arguments)
         terms = {name: smoothed(plant, plant.terms[name]) for name in self.others}
-        others = column(*(plant.call(f, *arguments) / self.scales[n] for n, f in terms.items()))
+        found = {name: plant.call(term, *arguments) for name, term in terms.items()}
+        found |= self._set_limits({**scope, **found}, parameters)
+        self.others = list(found)
+        others = column(*(value / self.scales[name] for name, value in found.items()))
         given, rows_ = column(clock, on), column(*rows)
         self.commands = function("commands", [x, v, given], [commands])
         self.low, self.high = ranges.T
@@ -179,6 +192,21 @@ class Takeover:
         zero, one = (self.commands(steady, share, 0).full().ravel() for share in (0, 1))
         usual = np.array([self.steady[name] for name in self.inputs])
         self.usual = ((usual - zero) / np.where(one == zero, 1, one - zero)).clip(*ranges.T)
+
+    def _set_limits(self, values: Mapping[str, Any], parameters: Any) -> dict[str, ca.SX]:
+        """Fill ``limits``. One that a fault moves becomes a limit on the gap, which is returned."""
+        gaps, sides = {}, (column(s).elements() for s in limit_bounds(self.plant, parameters))
+        for limit, *bounds in zip(self.plant.limits, *sides, strict=True):
+            fixed = [-np.inf, np.inf]
+            for i, bound in enumerate(bounds):
+                if bound.is_constant():
+                    fixed[i] = float(bound)
+                    continue
+                gap = f"{limit.name}.{('lower', 'upper')[i]}"
+                gaps[gap], self.scales[gap] = values[limit.name] - bound, self.scales[limit.name]
+                self.limits[gap] = (-np.inf, 0.0) if i else (0.0, np.inf)
+            self.limits[limit.name] = fixed[0], fixed[1]
+        return gaps
 
     def _range(self, name: str, low: ca.SX, high: ca.SX) -> tuple[Any, Any, tuple[float, float]]:
         """The input at v = 0, its change for a unit of v, and the bounds of v."""
@@ -212,7 +240,7 @@ class Takeover:
         return uncrossable
 
     def conditions(self, time: float) -> Array:
-        """The time, and 1 for each fault that acts. All stays as it is at the end of the run."""
+        """The time, and 1 for each fault that acts. All stays as it is at ``end``."""
         on = [f.at <= time < (f.until or np.inf) for f in self.scenario.faults]
         return np.array([min(time, self.end), *on], dtype=float)
 

@@ -2,10 +2,13 @@
 
 from dataclasses import replace
 
+import numpy as np
+
 from ftcopt.analysis.physical_limit.equations import Takeover, foreseen
 from ftcopt.analysis.physical_limit.exhibits import GOALS, report
+from ftcopt.analysis.physical_limit.outlook import FOLLOWED, Outlook, outlook
 from ftcopt.analysis.physical_limit.path import UnsupervisedPath
-from ftcopt.analysis.physical_limit.search import latest
+from ftcopt.analysis.physical_limit.search import Answer, beyond_holding, latest
 from ftcopt.analysis.physical_limit.settings import PhysicalLimitSettings
 from ftcopt.errors import InputError
 from ftcopt.simulation import Context, Run
@@ -27,10 +30,14 @@ def analyse(settings: PhysicalLimitSettings, context: Context, truth: Truth, run
     path, (bands, deadline) = UnsupervisedPath(truth, run, since), context.recovery
     # A study judges recovery at the end of the run at the latest.
     deadline = end if deadline is None else min(deadline, end)
-    scenario, plant = foreseen(run.scenario, end, path.stuck), context.plant
+    plant = context.plant
     inputs = settings.inputs or list(plant.inputs)
     tail = settings.horizon or TIME_CONSTANTS * plant.scales.slowest
-    full = Takeover(context.setpoints, truth.plant, scenario, inputs, end, tail, bands, deadline)
+    # Off the path, since a factor that is zero on it would hide a term that grows.
+    probe = path.at(path.last) + 0.1 * np.maximum(np.abs(path.at(path.last)), 1e-6)
+    ahead = outlook(truth.plant, run.scenario, inputs, probe, run.times, tail)
+    given = (truth.plant, foreseen(run.scenario, ahead.end, path.stuck), inputs, ahead.end, tail)
+    full = Takeover(context.setpoints, *given, bands, deadline)
     tasks = {"limits": replace(full, bands={}), "recovery": full}
     answers = {
         goal: latest(task, path, settings.elements, f"latest takeover to {GOALS[goal]}", run.record)
@@ -40,4 +47,36 @@ def analyse(settings: PhysicalLimitSettings, context: Context, truth: Truth, run
     kept, recovered = answers.values()
     if recovered.time is not None and (kept.time is None or kept.time < recovered.time):
         answers["limits"] = recovered
+    _warn(run, context.name, tasks["limits"], ahead, answers["limits"])
+    if ahead.frozen:
+        answers = {goal: _if_frozen(answer, ahead) for goal, answer in answers.items()}
     report(run, context, full, path, answers)
+    run.results[context.name] |= {"followed_until": ahead.end, "frozen": ahead.frozen}
+
+
+def _if_frozen(answer: Answer, ahead: Outlook) -> Answer:
+    held = f"with {' and '.join(ahead.frozen)} frozen at {ahead.end:.4g}"
+    if answer.time is None:
+        return replace(answer, reason=f"{answer.reason}, {held}")
+    return replace(answer, reason=f"no bound for the scenario as written: it holds only {held}")
+
+
+def _warn(run: Run, name: str, task: Takeover, ahead: Outlook, answer: Answer) -> None:
+    for term, time in ahead.followed.items():
+        run.warn(
+            f"At the end of the run, {term} is still growing or changing. The physical limit "
+            f"({name}) follows it as written until it settles at {time:.4g}, but the verdict does "
+            "not; lengthen the run."
+        )
+    if not ahead.frozen:
+        return
+    matters = "Any later change can shorten the time to act"
+    if answer.time is not None and task.states:
+        lost = beyond_holding(task, FOLLOWED * (task.end + task.tail), run.record)
+        if lost is not None:
+            matters += f", and from about {lost:.3g} on no steady state within the limits is found"
+    run.warn(
+        f"At the end of the run, {' and '.join(ahead.frozen)} is still growing or changing, and "
+        f"does not settle. The physical limit ({name}) freezes it at {ahead.end:.4g}, so its "
+        f"figures are no bounds. {matters}. Give it an end, as in min(age, 3)."
+    )

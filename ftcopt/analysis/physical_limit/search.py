@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -83,6 +83,25 @@ def latest(
             reason = "a lower bound, confirmed by simulation"
             return Answer("found", reason, plan.start, run, margin)
     return Answer("unconfirmed", f"the solver found an input, but {why}")
+
+
+def beyond_holding(
+    task: Takeover, last: float, record: Callable[[SolverRecord], None]
+) -> float | None:
+    """About when a changing scenario leaves no steady state within the limits, if by ``last``."""
+
+    def holds(time: float) -> bool:
+        return can_rest(replace(task, end=time), [np.zeros(len(task.states))], record)
+
+    early, late = task.end, task.end + task.model.scales.time
+    while holds(late):
+        if late > last:
+            return None
+        early, late = late, task.end + 4 * (late - task.end)
+    for _ in range(6):
+        middle = (early + late) / 2
+        early, late = (middle, late) if holds(middle) else (early, middle)
+    return late
 
 
 @dataclass

@@ -28,7 +28,7 @@ class Trial:
     def __init__(self, task: Takeover) -> None:
         self.task, plant, loop = task, task.plant, Loop()
         n, m = len(task.states), len(task.inputs)
-        # The scenario reads a clock that stops at the end of the run.
+        # The scenario reads a clock that stops where the task stops following it.
         clock, loop.time = loop.time, ca.fmin(loop.time, task.end)
         connect_process(loop, task.model, plant, task.scenario, ())
         loop.time = clock

@@ -56,4 +56,6 @@ def signal_at(signal: Signal | str, scope: Mapping[str, Any], step: float) -> ca
     if not isinstance(signal, Signal):
         return parse(signal).evaluate(scope)
     starts, values, slopes = signal.pieces(step).T
-    return ca.pw_const(scope["t"], ca.SX(starts[1:]), values + slopes * (scope["t"] - starts))
+    # An element of a collocation that ends on a jump belongs wholly to the piece before it.
+    turns = ca.SX(starts[1:] + 1e-6 * step)
+    return ca.pw_const(scope["t"], turns, values + slopes * (scope["t"] - starts))

@@ -129,3 +129,67 @@ def test_bad_settings_name_their_key():
         study(unstable(), inputs=["valve"]).check()
     with pytest.raises(InputError, match=r"analyses\.limit\.since"):
         limits(unstable(), step(0.5), since=9)
+
+
+RAMP = [[0, 1, 4], [0, 0, 3]]
+
+
+@pytest.mark.parametrize(
+    "scenario",
+    [
+        step("min(age, 3)", at=1, duration=1.8),
+        {"duration": 1.8, "signals": {"w": "clip(t - 1, 0, 3)"}},
+        {
+            "duration": 1.8,
+            "signals": {"w": {"times": RAMP[0], "values": RAMP[1], "between": "line"}},
+        },
+    ],
+)
+def test_a_ramp_is_followed_beyond_the_end_of_the_run(scenario):
+    # x is held only below 1 less the discounted ramp to come, which gives e^-s = 1 - e^-3.
+    tables = unstable() | {"disturbances": {"w": {"max": 3}}, "equations": {"x": "x + u + f + w"}}
+    summary = study(tables, since=1).simulate(scenario).summary
+    found = summary["results"]["limit"]
+    # The margin that the plan leaves in u costs as much time.
+    exact = -math.log(1 - math.exp(-3))
+    assert just_below(found["limits"], exact, 1.1 * found["limits"]["margin"] / exact)
+    assert not found["frozen"]
+    assert found["followed_until"] == pytest.approx(4, abs=0.11)
+    assert any("still growing" in warning for warning in summary["warnings"])
+
+
+def test_a_fault_that_never_settles_gives_no_bound_and_says_when_it_is_too_much():
+    # At rest x = 1 - f at best, which passes -10 when f = 11, at t = 12.
+    summary = study(unstable()).simulate(step("age", at=1, duration=1.8)).summary
+    found = summary["results"]["limit"]
+    assert found["frozen"] == ["the fault in f"] and "no bound" in found["limits"]["reason"]
+    (warning,) = (warning for warning in summary["warnings"] if "freezes" in warning)
+    assert float(warning.split("from about ")[1].split()[0]) == pytest.approx(12, abs=0.25)
+
+
+@pytest.mark.parametrize("signal", [[[0, 1.03], [0, 0.5]], [0] * 10 + [0.5] * 30])
+def test_a_step_given_by_numbers_has_the_limit_of_a_step(signal):
+    tables = unstable() | {"disturbances": {"w": {"max": 1}}, "equations": {"x": "x + u + w"}}
+    summary = study(tables).simulate({"duration": 3, "signals": {"w": signal}}).summary
+    at = 1.03 if len(signal) == 2 else 1
+    assert just_below(summary["results"]["limit"]["limits"], at + math.log(2), 0.005)
+    assert not any("still growing" in warning for warning in summary["warnings"])
+
+
+@pytest.mark.parametrize("lowered", ["parameters", "faults"])
+def test_a_limit_follows_its_parameter(lowered):
+    # The cart above, with the wall at 0.75 instead of 3: 3 s²/4 = 0.75.
+    cart = {
+        "sample_time": 0.1,
+        "parameters": {"wall": 3},
+        "states": {"x": {"max": "wall", "scale": 1}, "v": {"scale": 1}},
+        "inputs": {"u": {"nominal": 0, "min": -3, "max": 3}},
+        "faults": {"f": {"max": 1}},
+        "equations": {"x": "v", "v": "u + f"},
+    }
+    scenario = step(1, at=1, duration=4)
+    if lowered == "parameters":
+        scenario["parameters"] = {"wall": 0.75}
+    else:
+        scenario["faults"].append({"at": 1.2, "parameter": "wall", "value": 0.75})
+    assert just_below(limits(cart, scenario, elements=40)["limits"], 1, 0.02)

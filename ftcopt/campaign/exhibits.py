@@ -24,6 +24,11 @@ MAX_TABLE_ROWS = 300
 _MARKS = {
     "*": ("holds_again", "Not monotone: it holds again further out; see the table of borders."),
     "†": ("cut_short", "Decided near the end of the run, so longer runs may move this border."),
+    "‡": (
+        "runs_without_result",
+        "Runs that crashed or raised an error are left out, so the range may hide "
+        "a failure or end too soon.",
+    ),
 }
 
 Entry = Mapping[str, Any]
@@ -95,6 +100,7 @@ class Exhibits:
                 notes.append(f"Too few runs: {case.name} got {part}.")
         if (asked := self.plan.settings.runs or 0) > sum(self.plan.counts):
             notes.append(f"The grids have fewer points than the {asked:,} runs asked for.")
+        notes += [f"Warning: {sentence}" for sentence in self.summary["warnings"]]
         if self.summary["unexpected"]:
             expected = " and ".join(self.summary["expect"])
             notes.append(
@@ -118,9 +124,11 @@ class Exhibits:
         if failed and not found and own[0]["from"] not in failed:
             nearest = min(failed, key=lambda value: abs(value - own[0]["from"]))
             return f"fails at {text(nearest)}; none nearer tried"
-        if not failed:
-            return f"{words} (all tried)"
         marks = [mark for mark, (key, _) in _MARKS.items() if any(b[key] for b in own)]
+        if not (failed or marks):
+            return f"{words} (all tried)"
+        if not (failed or found):
+            words = "unknown"
         self.marks.update(marks)
         return " ".join([words, *marks])
 

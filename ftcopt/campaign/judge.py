@@ -10,7 +10,9 @@ from typing import Any, NamedTuple, get_args, get_type_hints
 from ftcopt.campaign.cases import Case, is_faulty
 from ftcopt.campaign.plan import RunTask
 from ftcopt.campaign.settings import label
+from ftcopt.control.predictive.online import ON_FALLBACK
 from ftcopt.errors import FtcoptError
+from ftcopt.interrupts import interruptible
 from ftcopt.report.data.text import by_margin
 from ftcopt.study.study import Study
 
@@ -52,6 +54,11 @@ class Outcome(NamedTuple):
     iae: float | None = None
     note: str | None = None
 
+    @property
+    def lost(self) -> bool:
+        """Whether the run crashed or raised an error, and so says nothing of the plant."""
+        return self.status in ("crashed", "error")
+
 
 TYPES = {name: (*get_args(hint), hint)[0] for name, hint in get_type_hints(Outcome).items()}
 # The category, a key of CLASSES, is stored under a word that Python reserves.
@@ -79,7 +86,8 @@ class Judge:
         began, outcomes = time.perf_counter(), []
         for task in tasks:
             try:
-                outcomes.append(self._outcome(task))
+                with interruptible():
+                    outcomes.append(self._outcome(task))
             except FtcoptError as error:
                 cause = ": ".join(filter(None, (error.key, error.message)))
                 outcomes.append(failure("error", cause))
@@ -121,6 +129,9 @@ class Judge:
             row["iae"] = sum(e / scales[name] for e, name in zip(errors, states, strict=True))
         if summary["recovered"]:
             row["time_to_recover"] = max(summary["settling_time"] - onset, 0.0)
+        warnings = (*summary["warnings"], *unaided["warnings"])
+        if fell_back := [sentence for sentence in warnings if ON_FALLBACK in sentence]:
+            row["note"] = label(fell_back[0].partition(ON_FALLBACK)[0] + ON_FALLBACK)
         if summary["stopped"]:
             row["note"] = label(summary["stopped"]["reason"])
         if summary["violations"]:

@@ -115,13 +115,14 @@ class Rows:
             os.truncate(self.path, self._end)
 
     def _outdated(self, content: bytes) -> bool:
-        if b",hung," not in content:
+        if b",no-verdict," not in content:
             return False
         outcome = self._parsed(content).outcome
-        return outcome.status == "hung" and outcome != hung(self._plan.settings.timeout)
+        timeout = self._plan.settings.timeout
+        return outcome.lost or (outcome.status == "hung" and outcome != hung(timeout))
 
     def has_outdated(self) -> bool:
-        """Whether a run is stored as hung under another timeout than the present one."""
+        """Whether a run has crashed, raised an error, or hung under another timeout."""
         return any(self._outdated(content) for _, content in self._lines())
 
     def drop_outdated(self) -> None:

@@ -24,6 +24,7 @@ from ftcopt.campaign.summary import summary_of
 from ftcopt.campaign.tally import Tallies
 from ftcopt.errors import InputError
 from ftcopt.exhibits import Table
+from ftcopt.interrupts import interruptible
 from ftcopt.report.data.files import damaged, read_json
 from ftcopt.report.data.folder import Folder, Location
 from ftcopt.report.data.staging import take_lock
@@ -79,6 +80,7 @@ class CampaignResult:
         return exhibits_html(f"Campaign of {self._plan.study.name}", headlines)
 
 
+@interruptible()
 def run_campaign(
     study: Study | Location,
     out: Location,

@@ -129,7 +129,8 @@ def _border(
         edge = _moved(anchor, key, held)
         ends = [(name, end) for name in others for end in case.axes[name].ends or ()]
         rows = yield [_moved(edge, name, end) for name, end in ends]
-        if (worse := next((row for row in rows if not holds(row.outcome)), None)) is None:
+        failures = (row for row in rows if not (row.outcome.lost or holds(row.outcome)))
+        if (worse := next(failures, None)) is None:
             return
         anchor = worse.task
 
@@ -147,22 +148,25 @@ def _line(border: Border, anchor: RunTask, tolerance: float) -> Search:
         return round(value) if whole else value
 
     origin = round(case.origin) if whole else case.origin
-    wanted, line = [border.end], dict[float, bool]()
+    wanted, line, tried = [border.end], dict[float, bool](), set[float]()
     while wanted:
         rows = yield [_moved(anchor, key, value) for value in wanted]
-        line |= {value: holds(row.outcome) for value, row in zip(wanted, rows, strict=True)}
+        tried.update(wanted)
+        for value, row in zip(wanted, rows, strict=True):
+            if not row.outcome.lost:
+                line[value] = holds(row.outcome)
         wanted = []
-        if border.failed or not all(line.values()):
+        if border.failed or len(line) < len(tried) or not all(line.values()):
             wanted = [origin, *(between(origin, border.end, i / PARTS) for i in range(1, PARTS))]
-            known = [row for row in (border.failed, border.furthest) if row and len(line) == 1]
+            known = [row for row in (border.failed, border.furthest) if row and len(tried) == 1]
             wanted += map(border.value, known)
         order = sorted(line, key=border.distance)
         changes = [pair for pair in itertools.pairwise(order) if line[pair[0]] != line[pair[1]]]
         for near, far in changes[:MAX_CHANGES]:
             if abs(axis.share(far) - axis.share(near)) > tolerance:
                 wanted.append(between(near, far, 0.5))
-        wanted = [value for value in dict.fromkeys(wanted) if value not in line]
+        wanted = [value for value in dict.fromkeys(wanted) if value not in tried]
     intervals = [(ok, list(values)) for ok, values in itertools.groupby(order, line.__getitem__)]
     border.again = [(values[0], values[-1]) for ok, values in intervals[1:] if ok]
     failed = next((value for value in order if not line[value]), None)
-    return (intervals[0][1][-1] if intervals[0][0] else None), failed
+    return (intervals[0][1][-1] if intervals and intervals[0][0] else None), failed

@@ -58,6 +58,11 @@ def summary_of(tallies: Tallies) -> dict[str, Any]:
         "expect": plan.settings.expect,
         "unexpected": counts["unexpected"],
         "as_expected": not counts["unexpected"],
+        "warnings": [
+            f"{note} in {count:,} of {plan.total + tallies.searched:,} runs, which therefore "
+            "say little about that controller."
+            for note, count in tallies.notes.items()
+        ],
         "designs": designs,
     }
 
@@ -130,6 +135,7 @@ def _border(border: Border) -> dict[str, Any]:
         "failed_class": failed and failed.outcome.category,
         "failed_values": failed and failed.task.values,
         "cut_short": border.cut_short,
+        "runs_without_result": border.lost,
         "holds_again": border.again,
         "furthest_held": furthest and border.value(furthest),
     }

@@ -15,7 +15,7 @@ from ftcopt.campaign.plan import RunPlan
 from ftcopt.campaign.rows import Row
 from ftcopt.campaign.settings import label
 
-# What may hold up to a border. A run without a verdict holds none of them.
+# What may hold up to a border. A run that diverged or hung holds none of them.
 CRITERIA: dict[str, Callable[[Outcome], bool]] = {
     "safe": lambda outcome: outcome.verdict == "safe",
     "recovered": lambda outcome: bool(outcome.recovered),
@@ -42,6 +42,7 @@ class Border:
 
     ``failed`` is the nearest run that broke it and ``furthest`` the furthest that kept it.
     ``again`` lists the intervals beyond the border where it held on the line that was bisected.
+    ``lost`` counts the runs that gave no result, which neither keep nor break it.
     """
 
     case: Case
@@ -51,6 +52,7 @@ class Border:
     failed: Row | None = None
     furthest: Row | None = None
     again: list[tuple[float, float]] = field(default_factory=list)
+    lost: int = 0
     _held: dict[float, float] = field(default_factory=dict)
 
     def value(self, row: Row) -> float:
@@ -65,6 +67,9 @@ class Border:
         """Take in a run. Of those that are not ``exact``, only the furthest in a bin is kept."""
         value = self.value(row)
         if (distance := self.distance(value)) < 0:
+            return
+        if row.outcome.lost:
+            self.lost += 1
             return
         if not CRITERIA[self.criterion](row.outcome):
             if self.failed is None or distance < self.distance(self.value(self.failed)):
@@ -231,7 +236,8 @@ class Tallies:
         self.paired: list[collections.Counter[str]] = [collections.Counter() for _ in plan.designs]
         self.trouble: dict[tuple[str, str], list[int]] = {}
         self.searched = 0
-        self._first = 0
+        self.notes: collections.Counter[str] = collections.Counter()
+        self._first: int | None = None
 
     def add(self, row: Row, searched: bool = False) -> None:
         """Take in a run. Those of the sweep must come in order."""
@@ -242,11 +248,13 @@ class Tallies:
             if (outcome.status, note) not in self.trouble and len(self.trouble) >= 20:
                 note = "other causes"
             self.trouble.setdefault((outcome.status, note), [task.run, 0])[1] += 1
+        elif outcome.note:
+            self.notes[outcome.note] += 1
         if searched:
             self.searched += 1
             return
         grade = CRITERIA["safe"](outcome) + CRITERIA["recovered"](outcome)
         if task.design == 0:
-            self._first = grade
-        elif grade != self._first:
+            self._first = None if outcome.lost else grade
+        elif self._first is not None and not outcome.lost and grade != self._first:
             self.paired[task.design]["better" if grade > self._first else "worse"] += 1

@@ -189,7 +189,8 @@ def serve() -> None:
         os._exit(0)
 
     threading.Thread(target=listen, daemon=True).start()
-    with contextlib.suppress(queue.Empty, BrokenPipeError):
+    # An interrupted worker ends without an answer, so its runs are made again.
+    with contextlib.suppress(queue.Empty, BrokenPipeError, KeyboardInterrupt):
         try:
             judge = inbox.get().judge()
         except (FtcoptError, ImportError, AttributeError) as error:

@@ -13,6 +13,7 @@ import typer
 import ftcopt
 from ftcopt.cli import studies, terminal
 from ftcopt.errors import FtcoptError
+from ftcopt.interrupts import interruptible
 
 # Each command, with its module and its function, in the order of the help.
 COMMANDS = [
@@ -69,7 +70,7 @@ def _dispatch(arguments: list[str]) -> None:
 
 def _explained(error: BaseException) -> tuple[int, str]:
     """The exit status and the message for whatever ended a command."""
-    if isinstance(error, KeyboardInterrupt) or terminal.interrupted.is_set():
+    if isinstance(error, KeyboardInterrupt):
         return INTERRUPTED, "interrupted"
     if isinstance(error, FtcoptError):
         return error.exit_status, str(error)
@@ -90,7 +91,8 @@ def _explained(error: BaseException) -> tuple[int, str]:
 def _status(arguments: list[str]) -> int:
     try:
         try:
-            _dispatch(arguments)
+            with interruptible():
+                _dispatch(arguments)
         finally:
             sys.stdout.flush()
     except typer.Exit as end:
@@ -110,6 +112,5 @@ def _status(arguments: list[str]) -> int:
 
 def main(arguments: Sequence[str] | None = None) -> NoReturn:
     """Run a command, by default that of ``sys.argv``, and exit with its status."""
-    with terminal.prepared():
-        status = _status(list(sys.argv[1:] if arguments is None else arguments))
-    sys.exit(status)
+    terminal.prepare()
+    sys.exit(_status(list(sys.argv[1:] if arguments is None else arguments)))

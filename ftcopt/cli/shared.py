@@ -11,6 +11,7 @@ import typer
 
 from ftcopt.cli import terminal
 from ftcopt.errors import DesignError, InputError
+from ftcopt.interrupts import raise_if_interrupted
 
 if TYPE_CHECKING:
     from ftcopt.report.data.folder import Folder
@@ -55,7 +56,8 @@ def working_on(
         try:
             yield study, path, progress
         except DesignError as error:
-            if error.partial is not None and not terminal.interrupted.is_set():
+            raise_if_interrupted()
+            if error.partial is not None:
                 try:
                     error.message += f" (the design so far is in {error.partial.save(path)})"
                 except (OSError, InputError) as second:

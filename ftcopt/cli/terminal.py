@@ -7,15 +7,14 @@ import io
 import json
 import os
 import re
-import signal
 import sys
-import threading
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import Any
 
+from ftcopt.interrupts import raise_if_interrupted
+
 Progress = Callable[[str, float | None], None]
 MAX_ROWS = 60
-interrupted = threading.Event()
 
 
 def _printable(text: str) -> str:
@@ -75,23 +74,11 @@ def show_exhibit(exhibit: Mapping[str, Any], prefix: str = "") -> None:
     say()
 
 
-@contextlib.contextmanager
-def prepared() -> Iterator[None]:
-    """Let any text be printed, and note a Ctrl-C even if a solver swallows the exception."""
-
-    def interrupt(*_: Any) -> None:
-        interrupted.set()
-        raise KeyboardInterrupt
-
+def prepare() -> None:
+    """Let any text be printed."""
     for stream in (sys.stdout, sys.stderr):
         if isinstance(stream, io.TextIOWrapper):
             stream.reconfigure(errors="backslashreplace")
-    interrupted.clear()
-    with contextlib.ExitStack() as stack:
-        ours = threading.current_thread() is threading.main_thread()
-        if ours and signal.getsignal(signal.SIGINT) is signal.default_int_handler:
-            stack.callback(signal.signal, signal.SIGINT, signal.signal(signal.SIGINT, interrupt))
-        yield
 
 
 @contextlib.contextmanager
@@ -111,8 +98,7 @@ def working() -> Iterator[Progress]:
         show = stack.enter_context(_bar()) if sys.stderr.isatty() else None
 
         def progress(label: str, share: float | None) -> None:
-            if interrupted.is_set():
-                raise KeyboardInterrupt
+            raise_if_interrupted()
             if show is not None:
                 show(label, share)
 

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from ftcopt.errors import DesignError, InputError, unknown
+from ftcopt.interrupts import interruptible
 from ftcopt.monitoring.runner import is_other_step, replay_settings
 from ftcopt.monitoring.source import Source, sampled_inputs, with_observer
 from ftcopt.simulation import Run, Scenario
@@ -40,6 +41,7 @@ class Monitor:
         """The alarms and decisions so far."""
         return [] if self._run is None else list(self._run.events)
 
+    @interruptible()
     def step(self, time: float, values: Mapping[str, float | None]) -> dict[str, float]:
         """Take the outputs read at ``time`` and the inputs commanded from then on.
 

@@ -11,6 +11,7 @@ import numpy as np
 
 from ftcopt.errors import InputError, located, unknown
 from ftcopt.exhibits import Table
+from ftcopt.interrupts import interruptible
 from ftcopt.logs.headers import SoughtSignal
 from ftcopt.logs.log import Log, read_log
 from ftcopt.logs.settings import Replay
@@ -73,6 +74,7 @@ def _read(plant: Plant, source: Any, settings: Replay) -> Log:
     return log
 
 
+@interruptible()
 def replay(
     study: Study,
     log: Any,

@@ -13,6 +13,13 @@ from ftcopt.errors import InputError, unknown
 
 MAX_BYTES = 5_000_000
 MAX_NESTING = 30
+# Strings and comments. One that is not closed matches too, which keeps the search linear.
+_TEXT = re.compile(
+    r'"""(?:[^"\\]|\\.|"(?!""))*+"{0,5}|"(?:[^"\\\n]|\\.)*+"?'
+    r"|'''(?:[^']|'(?!''))*+'{0,5}|'[^'\n]*+'?|#[^\n]*+",
+    re.DOTALL,
+)
+_LONG_KEY = re.compile(rf"(?:\.[ \t]*+[\w-]++[ \t]*+){{{MAX_NESTING}}}")
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
@@ -67,19 +74,36 @@ def read_text(path: Path) -> str:
         raise InputError("is not text that can be read; save it as UTF-8", file=str(path)) from None
 
 
+def too_deep(key: str = "") -> InputError:
+    """The error for tables, or the parts of a dotted key, that go on and on."""
+    return InputError(f"nests tables more than {MAX_NESTING} deep", key[:80])
+
+
+def parse_toml(text: str) -> dict[str, Any]:
+    """The tables in ``text``. Raises a plain ValueError if it is not TOML."""
+    # The parser's time and memory grow with the square of the number of parts in a key.
+    if _LONG_KEY.search(_TEXT.sub("_", text)):
+        raise too_deep()
+    try:
+        tables = tomllib.loads(text)
+    except RecursionError:
+        raise too_deep() from None
+    if _too_deep(tables, MAX_NESTING):
+        raise too_deep()
+    return tables
+
+
 def read_tables(path: Path) -> dict[str, Any]:
     """The tables of a TOML file."""
     text = read_text(path)
     try:
-        tables = tomllib.loads(text)
-    except RecursionError:
-        tables = None
+        tables = parse_toml(text)
+    except InputError as error:
+        raise InputError(error.message, file=str(path)) from None
     except ValueError as error:
         raise InputError(
             f"is not valid TOML: {error}{_hint(text, error)}", file=str(path)
         ) from None
-    if tables is None or _too_deep(tables, MAX_NESTING):
-        raise InputError(f"nests tables more than {MAX_NESTING} deep", file=str(path))
     if str(tables.get("format")).strip() in ("1", "1.0"):
         tables["format"] = 1
     if isinstance(version := tables.get("format"), int) and version > 1:

@@ -4,12 +4,12 @@ from __future__ import annotations
 
 import copy
 import re
-import tomllib
 from collections.abc import Mapping
 from typing import Any
 
 from ftcopt.errors import InputError, unknown
 from ftcopt.settings import merged
+from ftcopt.study.files import MAX_NESTING, parse_toml, too_deep
 
 # In these tables the keys are the user's own names, so no schema would catch a misspelt one.
 _NAMED = (
@@ -24,8 +24,10 @@ def parse_override(text: str) -> tuple[str, Any]:
     if not (equals and key.strip()):
         raise InputError(f"--set needs KEY=VALUE, such as parameters.area=2, not {text[:80]!r}")
     try:
-        return key.strip(), tomllib.loads(f"value = {value}")["value"]
-    except (ValueError, RecursionError):
+        return key.strip(), parse_toml(f"value = {value}")["value"]
+    except InputError:
+        raise too_deep(key.strip()) from None
+    except ValueError:
         return key.strip(), value.strip()
 
 
@@ -34,6 +36,8 @@ def overridden(tables: Mapping[str, Any], overrides: Mapping[str, Any]) -> dict[
     result = copy.deepcopy(dict(tables))
     for key, value in overrides.items():
         path = [part.strip('"') for part in re.sub(r"\[(\d+)\]", r".\1", key).split(".")]
+        if len(path) > MAX_NESTING:
+            raise too_deep(key)
         if not all(path):
             raise InputError("is not a key; write it as table.name.key", key)
         _check_names(result, path, value, key)

@@ -11,6 +11,7 @@ from typing import Any
 
 from ftcopt.errors import DesignError, InputError, listed, located, unknown
 from ftcopt.exhibits import Exhibit
+from ftcopt.interrupts import interruptible
 from ftcopt.plant import Plant
 from ftcopt.plant.expression import parse
 from ftcopt.report.parts import find_part
@@ -76,6 +77,7 @@ class Study:
     A ``progress`` callback gets a label and the share done, if it is known.
     """
 
+    @interruptible()
     def __init__(
         self,
         tables: Mapping[str, Any] | Plant,
@@ -174,6 +176,7 @@ class Study:
         """A digest of all that the design depends on, this package's code included."""
         return digest(source_digest(), self._state((*ROLES, "diagnosis", "recovery")))
 
+    @interruptible()
     def check(self) -> dict[str, list[Exhibit]]:
         """Validate every part and scenario without designing; returns what each part can say."""
         said = self._checked
@@ -216,6 +219,7 @@ class Study:
         role, own = find_part({role: list(self.parts.settings[role]) for role in ROLES}, name)
         return (self._design or self._designed([(role, own)], progress)).part(key_of(role, own))
 
+    @interruptible()
     def _designed(
         self,
         wanted: list[tuple[str, str]],
@@ -290,6 +294,7 @@ class Study:
     def _identity(self, scenario: Scenario, plant: Plant) -> str:
         return digest(self.fingerprint, scenario.model_dump(), plant.tables.model_dump())
 
+    @interruptible()
     def simulate(
         self,
         scenario: str | Scenario | Mapping[str, Any],
@@ -323,6 +328,7 @@ class Study:
         deadline, watched = parts.recovery.deadline, engine.wiring.loop.watched
         return result_of(name, run, model, design, identity, settled, deadline, watched)
 
+    @interruptible()
     def run(
         self,
         scenarios: str | Iterable[str] | None = None,

@@ -42,7 +42,7 @@ def machine():
     named = re.search(r"model name\s*: (.*)", info.read_text()) if info.exists() else None
     parts = [
         f"{named[1] if named else platform.machine()}, {os.cpu_count()} cores, {platform.system()}",
-        output_of([compiler(), "--version"]).splitlines()[0] if compiler() else "no C compiler",
+        output_of([*compiler(), "--version"]).splitlines()[0] if compiler() else "no C compiler",
         f"Python {platform.python_version()}",
         *(f"{name} {version(name)}" for name in LIBRARIES),
     ]

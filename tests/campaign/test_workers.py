@@ -164,7 +164,7 @@ def test_runs_that_fail_become_rows(bare, tmp_path, rows, capfd):
         ("diverged", "gave up"),
     ]
     assert [row["size"] for row in found if row["status"] == "ok"] == ["0.1", "0.3", "0.45", "1"]
-    assert result.summary["designs"]["as written"]["cases"]["step"]["holds"]["safe"] == [0.1, 0.1]
+    assert result.summary["designs"]["as written"]["cases"]["step"]["holds"]["safe"] == [0.1, 0.3]
     assert capfd.readouterr() == ("", "")
 
 

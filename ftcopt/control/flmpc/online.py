@@ -15,6 +15,7 @@ from ftcopt.control.predictive.exhibits import PlannedPath
 from ftcopt.control.predictive.knowledge import LiveKnowledge
 from ftcopt.control.predictive.online import PredictiveBlock
 from ftcopt.control.predictive.step import BACKUP
+from ftcopt.plant.effects import delivered
 from ftcopt.simulation import Context, Loop, Run
 from ftcopt.solvers.optimise.qp import FAILED, STATUSES
 
@@ -30,7 +31,8 @@ def _signals(step: FlmpcStep, context: Context, loop: Loop) -> ca.SX:
         if name != context.name:
             on = loop.read(f"{name}.active") * (1 - loop.read(f"{name}.failed"))
             taken[plant.index("inputs", other.driven(plant))] += on
-    known.view = replace(view, u=ca.if_else((taken > 0) * (gain != 0), view.u, gain * idle + bias))
+    idle = delivered(plant, view.x, idle, gain, bias, view.parameters)
+    known.view = replace(view, u=ca.if_else((taken > 0) * (gain != 0), view.u, idle))
     return step.gather(known, loop.count)
 
 

@@ -21,6 +21,7 @@ from ftcopt.control.predictive.online import PredictiveBlock
 from ftcopt.control.predictive.step import BACKUP, PLAN, unpacked
 from ftcopt.simulation import Context, Loop, Run
 from ftcopt.solvers.graphs.building import clip, column
+from ftcopt.solvers.optimise.ipopt_program import ipopt_faults
 from ftcopt.solvers.optimise.qp import INFEASIBLE
 
 
@@ -139,5 +140,7 @@ class NmpcBlock(PredictiveBlock):
         made = np.flatnonzero(run.column(f"{self.name}.solve.made"))
         if not made.size:
             return {}
+        for sentence in ipopt_faults() if self.step.backend == "pyomo" else ():
+            run.warn(sentence)
         last = {name: run.column(f"{self.name}.{name}.target")[made[-1]] for name in self.bands}
         return {"backend": self.step.backend, "target": last}

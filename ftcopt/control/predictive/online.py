@@ -20,6 +20,8 @@ from ftcopt.solvers.optimise.qp import STATUSES
 
 # In a detailed run, about this many steps leave the fused loop to be timed, in even blocks.
 TIMED_STEPS, BLOCK = 2000, 50
+# The words by which a campaign knows the warning.
+ON_FALLBACK = " ran mostly on its fallback"
 
 
 class PredictiveBlock(ABC):
@@ -167,3 +169,13 @@ class PredictiveBlock(ABC):
         solves = {key: values[order] for key, values in solves.items()}
         report_solves(run, self.name, step, solves, self._plans)
         run.results[self.name] |= self.results(run, solves)
+        self._warn_of_fallback(run, solves["source"], solves["status"])
+
+    def _warn_of_fallback(self, run: Run, sources: Array, statuses: Array) -> None:
+        failed = statuses[sources != PLAN].astype(int)
+        if 2 * len(failed) > len(sources):
+            run.warn(
+                f"{self.name}{ON_FALLBACK}: {len(failed)} of its {len(sources)} solves gave no "
+                f"plan, most often ending as {STATUSES[np.bincount(failed).argmax()]!r}. At those "
+                f"samples it followed its last plan or {self.backup_law}."
+            )

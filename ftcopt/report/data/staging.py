@@ -7,12 +7,16 @@ import os
 import shutil
 import sys
 import tempfile
+import time
 from collections.abc import Iterable, Iterator, Mapping
 from pathlib import Path
 
 from ftcopt.errors import InputError
 
 Content = bytes | Iterable[bytes]
+STAGE = ".writing-"
+# Where no lock can tell, a stage that is untouched for so many seconds has lost its writer.
+ABANDONED = 86_400
 
 
 def check_writable(folder: Path) -> None:
@@ -50,9 +54,48 @@ def locked(folder: Path) -> Iterator[None]:
         yield
 
 
+def _is_free(stage: Path, stack: contextlib.ExitStack) -> bool | None:
+    """Try to lock a stage for as long as ``stack`` lasts. None means that there are no locks."""
+    if sys.platform == "win32":
+        return None
+    import fcntl
+
+    stack.callback(os.close, handle := os.open(stage, os.O_RDONLY))
+    try:
+        fcntl.flock(handle, fcntl.LOCK_EX | fcntl.LOCK_NB)
+    except OSError as error:
+        return False if isinstance(error, BlockingIOError) else None
+    return True
+
+
+def _remove_abandoned(folder: Path) -> None:
+    """Remove the stages of writers that were killed. A live writer holds the lock on its own."""
+    for stage in folder.glob(STAGE + "*"):
+        with contextlib.suppress(OSError), contextlib.ExitStack() as stack:
+            free = stage.is_dir() and _is_free(stage, stack)
+            if free or (free is None and time.time() - stage.stat().st_mtime > ABANDONED):
+                shutil.rmtree(stage)
+
+
+def _new_stage(folder: Path, stack: contextlib.ExitStack) -> Path:
+    """A folder for temporary files, which is locked and lasts as long as ``stack``."""
+    while True:
+        stage = Path(tempfile.mkdtemp(prefix=STAGE, dir=folder))
+        stack.callback(shutil.rmtree, stage, ignore_errors=True)
+        # Until it is locked, another writer may take it for abandoned.
+        with contextlib.suppress(FileNotFoundError):
+            if _is_free(stage, stack) is not False and stage.exists():
+                return stage
+
+
 def replace_files(folder: Path, files: Mapping[str, Content]) -> None:
     """Write every file under a temporary name, then rename them in order; undo that on failure."""
-    stage = Path(tempfile.mkdtemp(prefix=".writing-", dir=folder))
+    _remove_abandoned(folder)
+    with contextlib.ExitStack() as stack:
+        _replace(folder, files, _new_stage(folder, stack))
+
+
+def _replace(folder: Path, files: Mapping[str, Content], stage: Path) -> None:
     moves = [(stage / f"new{i}", folder / name, stage / f"old{i}") for i, name in enumerate(files)]
     begun, target = [], folder
     try:
@@ -80,8 +123,6 @@ def replace_files(folder: Path, files: Mapping[str, Content]) -> None:
         if isinstance(error, OSError):
             error.filename, error.filename2 = str(target), None
         raise
-    finally:
-        shutil.rmtree(stage, ignore_errors=True)
 
 
 def _keep(path: Path, copy: Path) -> None:

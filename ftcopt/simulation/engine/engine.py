@@ -13,6 +13,7 @@ import numpy as np
 
 from ftcopt.arrays import Array
 from ftcopt.errors import DesignError, InputError
+from ftcopt.interrupts import raise_if_interrupted
 from ftcopt.simulation.engine.adaptive import Adaptive
 from ftcopt.simulation.engine.fused import HIDDEN
 from ftcopt.simulation.engine.pace import MAX_STEPS, Pace
@@ -177,6 +178,7 @@ class Engine(Workspace):
         last = len(run.times) - 1
         batch = -1
         while run.count <= last and not run.stopped:
+            raise_if_interrupted()
             if self.crossed and run.scenario.stop_at_limit:
                 break
             # The samples before `free` have no timer at them or in the interval after them.

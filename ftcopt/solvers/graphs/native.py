@@ -10,6 +10,7 @@ import logging
 import os
 import platform
 import re
+import shlex
 import shutil
 import subprocess
 import tempfile
@@ -22,12 +23,13 @@ import numpy as np
 
 from ftcopt.arrays import Array
 from ftcopt.errors import unknown
+from ftcopt.interrupts import raise_if_interrupted
 from ftcopt.solvers.graphs.kernel import Kernel
 
 log = logging.getLogger(__name__)
 
 # Without contraction to fused multiply-adds, C rounds exactly as CasADi's own evaluator does.
-FLAGS = ("-ffp-contract=off", "-fno-math-errno", "-fPIC", "-shared")
+FLAGS = ("-fno-fast-math", "-ffp-contract=off", "-fno-math-errno", "-fPIC", "-shared")
 MODES = ("auto", "always", "never")
 # Looking in the cache needs the source, so it waits for work of this share of the time to compile.
 WORTH_A_LOOK = 0.1
@@ -58,10 +60,24 @@ int run_{name}(const double** given, double** results, double* w) {{
 """
 
 
-def compiler() -> str | None:
-    """The C compiler to use: ``CC``, else the first usual one on the path."""
-    names = [os.environ["CC"]] if os.environ.get("CC") else ["cc", "gcc", "clang"]
-    return next(filter(None, map(shutil.which, names)), None) if os.name == "posix" else None
+class CompileError(RuntimeError):
+    """The compiler gave no library that can be loaded."""
+
+
+def _chosen() -> list[str]:
+    """The words of ``CC``: a program, whose path may hold spaces, or one with its options."""
+    given = os.environ.get("CC", "").strip()
+    try:
+        return [given] if shutil.which(given) else shlex.split(given)
+    except ValueError:
+        return [given]
+
+
+def compiler() -> list[str] | None:
+    """The command of the C compiler to use: ``CC``, else the first usual one on the path."""
+    words = _chosen()
+    found = next(filter(None, map(shutil.which, words[:1] or ["cc", "gcc", "clang"])), None)
+    return [os.path.abspath(found), *words[1:]] if found and os.name == "posix" else None
 
 
 def cache_folder() -> Path:
@@ -138,21 +154,18 @@ class Native:
             return
         try:
             self._looked = True
-            key = "\n".join(
-                [self._source, *FLAGS, platform.platform(), ca.__file__, ca.__version__]
-            )
-            path = cache_folder() / f"{hashlib.sha256(key.encode()).hexdigest()[:32]}.so"
-            if not path.exists():
+            tools = [*_chosen()[1:], *FLAGS, platform.platform(), ca.__file__, ca.__version__]
+            stem = cache_folder() / _digest("\n".join([self._source, *tools]).encode())
+            if (path := _cached(stem)) is None:
                 if not repays:
                     return
-                _build(self._source, path)
-            folder = path.parent.stat()
-            if folder.st_uid != os.getuid() or folder.st_mode & 0o022:
-                raise PermissionError(f"others may write to {path.parent}")
-            library = ctypes.CDLL(str(path))
-            library.prepare()
-            self.library = library
-        except (OSError, RuntimeError, AttributeError, subprocess.SubprocessError) as error:
+                path = _build(self._source, stem)
+            self.library = _load(path)
+        except CompileError as error:
+            raise_if_interrupted()
+            _report(str(error))
+        except (OSError, RuntimeError, AttributeError) as error:
+            raise_if_interrupted()
             log.debug("the loop is not compiled: %s", error)
         self.settled = True
 
@@ -176,24 +189,75 @@ class NativeKernel(Kernel):
         return self.results
 
 
-def _build(source: str, library: Path) -> None:
+def _digest(content: bytes) -> str:
+    return hashlib.sha256(content).hexdigest()[:32]
+
+
+def _named(stem: Path, library: Path) -> Path:
+    """A library's name is the digest of its source, ``stem``, and then that of its own bytes."""
+    return stem.with_name(f"{stem.name}-{_digest(library.read_bytes())}.so")
+
+
+def _cached(stem: Path) -> Path | None:
+    """The library for a source, if there is one that is whole. Damaged ones are removed."""
+    for path in stem.parent.glob(f"{stem.name}-*.so"):
+        with contextlib.suppress(OSError):
+            if path == _named(stem, path):
+                return path
+            path.unlink()
+    return None
+
+
+def _load(path: Path) -> ctypes.CDLL:
+    folder = path.parent.stat()
+    if folder.st_uid != os.getuid() or folder.st_mode & 0o022:
+        raise PermissionError(f"others may write to {path.parent}")
+    try:
+        library = ctypes.CDLL(str(path))
+        library.prepare()
+    except (OSError, AttributeError) as error:
+        path.unlink(missing_ok=True)
+        raise CompileError(f"its library cannot be loaded: {error}") from None
+    return library
+
+
+@functools.cache
+def _report(cause: str) -> None:
+    """Say each cause once."""
+    log.warning("The loop is not compiled, so it runs slower, with the same results: %s", cause)
+
+
+def _compile(command: list[str], folder: str) -> None:
+    try:
+        done = subprocess.run(command, cwd=folder, capture_output=True, timeout=600)
+    except (OSError, subprocess.TimeoutExpired) as error:
+        raise CompileError(str(error)) from None
+    if done.returncode or not Path(folder, "loop.so").exists():
+        said = " ".join((done.stderr + done.stdout).decode(errors="replace").split())[:600]
+        raise CompileError(f"{command[0]} ended with status {done.returncode}. {said}".strip())
+
+
+def _build(source: str, stem: Path) -> Path:
     if (program := compiler()) is None:
+        if _chosen() and os.name == "posix":
+            raise CompileError(f"CC names {_chosen()[0]!r}, which is no program")
         raise FileNotFoundError("there is no C compiler")
-    library.parent.mkdir(mode=0o700, parents=True, exist_ok=True)
+    stem.parent.mkdir(mode=0o700, parents=True, exist_ok=True)
     home, level = Path(ca.__file__).parent, "-O1" if len(source) > LARGE else "-O2"
     links = [f"-I{home / 'include'}", f"-L{home}", f"-Wl,-rpath,{home}", "-ldaqp"]
-    with tempfile.TemporaryDirectory(prefix="ftcopt-build-", dir=library.parent) as work:
+    with tempfile.TemporaryDirectory(prefix="ftcopt-build-", dir=stem.parent) as work:
         (Path(work) / "loop.c").write_text(source)
-        command = [program, level, *FLAGS, "loop.c", "-o", "loop.so", "-lm"]
-        command += links if "daqp" in source else []
-        subprocess.run(command, cwd=work, check=True, capture_output=True, timeout=600)
-        with (Path(work) / "loop.so").open("rb") as built:
-            os.fsync(built.fileno())
-        os.replace(Path(work) / "loop.so", library)
-    kept = sorted(library.parent.glob("?" * 32 + ".so"), key=lambda path: path.stat().st_mtime)
+        command = [*program, level, *FLAGS, "loop.c", "-o", "loop.so", "-lm"]
+        _compile(command + (links if "daqp" in source else []), work)
+        library = _named(stem, built := Path(work) / "loop.so")
+        with built.open("rb") as file:
+            os.fsync(file.fileno())
+        os.replace(built, library)
+    kept = sorted(library.parent.glob("[0-9a-f]" * 32 + "*.so"), key=os.path.getmtime)
     for old in kept[:-KEPT_LIBRARIES]:
         old.unlink(missing_ok=True)
     for old in library.parent.glob("ftcopt-build-*"):
         with contextlib.suppress(OSError):
             if time.time() - old.stat().st_mtime > ABANDONED:
                 shutil.rmtree(old)
+    return library

@@ -12,6 +12,7 @@ import casadi as ca
 import numpy as np
 
 from ftcopt.arrays import Array
+from ftcopt.interrupts import interruptible
 
 Found = TypeVar("Found")
 
@@ -51,9 +52,11 @@ def flow(
 def attempt(function: Callable[..., Found], *arguments: Any) -> Found | None:
     """``function(*arguments)``, or None if an integration inside it fails."""
     try:
-        with contextlib.redirect_stderr(io.StringIO()):
+        with interruptible(), contextlib.redirect_stderr(io.StringIO()):
             return function(*arguments)
-    except (RuntimeError, SystemError):
+    except (RuntimeError, SystemError) as error:
+        if "bad_alloc" in str(error):
+            raise MemoryError from None
         return None
 
 

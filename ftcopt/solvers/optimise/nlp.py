@@ -10,6 +10,7 @@ import casadi as ca
 import numpy as np
 
 from ftcopt.arrays import Array
+from ftcopt.interrupts import interruptible
 from ftcopt.solvers.record import SolverRecord
 
 # The most by which a point called optimal may break a scaled constraint.
@@ -91,7 +92,8 @@ class Nlp:
         for key, value in changes.items():
             given[key][:] = value
         began = time.perf_counter()
-        self._solve()
+        with interruptible():
+            self._solve()
         stats = self._buffer.stats()
         status = _STATUSES.get(stats["return_status"], "failed")
         result = self.checked(found["x"], status, max(int(stats["iter_count"]), 0), began)

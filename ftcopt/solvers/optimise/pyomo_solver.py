@@ -4,8 +4,6 @@ from __future__ import annotations
 
 import contextlib
 import logging
-import os
-import shutil
 import tempfile
 import time
 from collections.abc import Iterator, Mapping, Sequence
@@ -15,10 +13,10 @@ from typing import Any
 import casadi as ca
 import numpy as np
 
+from ftcopt.solvers.optimise.ipopt_program import NO_OPTION_FILE, find_ipopt
 from ftcopt.solvers.optimise.nlp import Nlp, ipopt_options
 from ftcopt.solvers.record import SolverRecord
 
-BUNDLED = "IPOPT (CasADi, from Pyomo's NL file)"
 _STATUSES = {
     "optimal": "optimal",
     "locallyOptimal": "optimal",
@@ -28,16 +26,6 @@ _STATUSES = {
     "maxIterations": "limit",
     "maxTimeLimit": "limit",
 }
-
-
-def find_ipopt() -> tuple[str, str | None]:
-    """The name of the IPOPT to use, and its program; None stands for the one inside CasADi."""
-    for home in (os.environ.get("IDAES_DATA"), os.path.expanduser("~/.idaes")):
-        if home and (program := shutil.which("ipopt", path=os.path.join(home, "bin"))):
-            return "IPOPT (IDAES)", program
-    if program := shutil.which("ipopt"):
-        return "IPOPT (PATH)", program
-    return BUNDLED, None
 
 
 @contextlib.contextmanager
@@ -117,6 +105,7 @@ class PyomoSolver:
         began, given, iterations = time.perf_counter(), self._nlp.given, 0
         # The program gets no multipliers, so it cannot start warm.
         options = {key: value for key, value in self._options.items() if "warm_start" not in key}
+        options |= NO_OPTION_FILE
         for variable, value in zip(self._fixed, given["p"].tolist(), strict=True):
             variable.fix(value)
         try:

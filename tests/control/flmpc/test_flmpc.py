@@ -313,3 +313,13 @@ def test_plants_that_cannot_be_linearised_are_refused():
         study(LAG | {"equations": {"x": "u^3 - x"}}).check()
     with pytest.raises(ftcopt.DesignError, match="fewer inputs"):
         study(UNSTABLE).design()
+
+
+def test_a_biased_input_that_it_does_not_drive_stops_at_its_limit():
+    # The spare input delivers 1, not 3, so x' = u + 1 - x rests at x = 1 with u = 0.
+    inputs = LAG["inputs"] | {"spare": {"nominal": 0, "min": -1, "max": 1}}
+    tables = LAG | {"inputs": inputs, "equations": {"x": "u + spare - x"}}
+    fault = {"at": 0, "actuator": "spare", "bias": 3, "announced": True}
+    opened = study(tables, inputs=["u"], offset_free=False)
+    last = opened.simulate({"duration": 10, "faults": [fault]}, detailed=False).frame.iloc[-1]
+    assert (last["x"], last["u"]) == pytest.approx((1, 0), abs=1e-6)

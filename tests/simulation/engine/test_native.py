@@ -97,3 +97,31 @@ def test_only_abandoned_build_folders_are_removed(libraries, tmp_path):
     Native([wave()]).consider(ahead=100.0)
     assert libraries() == 1
     assert not left.exists() and busy.exists() and foreign.exists()
+
+
+@pytest.mark.parametrize("damage", [lambda b: b[:3000], lambda b: b[:-1] + bytes([b[-1] ^ 1])])
+def test_a_damaged_library_is_built_again(libraries, tmp_path, damage):
+    Native([wave()]).consider(ahead=100.0)
+    [path] = tmp_path.glob("cache/*.so")
+    bad = damage(path.read_bytes())
+    # This process has the file mapped, so it must not be changed in place.
+    path.unlink()
+    path.write_bytes(bad)
+    native = Native([wave()])
+    native.consider(ahead=100.0)
+    [path] = tmp_path.glob("cache/*.so")
+    assert native.library is not None and path.read_bytes() != bad
+
+
+@pytest.mark.parametrize(
+    ("command", "complaint"),
+    [("{} -O2", ""), ("{} --no-such-flag", "no-such-flag"), ("absent-cc -O2", "'absent-cc'")],
+)
+def test_cc_takes_options_and_its_failure_is_shown(
+    libraries, monkeypatch, caplog, command, complaint
+):
+    monkeypatch.setenv("CC", command.format(compiler()[0]))
+    native = Native([wave()])
+    native.consider(ahead=100.0)
+    assert (native.library is None) == bool(caplog.text) == bool(complaint)
+    assert complaint in caplog.text

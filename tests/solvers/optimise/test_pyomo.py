@@ -1,20 +1,25 @@
 import sys
+from pathlib import Path
 
 import casadi as ca
 import numpy as np
 import pyomo.environ as pyo
 import pytest
 
+from ftcopt import Study
 from ftcopt.errors import InputError
 from ftcopt.plant.expression import parse
+from ftcopt.solvers.optimise.ipopt_program import BUNDLED, find_ipopt
 from ftcopt.solvers.optimise.pyomo_graph import to_pyomo
-from ftcopt.solvers.optimise.pyomo_solver import BUNDLED, PyomoSolver, find_ipopt
+from ftcopt.solvers.optimise.pyomo_solver import PyomoSolver
 
 # Stands in for an ipopt program: it answers every problem with the same point, in AMPL's format.
 PROGRAM = """#!{python}
 import pathlib, sys
 if "-v" in sys.argv or "--version" in sys.argv:
     sys.exit(print("Ipopt 3.13.2, ASL(20190605)"))
+if pathlib.Path("ipopt.opt").exists() and not any("option_file_name=" in a for a in sys.argv):
+    sys.exit("it has read ipopt.opt")
 problem = pathlib.Path(sys.argv[1])
 lines = ["Ipopt", "", "Options", 3, 1, 1, 0, 1, 0, 2, 2, {x}, {y}, "objno 0 0"]
 problem.with_suffix(".sol").write_text("".join(f"{{line}}\\n" for line in lines))
@@ -73,6 +78,32 @@ def test_a_program_is_used_and_its_answer_rechecked(install, answer, status, cap
     assert (record.solver, record.status, record.iterations) == ("IPOPT (IDAES)", status, 7)
     assert model.x.value == answer and record.residual == pytest.approx(2 - 2 * answer)
     assert capfd.readouterr() == ("", "")
+
+
+@pytest.mark.parametrize("program", [False, True])
+def test_a_stray_option_file_is_not_read(install, program, tmp_path, monkeypatch):
+    if program:
+        install("path", 1, 1)
+    monkeypatch.chdir(tmp_path)
+    Path("ipopt.opt").write_text("max_iter 0\nlinear_solver ma57\n")
+    assert nearest_point()[1].solve().status == "optimal"
+
+
+@pytest.mark.parametrize(
+    ("script", "cause"),
+    [
+        ("#!/bin/sh\necho no libgfortran >&2; exit 127", "127 and no solution. no libgfortran"),
+        ("#!/bin/sh\necho Ipopt 3.14", "0 and no solution. Ipopt 3.14"),
+        ("not a program", "cannot start"),
+    ],
+)
+def test_a_broken_program_is_named_and_passed_over(install, lag, script, cause, caplog):
+    Path(install("data/bin")).write_text(script)
+    mpc = {"kind": "nmpc", "backend": "pyomo", "horizon": 3}
+    result = Study(lag | {"controllers": {"c": mpc}}).simulate({"duration": 0.5}, detailed=False)
+    [warning] = result.summary["warnings"]
+    assert cause in warning and cause in caplog.text
+    assert not [event for event in result.summary["events"] if event["kind"] == "solver-failure"]
 
 
 @pytest.mark.parametrize(

@@ -1,0 +1,44 @@
+"""What would exhaust memory or time is refused before the work begins."""
+
+import pytest
+
+from ftcopt import InputError, Study, load_study
+from ftcopt.study.files import parse_toml
+from ftcopt.study.overrides import parse_override
+
+KEY = ".".join(["a"] * 40_000)
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        f"{KEY} = 1",
+        f"[{KEY}]",
+        f"[[{KEY}]]",
+        f"x = {{ y = '#', {KEY} = 1 }}",
+        " . ".join(['"a.#"', "'b'"] * 20_000) + " = 1",
+        f'x = """ " \\""" """"\n{KEY} = 1',
+    ],
+    ids=lambda text: text[:12],
+)
+def test_a_long_key_never_reaches_the_parser(text, tmp_path, monkeypatch):
+    (tmp_path / "long.toml").write_text(text)
+    monkeypatch.delattr("tomllib.loads")
+    with pytest.raises(InputError, match="long.toml: nests tables more than 30 deep"):
+        load_study(tmp_path / "long.toml")
+    with pytest.raises(InputError, match="30 deep"):
+        parse_override(f"x=1\n{text}")
+
+
+def test_a_long_key_in_an_override_or_in_a_unit(lag, tmp_path):
+    (tmp_path / "long.toml").write_text(f"{KEY} = 1")
+    with pytest.raises(InputError, match="30 deep") as caught:
+        Study(lag, {KEY: 1})
+    assert len(str(caught.value)) < 200
+    with pytest.raises(InputError, match="30 deep"):
+        Study({"format": 1, "units": {"a": {"plant": "long.toml"}}}, folder=tmp_path)
+
+
+def test_dots_in_text_comments_and_numbers_are_no_key():
+    text = f'a = \'{KEY}\' # {KEY}\nb = """\n{KEY}"""\nc = [{"1.5, " * 99}]'
+    assert parse_toml(text) == {"a": KEY, "b": KEY, "c": [1.5] * 99}

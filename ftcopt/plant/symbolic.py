@@ -241,7 +241,7 @@ class SymbolicModel:
             value = self.substituted(self.terms[name])
             value = ca.substitute(value, ca.vertcat(self.f, self.w), 0)
             used = ca.symvar(value)
-            if len(used) == 1 and used[0].name() in self.states and ca.is_linear(value, used[0]):
+            if len(used) == 1 and used[0].name() in self.states and _is_arithmetic(value):
                 slope = ca.jacobian(value, used[0])
                 line = ca.Function("line", used, [slope, value])
                 gain, offset = map(float, line(0))
@@ -272,6 +272,14 @@ class SymbolicModel:
         result = np.array(default, dtype=float)
         result[self.index(group, list(values), key)] = list(values.values())
         return result
+
+
+def _is_arithmetic(value: ca.SX) -> bool:
+    """Whether it only adds, multiplies and divides. A step has a constant slope too."""
+    function = ca.Function("value", ca.symvar(value), [value])
+    allowed = {ca.OP_INPUT, ca.OP_OUTPUT, ca.OP_CONST, ca.OP_NEG, ca.OP_TWICE}
+    allowed |= {ca.OP_ADD, ca.OP_SUB, ca.OP_MUL, ca.OP_DIV}
+    return all(function.instruction_id(k) in allowed for k in range(function.n_instructions()))
 
 
 def limit_bounds(plant: SymbolicModel, parameters: Changes = None) -> tuple[Any, Any]:

@@ -12,6 +12,7 @@ import numpy as np
 from ftcopt.arrays import Array
 from ftcopt.errors import unknown
 from ftcopt.plant import Plant
+from ftcopt.plant.symbolic import limit_bounds
 from ftcopt.solvers.graphs.building import column
 
 
@@ -71,10 +72,8 @@ class ClosedLoop:
         plant = self.plant
         x, u, f, w, parameters = self.arguments(saturated=not actuators)
         values = plant.limited(x, u, f, w, parameters).elements()
-        bounded = [
-            (limit.name, value, limit.min, limit.max)
-            for limit, value in zip(plant.limits, values, strict=True)
-        ]
+        sides = (column(side).elements() for side in limit_bounds(plant, parameters))
+        bounded = list(zip((limit.name for limit in plant.limits), values, *sides, strict=True))
         low, high = plant.input_limits(x, parameters)
         if actuators:
             bounded += [(plant.inputs[i], u[i], low[i], high[i]) for i in self.driven]

@@ -9,16 +9,16 @@ until somebody shows that it is not.
 from __future__ import annotations
 
 import re
-from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
+from collections.abc import Collection, Iterable, Iterator, Mapping
 from dataclasses import dataclass
 from typing import Any, Protocol
 
 import casadi as ca
 from pydantic import BaseModel
 
-from ftcopt.arrays import Array
 from ftcopt.plant import Plant
 from ftcopt.plant.tables import PlantTables
+from ftcopt.sets.findings import Ranges
 from ftcopt.sets.safe_set import Evidence, SafeSet
 
 STRONGEST_FIRST: tuple[Evidence, ...] = ("proved", "conditional", "sampled", "linear")
@@ -28,8 +28,10 @@ STRONGEST_FIRST: tuple[Evidence, ...] = ("proved", "conditional", "sampled", "li
 HOLD = "hold"  # a controller, or the supervisor, looks at the plant only at samples
 ESTIMATE = "estimate"  # an observer stands in for a sensor
 NOISE = "noise"  # the stated noise of an output
+PROCESS_NOISE = "process noise"  # the stated noise of an input, a disturbance or a state's rate
 MISREADING = "misreading"  # something uncertain acts on a sensor that the supervisor watches
 RANGE = "range"  # a fault or disturbance goes beyond the range that a set was proved for
+ANNOUNCED = "announced"  # a law acts on what it is told of a fault or a parameter
 OWN_CODE = "own code"  # what runs is not the law or rule that was examined
 
 # The keys of a plant, and of the entries in its tables, that the equations of a proof contain.
@@ -54,6 +56,17 @@ _MEMORYLESS = {
 _CONTROLLER_KEYS = {"kind", "inputs", "observer", "continuous", "sample_time", "active"}
 
 
+@dataclass(frozen=True)
+class LawUse:
+    """What reaches a law's commands: ``states``, ``outputs``, and the faults and parameters that it
+    may be ``told`` of. ``online`` says that it can act differently in a run than in a design."""
+
+    states: frozenset[str] = frozenset()
+    outputs: frozenset[str] = frozenset()
+    told: frozenset[str] = frozenset()
+    online: bool = False
+
+
 class Surroundings(Protocol):
     """What :func:`grant` reads of a study. A method's context is one."""
 
@@ -64,7 +77,8 @@ class Surroundings(Protocol):
     @property
     def observers(self) -> Mapping[str, Any]: ...
     @property
-    def noise(self) -> Array: ...
+    def _stated_noise(self) -> Mapping[str, BaseModel]: ...
+    def _use_of(self, controller: str) -> LawUse: ...
 
 
 @dataclass(frozen=True)
@@ -94,6 +108,7 @@ def grant(
     supervisor: BaseModel | None = None,
     watched: Iterable[str] = (),
     outputs: Collection[str] | None = None,
+    ranges: Ranges | None = None,
     conditions: Iterable[str] = (),
 ) -> Claim:
     """The evidence that a result has for the loop as ``study`` runs it.
@@ -101,8 +116,9 @@ def grant(
     ``shown`` is the evidence of the caller's own argument, for the loop that it examined. That
     rests on the laws of the named ``controllers`` and on ``sets``, whose evidence and conditions it
     inherits. A ``supervisor`` gives its settings and the states that it has ``watched``.
-    ``outputs`` are the sensors that matter, by default all. ``conditions`` are what the argument
-    itself took as given, each as a clause that is true of the ideal loop.
+    ``outputs`` are the sensors that matter: by default all under a supervisor, and otherwise those
+    that the laws read. ``ranges`` are the argument's own, beside those of the sets. ``conditions``
+    are what it took as given, each as a clause that is true of the ideal loop.
 
     ``covered`` names what the argument allows for: a kind of feature, or (kind, subject) for one
     controller, output or state only. It must hold "supervisor.KEY" for each key of a supervisor
@@ -112,11 +128,23 @@ def grant(
     weakest = max([shown, *(found.evidence for found in sets)], key=STRONGEST_FIRST.index)
     if weakest not in ("proved", "conditional"):
         return Claim(weakest, [])
-    features = [*_plant_features(plant.tables), *_noise_features(study, outputs)]
+    every = [plant.ranges if ranges is None else ranges, *(found.ranges for found in sets)]
+    moving = {
+        name
+        for each in every
+        for name, ends in each.items()
+        if any(end != plant.parameters.get(name, 0.0) for end in ends)
+    }
+    features, read = list(_plant_features(plant.tables)), set[str]()
     for name in controllers:
-        features += _controller_features(plant, name, study.controllers[name])
+        use = study._use_of(name)
+        features += _controller_features(plant, name, study.controllers[name], use, moving)
+        read |= use.outputs
     if supervisor is not None:
-        features += _supervisor_features(study, supervisor, list(watched), sets)
+        features += _supervisor_features(study, supervisor, list(watched), moving)
+        features += (feature for found in sets for feature in range_features(plant, found.ranges))
+        read |= set(plant.outputs)
+    features += _noise_features(study, read if outputs is None else outputs)
     left = [f.condition for f in features if not {f.kind, (f.kind, f.subject)} & set(covered)]
     inherited = [text for found in sets for text in found.conditions]
     listed = list(dict.fromkeys([*inherited, *left, *conditions]))
@@ -162,10 +190,15 @@ def _plant_features(tables: PlantTables) -> Iterator[Feature]:
                     yield _unknown_key(f"{function}()", name, f"{function}() in {place}")
 
 
-def _noise_features(study: Surroundings, outputs: Collection[str] | None) -> Iterator[Feature]:
-    for name, size in zip(study.plant.outputs, study.noise, strict=True):
-        if size > 0 and (outputs is None or name in outputs):
-            yield Feature(NOISE, name, f"{name} is read without noise")
+def _noise_features(study: Surroundings, read: Collection[str]) -> Iterator[Feature]:
+    for name, noise in study._stated_noise.items():
+        kinds = set(_keys_in_use(noise)) - {"deviation"}
+        if name in study.plant.outputs and name not in (*study.plant.inputs, *study.plant.ranges):
+            if name in read and kinds - {"process"}:
+                yield Feature(NOISE, name, f"{name} is read without noise")
+            kinds &= {"process"}
+        if kinds:
+            yield Feature(PROCESS_NOISE, name, f"no noise acts on {name}")
 
 
 def _definer(part: Any, method: str) -> Any:
@@ -183,23 +216,33 @@ def reads_estimates(plant: Plant, law: Any) -> bool:
     return bool(law.observer) or not set(law.needed_states(plant)) <= set(plant.direct)
 
 
-def _controller_features(plant: Plant, name: str, law: Any) -> Iterator[Feature]:
-    block = _definer(law, "connect")
-    usual = is_ours(law, "connect") and block.__name__ == "Controller" and is_ours(law, "view")
-    if law.stand_in or not usual:
+def has_usual_block(law: Any) -> bool:
+    """Whether the block that runs a controller is the one that only evaluates its law."""
+    methods = ("connect", "view", "every", "period")
+    return _definer(law, "connect").__name__ == "Controller" and all(
+        is_ours(law, method) for method in methods
+    )
+
+
+def _controller_features(
+    plant: Plant, name: str, law: Any, use: LawUse, moving: set[str]
+) -> Iterator[Feature]:
+    if use.online:
         yield Feature(OWN_CODE, name, f"{name} does in a run just what its explicit law says")
     else:
-        for key in _keys_in_use(law, block.model_fields):
+        for key in _keys_in_use(law, _definer(law, "connect").model_fields):
             if key not in _CONTROLLER_KEYS:
                 yield _unknown_key(f"controllers.{key}", name, f"controllers.{name}.{key}")
     if law.period(plant):
         yield Feature(HOLD, name, f"{name} acts continuously, not at samples")
-    if reads_estimates(plant, law):
+    if reads_estimates(plant, law) or not use.states <= set(plant.direct):
         yield Feature(ESTIMATE, name, f"{name} sees the true state, and no estimate of a fault")
+    if told := ", ".join(sorted(use.told & moving)):
+        yield Feature(ANNOUNCED, name, f"no change of {told} is announced to {name}")
 
 
 def _supervisor_features(
-    study: Surroundings, supervisor: BaseModel, watched: list[str], sets: list[SafeSet]
+    study: Surroundings, supervisor: BaseModel, watched: list[str], moving: set[str]
 ) -> Iterator[Feature]:
     plant = study.plant
     yield Feature(HOLD, "supervisor", "the supervisor watches continuously, not at samples")
@@ -211,8 +254,7 @@ def _supervisor_features(
 
     sources = [study.observers[name] for name in getattr(supervisor, "observer", ())]
     sensed = set(plant.direct).difference(*(one.estimated_states(plant) for one in sources))
-    ranged = {name for found in sets for name in found.ranges if name in plant.parameters}
-    uncertain = {name: ca.SX.sym(name) for name in ranged}
+    uncertain = {name: ca.SX.sym(name) for name in moving if name in plant.parameters}
     reading = plant.measure(plant.x, plant.u, plant.f, plant.w, uncertain)
     for state in filter(plant.states.__contains__, watched):
         if state not in sensed:
@@ -222,13 +264,18 @@ def _supervisor_features(
         causes = {symbol.name() for symbol in ca.symvar(reading[plant.outputs.index(output)])}
         if names := ", ".join(sorted(causes - {state})):
             yield Feature(MISREADING, state, f"the reading of {state} is not falsified by {names}")
-    for found in sets:
-        yield from range_features(plant, found.ranges)
 
 
-def range_features(plant: Plant, ranges: Mapping[str, Sequence[float]]) -> Iterator[Feature]:
-    """The faults and disturbances whose declared range goes beyond ``ranges``."""
-    for name, (least, most) in plant.ranges.items():
+def declared_ranges(plant: Plant) -> dict[str, tuple[float, float]]:
+    """Each fault and disturbance, from zero, which it is until it acts, to the end of its range."""
+    return {name: (min(low, 0.0), max(high, 0.0)) for name, (low, high) in plant.ranges.items()}
+
+
+def range_features(plant: Plant, ranges: Ranges) -> Iterator[Feature]:
+    """Where ``ranges`` leave out part of a declared range, or a parameter's own value."""
+    own = {name: (value, value) for name, value in plant.parameters.items() if name in ranges}
+    for name, (least, most) in (declared_ranges(plant) | own).items():
         low, high = ranges.get(name, (0.0, 0.0))
         if low > least or high < most:
-            yield Feature(RANGE, name, f"{name} stays between {low:g} and {high:g}")
+            stays = f"at {low:g}" if low == high else f"between {low:g} and {high:g}"
+            yield Feature(RANGE, name, f"{name} stays {stays}")

@@ -45,8 +45,12 @@ def result_of(
     settled: float | None = None,
     deadline: float | None = None,
     watched: Mapping[str, tuple[Any, float, float, float]] | None = None,
+    outside: list[str] | None = None,
 ) -> Result:
-    """Package a finished run. ``watched`` is the loop's, with each variable's scale and limits."""
+    """Package a finished run. ``watched`` is the loop's, with each variable's scale and limits.
+
+    ``outside`` says where the run goes beyond the design's assumptions, if that was examined.
+    """
     verdict = "violated" if run.violations else "diverged" if run.stopped else "safe"
     in_time = settled is not None and (deadline is None or settled <= deadline)
     recovered = verdict == "safe" and in_time
@@ -79,6 +83,8 @@ def result_of(
         "as_expected": outcomes.issuperset(expect),
         "violations": run.violations,
         "warnings": run.warnings,
+        "within_assumptions": None if outside is None else not outside,
+        "outside_assumptions": outside,
         "events": run.events,
         "duration": float(run.times[-1]),
         "stopped": run.stopped and {"time": run.stopped.time, "reason": run.stopped.reason},

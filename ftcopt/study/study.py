@@ -22,6 +22,7 @@ from ftcopt.simulation.protocol.assembly import assemble
 from ftcopt.simulation.protocol.catalogue import ROLES, key_of
 from ftcopt.simulation.protocol.parts import Parts
 from ftcopt.simulation.scenario.process import check_scenario, connect_process
+from ftcopt.study.claims import check_claims
 from ftcopt.study.designs import adopt, design_of
 from ftcopt.study.files import locate, read_tables
 from ftcopt.study.kinds import own_kinds, own_source, register_kind, settings_of
@@ -323,10 +324,11 @@ class Study:
             run = engine.simulate(times, scenario, report, detailed)
             if detailed:
                 warn_of_heading(run, engine, model)
+        outside = check_claims(run, parts, design.data, plant) if detailed else None
         settled = settling_time(run, setpoints, parts.bands(setpoints))
         identity = study._identity(scenario, plant) if detailed else ""
         deadline, watched = parts.recovery.deadline, engine.wiring.loop.watched
-        return result_of(name, run, model, design, identity, settled, deadline, watched)
+        return result_of(name, run, model, design, identity, settled, deadline, watched, outside)
 
     @interruptible()
     def run(

@@ -98,7 +98,9 @@ def verdict_cells(entry: Mapping[str, Any], plant: Mapping[str, Any]) -> dict[st
 
 
 def evidence_of(part: Mapping[str, Any]) -> Any:
-    """The evidence of a part, with what a proof takes as given but a run does not have."""
+    """The evidence of a part. A result without ``conditions`` gives them beside its "proved"."""
+    if "conditions" in part:
+        return part.get("evidence")
     given = Findings.read(part.get("details", {})).proved_given
     return f"{part['evidence']}, given {' and '.join(given)}" if given else part.get("evidence")
 
@@ -119,6 +121,13 @@ def design_warnings(design: Mapping[str, Any]) -> Iterator[str]:
             yield f"The set {name} is {found['status']}: {found.get('reason', '')}"
         elif finding := spot_check_failure(found):
             yield f"The set {name} holds for the linear model only: {finding}"
+    sets = {f"The set {name}": found for name, found in design["sets"].items()}
+    for name, part in (
+        sets | {"The supervisor": design["supervisor"].get("supervisor", {})}
+    ).items():
+        if part.get("evidence") == "conditional" and part.get("status", "ok") == "ok":
+            conditions = "; ".join(part.get("conditions", ()))
+            yield f"{name} is proved only for an idealised loop, in which {conditions}."
 
 
 def run_warnings(entries: Mapping[str, Mapping[str, Any]]) -> Iterator[str]:

@@ -30,6 +30,7 @@ from ftcopt.report.plots.setplots import planes, set_plot
 
 EVIDENCE = {
     "proved": "proved for the nonlinear plant, under the assumptions given",
+    "conditional": "proved only for an idealised loop, which differs from the one that runs",
     "linear": "exact for the linear or polytopic model only; the nonlinear plant may differ",
     "sampled": "checked at sample points only; it may fail between them",
 }
@@ -98,6 +99,7 @@ def set_section(
     said = {
         "Status": ": ".join(filter(None, [status, found.get("reason") or STATUS.get(status)])),
         "Evidence": evidence if status == "ok" else "none that this set is safe",
+        "Conditions": list(found.get("conditions", ())),
         "Counterexample": [
             f"{key}: {text(value)}"
             for key, value in (found.get("counterexample") or {}).items()
@@ -134,7 +136,8 @@ def part_sections(
         shown = {k: "see design.json" if len(str(v)) > 600 else v for k, v in settings.items()}
         shown.pop("kind", None)
         evidence = part.get("evidence")
-        said = facts({"Settings": shown, "Evidence": EVIDENCE.get(str(evidence), evidence)})
+        claim = {"Evidence": EVIDENCE.get(str(evidence), evidence)}
+        said = facts({"Settings": shown, **claim, "Conditions": list(part.get("conditions", ()))})
         found.append(section(key, [said, *_exhibits(make, design, key)], badges=_badges(part)))
     return found
 

@@ -155,6 +155,8 @@ def story(make: Blocks, result: RunRecord) -> tuple[list[Block], list[Block]]:
         words.append(f"Not recovered, though within its band from {quantity(settled, unit)} on.")
     else:
         words.append("Not recovered.")
+    if outside := summary.get("outside_assumptions"):
+        words.append(f"Outside the design's assumptions: {'; '.join(outside)}.")
     return blocks, [paragraph(line) for line in words if line] + _timeline(make, result)
 
 

@@ -16,8 +16,9 @@ from ftcopt.sets.closed_loop import ClosedLoop, positions
 from ftcopt.sets.findings import Findings
 from ftcopt.sets.lyapunov.equations import LevelProblem, hints_of, range_cases, slopes
 from ftcopt.sets.lyapunov.settings import LyapunovSettings
-from ftcopt.sets.proof.decrease import prove_decrease
+from ftcopt.sets.proof.decrease import LyapunovCandidate, prove_decrease
 from ftcopt.sets.proof.falsify import find_level_escape
+from ftcopt.sets.proof.invariance import find_hole
 from ftcopt.sets.proof.sampling import level_edge
 from ftcopt.sets.proof.uncertain import flow_of, used
 from ftcopt.sets.safe_set import SafeSet
@@ -194,6 +195,8 @@ def _judged(
         needed = missed or settings.evidence == "proved"
         enough = (PROVED_SHARE if settings.level is None else 1.0) * level
         if proof.status == "proved" and (needed or proof.level >= enough):
+            if hole := _hole(problem, candidate, proof.level):
+                return replace(result, status="undecided", reason=hole, details=details)
             level, details["core"] = proof.level, proof.core
             result = replace(result, evidence="proved")
         elif needed:
@@ -229,11 +232,22 @@ def _judged(
 
 
 def _held_escape(problem: LevelProblem, P: Array, level: float) -> dict[str, Any] | None:
-    """A run that leaves the set within a hold, unless the search has checked that in one step."""
-    if problem.hold_steps == 1 or not (flow := flow_of(problem.loop)).sampled:
+    """A run that leaves the set within a hold."""
+    if not (flow := flow_of(problem.loop)).sampled:
         return None
     escape = find_level_escape(flow, problem.chart, problem.own, P, level)
     return None if escape is None else escape.described(problem.loop, flow)
+
+
+def _hole(problem: LevelProblem, candidate: LyapunovCandidate, level: float) -> str:
+    """Where in the set the equations have no value, if anywhere. No proof looks into the core."""
+    flow = flow_of(problem.loop).continuous()
+    box = candidate.lower[: flow.size], candidate.upper[: flow.size]
+    found = find_hole(flow, problem.own, box, candidate.value - level)
+    if found is None or found.state is None:
+        return ""
+    values = zip(problem.loop.variables, found.state, strict=True)
+    return f"{found.reason} at " + ", ".join(f"{name} = {value:.6g}" for name, value in values)
 
 
 def _levels(problem: LevelProblem, shapes: list[Array]) -> list[tuple[Array, Level]]:

@@ -9,6 +9,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
+from itertools import chain
 from typing import Any
 
 import casadi as ca
@@ -20,7 +21,7 @@ from ftcopt.sets.findings import SpotCheck
 from ftcopt.sets.proof.sampling import EdgeRays, level_edge, range_samples
 from ftcopt.sets.proof.uncertain import AS_READ, UncertainFlow, flow_of
 from ftcopt.sets.shapes.halfspaces import Halfspaces
-from ftcopt.sets.shapes.level_shells import Coordinates
+from ftcopt.sets.shapes.level_shells import Batch, Coordinates
 from ftcopt.solvers.integrate import cvodes
 from ftcopt.solvers.integrate.schemes import BOGACKI_SHAMPINE, CLASSIC
 
@@ -28,6 +29,7 @@ _PRECISION = 1e-11
 _MOST_STEPS = 400
 # Held runs come in two rounds: (runs, moments looked at in a hold, whether inside the ranges too).
 _ROUNDS = ((200, 3, False), (50, 11, True))
+_NARROWINGS = 5
 
 STARTS = 48
 # The share of the way to the edge at which a spot check starts. On the edge itself a start may lie
@@ -119,31 +121,88 @@ def find_held_escape(
 ) -> Escape | None:
     """Look for a start between ``corners`` from which the held loop leaves a set within a hold.
 
-    A run lasts for the longest hold, in which the shorter ones are renewed. ``beyond`` gives a
-    state's scaled distance outside each face.
+    A run lasts for the longest hold, in which the shorter ones are renewed. For a row of states,
+    ``beyond`` gives a row of scaled distances outside each face.
     """
-    rng, simulate = np.random.default_rng(0), _simulator(flow, flow.sample_time)
+    simulate = _simulator(flow, flow.sample_time)
+    for start, unknowns, counts in chain(
+        _edge_runs(flow, corners), _inner_runs(flow, corners, beyond)
+    ):
+        states = [start]
+        if not beyond(start[None]).max() <= 1e3 * _PRECISION:
+            continue
+        for reached in simulate(start, unknowns, counts[1:]):
+            states.append(reached)
+            excess = beyond(reached[None])[0]
+            if excess.max() > 1e4 * _PRECISION:
+                path = counts[: len(states)] * flow.sample_time, np.array(states)
+                return Escape(True, excess.max(), *path, unknowns, int(excess.argmax()))
+    return None
+
+
+def _moments(flow: UncertainFlow, count: int) -> Array:
+    """In samples: the readings within the longest hold, and ``count`` even steps through it."""
     every = np.round(flow.periods / flow.sample_time)
-    readings = np.concatenate([np.arange(0, every.max(), count) for count in np.unique(every)])
+    readings = np.concatenate([np.arange(0, every.max(), each) for each in np.unique(every)])
+    return np.union1d(readings, np.linspace(0, every.max(), count + 1))
+
+
+def _edge_runs(flow: UncertainFlow, corners: Array) -> Iterator[tuple[Array, Array, Array]]:
+    """(start, unknowns, moments) of runs from the corners and from lines between them."""
+    rng = np.random.default_rng(0)
     for runs, moments, inner in _ROUNDS:
-        counts = np.union1d(readings, np.linspace(0, every.max(), moments + 1))
-        times = counts * flow.sample_time
+        counts = _moments(flow, moments)
         for run in range(max(runs * (moments + 1) // counts.size, 12)):
             pair = corners[rng.integers(len(corners), size=2)]
             share = 0.0 if run % 2 else rng.random()
-            states = [pair[0] + share * (pair[1] - pair[0])]
-            if beyond(states[0]).max() > 1e3 * _PRECISION:
-                continue
             shares = rng.random(flow.lower.size)
             shares = np.clip(2 * shares - 0.5, 0, 1) if inner else shares.round()
             unknowns = (1 - shares) * flow.lower + shares * flow.upper
-            for reached in simulate(states[0], unknowns, counts[1:]):
-                states.append(reached)
-                excess = beyond(reached)
-                if excess.max() > 1e4 * _PRECISION:
-                    path = times[: len(states)], np.array(states)
-                    return Escape(True, excess.max(), *path, unknowns, int(excess.argmax()))
-    return None
+            yield pair[0] + share * (pair[1] - pair[0]), unknowns, counts
+
+
+def _inner_runs(
+    flow: UncertainFlow, corners: Array, beyond: Callable[[Array], Array]
+) -> Iterator[tuple[Array, Array, Array]]:
+    """The likeliest runs from below the edge, where a law that switches may not yet have acted.
+
+    Many starts take coarse steps through a hold. Those that end furthest out are scattered again,
+    each time more narrowly, which closes in on the last state before the switch.
+    """
+    rng, counts, centre = np.random.default_rng(0), _moments(flow, 4), corners.mean(axis=0)
+    read, every = flow.sampled, np.round(flow.periods / flow.sample_time)
+    seen, h = ca.SX.sym("seen", len(read)), ca.SX.sym("h")
+    rate = ca.Function("rate", [flow.x, seen, flow.p], [flow.reading(seen).velocity])
+    moved, _ = CLASSIC.step(lambda at, _: rate(at, seen, flow.p), flow.x, h)
+    step = Batch([flow.x, seen, flow.p, h], [moved])
+    work = 4 * rate.n_instructions() * counts.size * _NARROWINGS
+    size = int(np.clip(MAX_OPERATIONS // work, 64, 2048))
+
+    def reach(starts: Array, unknowns: Array) -> Array:
+        states, held = starts, starts[:, read]
+        for count, length in zip(counts[1:], np.diff(counts) * flow.sample_time, strict=True):
+            states = step(states, held, unknowns, length)[0][:, :, 0]
+            held = np.where(count % every == 0, states[:, read], held)
+        ends = beyond(states).max(axis=1)
+        return np.where((beyond(starts).max(axis=1) <= 0) & np.isfinite(ends), ends, -np.inf)
+
+    with np.errstate(all="ignore"):
+        rays = EdgeRays(lambda at: -beyond(at).max(axis=1), centre, np.ptp(corners, axis=0), size)
+        depths = 10 ** rng.uniform(-4, 0, (size, 1))
+        starts = centre + (1 - depths) * (rays.points(0.0) - centre)
+        shares = np.clip(4 * rng.random((size, flow.lower.size)) - 1.5, 0, 1)
+        unknowns = (1 - shares) * flow.lower + shares * flow.upper
+        for narrowing in range(_NARROWINGS):
+            # Starts on the edge end near it whatever happens, so each depth keeps its own best.
+            scores, bands = reach(starts, unknowns), np.floor(2 * np.log10(depths[:, 0]))
+            best = [np.where(bands == band, scores, -np.inf).argmax() for band in np.unique(bands)]
+            kept = starts[best], unknowns[best]
+            parents = np.resize(best, size)
+            starts, unknowns, depths = starts[parents], unknowns[parents], depths[parents]
+            scatter = rng.normal(size=starts.shape) * depths * np.ptp(corners, axis=0)
+            starts[len(best) :] += 0.25 ** (narrowing + 1) * scatter[len(best) :]
+    for start, values in zip(*kept, strict=True):
+        yield start, values, _moments(flow, 12)
 
 
 def find_level_escape(
@@ -154,9 +213,9 @@ def find_level_escape(
     starts = np.tile(flow.centre, (len(edge), 1))
     starts[:, own] = edge
 
-    def beyond(state: Array) -> Array:
-        z = chart.values(state[None, own])[0]
-        return np.sqrt([z @ P @ z / level]) - 1
+    def beyond(states: Array) -> Array:
+        z = chart.values(states[:, own])
+        return np.sqrt((z @ P * z).sum(axis=1, keepdims=True) / level) - 1
 
     return find_held_escape(flow, starts, beyond) if len(edge) else None
 

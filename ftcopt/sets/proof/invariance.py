@@ -16,6 +16,7 @@ from ftcopt.sets.proof.faces import Face, Faces
 from ftcopt.sets.proof.hold import bound_drift, within_sample
 from ftcopt.sets.proof.uncertain import Box, UncertainFlow
 from ftcopt.sets.shapes.halfspaces import Halfspaces
+from ftcopt.solvers.graphs.walking import exposed
 from ftcopt.solvers.interval.branch import Proof, bound_maximum, prove_nonpositive
 from ftcopt.solvers.interval.branch_search import Goal
 from ftcopt.solvers.record import SolverRecord, summed
@@ -143,7 +144,10 @@ def find_hole(flow: UncertainFlow, own: list[int], box: Box, inside: ca.SX) -> I
     """
     rates = flow.velocity[own, 0]
     proof, found = _throughout(flow, -ca.sum1(ca.fabs(rates)), box, inside, _HOLE_BUDGET)
-    if proof.undefined and not flow.function(rates)(found.state, found.unknowns).is_regular():
+    if (
+        proof.undefined
+        and not flow.function(exposed(rates))(found.state, found.unknowns).is_regular()
+    ):
         return replace(found, reason="the equations have no value")
     return None
 

@@ -81,8 +81,8 @@ def judged(
     covered = not flow.sampled or proof.hold_covered
     lengths = np.linalg.norm(shape.A * found.scale, axis=1).clip(min=1e-300)
 
-    def beyond(state: Array) -> Array:
-        return (shape.A @ state[own] - shape.b) / lengths
+    def beyond(states: Array) -> Array:
+        return (states[:, own] @ shape.A.T - shape.b) / lengths
 
     if not covered and (escape := find_held_escape(flow, polytope.vertices(), beyond)):
         return trouble.escaped(escape, " within one sample, although continuous feedback holds it")

@@ -12,6 +12,7 @@ from ftcopt.errors import InputError, located, unknown
 from ftcopt.exhibits import plain
 from ftcopt.plant import Plant
 from ftcopt.sets.closed_loop import ClosedLoop
+from ftcopt.sets.evidence import LawUse
 from ftcopt.settings import Positive, Range, Settings
 from ftcopt.simulation.scenario.noise import check_noise, output_noise
 from ftcopt.simulation.scenario.setpoints import SetPoints
@@ -80,6 +81,13 @@ class Catalogue(ABC):
         return output_noise(self.plant, self._diagnosis.noise)
 
     @property
+    def stated_noise(self) -> dict[str, Noise]:
+        """The stated noise of this plant's signals, by name."""
+        self._use("diagnosis")
+        noise = self._diagnosis.noise
+        return {name: noise[name] for name in noise if name in self.plant.terms}
+
+    @property
     def false_alarm_rate(self) -> float:
         """The stated rate, or its default."""
         self._use("diagnosis")
@@ -138,3 +146,7 @@ class Catalogue(ABC):
     @abstractmethod
     def closed_loop(self, controllers: Sequence[str], ranges: Mapping[str, Range]) -> ClosedLoop:
         """The plant under the named controllers."""
+
+    @abstractmethod
+    def use_of(self, controller: str) -> LawUse:
+        """What the named controller's commands depend on."""

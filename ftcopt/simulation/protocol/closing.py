@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Mapping
 from dataclasses import replace
+from typing import Any
 
 import casadi as ca
 import numpy as np
@@ -11,7 +12,8 @@ import numpy as np
 from ftcopt.errors import DesignError
 from ftcopt.plant import Plant
 from ftcopt.sets.closed_loop import ClosedLoop
-from ftcopt.sets.evidence import reads_estimates
+from ftcopt.sets.evidence import LawUse, declared_ranges, has_usual_block, is_ours, reads_estimates
+from ftcopt.sets.proof.uncertain import used
 from ftcopt.settings import Range
 from ftcopt.simulation.protocol.method import Context, ControlLaw
 from ftcopt.simulation.protocol.view import LawState, View
@@ -25,7 +27,7 @@ def close_loop(
 ) -> ClosedLoop:
     """As in a run, the first controller listed takes an input that several could drive."""
     point = plant.operating_point
-    bounds = plant.ranges | {name: (given.min, given.max) for name, given in ranges.items()}
+    bounds = declared_ranges(plant) | {name: (own.min, own.max) for name, own in ranges.items()}
     symbols = {name: ca.SX.sym(name) for name in bounds}
     nominal = np.array([plant.parameters.get(name, 0.0) for name in bounds])
     f, w = (column(*map(symbols.get, names)) for names in (plant.faults, plant.disturbances))
@@ -105,17 +107,40 @@ def close_loop(
     )
 
 
-def outputs_read(controller: ControlLaw, context: Context) -> set[str]:
-    """The outputs whose readings can reach a law's commands."""
+class _WatchedView(View):
+    """Notes whether a law asks for the running loop, which no design has."""
+
+    asked = False
+
+    def __getattribute__(self, name: str) -> Any:
+        if name == "loop":
+            self.asked = True
+        return super().__getattribute__(name)
+
+
+def use_of(controller: ControlLaw, context: Context) -> LawUse:
+    """What a controller's commands depend on in a run."""
     plant, point = context.plant, context.plant.operating_point
-    if reads_estimates(plant, controller):
-        return set(plant.outputs)
-    x, y = ca.SX.sym("x", len(plant.states)), ca.SX.sym("y", len(plant.outputs))
+    opaque = LawUse(outputs=frozenset(plant.outputs), online=True)
+    if controller.stand_in or not has_usual_block(controller):
+        return opaque
+    groups = (plant.states, plant.outputs, plant.faults, plant.parameters)
+    x, y, f, p = symbols = [ca.SX.sym("v", len(names)) for names in groups]
     targets = map(column, (point.x, plant.measure(point.x), point.u))
-    view = View(x, y, column(point.u), *targets, column(0 * plant.f), column(0 * plant.w))
-    law = column(controller.commands(context, view), *(s.rate for s in view.states.values()))
-    read = {name for i, name in enumerate(plant.outputs) if ca.depends_on(law, y[i])}
-    for state, (output, *_) in plant.direct.items():
-        if ca.depends_on(law, x[plant.states.index(state)]):
-            read.add(output)
-    return read
+    parameters = dict(zip(plant.parameters, p.elements(), strict=True))
+    view = _WatchedView(x, y, column(point.u), *targets, f, column(0 * plant.w), parameters)
+    try:
+        commands = controller.commands(context, view)
+    except DesignError:
+        return opaque
+    own = view.states.values()
+    law = column(commands, *(state.rate for state in own), *(state.start for state in own))
+    states, outputs, faults, constants = (
+        frozenset(list(names)[i] for i in used(law, vector)) if names else frozenset[str]()
+        for names, vector in zip(groups, symbols, strict=True)
+    )
+    if reads_estimates(plant, controller) or not states <= set(plant.direct):
+        outputs = opaque.outputs
+    outputs |= {plant.direct[name][0] for name in states if name in plant.direct}
+    ours = is_ours(controller, "law") and is_ours(controller, "commands")
+    return LawUse(states, outputs, faults | constants, online=view.asked and not ours)

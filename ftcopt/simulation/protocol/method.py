@@ -14,6 +14,7 @@ from ftcopt.errors import DesignError, InputError
 from ftcopt.exhibits import Exhibit
 from ftcopt.plant import Plant
 from ftcopt.sets.closed_loop import ClosedLoop
+from ftcopt.sets.evidence import LawUse
 from ftcopt.sets.safe_set import SafeSet
 from ftcopt.settings import Names, Positive, Range, Settings
 from ftcopt.simulation.engine.engine import Engine
@@ -173,6 +174,13 @@ class Context:
         if self._noise is None:
             return stated
         return np.where(stated > 0, stated, self._noise[self._parts.sensors])
+
+    @property
+    def _stated_noise(self) -> Mapping[str, Settings]:
+        return self._parts.stated_noise
+
+    def _use_of(self, controller: str) -> LawUse:
+        return self._parts.use_of(controller)
 
     @property
     def false_alarm_rate(self) -> float:

@@ -7,17 +7,15 @@ from collections.abc import Mapping, Sequence
 from functools import partial
 from typing import Any
 
-from ftcopt.arrays import Array
 from ftcopt.errors import located
-from ftcopt.plant import Plant
 from ftcopt.sets.closed_loop import ClosedLoop
-from ftcopt.sets.evidence import HOLD, grant, range_features, reads_estimates
+from ftcopt.sets.evidence import HOLD, LawUse, grant, range_features, reads_estimates
 from ftcopt.sets.findings import Findings
 from ftcopt.sets.safe_set import SafeSet, SetKind
 from ftcopt.sets.shapes.geometry import outlines
 from ftcopt.settings import Range
 from ftcopt.simulation.protocol.catalogue import Catalogue
-from ftcopt.simulation.protocol.closing import close_loop, outputs_read
+from ftcopt.simulation.protocol.closing import close_loop, use_of
 from ftcopt.simulation.protocol.method import Context
 
 
@@ -31,14 +29,20 @@ class Parts(Catalogue):
         pairs = {name: (item, Context(self, "controllers", name)) for name, item in found.items()}
         return close_loop(self.plant, pairs, ranges)
 
+    def use_of(self, controller: str) -> LawUse:
+        """What the named controller's commands depend on."""
+        context = Context(self, "controllers", controller)
+        return use_of(self.find("controllers", controller), context)
+
     def _design(self, role: str, name: str) -> Mapping[str, Any]:
         settings = self.settings[role][name]
         if not isinstance(settings, SetKind):
             return settings.design(Context(self, role, name))
-        settings = settings.resolved(partial(Context(self, role, name).safe_set, usable=False))
+        context = Context(self, role, name)
+        settings = settings.resolved(partial(context.safe_set, usable=False))
         names = self.listed("controllers") if settings.controllers is None else settings.controllers
         loop = self.closed_loop(list(names), settings.ranges(self.plant))
-        found = self._qualified(settings.compute(loop), loop)
+        found = self._qualified(settings.compute(loop), loop, context)
         self.working["records"].extend(found.records)
         self.working["exhibits"].extend(found.exhibits)
         return dataclasses.replace(
@@ -49,7 +53,11 @@ class Parts(Catalogue):
             outlines=found.outlines or _outlines(found),
         ).to_json()
 
-    def _qualified(self, found: SafeSet, loop: ClosedLoop) -> SafeSet:
+    def _taken_as_given(self) -> list[str]:
+        """The conditions that come from seeing only a part of the plant."""
+        return []
+
+    def _qualified(self, found: SafeSet, loop: ClosedLoop, context: Context) -> SafeSet:
         """The set with no more claimed of it than holds for the controllers as they run."""
         if (found.status, found.evidence) != ("ok", "proved"):
             return found
@@ -62,20 +70,20 @@ class Parts(Catalogue):
         ranges = found.ranges or _ranges(loop)
         own = [f"{name} stays within its range" for name in shown.left_out]
         # A range that the user gave the set is part of the claim, if it holds the healthy plant.
-        healthy = {name for name in plant.ranges if ranges[name][0] <= 0 <= ranges[name][1]}
+        rest = dict(zip(loop.uncertain, loop.nominal, strict=True))
+        healthy = {name for name, (low, high) in ranges.items() if low <= rest[name] <= high}
         own += [
             narrowed.condition
             for narrowed in range_features(plant, ranges)
             if shown.share_of_ranges is not None or narrowed.subject not in healthy
         ]
-        contexts = {name: Context(self, "controllers", name) for name in laws}
         claim = grant(
             "proved",
-            _Study(plant, laws, self.listed("observers"), self.noise),
+            context,
             covered=[HOLD] if shown.hold_covered else [],
             controllers=laws,
-            outputs={y for name, law in laws.items() for y in outputs_read(law, contexts[name])},
-            conditions=own,
+            ranges=ranges,
+            conditions=[*own, *self._taken_as_given()],
         )
         blind = any(reads_estimates(plant, law) for law in laws.values())
         short = {
@@ -90,14 +98,6 @@ class Parts(Catalogue):
             conditions=claim.conditions,
             details=given.details(found.details),
         )
-
-
-@dataclasses.dataclass
-class _Study:
-    plant: Plant
-    controllers: Mapping[str, Any]
-    observers: Mapping[str, Any]
-    noise: Array
 
 
 def _ranges(loop: ClosedLoop) -> dict[str, Sequence[float]]:

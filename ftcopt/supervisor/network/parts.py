@@ -100,6 +100,10 @@ class UnitParts(Parts):
             return replace(loop, assumptions=(*loop.assumptions, said))
         return loop
 
+    def _taken_as_given(self) -> list[str]:
+        inlets = self._layout[self._unit].inlets
+        return [f"the inlet {name} stays within the set's range" for name in inlets]
+
     def listed(self, role: str) -> dict[str, Any]:
         every, homes = self._whole.listed(role), _HOMES.setdefault(self._whole, {})
         for name in (name for name in every if (role, name) not in homes):

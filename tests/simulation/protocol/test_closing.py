@@ -42,4 +42,4 @@ def test_a_stand_in_proves_nothing_of_its_controller():
 
 def test_a_summary_says_what_a_proof_takes_as_given():
     table = sets_table(designed({"sets.t.kind": "lyapunov"}).data)
-    assert [row[3] for row in table.rows] == ["proved", "proved, given continuous feedback"]
+    assert [row[3] for row in table.rows] == ["proved", "conditional"]

@@ -11,7 +11,7 @@ from ftcopt.simulation import Context, Controller, Supervisor
 
 TANK = {
     "sample_time": 0.05,
-    "parameters": {"cv": 1},
+    "parameters": {"cv": 1, "top": 2},
     "states": {"level": {"guess": 1, "min": 0.2, "max": 2}},
     "inputs": {"feed": {"nominal": 1, "min": 0, "max": 3}},
     "faults": {"surge": {"min": 0, "max": 0.3}},
@@ -141,7 +141,7 @@ def test_a_declared_range_includes_the_healthy_plant():
 
 
 def test_a_limit_follows_its_parameter():
-    changes = {"parameters.top": 2, "states.level.max": "top"}
+    changes = {"states.level.max": "top"}
     assert box(changes | {"sets.box.parameters.top": [1.8, 2]}).evidence == "proved"
     found = box(changes | {"sets.box.parameters.top": [1.7, 2]})
     assert (found.status, found.counterexample["limit"]) == ("refuted", "level max")
@@ -184,7 +184,7 @@ def test_a_trip_that_comes_a_sample_late_refutes_the_set(at, period, status):
 @pytest.mark.parametrize(
     "sets",
     [
-        {"kind": "invariant", "region": {"level": [0, 7.99]}},
+        {"kind": "invariant", "region": {"level": [0, 7.99]}, "budget": 20000},
         {"kind": "lyapunov", "P": 1, "level": 3.99**2},
     ],
 )

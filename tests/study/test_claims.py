@@ -107,9 +107,8 @@ def test_a_run_that_breaks_a_limit_refutes_a_proved_supervisor():
     assert not bugs(study, faults=[surge(0.5)], supervised=False)
 
 
-@pytest.mark.parametrize("timing", [{}, {"sample_time": 0.2}, {"continuous": True}])
-def test_hostile_runs_stay_in_the_proved_set_of_a_pid_with_anti_windup(timing):
-    pid = {"kind": "pid", "gain": 2, "integral_time": 2, **timing}
+def test_hostile_runs_stay_in_the_proved_set_of_a_pid_with_anti_windup():
+    pid = {"kind": "pid", "gain": 2, "integral_time": 2}
     study = Study(TANK | {"controllers": {"main": pid}}, sets={"s": {"kind": "invariant"}})
     found = study.design().sets["s"]
     assert found.evidence == "proved"

@@ -5,7 +5,7 @@ PIP := $(BIN)/python -m pip install --quiet --disable-pip-version-check -c const
 # The matrices are small, so BLAS threads only fight the test workers for the cores.
 SERIAL := OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1
 
-.PHONY: run test lint docs bench clean
+.PHONY: run test lint docs bench claims clean
 
 run: .venv/installed
 	$(BIN)/ftcopt run $(STUDY)
@@ -25,6 +25,9 @@ docs: .venv/installed-dev
 
 bench: .venv/installed-dev
 	$(SERIAL) $(BIN)/python -m tests.benchmarks
+
+claims: .venv/installed-dev
+	$(SERIAL) $(BIN)/python -m tests.claims
 
 clean:
 	rm -rf .venv build dist site *.egg-info

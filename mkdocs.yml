@@ -11,6 +11,7 @@ nav:
       - tutorial.md
       - choosing.md
       - study-files.md
+      - real-plants.md
       - python.md
       - command-line.md
       - results.md

@@ -16,7 +16,7 @@ MAX_RUNS = 100_000_000
 # The effects that a fault on each kind of thing can have; the first is the default.
 EFFECTS = {
     "fault": ("value",),
-    "actuator": ("gain", "bias", "stuck"),
+    "actuator": ("gain", "bias", "stuck", "stiction", "deadband"),
     "sensor": ("bias", "gain", "stuck"),
     "parameter": ("scale", "value"),
     "controller": (),

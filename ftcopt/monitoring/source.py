@@ -11,6 +11,7 @@ from ftcopt.arrays import Array
 from ftcopt.simulation import Controller, Loop, Scenario
 from ftcopt.simulation.engine.engine import Engine
 from ftcopt.simulation.protocol.assembly import assemble
+from ftcopt.simulation.scenario.actuators import connect_commands
 from ftcopt.study.study import Study
 
 
@@ -74,6 +75,7 @@ class Source:
                 loop.write(f"{name}.idle", last, record=False)
             elif name not in plant.outputs:
                 loop.write(name if "." in name else f"announced.{name}", last + slope * since, unit)
+        connect_commands(loop, plant, plant.operating_point.x)
 
     def engine(self, scenario: Scenario) -> Engine:
         """The observers and the supervisor on this source. No command of theirs has any effect."""

@@ -15,10 +15,14 @@ from ftcopt.plant.model import Plant
 from ftcopt.plant.symbolic import Changes
 
 Clip = Callable[[Any], Any]
+# These faults depend on where the valve was. On average, the command comes through.
+STICKY = ("stiction", "deadband")
 
 
 def coefficients(place: str, effect: str, size: Any) -> tuple[Any, Any]:
     """(gain, bias) of one fault. ``place`` and ``effect`` are its keys in a scenario."""
+    if effect in STICKY:
+        return 1, 0
     if effect in ("gain", "scale"):
         return size, 0
     # Several faults on one declared term add up.
@@ -39,6 +43,14 @@ def transmitted(sent: ca.SX, gain: ca.SX, bias: ca.SX, clip: Clip) -> ca.SX:
     """What actuators with known faults make of ``sent``. ``clip`` applies their limits."""
     u = gain * sent + bias
     return u if ca.SX(bias).is_zero() else ca.if_else(gain == 1, clip(u), u)
+
+
+def sticky(effect: str, size: ca.SX, command: ca.SX, position: ca.SX) -> ca.SX:
+    """Where a valve with stiction or a dead band goes from ``position``, for a ``command``."""
+    gap, size = command - position, ca.fabs(size)
+    if effect == "stiction":
+        return ca.if_else(ca.fabs(gap) <= size, position, command)
+    return command - ca.fmin(ca.fmax(gap, -size / 2), size / 2)
 
 
 def delivered(

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import contextlib
 import functools
+import itertools
 import math
 import operator
 import re
@@ -30,6 +31,27 @@ FUNCTIONS: dict[str, tuple[Callable[..., Any], int]] = {
 }
 RESERVED = frozenset({"t", "age", *FUNCTIONS})
 
+
+def _interpolated(value: Any, *table: Any) -> Any:
+    """Straight lines between the points of a table, whose end values hold beyond it."""
+    xs, ys = table[: len(table) // 2], table[len(table) // 2 :]
+    result = ys[0]
+    for (x0, x1), (y0, y1) in zip(itertools.pairwise(xs), itertools.pairwise(ys), strict=True):
+        if (width := ca.SX(x1 - x0)).is_constant() and not float(width) > 0:
+            raise InputError("the first list of interp must rise from each entry to the next")
+        result = result + (y1 - y0) / (x1 - x0) * (ca.fmin(ca.fmax(value, x0), x1) - x0)
+    return result
+
+
+# These are functions only before a bracket, so they stay free as names.
+FUNCTIONS |= {name: (getattr(ca, name), 1) for name in ("asin", "acos", "atan", "sinh", "cosh")}
+FUNCTIONS |= {
+    "atan2": (ca.atan2, 2),
+    "ln": (ca.log, 1),
+    "log10": (lambda value: ca.log(value) / math.log(10), 1),
+    "interp": (_interpolated, 3),
+}
+
 _COMPARE, _SUM, _PRODUCT, _SIGN, _POWER = range(1, 6)
 _BINARY: dict[str, tuple[Callable[..., Any], int]] = {
     "<": (operator.lt, _COMPARE),
@@ -46,11 +68,20 @@ _BINARY: dict[str, tuple[Callable[..., Any], int]] = {
     "**": (operator.pow, _POWER),
 }
 _NUMBER = re.compile(r"([0-9]+\.?[0-9]*|\.[0-9]+)([eE][-+]?[0-9]+)?")
-_SYMBOL = re.compile(r"\*\*|[<>=!]=|[-+*/^<>(),]")
+_SYMBOL = re.compile(r"\*\*|[<>=!]=|[-+*/^<>(),\[\]]")
 _TIMES = str.maketrans(dict.fromkeys("\u00d7\u22c5\u2219", "*"))
 _HINTS = {"\u00b2": "write ^2", "\u00b3": "write ^3", "\u00b7": "write *", "=": "compare with =="}
 _HINTS["\u2206"] = "it is the increment sign; write the Greek letter \u0394"
-_ELSEWHERE = {"ln": "log(x)", "log10": "log(x) / log(10)", "pow": "x^y", "if": "where(test, a, b)"}
+_ELSEWHERE = {
+    **{f"arc{name}": f"a{name}(x)" for name in ("sin", "cos", "tan")},
+    "arctan2": "atan2(y, x)",
+    "log2": "log(x) / log(2)",
+    "pow": "x^y",
+    "if": "where(test, a, b)",
+}
+_BRACKET = re.compile(r"[][(),]")
+_OF_THE_PLANT = ("delay", "sum")
+_MEMBER = re.compile(r"\[\s*[0-9]+\s*\]")
 
 Step = tuple[str, Any]
 
@@ -133,6 +164,9 @@ def _unknown_name(name: str, scope: Mapping[str, Any]) -> InputError:
         return InputError("'t' is not known here; let a disturbance carry what varies with time")
     if name in ("pi", "\u03c0"):
         return InputError(f"{name!r} is not built in; set it to {math.pi} under [parameters]")
+    family = name.partition("[")[0] + "["
+    if members := [other for other in scope if other.startswith(family)]:
+        return InputError(f"there is no {name}; the members are {members[0]} to {members[-1]}")
     return unknown("name", name, scope)
 
 
@@ -155,15 +189,19 @@ def _tokens(text: str) -> Iterator[tuple[str, str, int]]:
             end, kind = match.end(), "number" if match.re is _NUMBER else "symbol"
         elif text[at].isidentifier():
             end, kind = at + 1, "name"
-            while end < len(text) and (
-                ("a" + text[end]).isidentifier()
-                or (text[end] == "." and text[end + 1 : end + 2].isidentifier())
-            ):
-                end += 1
+            while end < len(text):
+                if member := _MEMBER.match(text, end):
+                    end = member.end()
+                elif ("a" + text[end]).isidentifier() or (
+                    text[end] == "." and text[end + 1 : end + 2].isidentifier()
+                ):
+                    end += 1
+                else:
+                    break
         else:
             hint = _HINTS.get(text[at], "an expression holds arithmetic only, never code")
             raise InputError(f"{text[at]!r} at character {at + 1} is not allowed; {hint}")
-        yield kind, text[at:end], at + 1
+        yield kind, text[at:end].replace(" ", ""), at + 1
         at = end
     yield "end", "", at + 1
 
@@ -204,6 +242,10 @@ class _Parser:
         if kind == "end":
             return InputError(f"the expression ends where {wanted} must follow")
         hint = "; decimals take a point" if text == "," else ""
+        if wanted.startswith("an operator") and (kind != "symbol" or text == "("):
+            hint = "; a product needs its *, as in 2 * h, and units are left out"
+        elif text == "[":
+            hint = "; a member is written x[3], and a list belongs in interp"
         return InputError(f"expected {wanted} at character {at}, found {text[:40]!r}{hint}")
 
     def expression(self, least: int, depth: int) -> None:
@@ -235,7 +277,7 @@ class _Parser:
             self.expect(")", "an operator or ')'")
         elif kind != "name":
             raise self.surprise(token, "a number, a name or '('")
-        elif self.tokens[-1][1] == "(" or text in FUNCTIONS:
+        elif self.tokens[-1][1] == "(" or text in RESERVED - {"t", "age"}:
             self.call(text, depth)
         else:
             self.steps.append(("name", text))
@@ -243,10 +285,21 @@ class _Parser:
     def call(self, name: str, depth: int) -> None:
         if name in _ELSEWHERE:
             raise InputError(f"unknown function {name!r}; write {_ELSEWHERE[name]}")
+        if name in _OF_THE_PLANT:
+            raise InputError(f"{name} cannot be used here; give it a name under [definitions]")
         if name not in FUNCTIONS:
-            raise unknown("function", name, FUNCTIONS)
+            # Only a slip of the keys is matched: tan would be no answer to atanh.
+            if any(sorted(name.lower()) == sorted(known) for known in FUNCTIONS):
+                raise unknown("function", name, FUNCTIONS)
+            raise InputError(
+                f"unknown function {name[:80]!r}; there are {', '.join(sorted(FUNCTIONS))}. "
+                "A product needs its *"
+            )
         self.expect("(", f"'(' after {name}")
         self.expression(_COMPARE, depth + 1)
+        if name == "interp":
+            self.table(depth)
+            return
         count, comma = 1, ""
         while self.tokens[-1][1] == ",":
             comma = self.joined.get(self.tokens.pop()[2], comma)
@@ -264,3 +317,47 @@ class _Parser:
         if not wanted and count > 2:
             self.comma = self.comma or comma
         self.steps.append((name, count))
+
+    def table(self, depth: int) -> None:
+        """The two lists of ``interp``, whose entries all become operands."""
+        counts = []
+        for _ in range(2):
+            self.expect(",", "',' and a list such as [0, 1, 2]")
+            self.expect("[", "a list such as [0, 1, 2]")
+            self.expression(_COMPARE, depth + 1)
+            counts.append(1)
+            while self.tokens[-1][1] == ",":
+                self.tokens.pop()
+                self.expression(_COMPARE, depth + 1)
+                counts[-1] += 1
+            self.expect("]", "an operator, ',' or ']'")
+        self.expect(")", "')'")
+        if counts[0] != counts[1] or counts[0] < 2:
+            raise InputError(
+                "interp needs two lists of one length, at least 2, not {} and {}".format(*counts)
+            )
+        self.steps.append(("interp", 1 + sum(counts)))
+
+
+def last_call(text: str, function: str) -> tuple[str, list[str], str] | None:
+    """The last call of ``function`` in ``text``: what is before it, its arguments, and the rest.
+
+    Being the last, it holds no other call of that function.
+    """
+    found = list(re.finditer(rf"(?<![\w.\]]){function}\s*\(", text))
+    if not found:
+        return None
+    return (text[: found[-1].start()], *bracketed(text, found[-1].end()))
+
+
+def bracketed(text: str, start: int) -> tuple[list[str], str]:
+    """What stands between the commas from ``start`` up to the closing bracket, and the rest."""
+    depth, parts = 0, []
+    for mark in _BRACKET.finditer(text, start):
+        depth += (mark[0] in "([") - (mark[0] in ")]")
+        if depth < 0 or (depth == 0 and mark[0] == ","):
+            parts.append(text[start : mark.start()].strip())
+            start = mark.end()
+        if depth < 0:
+            return parts, text[start:]
+    raise InputError("a bracket is not closed")

@@ -8,7 +8,7 @@ import casadi as ca
 import numpy as np
 
 from ftcopt.arrays import Array
-from ftcopt.plant.symbolic import SymbolicModel
+from ftcopt.plant.symbolic import SymbolicModel, balance_slopes
 
 
 @dataclass(frozen=True)
@@ -42,14 +42,22 @@ def _from_limits(given: float | None, value: float, low: float, high: float) -> 
 
 def find_scales(plant: SymbolicModel) -> Scales:
     """Scales from limits and steady values; those still missing follow from the couplings."""
-    point, spec = plant.operating_point, plant.tables
-    linear = plant.linearise()
-    A = np.nan_to_num(linear.A, posinf=0, neginf=0)
+    point, spec, n = plant.operating_point, plant.ode.tables, len(plant.ode.declared)
+    linear = balance_slopes(plant)
+    whole = np.nan_to_num(np.hstack([linear.A, linear.B, linear.Bf, linear.Bw]), posinf=0, neginf=0)
+    # Algebraic variables and dead times follow the rest, and have no time constants of their own.
+    led = slice(n, len(plant.states))
+    follows = -np.linalg.pinv(whole[led, led], 0) @ np.delete(whole[led], led, axis=1)
+    coupling = np.delete(whole[:n], led, axis=1) + whole[:n, led] @ follows
+    A = coupling[:, :n]
     rates = np.abs(np.linalg.eigvals(A))
     rates = rates[rates > 1e-9 * rates.max()]
     if not rates.size:
         rates = np.array([0.1 / (spec.sample_time or 0.1)])
     step = max(0.1 / rates.max(), 1e-3 / rates.min())
+    if periods := plant.ode.periods.values():
+        # An analyser's readings then come at samples.
+        step = min(periods) / np.ceil(min(periods) / step)
     time = max(float(1 / np.exp(np.log(rates).mean())), spec.sample_time or step)
 
     x = []
@@ -62,10 +70,11 @@ def find_scales(plant: SymbolicModel) -> Scales:
     entries = zip(spec.inputs.values(), point.u, *plant.input_limits(point.x), strict=True)
     others = [_from_limits(entry.scale, *where) for entry, *where in entries]
     others += [max(map(abs, pair)) for pair in plant.ranges.values()]
-    coupling = np.hstack([A, linear.B, linear.Bf, linear.Bw])
-    every = _spread(
-        np.array(x + others), np.abs(np.nan_to_num(coupling, posinf=0, neginf=0)) * time
-    )
+    every = _spread(np.array(x[:n] + others), np.abs(coupling) * time)
+    followers = np.linalg.norm(follows * every, axis=1)
+    own = x[n : n + len(plant.ode.algebraic)]
+    followers[: len(own)] = np.where(own, own, followers[: len(own)])
+    every = np.insert(every, n, np.where(followers > 0, followers, 1.0))
 
     def through(value: ca.SX) -> Array:
         slope = ca.jacobian(value, ca.vertcat(*plant.symbols[:4]))
@@ -90,7 +99,8 @@ def find_scales(plant: SymbolicModel) -> Scales:
     for group, values in ((limited, limits), (plant.outputs, y), (names, every)):
         named.update(zip(group, map(float, values), strict=True))
     xs, us, fs, ws = np.split(every, np.cumsum([len(x), len(plant.inputs), len(plant.faults)]))
-    slowest = max(float(1 / rates.min()), time)
+    waiting = max((item.length for item in plant.ode.dead_times), default=0.0)
+    slowest = max(float(1 / rates.min()), time) + waiting
     return Scales(xs, us, fs, ws, y, np.array(limits), named, time, slowest, float(step))
 
 

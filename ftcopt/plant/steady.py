@@ -9,8 +9,8 @@ import casadi as ca
 import numpy as np
 
 from ftcopt.arrays import Array
-from ftcopt.errors import DesignError, InputError, unknown
-from ftcopt.plant.symbolic import OperatingPoint, SymbolicModel
+from ftcopt.errors import DesignError, FtcoptError, InputError, listed, unknown
+from ftcopt.plant.symbolic import Changes, OperatingPoint, SymbolicModel
 from ftcopt.plant.undefined import undefined_term
 from ftcopt.settings import check_order
 from ftcopt.solvers.graphs.walking import exposed
@@ -20,6 +20,10 @@ log = logging.getLogger(__name__)
 # The largest residual of a steady state, as a share of the terms that cancel in its equation.
 TOLERANCE = 1e-11
 RESTARTS = 40
+
+
+class NoSteadyState(DesignError):
+    """The equations are defined, but no point was found at which all of them balance."""
 
 
 def find_operating_point(plant: SymbolicModel) -> OperatingPoint:
@@ -33,7 +37,18 @@ def find_operating_point(plant: SymbolicModel) -> OperatingPoint:
         raise InputError("frees inputs, but nothing is wanted of them", "operating_point.free")
     free = plant.inputs if spec.free is None and wanted else spec.free or ()
     plant.index("inputs", free, "operating_point.free")
-    point = find_steady_state(plant, wanted=wanted, free=free)
+    if spec.start is None:
+        point = find_steady_state(plant, wanted=wanted, free=free)
+    elif wanted:
+        raise InputError(
+            "is for a batch, of which no steady value can be wanted", "operating_point.start"
+        )
+    else:
+        given = {k: plant.number(v, f"operating_point.start.{k}") for k, v in spec.start.items()}
+        x = plant.vector("states", given, _guess(plant), "operating_point.start")
+        x = consistent(plant, x, plant.nominal_inputs(x))
+        point = _point(plant, x, plant.nominal_inputs(x))
+    _check_regular(plant, point)
     for name, value, low, high in zip(
         plant.inputs, point.u, *plant.input_limits(point.x), strict=True
     ):
@@ -79,33 +94,92 @@ def find_steady_state(
         if unset and np.isfinite(high[i] - low[i]):
             first[i] = (low[i] + high[i]) / 2
 
+    guess = _delayed_at_rest(plant, guess, first, parameters)
     z = ca.SX.sym("z", n + len(chosen))
     inputs = ca.SX(plant.nominal_inputs(z[:n], parameters) if u is None else first)
     for k, i in enumerate(chosen):
         inputs[i] = z[n + k]
     point = (z[:n], inputs, f, w, parameters)
+    balances = plant.function(plant.balances)
     targets = plant.function([plant.terms[name] - value for name, value in wanted.items()])
-    residual = exposed(ca.vertcat(plant.derivative(*point), plant.call(targets, *point)))
+    residual = exposed(ca.vertcat(plant.call(balances, *point), plant.call(targets, *point)))
     system = ca.Function("steady", [z], [residual, ca.jacobian(residual, z)])
     start = np.concatenate([guess, first[chosen]])
     lower = np.concatenate([plant.state_min, low[chosen]])
     upper = np.concatenate([plant.state_max, high[chosen]])
-    given = [state.scale or 0.0 for state in plant.tables.states.values()] + [0.0] * len(chosen)
+    given = [state.scale or 0.0 for state in plant.ode.tables.states.values()] + [0.0] * len(chosen)
     size = np.maximum(np.abs(start), np.where(np.isfinite(upper - lower), upper - lower, given))
 
     solution = _search(system, start, size, lower, upper)
+    held = ca.Function("held", [z], [inputs])
     if solution is None:
-        at_guess = dict(zip((*plant.states, *plant.inputs), [*guess, *first], strict=True))
-        raise _failure(plant, system(start)[0].full().ravel()[:n], wanted, at_guess)
-    held = ca.Function("held", [z], [inputs])(solution).full().ravel()
-    names, values = (*plant.states, *plant.inputs), [*solution[:n].tolist(), *held.tolist()]
-    return OperatingPoint(solution[:n], held, dict(zip(names, values, strict=True)))
+        _check_defined(plant, system(start)[0].full().ravel()[:n], _point(plant, guess, first))
+        rest = _nearest(system, start, size, n)
+        nearest = _point(plant, rest[:n], held(rest).full().ravel())
+        raise _failure(plant, nearest, system(rest)[0].full().ravel(), size, wanted, free)
+    return _point(plant, solution[:n], held(solution).full().ravel())
+
+
+def _point(plant: SymbolicModel, x: Array, u: Array) -> OperatingPoint:
+    names, values = (*plant.states, *plant.inputs), [*x.tolist(), *u.tolist()]
+    return OperatingPoint(x, u, dict(zip(names, values, strict=True)))
+
+
+def _delayed_at_rest(plant: SymbolicModel, x: Array, u: Array, parameters: Changes) -> Array:
+    """``x`` with the states of each dead time at the value that enters it."""
+    if not (dead_times := plant.ode.dead_times):
+        return x
+    x, entering = x.copy(), plant.function([plant.term(item.value) for item in dead_times])
+    counts = [len(item.states) for item in dead_times]
+    # One dead time may feed another.
+    for _ in range(min(len(dead_times), 8)):
+        values = np.repeat(plant.call(entering, x, u, parameters=parameters), counts)
+        x[len(x) - len(values) :] = np.nan_to_num(values, posinf=0, neginf=0)
+    return x
+
+
+def consistent(plant: SymbolicModel, x: Array, u: Array, parameters: Changes = None) -> Array:
+    """``x`` with its algebraic variables solved, and its dead times filled with a steady past."""
+    n = len(plant.ode.declared)
+    if n == len(plant.states):
+        return x
+    x, z = _delayed_at_rest(plant, x, u, parameters), ca.SX.sym("z", len(x) - n)
+    rows = plant.function(plant.balances[n:])
+    residual = plant.call(rows, ca.vertcat(x[:n], z), u, parameters=parameters)
+    system = ca.Function("consistent", [z], [residual, ca.jacobian(residual, z)])
+    low, high = plant.state_min[n:], plant.state_max[n:]
+    size = np.maximum(np.abs(x[n:]), np.where(np.isfinite(high - low), high - low, 0))
+    if (solution := _search(system, x[n:], size, low, high)) is None:
+        names = listed(plant.ode.algebraic or [item.value for item in plant.ode.dead_times])
+        raise InputError(
+            f"no value of {names} was found that fits these states; give a closer guess", "start"
+        )
+    return np.append(x[:n], solution)
+
+
+def _check_regular(plant: SymbolicModel, point: OperatingPoint) -> None:
+    """Refuse algebraic equations that do not fix their variables at this point."""
+    if not (own := plant.index("states", plant.ode.algebraic)):
+        return
+    slopes = ca.jacobian(ca.vertcat(*plant.balances)[own], plant.x)
+    flat = plant.call(plant.function([ca.vec(slopes)]), point.x, point.u)
+    sizes = np.maximum(np.abs(point.x), np.abs(_guess(plant)))
+    terms = np.nan_to_num(flat.reshape(slopes.shape, order="F")) * np.where(sizes > 0, sizes, 1)
+    terms /= np.maximum(np.abs(terms).max(axis=1, keepdims=True), 1e-300)
+    left, values, _ = np.linalg.svd(terms[:, own])
+    if values[-1] < 1e-10:
+        name = plant.ode.algebraic[int(np.abs(left[:, -1]).argmax())]
+        raise InputError(
+            f"is singular at the operating point, so it does not fix {name} there. It may repeat "
+            "another equation, or have no slope there",
+            plant.ode.key(name),
+        )
 
 
 def _guess(plant: SymbolicModel) -> Array:
     guess = []
     for (name, state), low, high in zip(
-        plant.tables.states.items(), plant.state_min, plant.state_max, strict=True
+        plant.ode.tables.states.items(), plant.state_min, plant.state_max, strict=True
     ):
         if state.guess is not None:
             guess.append(plant.number(state.guess, f"states.{name}.guess"))
@@ -191,25 +265,73 @@ def newton(system: ca.Function, start: Array, size: Array, steps: int = 80) -> A
     return None
 
 
-def _failure(
-    plant: SymbolicModel, rates: Array, wanted: Mapping[str, float], guess: Mapping[str, float]
-) -> DesignError:
+def _check_defined(plant: SymbolicModel, rates: Array, guess: OperatingPoint) -> None:
     for name, rate in zip(plant.states, rates, strict=True):
         if not np.isfinite(rate):
-            key, known = f"equations.{name}", plant.parameters | dict.fromkeys(plant.ranges, 0.0)
-            term = undefined_term(plant, {key: plant.tables.equations[name]}, {**known, **guess})
-            return DesignError(
+            key, known = plant.ode.key(name), plant.parameters | dict.fromkeys(plant.ranges, 0.0)
+            texts = {key: plant.ode.tables.equations[name]}
+            term = undefined_term(plant, texts, known | guess.values)
+            raise DesignError(
                 f"is {rate} at the guess, and no steady state was found elsewhere; give each "
                 "state a guess at which the equations are defined" + (term and f": {term}"),
                 key,
             )
+
+
+def _nearest(system: ca.Function, start: Array, size: Array, states: int) -> Array:
+    """A point near the guess at which as many equations balance as can, those of states first."""
+    size = np.where(size > 0, size, 1.0)
+    slopes = np.nan_to_num(system(start)[1].full(), posinf=0, neginf=0)
+    rows = np.abs(slopes) @ size
+    rows = np.where(rows > 0, rows, np.inf) * np.where(np.arange(len(rows)) < states, 1, 1e3)
+    z = start
+    for _ in range(40 if len(start) < 200 else 5):
+        residual, slopes = (np.nan_to_num(v.full(), posinf=0, neginf=0) for v in system(z))
+        step = np.linalg.lstsq(slopes * size / rows[:, None], residual.ravel() / rows, 1e-9)[0]
+        trial = z - size * step * min(1, 0.3 / np.abs(step).max(initial=1e-300))
+        if not system(trial)[0].is_regular() or np.abs((trial - start) / size).max() > 3:
+            break
+        z = trial
+    return z
+
+
+def _failure(
+    plant: SymbolicModel,
+    nearest: OperatingPoint,
+    residual: Array,
+    size: Array,
+    wanted: Mapping[str, float],
+    free: Sequence[str],
+) -> FtcoptError:
+    """Say what does not balance at the ``nearest`` point, and what would close that balance."""
+    n = len(plant.states)
     if wanted:
-        values = ", ".join(f"{name} = {value:g}" for name, value in wanted.items())
+        asked = ", ".join(f"{name} = {value:g}" for name, value in wanted.items())
+        reached = zip(wanted.items(), residual[n:], strict=True)
+        found = ", ".join(f"{name} = {value + off:.4g}" for (name, value), off in reached)
+        count = f"{len(wanted)} values are wanted of {len(free)} free inputs. "
         return DesignError(
-            f"no steady state with {values} was found; want less or free more inputs"
+            f"no steady state with {asked} was found. {count * (len(wanted) > len(free))}"
+            f"The nearest has {found}; want less or free more inputs"
         )
-    return DesignError(
-        "no steady state was found; check the equations and the nominal inputs, give closer "
-        "guesses, or let inputs go free under [operating_point]",
-        "states",
+    i = int(np.abs(residual / np.where(size > 0, size, 1.0)).argmax())
+    name, unit = plant.states[i], plant.units[plant.states[i]]
+    if name in plant.ode.algebraic:
+        return InputError(f"no value of {name} makes this zero near its guess", plant.ode.key(name))
+    per = f"{unit}/{plant.time_unit}" if unit and plant.time_unit else f"{unit} per unit of time"
+    said = f"no steady state was found: {name} drifts by {residual[i]:.3g} {per.strip()}. "
+    slopes = ca.jacobian(plant.balances[i], plant.u)
+    slopes = plant.call(plant.function([slopes.T]), nearest.x, nearest.u)
+    closing = [
+        f"{target} = {value - residual[i] / slope:.7g}"
+        for target, value, slope in zip(plant.inputs, nearest.u, slopes, strict=True)
+        if slope and np.isfinite(slope)
+    ]
+    if closing:
+        said += f"A nominal value of about {' or '.join(closing[:3])} would close that balance. "
+    return NoSteadyState(
+        f"{said}Otherwise check its equation, give closer guesses, or let inputs go free under "
+        "[operating_point]. For a batch, give every scenario a start, or set "
+        "operating_point.start",
+        plant.ode.key(name),
     )

@@ -11,13 +11,16 @@ from typing import Any
 
 import casadi as ca
 import numpy as np
+from scipy.sparse.csgraph import maximum_bipartite_matching
 
 from ftcopt.arrays import Array
 from ftcopt.errors import InputError, located, unknown
+from ftcopt.plant.explicit import explicit_form
 from ftcopt.plant.expression import parse
 from ftcopt.plant.linear import Linearisation
-from ftcopt.plant.tables import Output, PlantTables
+from ftcopt.plant.tables import PlantTables
 from ftcopt.settings import check_order, validated
+from ftcopt.solvers.graphs.building import column
 
 Changes = Mapping[str, Any] | None
 
@@ -45,15 +48,23 @@ class SymbolicModel:
 
     operating_point: OperatingPoint
 
+    @property
+    def sample_time(self) -> float:
+        raise NotImplementedError
+
     def __init__(self, tables: Mapping[str, Any] | PlantTables) -> None:
         self.tables = spec = validated(PlantTables, tables)
         self.name, self.time_unit = spec.name, spec.time_unit
-        self.states, self.inputs = tuple(spec.states), tuple(spec.inputs)
-        self.faults, self.disturbances = tuple(spec.faults), tuple(spec.disturbances)
         self._order = in_order(spec.parameters, "parameters")
         self.parameters: dict[str, float] = dict.fromkeys(spec.parameters, math.nan)
         for name in self._order:
             self.parameters[name] = self.number(spec.parameters[name], f"parameters.{name}")
+        self.ode = explicit_form(spec, self.number)
+        spec = self.ode.tables
+        self.parameters |= {item.error: 0.0 for item in self.ode.dead_times}
+        self._order += [item.error for item in self.ode.dead_times]
+        self.states, self.inputs = tuple(spec.states), tuple(spec.inputs)
+        self.faults, self.disturbances = tuple(spec.faults), tuple(spec.disturbances)
         groups = (self.states, self.inputs, self.faults, self.disturbances, self.parameters)
         self.symbols = [ca.vertcat(ca.SX(0, 1), *map(ca.SX.sym, names)) for names in groups]
         self.x, self.u, self.f, self.w, self.p = self.symbols
@@ -63,8 +74,9 @@ class SymbolicModel:
         self.terms.update(dict.fromkeys(spec.definitions))
         for name in in_order(spec.definitions, "definitions"):
             self.terms[name] = self.term(spec.definitions[name], f"definitions.{name}")
-        rates = [self.term(spec.equations[name], f"equations.{name}") for name in self.states]
-        self._derivative = self.function(rates)
+        # The rate of each state, but for an algebraic one the expression that is zero.
+        self.balances = [self.term(spec.equations[n], self.ode.key(n)) for n in self.states]
+        _check_index(self)
         self._read_outputs()
         self._read_limits()
         self._read_inputs()
@@ -75,13 +87,12 @@ class SymbolicModel:
         }
 
     def _read_outputs(self) -> None:
-        spec = self.tables
-        outputs = spec.outputs
-        if outputs is None:
-            outputs = {name: Output(value=name) for name in self.states}
+        spec = self.ode.tables
+        outputs = spec.outputs or {}
         self.outputs = tuple(outputs)
         values = {name: self.term(out.value, f"outputs.{name}") for name, out in outputs.items()}
-        self._measure = self.function(list(values.values()))
+        late = {name: self.terms[term] for name, term in self.ode.readings.items()}
+        self._measure = self.function(list((values | late).values()))
         self.terms.update(values)
         self.units: dict[str, str] = {}
         tables: list[Any] = [spec.states, spec.inputs, spec.faults, spec.disturbances]
@@ -91,7 +102,7 @@ class SymbolicModel:
                 self.units[name] = entry.unit or inherited
 
     def _read_limits(self) -> None:
-        spec = self.tables
+        spec = self.ode.tables
         bounds = [self._bounds(entry, f"states.{name}") for name, entry in spec.states.items()]
         self.state_min, self.state_max = np.array(bounds).T
         limits = [Limit(name, *pair) for name, pair in zip(self.states, bounds, strict=True)]
@@ -155,7 +166,7 @@ class SymbolicModel:
         values: dict[str, Any] = dict(self.parameters)
         moved = set(changes)
         for name in self._order:
-            expression = parse(self.tables.parameters[name])
+            expression = parse(self.ode.tables.parameters[name])
             if moved.intersection(expression.names):
                 values[name] = expression.evaluate(values)
                 moved.add(name)
@@ -237,7 +248,7 @@ class SymbolicModel:
     def direct(self) -> dict[str, tuple[str, float, float]]:
         """The states that one sensor reads alone: state -> (output, a, b) for y = a x + b."""
         found: dict[str, tuple[str, float, float]] = {}
-        for name in self.outputs:
+        for name in (name for name in self.outputs if name not in self.ode.readings):
             value = self.substituted(self.terms[name])
             value = ca.substitute(value, ca.vertcat(self.f, self.w), 0)
             used = ca.symvar(value)
@@ -261,7 +272,14 @@ class SymbolicModel:
 
     @cached_property
     def _jacobians(self) -> ca.Function:
-        values = (self._derivative(*self.symbols), self._measure(*self.symbols))
+        return self._slopes(self._derivative(*self.symbols))
+
+    @cached_property
+    def _derivative(self) -> ca.Function:
+        return self.function(explicit_rates(self, self.balances))
+
+    def _slopes(self, rates: ca.SX) -> ca.Function:
+        values = (rates, self._measure(*self.symbols))
         slopes = [ca.jacobian(value, by) for value in values for by in self.symbols[:4]]
         return ca.Function("jacobians", self.symbols, slopes)
 
@@ -282,9 +300,48 @@ def _is_arithmetic(value: ca.SX) -> bool:
     return all(function.instruction_id(k) in allowed for k in range(function.n_instructions()))
 
 
+def explicit_rates(plant: SymbolicModel, balances: Sequence[ca.SX]) -> list[ca.SX]:
+    """The rates of all states. Where g(x, z) = 0 fixes z, z' = -g_z^-1 (g_x x' + g / time).
+
+    That is exact while the inputs in g are steady. The last term draws z back to g = 0.
+    """
+    if not plant.ode.algebraic:
+        return list(balances)
+    own, rates = plant.index("states", plant.ode.algebraic), column(*balances)
+    g = rates[own]
+    jumps = ca.depends_on(g, ca.vertcat(plant.u, plant.f, plant.w))
+    rates[own] = 0
+    drift = ca.jtimes(g, plant.x, rates) + g / plant.sample_time * (4 if jumps else 1)
+    rates[own] = -ca.solve(ca.jacobian(g, plant.x[own]), drift)
+    return rates.elements()
+
+
+def balance_slopes(plant: SymbolicModel) -> Linearisation:
+    """The Jacobians of ``plant.balances`` and of the outputs, at the operating point."""
+    point, slopes = plant.operating_point, plant._slopes(column(*plant.balances))
+    return Linearisation(
+        *(m.full() for m in slopes(point.x, point.u, 0, 0, plant.parameter_vector()))
+    )
+
+
+def _check_index(plant: SymbolicModel) -> None:
+    """Refuse algebraic equations that cannot fix their variables, whatever the numbers."""
+    if not (names := plant.ode.algebraic):
+        return
+    own = plant.index("states", names)
+    pattern = ca.jacobian_sparsity(column(*plant.balances)[own], plant.x[own])
+    matched = maximum_bipartite_matching(ca.DM.ones(pattern).sparse().tocsr(), "column")
+    for name in (name for name, partner in zip(names, matched, strict=True) if partner < 0):
+        raise InputError(
+            "holds no algebraic variable that it could fix, so the plant has an index above 1. "
+            f"Differentiate this equation by hand until {name} appears in it",
+            plant.ode.key(name),
+        )
+
+
 def limit_bounds(plant: SymbolicModel, parameters: Changes = None) -> tuple[Any, Any]:
     """The lower and the upper bounds of ``plant.limits``, which follow the parameters in them."""
-    entries: dict[str, Any] = {**plant.tables.states, **plant.tables.constraints}
+    entries: dict[str, Any] = {**plant.ode.tables.states, **plant.tables.constraints}
     sides = [
         [
             ca.SX(none)

@@ -2,12 +2,15 @@
 
 from __future__ import annotations
 
+import re
+from collections.abc import Mapping
 from typing import Any, Literal, Self
 
 from pydantic import Field, model_validator
 
 from ftcopt.errors import InputError, unknown
 from ftcopt.plant.expression import RESERVED
+from ftcopt.plant.indexing import INDEXED, written_out
 from ftcopt.settings import Formula, Names, Positive, Settings
 
 MAX_STATES = 2000
@@ -29,6 +32,13 @@ class State(Settings):
     else the steady value."""
 
 
+class Algebraic(State):
+    """A variable that an equation fixes at every moment, as an equilibrium does."""
+
+    zero: Formula
+    """The expression that is zero. It must fix the variable, given the states and the inputs."""
+
+
 class Input(Settings):
     """An actuator."""
 
@@ -43,6 +53,8 @@ class Input(Settings):
     """The upper actuator limit; it may be an expression of the states."""
     scale: Positive | None = None
     """A move that matters. Default: half the range."""
+    rate: Formula | None = None
+    """The fastest change per unit of time. Default: no limit."""
 
 
 class Uncertain(Settings):
@@ -89,6 +101,10 @@ class Output(Settings):
     """The expression that is measured."""
     unit: str = ""
     """Its unit, for labels only."""
+    every: Formula | None = None
+    """For an analyser, the time between its readings. Default: a reading at every sample."""
+    delay: Formula | None = None
+    """How old a reading is when it comes. Default: 0."""
 
     @model_validator(mode="before")
     @classmethod
@@ -103,6 +119,9 @@ class Wanted(Settings):
     """Steady values of states, outputs or definitions."""
     free: Names | None = None
     """The inputs that may leave their nominal values to achieve them. Default: all."""
+    start: dict[str, Formula] | None = None
+    """For a batch, which has no steady state: the states at which it begins, and for which its
+    parts are designed. The others begin at their guesses."""
 
 
 class PlantTables(Settings):
@@ -120,9 +139,11 @@ class PlantTables(Settings):
     """The time between samples. Default: a tenth of the plant's shortest time constant, but no
     less than a thousandth of its longest."""
     parameters: dict[str, Formula] = Field(default_factory=dict)
-    """Numbers, or expressions of other parameters."""
+    """Numbers, or expressions of other parameters. A list gives the members NAME[1], NAME[2]..."""
     states: dict[str, State]
     """The states."""
+    algebraic: dict[str, Algebraic] = Field(default_factory=dict)
+    """Variables that equations fix at every moment."""
     inputs: dict[str, Input] = Field(default_factory=dict)
     """The actuators."""
     faults: dict[str, Uncertain] = Field(default_factory=dict)
@@ -140,12 +161,17 @@ class PlantTables(Settings):
     operating_point: Wanted = Field(default_factory=Wanted)
     """Wanted steady values, where the nominal inputs do not fix the operating point."""
 
+    @model_validator(mode="before")
+    @classmethod
+    def _with_members(cls, tables: Any) -> Any:
+        return written_out(tables) if isinstance(tables, Mapping) else tables
+
     @model_validator(mode="after")
     def _consistent(self) -> Self:
         if not 0 < len(self.states) <= MAX_STATES:
             raise InputError(f"needs 1 to {MAX_STATES} states, not {len(self.states)}", "states")
         seen: dict[str, str] = {}
-        for table in ("parameters", "states", "inputs", "faults", "disturbances", "definitions"):
+        for table in INDEXED[:7]:
             for name in getattr(self, table):
                 _check_name(name, table)
                 if seen.setdefault(name, table) != table:
@@ -170,7 +196,7 @@ class PlantTables(Settings):
 def _check_name(name: str, table: str) -> None:
     if name in RESERVED:
         raise InputError(f"{name!r} is reserved in expressions; rename it", f"{table}.{name}")
-    if not name.isidentifier():
+    if not re.sub(r"\[\d+\]$", "", name).isidentifier():
         raise InputError(
             f"{name[:80]!r} cannot be a name; use letters, digits and _, with no digit first", table
         )

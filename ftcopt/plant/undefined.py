@@ -13,6 +13,8 @@ from ftcopt.plant.symbolic import SymbolicModel, in_order
 
 _REMEDIES = {
     "sqrt": "If it should be zero there, write sqrt(max({}, 0)).",
+    "asin": "If rounding is the cause, write asin(clip({}, -1, 1)).",
+    "acos": "If rounding is the cause, write acos(clip({}, -1, 1)).",
     "^": "If it should be zero there, take the power of max({}, 0).",
 }
 
@@ -32,8 +34,8 @@ class _Term(NamedTuple):
 
 def plant_expressions(plant: SymbolicModel) -> dict[str, str]:
     """The expressions that a run evaluates, by their keys in the study."""
-    spec = plant.tables
-    found = {f"equations.{name}": text for name, text in spec.equations.items()}
+    spec = plant.ode.tables
+    found = {plant.ode.key(name): text for name, text in spec.equations.items()}
     for table in ("constraints", "outputs"):
         found |= {f"{table}.{k}": v.value for k, v in (getattr(spec, table) or {}).items()}
     for name, entry in spec.inputs.items():
@@ -49,8 +51,8 @@ def undefined_term(
     A branch of ``where`` that is not taken does not count.
     """
     known = {name: _Term(value, name) for name, value in values.items()}
-    for name in in_order(plant.tables.definitions, "definitions"):
-        found = _evaluated(f"definitions.{name}", plant.tables.definitions[name], known)
+    for name in in_order(plant.ode.tables.definitions, "definitions"):
+        found = _evaluated(f"definitions.{name}", plant.ode.tables.definitions[name], known)
         known[name] = _Term(found.value, name, found.blame)
     blames = (_evaluated(key, text, known).blame for key, text in expressions.items())
     return next(filter(None, blames), "")
@@ -80,7 +82,7 @@ def _applied(key: str, kind: str, operands: list[_Term]) -> _Term:
     first = operands[0]
     used = [first, operands[1 if first.value else 2]] if kind == "where" else operands
     blame = next((term.blame for term in used if term.blame), "")
-    pole = math.isinf(value) and kind in ("/", "log")
+    pole = math.isinf(value) and kind in ("/", "log", "ln", "log10")
     if not blame and (math.isnan(value) or pole) and all(math.isfinite(t.value) for t in used):
         cause = operands[-1] if kind == "/" else first
         blame = f"in {key}, {text} is undefined where {cause.text} is {cause.value:.3g}. "

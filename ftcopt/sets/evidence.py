@@ -51,6 +51,7 @@ _PLANT_KEYS: dict[str, Collection[str]] = {
 _MEMORYLESS = {
     *("abs", "sign", "sqrt", "exp", "log", "sin", "cos", "tan", "tanh"),
     *("min", "max", "clip", "where", "sum", "interp"),
+    *("asin", "acos", "atan", "atan2", "sinh", "cosh", "ln", "log10"),
 }
 # The keys that the block around every law acts on. A kind's own keys act through its law.
 _CONTROLLER_KEYS = {"kind", "inputs", "observer", "continuous", "sample_time", "active"}

@@ -13,6 +13,7 @@ from pydantic import ConfigDict, Field, WrapValidator, field_validator, model_va
 from ftcopt.arrays import Array
 from ftcopt.errors import InputError, unknown
 from ftcopt.plant import Plant
+from ftcopt.plant.indexing import members_of
 from ftcopt.settings import (
     Formula,
     Names,
@@ -28,7 +29,7 @@ MAX_SAMPLES = 20_000_000
 OUTCOMES = ("safe", "violated", "diverged", "recovered", "not-recovered")
 _EFFECTS = {
     "fault": ("value",),
-    "actuator": ("gain", "bias", "stuck"),
+    "actuator": ("gain", "bias", "stuck", "stiction", "deadband"),
     "sensor": ("gain", "bias", "stuck"),
     "parameter": ("scale", "value"),
     "controller": (),
@@ -45,7 +46,7 @@ class Fault(Settings):
     fault: str | None = None
     """A declared fault, which takes `value`."""
     actuator: str | None = None
-    """An input, which takes `gain`, `bias` or `stuck`."""
+    """An input, which takes `gain`, `bias`, `stuck`, `stiction` or `deadband`."""
     sensor: str | None = None
     """An output, which takes `gain`, `bias` or `stuck`."""
     parameter: str | None = None
@@ -62,6 +63,10 @@ class Fault(Settings):
     """An addition to the input (within its limits) or to the reading."""
     stuck: Literal[True] | Formula | None = None
     """The value at which it sticks, or `true` for where it was."""
+    stiction: Formula | None = None
+    """The valve stays where it is until the command is this far away, and then jumps to it."""
+    deadband: Formula | None = None
+    """The width of the play in the valve: it trails a moving command by half of this."""
     announced: bool | None = None
     """Whether the control system is told. Default: only when a controller fails."""
 
@@ -100,7 +105,7 @@ class Fault(Settings):
     @property
     def effects(self) -> dict[str, Any]:
         """The size under its key; empty for a controller."""
-        sizes = {key: getattr(self, key) for key in ("value", "scale", "gain", "bias", "stuck")}
+        sizes = {key: getattr(self, key) for key in ("value", "scale", *_EFFECTS["actuator"])}
         return {key: size for key, size in sizes.items() if size is not None}
 
     @property
@@ -251,6 +256,11 @@ class Scenario(Simulated):
     """What must all hold: safe, violated, diverged, recovered, not-recovered. Empty: anything."""
     set: dict[str, Any] = Field(default_factory=dict)
     """Overrides of the study for this scenario, as with `--set`."""
+
+    @field_validator("start", "noise", mode="before")
+    @classmethod
+    def _with_members(cls, table: Any) -> Any:
+        return members_of(table)
 
     @model_validator(mode="after")
     def _possible(self) -> Self:

@@ -23,6 +23,13 @@ def design_of(parts: Parts, fingerprint: str, failure: str | None = None) -> Des
     for role in ROLES:
         for name, settings in parts.settings[role].items():
             doubts += doubtful_commas(settings.model_dump(), key_of(role, name))
+    if "no steady state" in plant.ode.features:
+        doubts.append(
+            (
+                "plant",
+                "It is run as a batch, with no steady state. Every part is designed at its start.",
+            )
+        )
     low, high = plant.input_limits(point.x)
     groups = ("states", "inputs", "outputs", "faults", "disturbances")
     data: dict[str, Any] = {
@@ -45,6 +52,8 @@ def design_of(parts: Parts, fingerprint: str, failure: str | None = None) -> Des
             "parameters": plant.parameters,
             "definitions": plant.tables.definitions,
             "equations": plant.tables.equations,
+            "algebraic": {name: entry.zero for name, entry in plant.tables.algebraic.items()},
+            "auxiliary": plant.ode.auxiliary,
         },
         **{role: {} for role in ROLES},
         "settings": {},

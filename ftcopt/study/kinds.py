@@ -12,6 +12,7 @@ from importlib.metadata import entry_points
 from typing import Any
 
 from ftcopt.errors import InputError, unknown
+from ftcopt.plant import Plant
 from ftcopt.sets.safe_set import SetKind
 from ftcopt.settings import Settings, Whole, validated
 from ftcopt.simulation import Controller, Method, Observer, Scenario, Supervisor
@@ -49,6 +50,16 @@ KINDS: dict[str, dict[str, Any]] = {
     "analyses": {
         "physical-limit": "ftcopt.analysis.physical_limit:PhysicalLimit",
     },
+}
+# The built-in kinds that take each feature of a plant. The others refuse it.
+_SIMPLE = ("expression", "pid", "nmpc", "kalman", "residuals")
+_GENERAL = (*_SIMPLE, "lqr", "admissible", "just-in-time", "switching", "physical-limit")
+TAKEN_BY = {
+    "dead time": _GENERAL,
+    "analysers": _GENERAL,
+    "rate limits": (*_GENERAL, "flmpc"),
+    "algebraic variables": _GENERAL,
+    "no steady state": _SIMPLE,
 }
 _BASES = {
     Controller: "controllers",
@@ -92,6 +103,15 @@ def kind_class(role: str, kind: Any) -> type[Any]:
         module, _, name = found.partition(":")
         return getattr(importlib.import_module(module), name)
     return found
+
+
+def check_suited(role: str, kind: str, plant: Plant) -> None:
+    """Refuse a built-in kind that cannot take this plant, and name those that can."""
+    features = plant.ode.features if isinstance(KINDS[role].get(kind), str) else []
+    for feature in (feature for feature in features if kind not in TAKEN_BY[feature]):
+        able = [other for other in KINDS[role] if all(other in TAKEN_BY[f] for f in features)]
+        remedy = f"use {' or '.join(able)}" if able else "a campaign can still test its controllers"
+        raise InputError(f"{kind} cannot take a plant with {feature}; {remedy}", "kind")
 
 
 def settings_of(role: str, table: Any) -> Any:

@@ -8,13 +8,14 @@ from collections.abc import Mapping
 from typing import Any
 
 from ftcopt.errors import InputError, unknown
+from ftcopt.plant.indexing import INDEXED, written_out
 from ftcopt.settings import merged
 from ftcopt.study.files import MAX_NESTING, parse_toml, too_deep
 
 # In these tables the keys are the user's own names, so no schema would catch a misspelt one.
 _NAMED = (
     *("parameters", "states", "inputs", "faults", "disturbances", "definitions", "constraints"),
-    *("outputs", "controllers", "observers", "sets", "analyses", "scenarios"),
+    *("algebraic", "outputs", "controllers", "observers", "sets", "analyses", "scenarios"),
 )
 
 
@@ -35,7 +36,7 @@ def overridden(tables: Mapping[str, Any], overrides: Mapping[str, Any]) -> dict[
     """A copy of ``tables`` with each dotted key set. A number in a key is a position in a list."""
     result = copy.deepcopy(dict(tables))
     for key, value in overrides.items():
-        path = [part.strip('"') for part in re.sub(r"\[(\d+)\]", r".\1", key).split(".")]
+        path = _path(result, key)
         if len(path) > MAX_NESTING:
             raise too_deep(key)
         if not all(path):
@@ -54,6 +55,22 @@ def overridden(tables: Mapping[str, Any], overrides: Mapping[str, Any]) -> dict[
         else:
             parent[place] = merged(old, copy.deepcopy(value))
     return result
+
+
+def _path(tables: Any, key: str) -> list[str]:
+    """The parts of a key. In ``x[1]``, 1 is a position if x is a list, else x[1] is a member."""
+    path: list[str] = []
+    for part in (part.strip('"') for part in key.split(".")):
+        name, *positions = re.split(r"\[(\d+)\]", part)
+        inner = tables.get(name) if isinstance(tables, dict) else None
+        listed = isinstance(inner, list) and path != ["parameters"]
+        for step in [name, *positions[::2]] if listed else [part]:
+            path.append(step)
+            if isinstance(tables, list) and step.isdecimal() and int(step) < len(tables):
+                tables = tables[int(step)]
+            else:
+                tables = tables.get(step) if isinstance(tables, dict) else None
+    return path
 
 
 def place_in(parent: Any, part: str, key: str = "") -> Any:
@@ -77,5 +94,7 @@ def _check_names(tables: Mapping[str, Any], path: list[str], value: Any, key: st
     entries = value if len(path) == 1 else {path[1]: value}
     for name, entry in entries.items() if isinstance(entries, dict) else ():
         whole = isinstance(entry, dict) and (len(path) <= 2 or "kind" in entry)
+        if "[" in name and name not in known and path[0] in INDEXED:
+            known = written_out(tables)[path[0]]
         if name not in known and not whole and path[0] != "outputs":
             raise unknown(f"name in [{path[0]}]", name, known, key)

@@ -13,7 +13,7 @@ def simulated_plant(model: Plant, tables: dict[str, Any]) -> Plant:
     """The plant of ``tables``, held to the limits of ``model`` too and read by its sensors."""
     other = Plant(tables)
     for group in ("states", "inputs"):
-        for name in getattr(model, group):
+        for name in (name for name in getattr(model, group) if name not in model.ode.auxiliary):
             if name not in getattr(other, group):
                 raise InputError(f"has no {group[:-1]} {name!r}, which the study's plant has")
     if other.time_unit and model.time_unit and other.time_unit != model.time_unit:
@@ -21,16 +21,20 @@ def simulated_plant(model: Plant, tables: dict[str, Any]) -> Plant:
     result = other.tables.model_dump(exclude_none=True)
     own = model.tables.model_dump(exclude_none=True)
     result["outputs"] = {
-        name: {"value": name} if name in other.terms else own["outputs"][name]
+        name: own.get("outputs", {}).get(name, {})
+        | ({"value": name} if name in other.terms else {})
         for name in model.outputs
     } | result.get("outputs", {})
     needed = _needed(model, other)
     for table in ("parameters", "definitions"):
         result[table] |= {name: text for name, text in own[table].items() if name in needed}
     for limit in model.limits:
-        table = "states" if limit.name in model.states else "constraints"
+        table = next(t for t in ("states", "algebraic", "constraints") if limit.name in own[t])
         value = limit.name if limit.name in other.terms else own[table][limit.name]["value"]
-        entry = result[table].setdefault(limit.name, {"value": value})
+        theirs = (
+            t for t in ("states", "algebraic") if table != "constraints" and limit.name in result[t]
+        )
+        entry = result[next(theirs, table)].setdefault(limit.name, {"value": value})
         for side, tightest in (("min", "max"), ("max", "min")):
             texts = [found[side] for found in (own[table][limit.name], entry) if side in found]
             if texts := list(dict.fromkeys(texts)):
@@ -43,7 +47,11 @@ def _needed(model: Plant, other: Plant) -> set[str]:
     spec = model.tables
     entries: list[Any] = [*spec.constraints.items(), *(spec.outputs or {}).items()]
     pending = [entry.value for name, entry in entries if name not in other.terms]
-    limited: list[Any] = [*spec.states.values(), *spec.constraints.values()]
+    limited: list[Any] = [
+        *spec.states.values(),
+        *spec.algebraic.values(),
+        *spec.constraints.values(),
+    ]
     pending += [text for entry in limited for text in (entry.min, entry.max) if text]
     terms = spec.parameters | spec.definitions
     seen: set[str] = set()

@@ -14,6 +14,7 @@ from ftcopt.exhibits import Exhibit
 from ftcopt.interrupts import interruptible
 from ftcopt.plant import Plant
 from ftcopt.plant.expression import parse
+from ftcopt.plant.steady import NoSteadyState
 from ftcopt.report.parts import find_part
 from ftcopt.report.results import Design, Result, Results
 from ftcopt.settings import merged, validated
@@ -21,11 +22,11 @@ from ftcopt.simulation import Context, Loop, Method, Scenario
 from ftcopt.simulation.protocol.assembly import assemble
 from ftcopt.simulation.protocol.catalogue import ROLES, key_of
 from ftcopt.simulation.protocol.parts import Parts
-from ftcopt.simulation.scenario.process import check_scenario, connect_process
+from ftcopt.simulation.scenario.process import check_scenario, connect_process, named_start
 from ftcopt.study.claims import check_claims
 from ftcopt.study.designs import adopt, design_of
 from ftcopt.study.files import locate, read_tables
-from ftcopt.study.kinds import own_kinds, own_source, register_kind, settings_of
+from ftcopt.study.kinds import check_suited, own_kinds, own_source, register_kind, settings_of
 from ftcopt.study.outcome import result_of, settling_time
 from ftcopt.study.outlook import warn_of_heading
 from ftcopt.study.overrides import overridden
@@ -111,6 +112,7 @@ class Study:
             own = plant_part(self.tables)
             self._plant_key = digest(own)
             self.plant: Plant = self._shared.get(self._plant_key, lambda: Plant(own))
+            self.plant = self._with_point(own)
             self.parts = Parts(self.plant, self.spec.diagnosis, self.spec.recovery)
             for role in ROLES:
                 given = getattr(self.spec, role)
@@ -132,6 +134,19 @@ class Study:
         parts = listed(key_of(role, name) for role, name, _ in self._listed()) or "open loop"
         return f"<Study {self.name!r}: {parts}; scenarios {listed(self.scenarios)}>"
 
+    def _with_point(self, own: dict[str, Any]) -> Plant:
+        """The plant; as a batch, if it has no steady state and every scenario has a start."""
+        starts = [scenario.start for scenario in self.scenarios.values()]
+        if all(starts):
+            try:
+                self.plant.operating_point  # noqa: B018
+            except NoSteadyState:
+                first = named_start(next(iter(self.scenarios.values())), self.plant)
+                own = merged(own, {"operating_point": {"start": first}})
+                self._plant_key = digest(own)
+                return self._shared.get(self._plant_key, lambda: Plant(own))
+        return self.plant
+
     def _add(self, role: str, name: str, table: Mapping[str, Any]) -> None:
         with located(key_of(role, name)):
             self.parts.settings[role][name] = settings_of(role, table)
@@ -148,6 +163,7 @@ class Study:
             asked.add((role, name))
             with located(key_of(role, name)):
                 context = Context(self.parts, role, name)
+                check_suited(role, settings.kind, self.plant)
                 wanted = settings.companions(context) if isinstance(settings, Method) else {}
             for key, table in wanted.items():
                 group, _, other = key.partition(".")

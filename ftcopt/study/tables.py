@@ -122,7 +122,7 @@ def with_plant(tables: dict[str, Any], folder: Path | None, depth: int = 0) -> d
     words = re.findall(r"\w+", json.dumps(result, ensure_ascii=False, default=str))
     added = own.get("parameters")
     for name in added if isinstance(added, dict) else ():
-        if name not in base.get("parameters", {}) and words.count(name) < 2:
+        if name not in base.get("parameters", {}) and words.count(name.partition("[")[0]) < 2:
             raise unknown("parameter", name, base.get("parameters", {}), f"parameters.{name}")
     return result
 

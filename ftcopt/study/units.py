@@ -65,7 +65,9 @@ class _Piece:
     def __init__(self, name: str, unit: Unit, load: Callable[[Any], Tables]) -> None:
         with located("plant"):
             given = load(unit.plant)
-            Plant(given)
+            plant = Plant(given)
+            if features := plant.ode.features or ["indexed names"] * ("[" in "".join(plant.terms)):
+                raise InputError(f"a unit cannot have {features[0]}; write the plant as one file")
         self.tables = tables = validated(PlantTables, given).model_dump(exclude_none=True)
         for key in unit.parameters:
             if key not in tables["parameters"]:

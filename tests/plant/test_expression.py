@@ -36,7 +36,7 @@ def test_value(text, value):
     ("text", "message"),
     [
         ("__import__('os').system('ls')", "never code"),
-        ("x[0]", "never code"),
+        ("x{0}", "never code"),
         ("lambda: 1", "never code"),
         ("1 if x else 2", "expected an operator"),
         ("x.real", "unknown name"),

@@ -23,7 +23,7 @@ from ftcopt.plant import Plant
 from ftcopt.plant.effects import coefficients
 from ftcopt.plant.expression import parse
 from ftcopt.plant.forms.smooth import smoothed
-from ftcopt.plant.symbolic import limit_bounds
+from ftcopt.plant.symbolic import explicit_rates, limit_bounds
 from ftcopt.simulation import Scenario
 from ftcopt.simulation.scenario.process import steady_and_scales
 from ftcopt.simulation.scenario.setpoints import SetPoints
@@ -163,7 +163,7 @@ class Takeover:
             column(*(signal(name, 0) for name in plant.disturbances)),
             parameters,
         )
-        equations = [plant.term(plant.tables.equations[name]) for name in plant.states]
+        equations = explicit_rates(plant, plant.balances)
         rates = plant.call(smoothed(plant, *equations), *arguments)
         terms = {name: smoothed(plant, plant.terms[name]) for name in self.others}
         found = {name: plant.call(term, *arguments) for name, term in terms.items()}

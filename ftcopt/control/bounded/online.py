@@ -50,7 +50,7 @@ def law_for_bounds(
     P, x = design.P, ca.SX.sym("x", len(plant.states))
     model = ErrorDynamics(settings, plant, replace(view, x=x, f=0 * view.f, w=0 * view.w))
     e, slope, gradient = model.e, ca.jacobian(model.e, x), 2 * ca.DM(P) @ model.e
-    rate = column(*(plant.term(plant.tables.equations[name]) for name in plant.states))
+    rate = column(*plant.balances)
     steady = plant.derivative(x, view.u_set)
     effects = [slope @ (case - steady) for case in extremes(plant, rate, x, view.u_set, bounds)]
     size = ca.mmax(column(*map(norm, effects)))

@@ -14,6 +14,7 @@ from ftcopt.errors import InputError, unknown
 from ftcopt.plant import Plant
 from ftcopt.plant.effects import delivered
 from ftcopt.simulation import Estimates, Loop
+from ftcopt.simulation.scenario.actuators import sent_commands
 from ftcopt.solvers.graphs.building import column
 
 
@@ -136,7 +137,7 @@ class Model:
 
     def sent(self, loop: Loop, x: ca.SX) -> ca.SX:
         """The present commands, clipped at ``x``."""
-        asked = loop.read(*(f"{name}.command" for name in self.plant.inputs))
+        asked = sent_commands(loop, self.plant)
         return self.plant.saturate(x, asked, self.known.parameters if self.known else None)
 
     def slopes(self, items: Sequence[Suspect]) -> ca.Function:

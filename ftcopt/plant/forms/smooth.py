@@ -7,6 +7,7 @@ from typing import Any
 import casadi as ca
 
 from ftcopt.plant.model import Plant
+from ftcopt.plant.symbolic import explicit_rates
 from ftcopt.solvers.graphs.walking import walk
 
 ROUNDED = 1e-3
@@ -41,4 +42,4 @@ def smoothed(plant: Plant, *values: ca.SX) -> ca.Function:
 
 def smooth_rates(plant: Plant) -> ca.Function:
     """The equations, :func:`smoothed`."""
-    return smoothed(plant, *(plant.term(plant.tables.equations[name]) for name in plant.states))
+    return smoothed(plant, *explicit_rates(plant, plant.balances))

@@ -1,13 +1,16 @@
-"""The careful path: CVODES, with a search between samples for peaks and crossed limits."""
+"""The careful path: CVODES or IDAS, with a search between samples for peaks and crossings."""
 
 from __future__ import annotations
 
 from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
 
 import casadi as ca
 import numpy as np
 
 from ftcopt.arrays import Array
+from ftcopt.plant.steady import newton
 from ftcopt.simulation.engine.fused import FAINTEST
 from ftcopt.simulation.engine.workspace import Workspace
 from ftcopt.solvers.graphs.building import column
@@ -82,14 +85,29 @@ class Adaptive:
             "cache": {"jacF": _jacobian(rate, x, share, fixed)},
         }
         problem = {"x": x, "t": share, "p": fixed, "ode": rate, "quad": excess}
-        cvodes = integrator(problem, grid, **options)
+        solved, flowing = wiring.algebraic, sorted(set(range(x.numel())) - set(wiring.algebraic))
+        if solved:
+            balances = wiring.balances(x * unit, m, s, now)[0]
+            problem |= {
+                "x": x[flowing],
+                "ode": rate[flowing],
+                "z": x[solved],
+                "alg": balances[solved],
+            }
+            del options["cache"]
+            options |= {"reltol": 1e-10, "abstol": 1e-11, "first_time": 1 / CELLS}
+        solve = integrator(problem, grid, **options)
         point = ca.Function(
             "point",
             [x, share, fixed],
             [levels, column(slopes), errors, resolution.arguments(x * unit, m, s, now)],
         )
         given = [ca.MX.sym("v", v.numel()) for v in (x, m, s, d, alarms, span, unit)]
-        path = cvodes(x0=given[0] / given[-1], p=ca.vertcat(*given[1:]))
+        first = given[0] / given[-1]
+        path = solve(x0=first[flowing, 0], z0=first[solved, 0], p=ca.vertcat(*given[1:]))
+        if solved:
+            order = np.argsort([*flowing, *solved]).tolist()
+            path["xf"] = ca.vertcat(path["xf"], path["zf"])[order, :]
         found = point.map(CELLS + 1)(path["xf"], grid[None, :], ca.vertcat(*given[1:]))
         states = path["xf"] * ca.repmat(given[-1], 1, CELLS + 1)
         grids = [ca.SX.sym("v", *v.shape) for v in (states, found[3])]
@@ -121,7 +139,34 @@ class Adaptive:
             sweep = finer
         return sweep
 
-    def _integrate(self, x: Array, start: float, length: float, unit: Array) -> Passage | None:
+    @cached_property
+    def _residual(self) -> ca.Function:
+        wiring = self.engine.wiring
+        arguments, own = wiring.balances.sx_in(), wiring.algebraic
+        g = wiring.balances(*arguments)[0][own]
+        return ca.Function("residual", arguments, [g, ca.jacobian(g, wiring.x[own])])
+
+    def _consistent(self, x: Array, now: float) -> Array | None:
+        """``x`` with its algebraic variables solved. IDAS alone fails on a steep equation."""
+        engine, own, x = self.engine, self.engine.wiring.algebraic, x.copy()
+        data, scale = np.append(now, engine.d[1:]), engine.wiring.scale[own]
+        defect = engine.wiring.defect(x, engine.m, engine.s, data).full().ravel()
+        if (np.abs(defect) < 1e-6 * scale).all():
+            x[own] -= defect
+            return x
+
+        def system(z: Array) -> Any:
+            x[own] = z
+            return self._residual(x, engine.m, engine.s, data)
+
+        if (solution := newton(system, x[own], scale)) is None:
+            return None
+        x[own] = solution
+        return x
+
+    def _integrate(self, x: Any, start: float, length: float, unit: Array) -> Passage | None:
+        if self.engine.wiring.algebraic and (x := self._consistent(x, start)) is None:
+            return None
         self._kernel.arguments[0][:], self._kernel.arguments[6][:] = x, unit
         self._kernel.arguments[5][:] = start, length
         if (results := attempt(self._kernel)) is None:

@@ -16,6 +16,7 @@ from ftcopt.errors import DesignError, InputError
 from ftcopt.interrupts import raise_if_interrupted
 from ftcopt.simulation.engine.adaptive import Adaptive
 from ftcopt.simulation.engine.fused import HIDDEN
+from ftcopt.simulation.engine.history import History
 from ftcopt.simulation.engine.pace import MAX_STEPS, Pace
 from ftcopt.simulation.engine.stepper import BATCHES, LONGEST, Stepper
 from ftcopt.simulation.engine.workspace import Workspace
@@ -52,6 +53,8 @@ class Engine(Workspace):
         self._sample, self._between = self._stepper.sample, Kernel(wiring.between, shared)
         self._start = Kernel(wiring.start, shared[2:])
         self._unsampled = self.m.copy()
+        self._history = History(self) if loop.delays else None
+        self._halved = False
         self._reader: Kernel | None = None
         self._fresh = False
 
@@ -173,6 +176,8 @@ class Engine(Workspace):
         self._fire(run, run.times[0])
         if (self.s != settings).any() and np.array_equal(state, self.carried, equal_nan=True):
             self.x[:], self.m[:] = self._start()
+        if self._history:
+            self._history.begin(run.times[0], self._slack)
 
     def _march(self, run: Run, progress: Callable[[float], None] | None) -> None:
         last = len(run.times) - 1
@@ -186,7 +191,7 @@ class Engine(Workspace):
             if run.timers:
                 due = run.timers[0][0] - self._slack
                 free = min(free, int(np.searchsorted(run.times, due)) - 1)
-            if batch < 0 or free <= run.count or self._pace.stiff:
+            if batch < 0 or free <= run.count or self._pace.stiff or self._history:
                 batch = 0 if self._careful(run) else -1
             elif self._batch(run, batch, free - run.count):
                 batch = min(batch + 1, len(BATCHES) - 1)
@@ -237,9 +242,22 @@ class Engine(Workspace):
         end = float(run.times[min(run.count, len(run.times) - 1)])
         while run.timers and run.timers[0][0] < end - self._slack:
             due = max(run.timers[0][0], now)
-            self._advance(run, now, due - now)
+            self._pass(run, now, due)
             self._fire(run, now := due)
-        return self._advance(run, now, end - now)
+        return self._pass(run, now, end)
+
+    def _pass(self, run: Run, start: float, end: float) -> bool:
+        """Flow through an interval without a timer. Returns whether the fast path served."""
+        if self._history is None:
+            return self._advance(run, start, end - start)
+
+        def flow(begin: float, length: float) -> bool:
+            self._halved = False
+            self._advance(run, begin, length)
+            return self._halved
+
+        self._history.advance(start, end, flow)
+        return False
 
     def _fire(self, run: Run, now: float) -> None:
         run.time = self.d[0] = float(now)
@@ -283,6 +301,7 @@ class Engine(Workspace):
             if done := self._piece(begin, span, depth):
                 continue
             failures += done is None
+            self._halved |= done is False
             if done is None and (depth >= MAX_HALVINGS or failures > MAX_FAILURES):
                 raise Undefined(
                     "the equations could not be integrated further: a state grows without bound, a "

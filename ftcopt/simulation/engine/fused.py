@@ -97,6 +97,10 @@ class Fused:
                 close += turns * (sign * bend[i] > 0) * (top[side] + doubt[i] > highs[side])
         area = ca.fabs(first[2]) + 4 * ca.fabs(middle[2]) + ca.fabs(last[2])
         squared = ca.sumsqr(estimate / allowed) + 1e9 * not_finite(ca.sum1(column(0, bend)))
+        if own := wiring.algebraic:
+            # A jump in an input moves such a variable at once, which is left to IDAS.
+            for at, node in ((x, 0), (end, 1)):
+                squared += ca.sumsqr(flow(at, node, wiring.defect) / (30 * allowed[own]))
         worst = ca.if_else(squared < 1e18, ca.fmax(error, squared), 1e18)
         after = column(end, m, ca.fmax(highs, top), integrals + h / 6 * area)
         return ca.Function(

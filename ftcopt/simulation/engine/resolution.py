@@ -43,6 +43,7 @@ class Resolution:
     def __init__(self, wiring: Wiring) -> None:
         self._scale, x, symbols = wiring.scale, wiring.x, wiring.flow.sx_in()
         rates, watched, _ = wiring.flow(*symbols)
+        watched = column(watched, wiring.delayed(*symbols))
         needs = ca.jacobian_sparsity(rates, x)
         links = ca.DM.ones(needs).sparse()
         relevant = np.array(ca.which_depends(watched, x, 1, False), dtype=bool)
@@ -61,6 +62,7 @@ class Resolution:
         for label in np.unique(labels[relevant]):
             block = np.flatnonzero(labels == label).tolist()
             self.growing[block] = not _never_grows(ca.jacobian(rates[block], x[block]))
+        self.growing[wiring.algebraic] = False
 
     def hidden(self, states: list[ca.SX], arguments: list[ca.SX]) -> ca.SX:
         """1 if something may hide in a step, given both at its start, its middle and its end."""

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
+from ftcopt.arrays import Array
 from ftcopt.simulation.engine.fused import Fused
 from ftcopt.simulation.loop.loop import Loop
 from ftcopt.simulation.loop.wiring import Wiring
@@ -34,3 +35,11 @@ class Workspace:
         """Note that a limit has been passed for the first time."""
         self.alarms[side] = np.inf
         self.crossed[side] = when
+
+    def saved(self) -> tuple[Array, Array, dict[int, float]]:
+        """All that integrating changes, for :meth:`restore`."""
+        return self.carried.copy(), self.alarms.copy(), dict(self.crossed)
+
+    def restore(self, saved: tuple[Array, Array, dict[int, float]]) -> None:
+        """Undo the integration since ``saved``."""
+        self.carried[:], self.alarms[:], self.crossed = saved

@@ -27,6 +27,30 @@ class Slot:
     scale: Any = 1.0
 
 
+@dataclass
+class Delay:
+    """``value`` as it was a while ago. ``fixed`` is a memory that holds (that while, its past).
+
+    ``piece`` is a setting with the polynomial that gives it now; see :func:`polynomial`.
+    """
+
+    value: ca.SX
+    fixed: ca.SX
+    piece: ca.SX
+    scale: float
+
+
+DEGREE = 4
+
+
+def polynomial(piece: Any, time: Any) -> Any:
+    """The value of (centre, 1 / half width, coefficients from the highest power down)."""
+    share, value = (time - piece[0]) * piece[1], piece[2]
+    for i in range(DEGREE):
+        value = value * share + piece[3 + i]
+    return value
+
+
 class Loop:
     """Collects the blocks of one closed loop. Every method returns or takes CasADi SX columns.
 
@@ -56,6 +80,8 @@ class Loop:
         self.listeners: list[Callable[[Run, dict[str, Any]], None]] = []
         self.watched: dict[str, tuple[ca.SX, float, float, float]] = {}
         self.errors: dict[str, ca.SX] = {}
+        self.delays: list[Delay] = []
+        self.residuals: list[Slot] = []
         self._slots: dict[int, Slot] = {}
 
     def read(self, *names: str) -> ca.SX:
@@ -84,6 +110,21 @@ class Loop:
         ``scale`` is the size of a change that matters, against which its error is held.
         """
         return self._add(self.states, start, lambda symbol: 0 * symbol, scale)
+
+    def algebraic(self, start: Any, scale: Any = 1.0) -> ca.SX:
+        """A variable that an equation fixes; give it as its :meth:`rate` the term that is zero.
+
+        ``start`` must solve that equation.
+        """
+        symbol = self.state(start, scale)
+        self.residuals += self.states[-1:] if symbol.numel() else []
+        return symbol
+
+    def delay(self, value: Any, time: Any, past: Any, scale: float = 1.0) -> ca.SX:
+        """The scalar ``value`` as it was ``time`` ago; before the run it was ``past``."""
+        fixed, piece = self.memory(column(time, past)), self.setting(np.zeros(DEGREE + 3))
+        self.delays.append(Delay(_sized(value, 1, "a delayed value"), fixed, piece, scale))
+        return fixed[1] + polynomial(piece, self.time)
 
     def memory(self, start: Any) -> ca.SX:
         """A sampled state; give it an :meth:`update`. At a sample it is the value before that."""

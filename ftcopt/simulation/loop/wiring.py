@@ -10,7 +10,7 @@ import numpy as np
 
 from ftcopt.errors import InputError, unknown
 from ftcopt.simulation.loop.loop import Loop
-from ftcopt.solvers.graphs.building import column
+from ftcopt.solvers.graphs.building import column, function
 
 Definition = tuple[ca.SX, ca.SX]
 
@@ -20,7 +20,11 @@ class Wiring:
 
     A row of data is (time, step, count, feeds). ``start`` gives the first x and m. ``sample`` gives
     the next m, the values (recorded columns first) and the guards. ``between`` gives the values
-    between samples. ``flow`` gives x', the watched values and the tracking errors.
+    between samples. ``flow`` gives x', the watched values and the tracking errors, and ``delayed``
+    what enters each dead time.
+
+    ``balances`` is ``flow`` with the residual in the row of each ``algebraic`` variable. In
+    ``flow`` such a variable follows the derivative of its equation; ``defect`` is its error.
     """
 
     def __init__(self, loop: Loop) -> None:
@@ -60,9 +64,20 @@ class Wiring:
         self.between = _function("between", arguments, flowing, [shown])
         rates = column(*(slot.change for slot in loop.states))
         watched = column(*(entry[0] for entry in loop.watched.values()))
-        self.flow = _function(
-            "flow", arguments, flowing, [rates, watched, column(*loop.errors.values())]
-        )
+        results = [rates, watched, column(*loop.errors.values())]
+        self.flow = self.balances = _function("flow", arguments, flowing, results)
+        entering = column(*(item.value for item in loop.delays))
+        self.delayed = _function("delayed", arguments, flowing if loop.delays else [], [entering])
+        spans = [self.locate(slot.symbol)[1] for slot in loop.residuals]
+        self.algebraic = [i for span in spans for i in range(span.start, span.stop)]
+        if own := self.algebraic:
+            rates, *rest = self.balances(*arguments)
+            g = rates[own]
+            rates[own], slopes = 0, ca.jacobian(g, self.x[own])
+            drift = ca.jtimes(g, column(self.x, loop.time), column(rates, 1))
+            rates[own] = -ca.solve(slopes, drift + g / loop.step)
+            self.flow = function("flow", arguments, [rates, *rest])
+            self.defect = function("defect", arguments, [ca.solve(slopes, g)])
 
     def locate(self, symbol: ca.SX) -> tuple[str, slice]:
         """Where a symbol lies: in "x", "m", "s", "d" or "values"; in "" if it is unknown."""

@@ -105,8 +105,9 @@ class Catalogue(ABC):
         if isinstance(band, dict):
             return dict(band)
         asked = setpoints.held if setpoints else plant.tables.operating_point.wanted
+        shown = (*plant.ode.declared, *plant.ode.algebraic)
         names = [name for name in asked if name in (*plant.states, *plant.outputs)]
-        return {name: band * plant.scales.named[name] for name in names or plant.states}
+        return {name: band * plant.scales.named[name] for name in names or shown}
 
     def listed(self, role: str) -> dict[str, Any]:
         """The settings of all the parts in one role."""

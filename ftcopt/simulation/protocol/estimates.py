@@ -12,6 +12,7 @@ from ftcopt.errors import InputError, unknown
 from ftcopt.plant.effects import delivered
 from ftcopt.simulation.loop.loop import Loop
 from ftcopt.simulation.protocol.method import Context
+from ftcopt.simulation.scenario.actuators import sent_commands
 from ftcopt.solvers.graphs.building import column
 
 # A signal with this ending says that the one before it only shares its name with a variable.
@@ -120,6 +121,6 @@ class Estimates:
         plant = self.plant
         if x is None:
             x = column(*(self.state(name, required=False) for name in plant.states))
-        asked = self.loop.read(*(f"{name}.command" for name in plant.inputs))
+        asked = sent_commands(self.loop, plant)
         sent = plant.saturate(x, asked, self.parameters)
         return delivered(plant, x, sent, *self.actuators, self.parameters)

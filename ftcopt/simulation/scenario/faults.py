@@ -10,7 +10,7 @@ import casadi as ca
 
 from ftcopt.errors import located, unknown
 from ftcopt.plant import Plant
-from ftcopt.plant.effects import Clip, coefficients, faulty
+from ftcopt.plant.effects import STICKY, Clip, coefficients, faulty, sticky
 from ftcopt.simulation.loop.loop import Loop
 from ftcopt.simulation.loop.run import Run
 from ftcopt.simulation.scenario.signals import adjustable
@@ -54,6 +54,11 @@ class Injection:
         """``value`` as this fault leaves it."""
         if self.fault.stuck is True and self._frozen is None:
             self._frozen = self._loop.probe(value)
+        if self.effect in STICKY and clip is not None:
+            position = self._loop.memory(value)
+            moved = ca.if_else(self.on, sticky(self.effect, self.size, value, position), value)
+            self._loop.update(position, moved)
+            return ca.if_else(self.on, self._loop.hold(moved), value)
         changed = faulty(self.fault.place, self.effect, self.size, value, clip)
         return ca.if_else(self.on, changed, value)
 

@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Collection, Sequence
+import itertools
+from collections.abc import Collection, Mapping, Sequence
 from functools import partial
 from typing import Any
 
@@ -11,9 +12,12 @@ import numpy as np
 
 from ftcopt.errors import InputError, listed, located, unknown
 from ftcopt.plant import Plant
+from ftcopt.plant.expression import parse
+from ftcopt.plant.steady import consistent
 from ftcopt.plant.symbolic import limit_bounds
 from ftcopt.simulation.loop.loop import Loop
 from ftcopt.simulation.loop.run import Run
+from ftcopt.simulation.scenario.actuators import connect_commands, slewed
 from ftcopt.simulation.scenario.faults import Faults, check_faults
 from ftcopt.simulation.scenario.noise import check_noise, noisy, process_noise
 from ftcopt.simulation.scenario.remarks import name_the_undefined, point_out_slips
@@ -27,10 +31,10 @@ def named_start(scenario: Scenario, plant: Plant) -> dict[str, float]:
     """The first values that the scenario gives, by name. A list has all of ``plant``'s states."""
     if isinstance(start := scenario.start, dict):
         return start
-    if len(start) != len(plant.states):
-        wanted = f"{len(plant.states)} states ({listed(plant.states)})"
+    if len(start) != len(names := plant.ode.declared):
+        wanted = f"{len(names)} states ({listed(names)})"
         raise InputError(f"has {len(start)} values, but the plant has {wanted}", "start")
-    return dict(zip(plant.states, start, strict=True))
+    return dict(zip(names, start, strict=True))
 
 
 def check_scenario(plant: Plant, scenario: Scenario, controllers: Collection[str]) -> None:
@@ -66,11 +70,17 @@ def connect_process(
     first = loop.setting([steady[name] for name in plant.states])
     other = loop.setting(list(scenario.parameters.values()))
     changed = dict(zip(scenario.parameters, other.elements(), strict=True))
-    x = loop.state(first, [scales[name] for name in plant.states])
+    sizes, ode = np.array([scales[name] for name in plant.states]), plant.ode
+    ends = np.cumsum([0, len(ode.declared), len(ode.algebraic), len(ode.auxiliary)]).tolist()
+    groups = [slice(*pair) for pair in itertools.pairwise(ends)]
+    adders = (loop.state, loop.algebraic, loop.state)
+    parts = [add(first[own, 0], sizes[own]) for add, own in zip(adders, groups, strict=True)]
+    x, resting = column(*parts), np.array([steady[name] for name in plant.inputs])
 
     def start(run: Run) -> None:
         given = steady | named_start(run.scenario, plant)
-        run.set(first, [given[name] for name in plant.states])
+        x0 = np.array([given[name] for name in plant.states])
+        run.set(first, consistent(plant, x0, resting, run.scenario.parameters))
         run.set(other, [run.scenario.parameters[name] for name in changed])
 
     loop.on_start(start)
@@ -84,7 +94,10 @@ def connect_process(
         return faults.applied("parameter", name, changed.get(name, value))
 
     drifting = [fault.target for fault in scenario.faults if fault.place == "parameter"]
-    parameters = {name: partial(parameter, name) for name in (*changed, *drifting)}
+    parameters: dict[str, Any] = {name: partial(parameter, name) for name in (*changed, *drifting)}
+    # With these errors, the approximation of each dead time becomes exact.
+    parameters |= {item.error: loop.read(item.error) for item in ode.dead_times}
+    connect_commands(loop, model, column(*(scope.get(name, steady[name]) for name in model.states)))
 
     def signal(name: str, default: float) -> ca.SX:
         if name not in scenario.signals:
@@ -105,6 +118,10 @@ def connect_process(
                 loop.write(f"{name}.{side}", bound, plant.units[name])
         clip = partial(_clip, low=low, high=high)
         asked = loop.read(f"{name}.command") if name in model.inputs else idle
+        if (rate := ode.rates.get(name)) and rate == model.ode.rates.get(name):
+            asked = loop.read(f"{name}.sent")
+        elif rate:
+            asked = slewed(loop, clip(asked), steady[name], rate, scales[name])
         sent = clip(noisy(loop, scenario.noise, name, asked, steady[name]))
         received.append(faults.applied("actuator", name, sent, clip))
     u = column(*received)
@@ -113,40 +130,71 @@ def connect_process(
         *(noisy(loop, scenario.noise, name, signal(name, 0), 0) for name in plant.disturbances)
     )
     jitter = column(*(process_noise(loop, scenario.noise, name) for name in plant.states))
-    rates = plant.function([exposed(plant.term(plant.tables.equations[n])) for n in plant.states])
-    loop.rate(x, plant.call(rates, x, u, f, w, parameters) + jitter)
+    balances = plant.function([exposed(column(*plant.balances))])
+    rates = plant.call(balances, x, u, f, w, parameters) + jitter
+    for part, own in zip(parts, groups, strict=True):
+        loop.rate(part, rates[own, 0])
     names = (*plant.states, *plant.inputs, *plant.faults, *plant.disturbances)
     for name, value in zip(names, column(x, u, f, w).elements(), strict=True):
-        loop.write(name, value, plant.units[name])
+        loop.write(name, value, plant.units[name], record=name not in ode.auxiliary)
     p = column(plant.parameter_vector(parameters))
     for name in dict.fromkeys(drifting):
         loop.write(name, p[plant.index("parameters", [name])[0]])
 
-    def term(name: str, inputs: ca.SX) -> ca.SX:
-        return plant.call(plant.function([exposed(plant.terms[name])]), x, inputs, f, w, parameters)
+    def terms(values: Mapping[str, ca.SX], inputs: ca.SX) -> dict[str, ca.SX]:
+        function = plant.function([exposed(column(*values.values()))])
+        found = column(plant.call(function, x, inputs, f, w, parameters))
+        return dict(zip(values, found.elements(), strict=True))
+
+    entering = terms({item.name: plant.term(item.value) for item in ode.dead_times}, u)
+    for item in ode.dead_times:
+        time, i = parse(item.time).evaluate(scope), plant.states.index(item.states[0])
+        if ca.depends_on(
+            plant.call(plant.function([plant.term(item.time)]), x, u, f, w, parameters),
+            column(*(fault.on for fault in faults.all)),
+        ):
+            raise InputError(
+                f"a fault cannot change the dead time {item.time}; use 'parameters'", "faults"
+            )
+        exact = loop.delay(entering[item.name], time, first[i], sizes[i])
+        loop.write(item.error, exact - x[i], record=False)
 
     # A sensor that reads an input sees the one from before this sample, as a real one would.
     before = u
     if any(ca.depends_on(plant.terms[name], plant.u) for name in model.outputs):
         before = loop.memory([steady[name] for name in plant.inputs])
         loop.update(before, u)
+    sensed = terms({n: plant.terms[ode.readings.get(n, n)] for n in model.outputs}, before)
     for name, value in zip(model.outputs, model.measure(model.operating_point.x), strict=True):
-        reading = noisy(loop, scenario.noise, name, term(name, before), value)
-        loop.write(f"{name}.measured", faults.applied("sensor", name, reading), model.units[name])
+        reading = noisy(loop, scenario.noise, name, sensed[name], value)
+        reading = faults.applied("sensor", name, reading)
+        if period := ode.periods.get(name):
+            reading = _analysed(loop, name, reading, period)
+        loop.write(f"{name}.measured", reading, model.units[name])
 
     sides = (column(side).elements() for side in limit_bounds(plant, parameters))
     bounds = {limit.name: pair for limit, *pair in zip(plant.limits, *sides, strict=True)}
-    for name in dict.fromkeys((*plant.states, *model.outputs, *bounds)):
+    shown = [*plant.states[: ends[2]], *model.outputs, *bounds]
+    for name, value in terms({name: plant.terms[name] for name in shown}, u).items():
         if not loop.has(name):
-            loop.write(name, term(name, u), plant.units[name])
+            loop.write(name, value, plant.units[name])
         if name in plant.states or name in bounds:
             _watch(loop, name, plant.units[name], scales[name], bounds.get(name, (-np.inf, np.inf)))
         if name in (*model.states, *model.outputs):
             loop.integrate_error(name, loop.read(name) - loop.read(f"{name}.setpoint"))
     faults.announce(loop, model, controllers)
-    sizes = np.array([scales[name] for name in plant.states])
     loop.on_finish(partial(name_the_undefined, plant, sizes, model.sample_time))
     loop.on_finish(partial(point_out_slips, model))
+
+
+def _analysed(loop: Loop, name: str, reading: ca.SX, period: float) -> ca.SX:
+    """A reading renewed every ``period``. ``NAME.fresh`` is 1 at a sample that renews it."""
+    number, last = ca.floor(loop.time / period + 1e-9), loop.memory([-1, 0])
+    fresh = number != last[0]
+    value = ca.if_else(fresh, reading, last[1])
+    loop.update(last, column(number, value))
+    loop.write(f"{name}.fresh", loop.hold(fresh), record=False)
+    return loop.hold(value)
 
 
 def _watch(loop: Loop, name: str, unit: str, scale: float, bounds: Sequence[Any]) -> None:

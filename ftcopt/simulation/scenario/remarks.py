@@ -51,6 +51,7 @@ def name_the_undefined(plant: Plant, scale: Array, step: float, run: Run) -> Non
         return
     scenario, others = run.scenario, (*plant.inputs, *plant.faults, *plant.disturbances)
     drifting = {f.target: run[f.target] for f in scenario.faults if f.place == "parameter"}
+    drifting |= {item.error: run[item.error] for item in plant.ode.dead_times}
     p = plant.parameter_vector(scenario.parameters | drifting)
     now = {name: run[name] for name in (*plant.states, *others)}
     now |= zip(plant.parameters, p, strict=True)

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 
 import numpy as np
 
@@ -24,7 +24,7 @@ class SetPoints:
         self.plant = plant
         self.names = list(dict.fromkeys((*plant.states, *plant.inputs, *plant.outputs)))
         point = plant.operating_point
-        self.first = self._row(point)
+        self.first, batch = self._row(point, {}), plant.tables.operating_point.start is not None
         standing = {k: plant.number(v) for k, v in plant.tables.operating_point.wanted.items()}
         wanted: dict[str, float] = {}
         self.changes: list[tuple[SetPoint, Array, OperatingPoint]] = []
@@ -37,13 +37,20 @@ class SetPoints:
                 wanted |= given
                 both = standing | wanted
                 goal = both if len(both) <= len(free) else wanted
-                point = find_steady_state(plant, wanted=goal, free=free, x=point.x, u=point.u)
-            self.changes.append((change, self._row(point), point))
+                if not batch:
+                    point = find_steady_state(plant, wanted=goal, free=free, x=point.x, u=point.u)
+            # A batch has no steady state, so what is not asked for keeps its value at the start.
+            self.changes.append((change, self._row(point, wanted if batch else {}), point))
         self.held = [name for name in standing | wanted if name in self.names]
 
-    def _row(self, point: OperatingPoint) -> Array:
+    def _row(self, point: OperatingPoint, wanted: Mapping[str, float]) -> Array:
         outputs = zip(self.plant.outputs, self.plant.measure(point.x, point.u), strict=True)
-        values = dict(outputs) | point.values
+        values = dict(outputs) | point.values | dict(wanted)
+        for state, (output, gain, offset) in self.plant.direct.items() if wanted else ():
+            if state in wanted:
+                values[output] = gain * wanted[state] + offset
+            elif output in wanted:
+                values[state] = (wanted[output] - offset) / gain
         return np.array([values[name] for name in self.names])
 
     def at(self, times: Array) -> Array:
@@ -64,7 +71,10 @@ class SetPoints:
             values = loop.feed(len(self.names), lambda run: self.at(run.times)).elements()
             loop.on_start(self._schedule)
         for name, value in zip(self.names, values, strict=True):
-            shown = bool(self.changes) and name not in self.plant.inputs
+            shown = bool(self.changes) and name not in (
+                *self.plant.inputs,
+                *self.plant.ode.auxiliary,
+            )
             if not loop.has(f"{name}.setpoint"):
                 loop.write(f"{name}.setpoint", value, self.plant.units[name], record=shown)
 

@@ -20,9 +20,11 @@ Found = TypeVar("Found")
 def integrator(
     problem: Mapping[str, ca.SX], shares: Sequence[float] | Array, **options: Any
 ) -> ca.Function:
-    """CVODES on a CasADi ``problem`` whose time runs from 0, with results at ``shares``."""
+    """CVODES, or IDAS for one with a ``z``, on a ``problem``; results are at ``shares``."""
     options |= {"disable_internal_warnings": True, "show_eval_warnings": False}
-    return ca.integrator("cvodes", "cvodes", dict(problem), 0, shares, options)
+    return ca.integrator(
+        "flow", "idas" if "z" in problem else "cvodes", dict(problem), 0, shares, options
+    )
 
 
 def flow(

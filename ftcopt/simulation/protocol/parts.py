@@ -59,7 +59,7 @@ class Parts(Catalogue):
 
     def _qualified(self, found: SafeSet, loop: ClosedLoop, context: Context) -> SafeSet:
         """The set with no more claimed of it than holds for the controllers as they run."""
-        if (found.status, found.evidence) != ("ok", "proved"):
+        if found.status != "ok" or found.evidence not in ("proved", "conditional"):
             return found
         laws = {name: self.find("controllers", name) for name in loop.controllers}
         if names := ", ".join(name for name, law in laws.items() if law.stand_in):
@@ -78,12 +78,12 @@ class Parts(Catalogue):
             if shown.share_of_ranges is not None or narrowed.subject not in healthy
         ]
         claim = grant(
-            "proved",
+            found.evidence,
             context,
             covered=[HOLD] if shown.hold_covered else [],
             controllers=laws,
             ranges=ranges,
-            conditions=[*own, *self._taken_as_given()],
+            conditions=[*found.conditions, *own, *self._taken_as_given()],
         )
         blind = any(reads_estimates(plant, law) for law in laws.values())
         short = {

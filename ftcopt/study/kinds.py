@@ -38,6 +38,7 @@ KINDS: dict[str, dict[str, Any]] = {
     },
     "sets": {
         "admissible": "ftcopt.sets.admissible:Admissible",
+        "checked": "ftcopt.sets.checked:Checked",
         "lyapunov": "ftcopt.sets.lyapunov:Lyapunov",
         "polytope": "ftcopt.sets.candidate:Polytope",
         "invariant": "ftcopt.sets.invariant:Invariant",

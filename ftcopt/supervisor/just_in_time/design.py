@@ -2,31 +2,39 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import dataclass
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
 from typing import Any
 
-import casadi as ca
 import numpy as np
 
 from ftcopt.errors import DesignError
 from ftcopt.exhibits import plain
-from ftcopt.sets.findings import Findings, Ranges
+from ftcopt.sets.evidence import STRONGEST_FIRST, range_features
+from ftcopt.sets.findings import Findings
+from ftcopt.sets.proof.threshold import switching_threshold, unproved_limits
 from ftcopt.sets.safe_set import SafeSet
-from ftcopt.settings import Range
 from ftcopt.simulation import Context
+from ftcopt.supervisor.just_in_time.allowance import error_allowance
+from ftcopt.supervisor.just_in_time.claim import Argument
+from ftcopt.supervisor.just_in_time.limits import limit_margin, limits_on_inputs
 from ftcopt.supervisor.just_in_time.nominal import CriticalCurve, CriticalFaults, NominalLoop
 from ftcopt.supervisor.just_in_time.roles import Roles
 
-_EVIDENCE = ("proved", "conditional", "sampled", "linear")
 # The least default threshold, as a share of the operating point's margin. No model is exact.
 RESERVE = 0.01
+# The most of that margin that is spent on making a proof cover any command.
+ANY_COMMAND = 0.5
 
 
 @dataclass(frozen=True)
 class BackupDesign:
     """``centre`` is the operating point in the set's variables, and ``loss`` the most margin that
-    a sample may cost. ``notes`` say where the set's evidence does not carry over."""
+    a sample may cost. ``notes`` say where the set's evidence does not carry over.
+
+    ``allowance`` is taken off the distance to each face, for the error of the readings.
+    ``watched_limits`` start the backup as the set's faces do.
+    """
 
     set: str
     set_evidence: str
@@ -40,6 +48,9 @@ class BackupDesign:
     critical: dict[str, list[CriticalCurve]]
     evidence: str
     critical_horizon: float | None = None
+    conditions: list[str] = field(default_factory=list)
+    allowance: list[float] = field(default_factory=list)
+    watched_limits: list[str] = field(default_factory=list)
 
     def to_json(self) -> dict[str, Any]:
         return {key: value for key, value in plain(self).items() if value is not None}
@@ -55,32 +66,34 @@ def design(roles: Roles) -> BackupDesign:
     name, found = _best_set(context, roles.sets())
     designed = context.closed_loop(found.controllers)
     resting = dict(zip(designed.variables, designed.centre, strict=True))
-    # The nominal loop must face both the declared ranges and the set's own.
-    ends = {key: [*own, *plant.ranges.get(key, ())] for key, own in found.ranges.items()}
-    ranges = {key: Range(min=min(all_), max=max(all_)) for key, all_ in ends.items()}
     laws = list(filter(roles.has_law, roles.nominal))
-    nominal = NominalLoop(context.closed_loop(laws, ranges | settings.disturbances), found, resting)
+    loop = context.closed_loop(laws, roles.ranges(found))
+    nominal, argument = NominalLoop(loop, found, resting), Argument(roles, name, found)
     if nominal.room <= (settings.threshold or 0.0):
         raise DesignError(
             f"the operating point has a margin of {nominal.room:.3g} in the set {name!r}, so "
             "the backup would start at once; narrow that set's ranges or lower the threshold"
         )
-    notes = [*_set_doubts(roles, name, found), *_timing_doubts(roles, found)]
-
     reaction = plant.sample_time + settings.delay
+    bound = _proved_threshold(argument, nominal, reaction) if settings.threshold is None else np.inf
+    if limits := _limits_to_watch(argument, nominal):
+        nominal = NominalLoop(loop, found, resting, limits)
     needed = nominal.covering_margin(reaction, roles.uncertain_inputs())
-    threshold, source = settings.threshold, "given"
-    if threshold is None:
-        threshold, source = _proved_threshold(roles, nominal, found, reaction), found.evidence
-        if threshold >= nominal.room:
-            threshold, source = needed, "sampled"
-        threshold = max(threshold, RESERVE * nominal.room)
-    elif threshold < needed:
-        enough = f"{needed:.2g}" if np.isfinite(needed) else "no threshold"
-        notes.append(
-            "from some states at this threshold the loop can leave the set before the backup "
-            f"acts; {enough} would cover a sample and the delay"
-        )
+    if settings.threshold is not None:
+        threshold, source = settings.threshold, "given"
+        if threshold < needed:
+            enough = f"{needed:.2g}" if np.isfinite(needed) else "no threshold"
+            argument.doubt(
+                "from some states at this threshold the loop can leave the set before the backup "
+                f"acts; {enough} would cover a sample and the delay"
+            )
+    elif bound >= nominal.room:
+        threshold, source = max(needed, RESERVE * nominal.room), "sampled"
+    elif limits:
+        threshold, source = max(bound, needed, RESERVE * nominal.room), "sampled"
+    else:
+        threshold = max(bound, RESERVE * nominal.room)
+        source = "proved" if argument.on_a_proof else found.evidence
     if np.isinf(threshold):
         raise DesignError(
             f"the loop can lose the whole margin of {name!r}, {nominal.room:.3g}, in "
@@ -89,7 +102,10 @@ def design(roles: Roles) -> BackupDesign:
     # A fault outside the model may take the whole margin, though not at once.
     speed = max(min(needed, nominal.room) / reaction, nominal.room / plant.scales.time)
 
-    critical, horizon = {}, None
+    allowance = error_allowance(argument, nominal, threshold)
+    claim = argument.claim(source == "proved")
+
+    notes, critical, horizon = argument.notes, {}, None
     if laws == roles.nominal:
         faults = CriticalFaults(nominal, settings.critical_horizon, settings.disturbance_lead)
         critical, horizon = faults.curves(), faults.horizon
@@ -97,7 +113,6 @@ def design(roles: Roles) -> BackupDesign:
             notes.append("the disturbances alone can bring the backup on")
     else:
         notes.append("a nominal controller has no explicit law, so no critical faults")
-    weaker = "linear" if found.evidence == "linear" else "sampled"
     return BackupDesign(
         set=name,
         set_evidence=found.evidence,
@@ -109,57 +124,68 @@ def design(roles: Roles) -> BackupDesign:
         threshold=threshold,
         threshold_source=source,
         critical=critical,
-        evidence="proved" if source == found.evidence == "proved" and not notes else weaker,
+        evidence=claim.evidence,
         critical_horizon=horizon,
+        conditions=claim.conditions,
+        allowance=allowance.tolist() if allowance.any() else [],
+        watched_limits=limits,
     )
 
 
-def _proved_threshold(roles: Roles, nominal: NominalLoop, found: SafeSet, reaction: float) -> float:
-    """The least known bound on the margin lost in the time ``reaction``; infinite if none."""
+def _proved_threshold(argument: Argument, nominal: NominalLoop, reaction: float) -> float:
+    """The least known bound on the margin lost in the time ``reaction``; infinite if none.
+
+    Where it costs little, the bound also covers commands that the laws do not predict.
+    """
+    roles, found, loop = argument.roles, argument.found, nominal.loop
     own = np.inf if roles.settings.delay or found.threshold is None else found.threshold
-    if found.evidence not in ("proved", "conditional"):
+    if not argument.on_a_proof:
         return own
-    from ftcopt.sets.proof.threshold import switching_threshold
 
-    any_input = bool(roles.uncertain_inputs())
-    bound, records = switching_threshold(nominal.loop, found, reaction, any_input)
-    roles.context.record(*records)
-    return min(own, bound)
+    def bound(horizon: float, any_input: bool) -> float:
+        threshold, records = switching_threshold(loop, found, horizon, any_input)
+        roles.context.record(*records)
+        return threshold
+
+    periods = {roles.context.controllers[name].period(loop.plant) for name in roles.afterwards}
+    # With one period and no states in the backup, all is as the set has it from the next reading.
+    if roles.holding_at_switch() and len(periods) == 1 and {*found.variables} <= {*loop.variables}:
+        waiting = bound(reaction + max(periods), True)
+        if waiting <= ANY_COMMAND * nominal.room:
+            argument.any_command = argument.first_hold = True
+            return waiting
+    if roles.uncertain_inputs() or any(map(roles.estimates, roles.nominal)):
+        blind = min(own, bound(reaction, True))
+        if roles.uncertain_inputs() or blind <= ANY_COMMAND * nominal.room:
+            argument.any_command = True
+            return blind
+    return min(own, bound(reaction, False))
 
 
-def _timing_doubts(roles: Roles, found: SafeSet) -> list[str]:
-    """The ways in which the backup may start later than the threshold is sized for."""
-    settings, context, plant, doubts = roles.settings, roles.context, roles.context.plant, []
-    if not settings.act:
-        doubts.append("the backup never starts, as act is false")
-    if settings.rule == "printed":
-        doubts.append("the printed rule watches the margin only once it is armed")
-    given = {name: (ends.min, ends.max) for name, ends in settings.disturbances.items()}
-    if narrowed := _uncovered(context, given, given):
-        doubts.append(f"the threshold is for part of the range of {', '.join(narrowed)}")
-    sources = [context.observers[name] for name in settings.observer if name in context.observers]
-    read = set(plant.direct).difference(*(one.estimated_states(plant) for one in sources))
-    if estimated := [n for n in found.variables if n in plant.states and n not in read]:
-        doubts.append(
-            f"the margin rests on an estimate of {', '.join(estimated)}, whose error the "
-            "threshold does not cover"
+def _limits_to_watch(argument: Argument, nominal: NominalLoop) -> list[str]:
+    """The limits that the set keeps under the backup's commands, but perhaps not before."""
+    roles, loop = argument.roles, nominal.loop
+    names = limits_on_inputs(loop)
+    if names and argument.on_a_proof:
+        any_input = argument.any_command or bool(roles.uncertain_inputs())
+        names, records = unproved_limits(loop, argument.found, names, any_input)
+        roles.context.record(*records)
+    point, least = loop.plant.operating_point, roles.settings.threshold or 0.0
+    watched = [
+        name for name in names if float(limit_margin(loop, [name])(point.x, point.u)) > least
+    ]
+    if watched:
+        argument.doubt(
+            f"the limit {', '.join(watched)} is not proved under the nominal commands, so it is "
+            "watched too, with a threshold that is not proved",
+            warn=bool(roles.uncertain_inputs()),
         )
-    uncertain = ca.vertcat(plant.f, plant.w)
-    if misread := [
-        name
-        for name in found.variables
-        if name in read and ca.depends_on(plant.terms[plant.direct[name][0]], uncertain)
-    ]:
-        doubts.append(
-            f"a fault or disturbance can falsify the reading of {', '.join(misread)}, and so "
-            "the margin"
+    if tight := [name for name in names if name not in watched]:
+        argument.doubt(
+            f"the limit {', '.join(tight)} can break before the backup starts, and leaves too "
+            "little room at the operating point to be watched"
         )
-    if stale := roles.holding_at_switch():
-        doubts.append(
-            f"the switch can fall between the samples of {', '.join(stale)}, whose first "
-            "command is then older than the set allows for"
-        )
-    return doubts
+    return watched
 
 
 def _worst_and_remedy(nominal: NominalLoop) -> str:
@@ -174,48 +200,18 @@ def _worst_and_remedy(nominal: NominalLoop) -> str:
     return f"the worst sampled state is {state}; {remedy}"
 
 
-def _uncovered(context: Context, ranges: Ranges, names: Iterable[str]) -> list[str]:
-    """Those of ``names`` whose declared range goes beyond ``ranges``."""
-    declared, own = context.plant.ranges, {name: ranges.get(name, (0.0, 0.0)) for name in names}
-    return [n for n, (low, high) in own.items() if low > declared[n][0] or high < declared[n][1]]
-
-
 def _best_set(context: Context, names: Sequence[str]) -> tuple[str, SafeSet]:
     """A usable set, if possible for all faults, with the strongest evidence."""
+
+    plant = context.plant
 
     def rank(name: str) -> tuple[bool, bool, int, bool]:
         found = context.safe_set(name, usable=False)
         if found.status != "ok":
             return True, True, 0, True
-        partial = bool(_uncovered(context, found.ranges, context.plant.faults))
+        partial = any(one.subject in plant.faults for one in range_features(plant, found.ranges))
         unheld = Findings.read(found.details).hold_covered is False
-        return False, partial, _EVIDENCE.index(found.evidence), unheld
+        return False, partial, STRONGEST_FIRST.index(found.evidence), unheld
 
     name = min(names, key=rank)
     return name, context.safe_set(name)
-
-
-def _set_doubts(roles: Roles, name: str, found: SafeSet) -> list[str]:
-    """The ways in which the set's evidence falls short of the loop that will run."""
-    context, doubts = roles.context, []
-    if not roles.fits(name):
-        doubts.append(
-            f"the set was designed for {', '.join(found.controllers) or 'the open loop'}, but "
-            f"after the switch {', '.join(roles.afterwards)} will run"
-        )
-    if modelled := [n for n in (*roles.backup, *roles.nominal) if not roles.runs_its_law(n)]:
-        doubts.append(f"in the design an explicit law approximates {', '.join(modelled)}")
-    if blind := [n for n in dict.fromkeys([*roles.backup, *roles.nominal]) if roles.estimates(n)]:
-        doubts.append(f"the design leaves out the errors of the estimates in {', '.join(blind)}")
-    shown = Findings.read(found.details)
-    if shown.hold_covered is False:
-        doubts.append("the set is proved for continuous feedback, not for the hold")
-    if shown.contradiction:
-        doubts.append(f"in a spot check of the set, {shown.contradiction}")
-    if left_out := shown.left_out:
-        doubts.append(f"the set takes it on trust that {', '.join(left_out)} will stay in range")
-    if uncovered := _uncovered(context, found.ranges, context.plant.ranges):
-        doubts.append(
-            f"the set does not hold for the whole declared range of {', '.join(uncovered)}"
-        )
-    return doubts

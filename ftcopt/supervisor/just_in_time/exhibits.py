@@ -25,6 +25,10 @@ def design_exhibits(plant: Plant, design: BackupDesign) -> list[Exhibit]:
         ["margin of the operating point", design.operating_point_margin],
         [f"threshold ({design.threshold_source})", design.threshold],
     ]
+    if any(design.allowance):
+        rows.append(["largest allowance for the error of the margin", max(design.allowance)])
+    if design.watched_limits:
+        rows.append(["limits watched", ", ".join(design.watched_limits)])
     panels = []
     for fault, curves in design.critical.items():
         series = []
@@ -69,8 +73,9 @@ def run_chart(run: Run, predictors: Sequence[FaultPredictor], margin: Margin) ->
     ]
     series = [Series("margin", "t", f"{design.set}.margin")]
     caption = "The backup starts when the margin reaches the threshold."
+    if margin.allows:
+        series.append(Series(f"with {margin.allowed}", "t", "supervisor.bound"))
     if margin.noisy:
-        series.append(Series("with the allowance for noise", "t", "supervisor.bound"))
         span = f"{margin.filter_time:.3g} {plant.time_unit}".strip()
         caption += f" The readings are smoothed by a line fit that fades in {span}."
     if not margin.steady:

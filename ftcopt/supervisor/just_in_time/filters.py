@@ -33,6 +33,22 @@ def fading_line(loop: Loop, value: ca.SX, time: float, start: Any) -> tuple[ca.S
     return 2 * once - twice, (once - twice) / time if time else 0 * value
 
 
+def connect_observers(
+    context: Context, loop: Loop, readings: ca.SX, read: Callable[[Loop], ca.SX]
+) -> ca.SX:
+    """Run the observers on ``readings``, with all else at rest; give what ``read`` builds."""
+    plant = context.plant
+    for name, reading in zip(plant.outputs, readings.elements(), strict=True):
+        loop.write(f"{name}.measured", reading, record=False)
+    for name, observer in context.observers.items():
+        observer.connect(context.of("observers", name), loop)
+    signals, steady = read(loop), plant.measure(plant.operating_point.x)
+    at_rest = plant.operating_point.values | dict(zip(plant.outputs, steady, strict=True))
+    for name in [name for name in loop.placeholders if not loop.has(name)]:
+        loop.write(name, at_rest.get(name.partition(".")[0], 0.0), record=False)
+    return signals
+
+
 class Scatter(NamedTuple):
     """The covariance of filtered signals, and how much wider they scatter at each early sample."""
 
@@ -61,16 +77,9 @@ class SignalNoise:
         pulses = np.zeros((2 * length, len(plant.outputs)))
         steady = plant.measure(plant.operating_point.x)
         readings = steady + loop.feed(len(steady), lambda run: pulses)
-        for name, reading in zip(plant.outputs, readings.elements(), strict=True):
-            loop.write(f"{name}.measured", reading, record=False)
-        for name, observer in context.observers.items():
-            observer.connect(context.of("observers", name), loop)
-        signals = read(loop).elements()
+        signals = connect_observers(context, loop, readings, read).elements()
         for i, signal in enumerate(signals):
             loop.write(f"supervisor.{i}", signal)
-        at_rest = plant.operating_point.values | dict(zip(plant.outputs, steady, strict=True))
-        for name in [name for name in loop.placeholders if not loop.has(name)]:
-            loop.write(name, at_rest.get(name.partition(".")[0], 0.0), record=False)
         engine, times = Engine(loop), self.step * np.arange(2 * length, dtype=np.float64)
 
         def record() -> Array:

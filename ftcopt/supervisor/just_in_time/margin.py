@@ -13,6 +13,7 @@ from ftcopt.diagnosis.detection.thresholds import sigmas
 from ftcopt.sets.safe_set import SafeSet
 from ftcopt.simulation import Context, Loop
 from ftcopt.solvers.graphs.building import column
+from ftcopt.supervisor.just_in_time.allowance import face_margins
 from ftcopt.supervisor.just_in_time.design import BackupDesign
 from ftcopt.supervisor.just_in_time.filters import SignalNoise, fading_line, fading_mean
 
@@ -34,7 +35,8 @@ class Margin:
     ``tested`` also takes a pessimistic bound, from a line fit, which does not trail a steady
     approach. At a face so near that noise could then start the backup needlessly, it does so only
     while ``armed``. ``steady`` says that there is no such face, and ``exposed`` that
-    crossing one would void a proof or break a limit.
+    crossing one would void a proof or break a limit. Both bounds are less the design's allowance
+    for the error of the readings; ``at_most`` is ``high`` without it.
     """
 
     def __init__(
@@ -43,20 +45,35 @@ class Margin:
         self.context, self.loop, self.found = context, loop, found
         self.design = BackupDesign.from_json(context.design)
         self._values, self._armed = values, armed
-        self.value = self.tested = self.high = found.margin(context.plant, values)
+        self._allowance = ca.DM(self.design.allowance or 0.0)
+        self.value = self.at_most = found.margin(context.plant, values)
+        self.tested = self.high = self._bound(values, 0.0) if self.design.allowance else self.value
+        self.room = float(ca.evalf(self._bound(column(self.design.centre), 0.0)))
         self.noisy, self.steady, self.exposed, self.filter_time = False, True, False, 0.0
+
+    @property
+    def allows(self) -> bool:
+        """Whether ``tested`` differs from ``value``."""
+        return self.noisy or bool(self.design.allowance)
+
+    @property
+    def allowed(self) -> str:
+        """What makes that difference."""
+        causes = ["noise"] * self.noisy + ["its error"] * bool(self.design.allowance)
+        return f"the allowance for {' and '.join(causes)}"
 
     def allow_for(self, noise: SignalNoise, filter_time: float | None) -> None:
         """Filter the set's variables, which are the first of the signals of ``noise``."""
         context, loop, design = self.context, self.loop, self.design
         plant, centre = context.plant, np.array(design.centre)
         step, own = plant.sample_time, slice(len(centre))
-        raw = self._spreads(noise.behind(own, 0.0).covariance).max()
-        if not raw:
+        unfiltered = self._spreads(noise.behind(own, 0.0).covariance)
+        if not (raw := unfiltered.max()):
             return
         values = column(
             *(noise.settled(loop, i, self._values[i], rest) for i, rest in enumerate(centre))
         )
+        lag = (filter_time or 0.0) / step * design.loss / math.e
         if filter_time is None:
             # A fit over N samples scatters by raw sqrt(1.25 / N), and when the margin starts to
             # fall by `loss` a sample, it is late by up to N loss / e. This N makes them equal.
@@ -74,16 +91,26 @@ class Margin:
         scatter = noise.behind(own, filter_time, 0.0)
         spreads = self._spreads(scatter.covariance)
         self.value = self.found.margin(plant, fitted)
-        near, firm = self._near(centre, (CAUTION + z * scatter.widening.max()) * spreads)
+        widest = z * scatter.widening.max()
+        wander = np.minimum(lag + widest * spreads, z * unfiltered) if lag else 0.0
+        near, firm = self._near(centre, np.maximum((CAUTION + widest) * spreads, wander))
         self.steady, self.exposed = not near.any(), bool((near & firm).any())
         unarmed = ca.DM(np.where(near, 1e100, 0.0)) * (1 - self._armed)
         low = self._bound(fitted, unarmed - CAUTION * spreads)
-        bounds = []
+        if lag:
+            # A given filter may trail by more than the caution covers. The reading itself then
+            # counts, as far as the fit can be behind it.
+            late = ca.fmax(self._rows(values) - self._rows(fitted), -lag)
+            low = ca.fmin(low, self._bound(fitted, unarmed + late))
+        means = []
         for time in times:
             scatter = noise.behind(own, time)
-            allowance = ca.DM(z * self._spreads(scatter.covariance)) * scatter.factor(loop)
-            bounds.append(self._bound(fading_mean(loop, values, time, centre), allowance))
-        self.high = ca.mmin(column(*bounds))
+            spread = ca.DM(z * self._spreads(scatter.covariance)) * scatter.factor(loop)
+            means.append((fading_mean(loop, values, time, centre), spread))
+        self.high, self.at_most = (
+            ca.mmin(column(*(self._bound(mean, spread + more) for mean, spread in means)))
+            for more in (0.0, self._allowance)
+        )
         self.tested = ca.fmin(low, self.high)
 
     def _near(self, centre: Array, wander: Array) -> tuple[np.ndarray, np.ndarray]:
@@ -101,7 +128,7 @@ class Margin:
                 )
                 values = plant.limited([beyond[name] for name in plant.states])
                 firm[i] |= ((values < low) | (values > high)).any()
-        spare = room - self.design.threshold
+        spare = room - self.design.threshold - self._allowance.full().ravel()
         return wander > np.where(firm, FIRM, SOFT) * spare, firm
 
     def _spreads(self, covariance: Array) -> Array:
@@ -116,10 +143,8 @@ class Margin:
         return np.sqrt([np.abs(np.linalg.eigvals(P @ covariance)).max()])
 
     def _rows(self, values: ca.SX) -> ca.SX:
-        """The distance to each face; for a level set, its margin."""
-        found, plant = self.found, self.context.plant
-        return found.margin(plant, values) if found.A is None else -found.excess(plant, values)
+        return face_margins(self.found, self.context.plant, values)
 
     def _bound(self, values: ca.SX, allowance: Any) -> ca.SX:
-        bound = ca.mmin(self._rows(values) + allowance)
+        bound = ca.mmin(self._rows(values) - self._allowance + allowance)
         return ca.if_else(ca.fabs(ca.sum1(values)) < 1e300, bound, -np.inf)

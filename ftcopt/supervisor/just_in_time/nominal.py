@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -12,34 +12,49 @@ import numpy as np
 
 from ftcopt.arrays import Array
 from ftcopt.sets.closed_loop import ClosedLoop
-from ftcopt.sets.proof.falsify import held_steps
 from ftcopt.sets.proof.sampling import INNER_SHARES, EdgeRays, curved, range_samples
 from ftcopt.sets.proof.uncertain import law_periods
 from ftcopt.sets.safe_set import SafeSet
 from ftcopt.simulation import Loop, Scenario
 from ftcopt.simulation.engine.engine import Engine
 from ftcopt.solvers.graphs.building import column
+from ftcopt.solvers.integrate.schemes import CLASSIC
+from ftcopt.supervisor.just_in_time.limits import limit_margin
 
 MAX_SAMPLES = 50_000
 SIZES = 16
 RAYS = 200
-MAX_INTERVALS = 50
 # Sampling misses the very worst point.
 SAFETY = 1.2
+# A run into states where the equations have no value counts as this share of the room outside.
+UNDEFINED = 0.1
 
 
 class NominalLoop:
     """The nominal ``loop`` and the margin of its state.
 
     ``idle`` gives the set's variables that the loop lacks: the states of laws that are off.
+    The margin is that of the set, or that to the named ``limits`` if it is less.
     ``worst`` is the state that fared worst in the last sampling of ``covering_margin``.
     """
 
-    def __init__(self, loop: ClosedLoop, found: SafeSet, idle: Mapping[str, float]) -> None:
-        self.loop, self.plant = loop, loop.plant
+    def __init__(
+        self,
+        loop: ClosedLoop,
+        found: SafeSet,
+        idle: Mapping[str, float],
+        limits: Sequence[str] = (),
+    ) -> None:
+        self.loop, self.plant, self.found = loop, loop.plant, found
         own = dict(zip(loop.variables, loop.x.elements(), strict=True))
-        values = column(*({**idle, **own}[name] for name in found.variables))
-        self.margin = ca.Function("margin", [loop.x], [found.margin(self.plant, values)])
+        self.values = column(*({**idle, **own}[name] for name in found.variables))
+        u = ca.SX.sym("u", len(self.plant.inputs))
+        margin = found.margin(self.plant, self.values)
+        if limits:
+            margin = ca.fmin(margin, limit_margin(loop, limits)(loop.arguments()[0], u))
+        self._margin_under = ca.Function("margin", [loop.x, u], [margin])
+        fresh = loop.function(loop.commands)(loop.x, loop.nominal)
+        self.margin = ca.Function("margin", [loop.x], [self._margin_under(loop.x, fresh)])
         self.watched = [i for i, name in enumerate(loop.variables) if name in found.variables]
         self.room = float(self.margin(loop.centre))
         self.bent = curved(loop.rate(), loop.d)
@@ -66,11 +81,15 @@ class NominalLoop:
         rays = EdgeRays(lambda x: many(x.T).full().ravel(), loop.centre, scale, RAYS)
         # On the edge itself a root may have a slope without bound, which would set the step.
         near_edge = np.tile(rays.points(0.01 * self.room).T, len(cases))
-        worst = self._least_margin(horizon, free, near_edge, given).map(given.shape[1])
+        least = self._least_margin(horizon, free, near_edge, given)
+        # A law slower than the supervisor may still hold a command from well inside the set.
+        slow = max(loop.periods.values(), default=0.0) > 1.5 * plant.sample_time
         level = 0.0
         for _ in range(20):
             starts = np.tile(rays.points(level).T, len(cases))
-            margins = worst(starts, given).full()
+            margins = least(starts, starts, given)
+            if slow:
+                margins = np.minimum(margins, least(starts, loop.centre, given))
             self.worst = starts[:, margins.argmin()]
             deficit = max(-margins.min(), 0.0)
             level += deficit
@@ -82,32 +101,84 @@ class NominalLoop:
 
     def _least_margin(
         self, horizon: float, free: list[int], points: Array, given: Array
-    ) -> ca.Function:
-        """(x, (d, free inputs)) -> the least margin within ``horizon``, by Runge-Kutta steps."""
-        loop, plant = self.loop, self.plant
-        samples = math.ceil(horizon / plant.sample_time - 1e-9)
-        intervals = min(samples, MAX_INTERVALS)
-        u, start = ca.SX.sym("u", len(free)), ca.SX.sym("start", loop.x.numel())
-        commands, before = ca.SX(loop.commands), ca.substitute(loop.commands, loop.x, start)
-        for i in loop.driven if intervals == samples else ():
-            if loop.periods[plant.inputs[i]]:
-                commands[i] = before[i]
+    ) -> Callable[[Array, Any, Array], Array]:
+        """(x, x as slow laws last read it, (d, free inputs)) -> least margin within ``horizon``.
+
+        Each argument has a column for each run. The runs advance by Runge-Kutta steps.
+        """
+        loop, plant, size = self.loop, self.plant, len(self.loop.variables)
+        step = plant.sample_time
+        samples = math.ceil(horizon / step - 1e-9)
+        every = {
+            i: round(period / step)
+            for i, period in zip(loop.driven, loop.periods.values(), strict=True)
+            if period and i not in free
+        }
+        u, held = ca.SX.sym("u", len(free)), ca.SX.sym("held", len(plant.inputs))
+        commands, p = ca.SX(loop.commands), column(loop.d, u)
+        for i in every:
+            commands[i] = held[i]
         for k, i in enumerate(free):
             commands[i] = u[k]
-        p, velocity = column(loop.d, u), loop.rate(commands=commands)
-        rate = ca.Function("rate", [loop.x, start, p], [velocity])
-        slopes = ca.Function("slopes", [loop.x, start, p], [ca.jacobian(velocity, loop.x)])
-        size = len(loop.variables)
-        A = slopes.map(points.shape[1])(points, points, given).full()
+        known, velocity = [loop.x, held, p], loop.rate(commands=commands)
+        rate, law = ca.Function("rate", known, [velocity]), loop.function(loop.commands)
+        margin = ca.Function("margin", known, [self._margin_under(loop.x, commands)])
+        slopes = ca.Function("slopes", known, [ca.jacobian(velocity, loop.x)])
+        count, unknowns = points.shape[1], loop.d.numel()
+        A = slopes.map(count)(points, law.map(count)(points, given[:unknowns]), given).full()
         A = A.reshape(size, -1, size).transpose(1, 0, 2)
         fastest = np.abs(np.linalg.eigvals(A[np.isfinite(A).all(axis=(1, 2))])).max(initial=0.0)
-        steps = int(np.clip(np.ceil(2 * fastest * horizon / intervals), 1, 400 // intervals))
-        least = self.margin(loop.x)
-        for x in held_steps(rate, loop.x, p, horizon / intervals, steps, intervals):
+        steps = int(np.clip(np.ceil(2 * fastest * step), 1, max(400 // samples, 8)))
+
+        index, before = ca.SX.sym("sample"), ca.SX.sym("least")
+        renewed, fresh = ca.SX(held), law(loop.x, loop.d)
+        for i, period in every.items():
+            due = ca.fmod(index, period) == 0
+            renewed[i] = ca.if_else(due * (index > 0) if period > 1 else 1, fresh[i], held[i])
+        x, least, h = loop.x, before, ca.fmin(step, horizon - index * step) / steps
+        for _ in range(steps):
+            reached, _ = CLASSIC.step(lambda at, _: rate(at, renewed, p), x, h)
             # The equations may be undefined just outside the set, as a root is below zero.
-            margin = self.margin(x)
-            least = ca.if_else(margin > -np.inf, ca.fmin(least, margin), least)
-        return ca.Function("least", [loop.x, p], [least])
+            straight = x + h * rate(x, renewed, p)
+            x = ca.if_else(ca.norm_1(reached) < np.inf, reached, straight)
+            now = margin(x, renewed, p)
+            lost = ca.if_else(least < 0, least, -UNDEFINED * self.room)
+            least = ca.if_else(now > -np.inf, ca.fmin(least, now), lost)
+        sample = ca.Function(
+            "sample", [column(before, index, *known)], [column(least, index + 1, x, renewed, p)]
+        )
+        runs = sample.fold(samples).map(count)
+
+        def least_margin(starts: Array, read: Any, given: Array) -> Array:
+            first = law.map(count)(read, given[:unknowns]).full()
+            margins = self.margin.map(count)(starts).full()
+            ended = runs(np.vstack([margins, np.zeros(count), starts, first, given])).full()[0]
+            # The plant cannot be in a state at which its equations have no value.
+            possible = np.isfinite(rate.map(count)(starts, first, given).full()).all(axis=0)
+            return np.where(possible, ended, np.inf)
+
+        return least_margin
+
+    def connect(self, loop: Loop, start: ca.SX, d: ca.SX) -> tuple[ca.SX, ca.SX]:
+        """Add the plant and its laws, with their holds, to ``loop``; give (state, commands)."""
+        closed, plant = self.loop, self.plant
+        periods = law_periods(closed)
+        slots = [
+            loop.memory(start[i]) if period else loop.state(start[i], closed.scale[i])
+            for i, period in enumerate(periods)
+        ]
+        x, held = column(*slots), ca.SX.sym("u", len(plant.inputs))
+        commands = closed.function(closed.commands)(x, d)
+        for i in closed.driven:
+            if period := closed.periods[plant.inputs[i]]:
+                commands[i] = loop.hold(commands[i], round(period / plant.sample_time))
+        flow = ca.Function("flow", [closed.x, closed.d, held], [closed.rate(commands=held)])
+        for slot, period, rate in zip(slots, periods, flow(x, d, commands).elements(), strict=True):
+            due = loop.tick(round(period / plant.sample_time))
+            loop.rate(slot, slot + due * period * rate if period else rate)
+        loop.write("margin", self.margin(x))
+        loop.wake_when(loop.read("margin") < 0, lambda run: run.stop("outside"))
+        return x, commands
 
 
 @dataclass(frozen=True)
@@ -158,28 +229,13 @@ class CriticalFaults:
         return 1 / rates[rates > 1e-3 / slowest].min(initial=1 / slowest)
 
     def _build(self) -> Engine:
-        closed, plant, loop = self.nominal.loop, self.nominal.plant, Loop()
+        closed, loop = self.nominal.loop, Loop()
         size = len(closed.variables)
         given = loop.setting(np.zeros(size + closed.d.numel()))
         loop.on_start(lambda run: run.set(given, self._given))
-        periods = law_periods(closed)
-        slots = [
-            loop.memory(given[i]) if period else loop.state(given[i], closed.scale[i])
-            for i, period in enumerate(periods)
-        ]
-        x, d, held = column(*slots), given[size:, 0], ca.SX.sym("u", len(plant.inputs))
-        commands = closed.function(closed.commands)(x, d)
-        for i in closed.driven:
-            if period := closed.periods[plant.inputs[i]]:
-                commands[i] = loop.hold(commands[i], round(period / plant.sample_time))
-        flow = ca.Function("flow", [closed.x, closed.d, held], [closed.rate(commands=held)])
-        for slot, period, rate in zip(slots, periods, flow(x, d, commands).elements(), strict=True):
-            due = loop.tick(round(period / plant.sample_time))
-            loop.rate(slot, slot + due * period * rate if period else rate)
-        for i, slot in enumerate(slots):
-            loop.write(f"x{i}", slot)
-        loop.write("margin", self.nominal.margin(x))
-        loop.wake_when(loop.read("margin") < 0, lambda run: run.stop("outside"))
+        x, _ = self.nominal.connect(loop, given, given[size:, 0])
+        for i, state in enumerate(x.elements()):
+            loop.write(f"x{i}", state)
         return Engine(loop)
 
     def _times(self, length: float) -> Array:

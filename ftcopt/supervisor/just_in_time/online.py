@@ -9,15 +9,16 @@ import casadi as ca
 import numpy as np
 
 from ftcopt.errors import InputError
-from ftcopt.simulation import Context, Estimates, Loop, Run, switch
+from ftcopt.simulation import Context, Loop, Run, switch
 from ftcopt.simulation.protocol.estimates import has_estimate
 from ftcopt.solvers.graphs.building import column
 from ftcopt.supervisor.just_in_time.design import BackupDesign
 from ftcopt.supervisor.just_in_time.exhibits import run_chart
 from ftcopt.supervisor.just_in_time.filters import SignalNoise
+from ftcopt.supervisor.just_in_time.limits import limit_margin
 from ftcopt.supervisor.just_in_time.margin import Margin
 from ftcopt.supervisor.just_in_time.prediction import FaultPredictor
-from ftcopt.supervisor.just_in_time.roles import FAULT_ESTIMATOR, Roles
+from ftcopt.supervisor.just_in_time.roles import Roles
 from ftcopt.supervisor.just_in_time.settings import JustInTimeSettings
 
 
@@ -41,24 +42,33 @@ class MarginMonitor:
         self._arm(loop)
 
         loop.write(f"{self.set}.margin", loop.hold(margin.value))
-        loop.write("supervisor.bound", loop.hold(margin.tested), record=margin.noisy)
+        loop.write("supervisor.bound", loop.hold(margin.tested), record=margin.allows)
         watching = (1 - self.decided) * (self.armed if settings.rule == "printed" else 1)
         loop.wake_when(watching * (margin.tested <= self.threshold), self._at_threshold)
+        if self.design.watched_limits:
+            self._watch_limits(loop, watching)
         self._watch_failures(loop)
         self.inside = loop.setting(1)
-        loop.wake_when(self.inside * (margin.high < 0), self._outside)
+        loop.wake_when(self.inside * (margin.at_most < 0), self._outside)
         loop.on_finish(self._finish)
 
     def _variables(self, loop: Loop) -> ca.SX:
-        """The set's variables. The states of a law are signals under their own names."""
-        context, values = self.context, []
-        for name in self.found.variables:
-            sources = self.settings.observer
-            if not sources and name not in context.plant.direct:
-                sources = [FAULT_ESTIMATOR]
-            own = name in context.plant.states
-            values.append(Estimates(context, loop, sources).state(name) if own else loop.read(name))
-        return column(*values)
+        return self.roles.read(loop, self.found.variables)
+
+    def _watch_limits(self, loop: Loop, watching: ca.SX) -> None:
+        """The set keeps a limit that depends on an input only under the backup's command."""
+        context, plant, names = self.context, self.context.plant, self.design.watched_limits
+        margin = limit_margin(context.closed_loop([], self.roles.ranges(self.found)), names)
+        commands = loop.read(*(f"{name}.command" for name in plant.inputs))
+        value = margin(self.roles.read(loop, plant.states), commands)
+        probe = loop.probe(value)
+
+        def reached(run: Run) -> None:
+            if not run.get(self.decided)[0]:
+                reason = f"the margin to the limit {' or '.join(names)} is {run.get(probe)[0]:.3g}"
+                self._decide(run, f"{reason}; the threshold is {self.threshold:.3g}")
+
+        loop.wake_when(watching * (value <= self.threshold), reached)
 
     def _predictors(self, loop: Loop) -> list[FaultPredictor]:
         settings, context, found = self.settings, self.context, []
@@ -100,7 +110,7 @@ class MarginMonitor:
             0 < sum(bool(f.curves) for f in self.predictors) == len(self.context.plant.faults)
         )
         if self.margin.exposed or not foreseen:
-            half = (self.design.operating_point_margin + self.threshold) / 2
+            half = (self.margin.room + self.threshold) / 2
             reason = f"the margin is surely below {half:.3g}, half way to its threshold"
             loop.wake_when(idle * (self.margin.high <= half), lambda run: self._raise(run, reason))
 
@@ -133,8 +143,13 @@ class MarginMonitor:
         if not np.isfinite(margin):
             self._decide(run, f"the margin of {self.set} is unknown, as a reading is missing")
             return
-        bound = "" if tested == margin else f", or {tested:.3g} with the allowance for noise"
+        bound = "" if tested == margin else f", or {tested:.3g} with {self.margin.allowed}"
         threshold = f"the threshold is {self.threshold:.3g}"
+        if run.time == run.times[0] and self.settings.delay and self.settings.act:
+            run.warn(
+                f"The run starts with the margin of {self.set} already below the threshold, so "
+                "the state may leave that set during the supervisor's delay."
+            )
         self._decide(run, f"the margin of {self.set} is {margin:.3g}{bound}; {threshold}")
 
     def _decide(self, run: Run, reason: str) -> None:
@@ -180,6 +195,9 @@ class MarginMonitor:
         on = "with the backup on" if run.get(self.switched)[0] else "with the backup off"
         reason = f"the state is outside {self.set} {on}, so that set no longer vouches for it"
         run.event("outside", reason, set=self.set)
+        if self.settings.act:
+            time = f"{run.time:.4g} {self.context.plant.time_unit}".strip()
+            run.warn(f"At {time} {reason}.")
 
     def _finish(self, run: Run) -> None:
         def first(kind: str, key: str = "time") -> float | None:

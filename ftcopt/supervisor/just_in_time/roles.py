@@ -5,10 +5,18 @@ from __future__ import annotations
 from collections.abc import Sequence
 from typing import Any
 
-from ftcopt.errors import InputError, unknown
+import casadi as ca
+
+from ftcopt.diagnosis.kalman import Kalman
+from ftcopt.errors import DesignError, InputError, unknown
 from ftcopt.exhibits import Exhibit, Table
-from ftcopt.simulation import Context, Controller
+from ftcopt.sets.evidence import reads_estimates
+from ftcopt.sets.safe_set import SafeSet
+from ftcopt.settings import Range
+from ftcopt.simulation import Context, Controller, Estimates, Loop
 from ftcopt.simulation.protocol.estimates import state_observer
+from ftcopt.simulation.protocol.view import View
+from ftcopt.solvers.graphs.building import column
 from ftcopt.supervisor.just_in_time.settings import JustInTimeSettings
 
 FAULT_ESTIMATOR = "fault-estimator"
@@ -55,12 +63,43 @@ class Roles:
 
     def runs_its_law(self, name: str) -> bool:
         """Whether that law is what runs, and not a model of it."""
-        return self.has_law(name) and not self.context.controllers[name].stand_in
+        controller = self.context.controllers[name]
+        return self.has_law(name) and not controller.stand_in
 
     def estimates(self, name: str) -> bool:
         """Whether the controller acts on what an observer says."""
-        controller, plant = self.context.controllers[name], self.context.plant
-        return bool(controller.observer or set(controller.needed_states(plant)) - set(plant.direct))
+        return reads_estimates(self.context.plant, self.context.controllers[name])
+
+    def estimated(self, names: Sequence[str]) -> list[str]:
+        """Those of ``names`` that are states which it takes from an observer, not a sensor."""
+        plant, observers = self.context.plant, self.context.observers
+        sources = [observers[name] for name in self.settings.observer]
+        sensed = set(plant.direct).difference(*(one.estimated_states(plant) for one in sources))
+        return [name for name in names if name in plant.states and name not in sensed]
+
+    def read(self, loop: Loop, names: Sequence[str]) -> ca.SX:
+        """Variables as it sees them. The states of a law are signals under their own names."""
+        context, values = self.context, []
+        for name in names:
+            sources = self.settings.observer
+            if not sources and name not in context.plant.direct:
+                sources = [FAULT_ESTIMATOR]
+            own = name in context.plant.states
+            values.append(Estimates(context, loop, sources).state(name) if own else loop.read(name))
+        return column(*values)
+
+    def wandering(self) -> list[str]:
+        """The states of the backup's laws that follow the plant while the backup is off."""
+        plant, found = self.context.plant, []
+        x, y, u = (ca.SX.sym("v", len(n)) for n in (plant.states, plant.outputs, plant.inputs))
+        point = plant.operating_point
+        rest = [column(v) for v in (point.x, plant.measure(point.x), point.u)]
+        for name in filter(self.has_law, self.backup):
+            view = View(x, y, u, *rest, column(0 * plant.f), column(0 * plant.w))
+            self.context.controllers[name].commands(self.context.of("controllers", name), view)
+            starts = {f"{name}.{key}": column(state.start) for key, state in view.states.items()}
+            found += [key for key, start in starts.items() if ca.symvar(start)]
+        return found
 
     def holding_at_switch(self) -> list[str]:
         """The controllers that may start on a command from before the switch."""
@@ -91,6 +130,16 @@ class Roles:
             designed[target] == owner or not self.runs_its_law(owner)
             for target, owner in running.items()
         )
+
+    def ranges(self, found: SafeSet) -> dict[str, Range]:
+        """What the nominal loop must face: health, the declared ranges and the set's own."""
+        plant = self.context.plant
+        ends = {
+            name: [*own, *plant.ranges.get(name, ()), *([0.0] if name in plant.faults else [])]
+            for name, own in found.ranges.items()
+        }
+        ranges = {name: Range(min=min(each), max=max(each)) for name, each in ends.items()}
+        return ranges | self.settings.disturbances
 
     def sets(self) -> list[str]:
         """The sets that it may watch."""
@@ -125,23 +174,41 @@ class Roles:
             name = "safe"
             while name in context.sets:
                 name += "-with-backup"
-            added[f"sets.{name}"] = {"kind": "admissible", "controllers": laws}
+            added[f"sets.{name}"] = {"kind": "checked", "controllers": laws}
         return added
 
     def _observers(self) -> dict[str, dict[str, Any]]:
         context, plant, settings = self.context, self.context.plant, self.settings
         added = state_observer(context, settings.observer, plant.states)
-        if settings.observer or set(context.observers) - {"estimator"} or not plant.faults:
+        if settings.observer or not plant.faults:
             return added
-        if set(plant.states) - set(plant.direct) and len(plant.faults) <= len(plant.outputs):
+        alone = not set(context.observers) - {"estimator"}
+        if self._needs_fault_estimator():
             # A filter that knows of no fault would misjudge the margin just when it matters.
-            return {f"observers.{FAULT_ESTIMATOR}": {"kind": "kalman", "estimate": [*plant.faults]}}
-        if settings.rule == "printed":
+            table = {"kind": "kalman", "estimate": [*plant.faults], "alarm": alone}
+            return {f"observers.{FAULT_ESTIMATOR}": table}
+        if settings.rule == "printed" and alone:
             added[f"observers.{FAULT_ESTIMATOR}"] = {"kind": "functional"}
         return added
 
+    def _needs_fault_estimator(self) -> bool:
+        """Whether no observer of the unmeasured states models the faults, though one could."""
+        context, plant = self.context, self.context.plant
+        hidden = set(plant.states) - set(plant.direct)
+        if not hidden or len(plant.faults) > len(plant.outputs):
+            return False
+        for observer in context.observers.values():
+            blind = isinstance(observer, Kalman) and set(plant.faults) - set(observer.estimate)
+            if not blind and hidden <= set(observer.estimated_states(plant)):
+                return False
+        try:
+            Kalman(estimate=[*plant.faults]).check(context)
+        except (DesignError, InputError):
+            return False
+        return True
+
     def check(self) -> list[Exhibit]:
-        """Refuse settings that do not fit the plant, and list the self."""
+        """Refuse settings that do not fit the plant, and list the roles."""
         plant, settings = self.context.plant, self.settings
         plant.index("disturbances", list(settings.disturbances), "disturbances")
         plant.index("faults", list(settings.critical_pairs), "critical_pairs")

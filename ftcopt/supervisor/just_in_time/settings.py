@@ -18,7 +18,7 @@ class JustInTimeSettings(Supervisor):
     """A controller to switch on if the backup is needed and has failed."""
     set: str | None = None
     """The set to watch. Default: of those designed for the loop with the backup on, the one that
-    covers the declared faults with the strongest evidence; else an added `admissible` set."""
+    covers the declared faults with the strongest evidence; else an added `checked` set."""
     observer: Names = []
     """The observers whose estimates it uses. Default: sensors for the states that they read, and
     any observer for the rest and for the faults."""

@@ -86,6 +86,7 @@ def test_a_stiff_loop_is_cut_short_and_says_so():
 @pytest.mark.parametrize(("rate", "noted"), [("-x + x^2 + u", True), ("-x + u", False)])
 def test_the_supervisor_repeats_a_broken_limit(rate, noted):
     tables = plant(rate, controller={"active": False}, supervisor={"kind": "just-in-time"})
+    tables["sets"] = {"asked": {"kind": "admissible"}}
     notes = ftcopt.Study(tables).design().data["supervisor"]["supervisor"]["notes"]
     assert ("broke a limit" in " ".join(notes)) == noted
 
@@ -96,6 +97,7 @@ def test_a_lost_margin_names_the_worst_state_and_those_without_limits():
     tables["states"]["y"] = {"guess": 0, "scale": 1}
     tables["equations"]["y"] = "-y + f"
     tables |= {"faults": {"f": {"min": 0, "max": 1}}, "supervisor": {"kind": "just-in-time"}}
+    tables["sets"] = {"asked": {"kind": "admissible"}}
     advice = r"worst sampled state is x = \S+, y = \S+; give a min and a max to y, where"
     with pytest.raises(ftcopt.DesignError, match=advice):
         ftcopt.Study(tables).design()

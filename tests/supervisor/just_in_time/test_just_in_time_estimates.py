@@ -97,3 +97,30 @@ def test_an_estimate_that_jumps_takes_its_onset_from_the_isolation():
     (onset,), (armed,) = result.events("onset"), result.events("armed")
     assert onset["onset"] == result.events("isolated")[0]["onset"] == approx(1, abs=0.1)
     assert "beyond the end of its range, 5" in armed["reason"]
+
+
+@pytest.mark.parametrize("observers", [{}, {"plain": {"kind": "kalman"}}])
+def test_the_switch_comes_in_time_on_an_estimate(observers):
+    # Only the wall is measured, and it shows late what the fault does to the core.
+    tables = {
+        "sample_time": 0.05,
+        "states": {"core": {"guess": 60, "max": 80}, "wall": {"guess": 40, "max": 100}},
+        "inputs": {"heat": {"nominal": 20, "min": 0, "max": 40}},
+        "faults": {"hot": {"min": 0, "max": 18}},
+        "equations": {
+            "core": "(heat + hot - (core - wall)) / 2",
+            "wall": "((core - wall) - (wall - 20)) / 10",
+        },
+        "outputs": {"wall": "wall"},
+        "controllers": {"cut": {"kind": "expression", "command": "0", "active": False}},
+        "sets.box": {"A": [[1, 0], [-1, 0], [0, 1], [0, -1]], "b": [80, -10, 58, -12]},
+        "supervisor": {"kind": "just-in-time", "critical_horizon": 1},
+    }
+    sets = {"box": {"kind": "polytope", **tables.pop("sets.box")}}
+    study = Study(tables, sets=sets, observers=observers)
+    for first in (0, 4, 9):
+        steps = [(1, first), (40, 18 - first)]
+        faults = [{"at": at, "fault": "hot", "value": size} for at, size in steps]
+        result = study.simulate({"duration": 55, "faults": faults}, detailed=False)
+        assert result.verdict == "safe" and result.events("switch")
+        assert first == 9 or result.events("switch")[0]["time"] > 40

@@ -249,7 +249,7 @@ class CriticalFaults:
         """The time of leaving the set; infinite if that is not within ``length``."""
         self._given = np.append(start, d)
         run = self._engine.simulate(self._times(length), Scenario(), detailed=False)
-        self._end = run.rows[run.count - 1, : len(start)].copy()
+        self._end = np.array([run.column(f"x{i}")[-1] for i in range(len(start))])
         if run.stopped is None:
             return np.inf
         times, margins = run.column("t")[-2:], run.column("margin")[-2:]

@@ -7,6 +7,7 @@ from ftcopt import Study
 
 PLANT = {
     "sample_time": 0.01,
+    "parameters": {"k": 1},
     "states": {"x": {"min": -1, "max": 1}},
     "inputs": {"u": {"min": -9, "max": 9}},
     "faults": {"f": {"min": 0, "max": 3}},
@@ -17,6 +18,7 @@ PLANT = {
     "supervisor": {"kind": "just-in-time", "critical_horizon": 1},
 }
 LEFT_OUT = {"states.y": {"max": 1}, "equations.y": "2 * x - y", "sets.s.variables": ["x"]}
+LINEAR = {"sets.linear": {"kind": "admissible"}, "supervisor.set": "linear"}
 FILTERED = {"observers.o.kind": "kalman", "supervisor.observer": ["o"]}
 PRINTED = {"supervisor.rule": "printed", "observers.o": {"kind": "functional", "ignore": "w"}}
 
@@ -70,7 +72,7 @@ def test_the_wait_for_the_first_sample_of_the_backup_is_covered():
     [
         ({"outputs.y": "x - 0.04 * f"}, {}, 0.12),
         (
-            {"parameters.k": 1, "outputs.y": "k * x", "sets.s.parameters.k": [0.85, 1]},
+            {"outputs.y": "k * x", "sets.s.parameters.k": [0.85, 1]},
             {"parameters": {"k": 0.85}},
             0.15,
         ),
@@ -109,7 +111,7 @@ def test_a_start_below_the_threshold_is_warned_of():
 def test_the_sampled_threshold_keeps_a_slow_law_on_its_old_command(delay):
     law = {"kind": "expression", "command": "-1.5 * x", "sample_time": 1}
     changes = {"controllers.main": law, "faults.f.max": 1, "supervisor.delay": delay}
-    _, found = design(changes | {"sets.s": {"kind": "admissible"}})
+    _, found = design(changes | LINEAR)
     # The command may still be 0, and x then rises at 1.1 - 0.1 x.
     assert found["threshold"] >= 10 * (np.exp(0.1 * (0.01 + delay)) - 1)
 
@@ -117,7 +119,7 @@ def test_the_sampled_threshold_keeps_a_slow_law_on_its_old_command(delay):
 def test_a_step_to_where_the_equations_have_no_value_counts():
     # At the face x = -1 the root ends, and the fault drains x at 3 or more.
     changes = {"equations.x": "0.1 * (1 - sqrt(x + 1)) + u - f", "supervisor.delay": 0.05}
-    _, found = design(changes | {"sets.s": {"kind": "admissible"}})
+    _, found = design(changes | LINEAR)
     assert found["threshold"] >= 2.9 * 0.06
 
 

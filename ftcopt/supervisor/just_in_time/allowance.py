@@ -131,7 +131,7 @@ def _estimation_error(
     d = closed.nominal + loop.hold(loop.count >= wait) * step
     x, commands = nominal.connect(loop, column(closed.centre), d)
     for name, command in zip(plant.inputs, commands.elements(), strict=True):
-        loop.write(f"{name}.command", command, record=False)
+        loop.write(f"{name}.command", command)
     u = ca.SX.sym("u", len(plant.inputs))
     y = plant.measure(*closed.arguments(commands=u))
     readings = loop.hold(ca.Function("y", [closed.x, closed.d, u], [y])(x, d, commands))

@@ -39,7 +39,7 @@ def connect_observers(
     """Run the observers on ``readings``, with all else at rest; give what ``read`` builds."""
     plant = context.plant
     for name, reading in zip(plant.outputs, readings.elements(), strict=True):
-        loop.write(f"{name}.measured", reading, record=False)
+        loop.write(f"{name}.measured", reading)
     for name, observer in context.observers.items():
         observer.connect(context.of("observers", name), loop)
     signals, steady = read(loop), plant.measure(plant.operating_point.x)

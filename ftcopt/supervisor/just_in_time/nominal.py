@@ -26,7 +26,7 @@ SIZES = 16
 RAYS = 200
 # Sampling misses the very worst point.
 SAFETY = 1.2
-# A run into states where the equations have no value counts as this share of the room outside.
+# A run into states where the margin has no value counts as this share of the room outside.
 UNDEFINED = 0.1
 
 
@@ -136,23 +136,27 @@ class NominalLoop:
             due = ca.fmod(index, period) == 0
             renewed[i] = ca.if_else(due * (index > 0) if period > 1 else 1, fresh[i], held[i])
         x, least, h = loop.x, before, ca.fmin(step, horizon - index * step) / steps
+        speed = last = ca.SX.sym("speed", size)
         for _ in range(steps):
             reached, _ = CLASSIC.step(lambda at, _: rate(at, renewed, p), x, h)
-            # The equations may be undefined just outside the set, as a root is below zero.
-            straight = x + h * rate(x, renewed, p)
-            x = ca.if_else(ca.norm_1(reached) < np.inf, reached, straight)
+            # The equations may be undefined just outside the set, as a root is below zero. The
+            # run then goes straight on, so that it shows how much margin was lacking.
+            slope = rate(x, renewed, p)
+            speed = ca.if_else(ca.norm_1(slope) < np.inf, slope, speed)
+            x = ca.if_else(ca.norm_1(reached) < np.inf, reached, x + h * speed)
             now = margin(x, renewed, p)
             lost = ca.if_else(least < 0, least, -UNDEFINED * self.room)
             least = ca.if_else(now > -np.inf, ca.fmin(least, now), lost)
-        sample = ca.Function(
-            "sample", [column(before, index, *known)], [column(least, index + 1, x, renewed, p)]
-        )
+        run = column(before, index, last, *known)
+        sample = ca.Function("sample", [run], [column(least, index + 1, speed, x, renewed, p)])
         runs = sample.fold(samples).map(count)
 
         def least_margin(starts: Array, read: Any, given: Array) -> Array:
             first = law.map(count)(read, given[:unknowns]).full()
             margins = self.margin.map(count)(starts).full()
-            ended = runs(np.vstack([margins, np.zeros(count), starts, first, given])).full()[0]
+            ended = runs(
+                np.vstack([margins, np.zeros((1 + size, count)), starts, first, given])
+            ).full()[0]
             # The plant cannot be in a state at which its equations have no value.
             possible = np.isfinite(rate.map(count)(starts, first, given).full()).all(axis=0)
             return np.where(possible, ended, np.inf)

@@ -41,7 +41,7 @@ def test_a_proved_set_and_threshold_make_a_proved_supervisor():
         ({"supervisor.act": False}, "sampled", "never starts"),
         (PRINTED, "conditional", "only once it is armed"),
         ({"supervisor.disturbances.w": 0}, "conditional", "part of the range of w"),
-        ({"outputs.y": "x - 0.3 * f"}, "conditional", "too little room"),
+        ({"outputs.y": "x + 0.3 * f"}, "conditional", "too little room"),
         (FILTERED, "conditional", "an estimate of x"),
         (LEFT_OUT, "conditional", "on trust that y"),
         ({"diagnosis.noise.x": 0.01}, "conditional", "the stated noise"),
@@ -52,7 +52,8 @@ def test_what_the_proof_does_not_cover_is_noted(changes, evidence, note):
     study, found = design(changes)
     assert found["evidence"] == evidence and note in " ".join(found["notes"])
     assert bool(found["conditions"]) == (evidence == "conditional")
-    assert (note in " ".join(study.design().warnings)) == changes.get("supervisor.act", True)
+    warnings = " ".join(warning["text"] for warning in study.design().data["warnings"])
+    assert (note in warnings.lower()) == changes.get("supervisor.act", True)
 
 
 def full_fault(study, **more):

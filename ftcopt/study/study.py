@@ -19,6 +19,7 @@ from ftcopt.report.parts import find_part
 from ftcopt.report.results import Design, Result, Results
 from ftcopt.settings import merged, validated
 from ftcopt.simulation import Context, Loop, Method, Scenario
+from ftcopt.simulation.loop.run import check_size
 from ftcopt.simulation.protocol.assembly import assemble
 from ftcopt.simulation.protocol.catalogue import ROLES, key_of
 from ftcopt.simulation.protocol.parts import Parts
@@ -200,7 +201,8 @@ class Study:
         for name in self.scenarios:
             study, scenario, plant = self.resolve(name)
             with located(f"scenarios.{name}", self.file):
-                scenario.times(study.plant.sample_time, study.plant.scales.slowest)
+                times = scenario.times(study.plant.sample_time, study.plant.scales.slowest)
+                check_size(len(times), len(plant.states) + len(plant.inputs))
                 controllers = study.parts.settings["controllers"]
                 connect_process(Loop(), study.plant, plant, scenario, controllers)
             study._checked  # noqa: B018

@@ -42,3 +42,20 @@ def test_a_long_key_in_an_override_or_in_a_unit(lag, tmp_path):
 def test_dots_in_text_comments_and_numbers_are_no_key():
     text = f'a = \'{KEY}\' # {KEY}\nb = """\n{KEY}"""\nc = [{"1.5, " * 99}]'
     assert parse_toml(text) == {"a": KEY, "b": KEY, "c": [1.5] * 99}
+
+
+@pytest.mark.parametrize(
+    ("controller", "duration", "message"),
+    [
+        ({"horizon": 500, "elements": 20}, 1, "horizon: .* do-mpc can set up"),
+        ({"horizon": 500, "elements": 20, "backend": "pyomo"}, 1, "horizon: .* GB of memory"),
+        ({"horizon": 500, "backend": "realtime"}, 1, "horizon: .* GB of memory"),
+        ({"sample_time": 1e308}, 1, "sample_time: must be a multiple"),
+        ({}, 1e6, "scenarios.s: 10,000,001 samples .* there are 0.2 GB"),
+    ],
+)
+def test_what_cannot_fit_is_refused_by_the_check(lag, controller, duration, message, monkeypatch):
+    monkeypatch.setattr("ftcopt.memory.capacity", lambda: 2e8)
+    lag |= {"controllers": {"c": {"kind": "nmpc", **controller}}}
+    with pytest.raises(InputError, match=message):
+        Study(lag, scenarios={"s": {"duration": duration}}).check()

@@ -13,6 +13,7 @@ from ftcopt.control.lqr import scaled_weight
 from ftcopt.control.nmpc.settings import NmpcSettings
 from ftcopt.control.predictive.settings import check_limits
 from ftcopt.errors import DesignError, InputError, unknown
+from ftcopt.memory import require_memory
 from ftcopt.plant import Plant
 from ftcopt.plant.forms.scaled import scaled_model
 from ftcopt.plant.linear import discretise, unreachable_poles
@@ -26,6 +27,10 @@ INPUT_WEIGHT = 0.1
 UNMEASURED_WEIGHT = 1e-3
 MAX_ELEMENTS = 4
 STEP_ERROR = 0.02
+# do-mpc takes minutes to set up a plan with more collocation elements than this.
+MAX_DOMPC_ELEMENTS = 2000
+# Rough measured sizes: of an unknown under IPOPT, and of an entry in the dense QP of `realtime`.
+BYTES_PER_UNKNOWN, BYTES_PER_ENTRY = 30_000, 100
 
 
 @dataclass(frozen=True)
@@ -140,7 +145,26 @@ def grid(settings: NmpcSettings, plant: Plant) -> tuple[int, float, int]:
         longest = min(plant.scales.time / HORIZON, 0.3 / fastest if fastest else np.inf)
         step = period * max(math.floor(longest / period + 1e-6), 1)
     enough = (k for k in range(1, MAX_ELEMENTS) if step_error(A, B, step, k) <= STEP_ERROR)
-    return settings.horizon or HORIZON, step, settings.elements or next(enough, MAX_ELEMENTS)
+    horizon, elements = settings.horizon or HORIZON, settings.elements or next(enough, MAX_ELEMENTS)
+    _check_size(settings, plant, horizon, elements)
+    return horizon, step, elements
+
+
+def _check_size(settings: NmpcSettings, plant: Plant, horizon: int, elements: int) -> None:
+    """Refuse a plan that could not be built."""
+    what = f"a plan of {horizon} steps with {elements} elements each"
+    remedy = "take fewer steps, with a longer prediction_step, or fewer elements"
+    if settings.backend == "do-mpc" and horizon * elements > MAX_DOMPC_ELEMENTS:
+        limit = f"the {MAX_DOMPC_ELEMENTS:,} elements that do-mpc can set up"
+        raise InputError(f"{what} exceeds {limit}; {remedy}", "horizon")
+    points, inputs = len(RADAU_SLOPES) * elements, len(settings.driven(plant))
+    size = BYTES_PER_UNKNOWN * horizon * (points * len(plant.states) + inputs)
+    if settings.backend == "realtime":
+        sides = sum(
+            math.isfinite(side) for limit in plant.limits for side in (limit.min, limit.max)
+        )
+        size += BYTES_PER_ENTRY * horizon**2 * (points * sides + inputs) * (sides + inputs)
+    require_memory(size, what, remedy, "horizon")
 
 
 def step_error(A: Array, B: Array, step: float, elements: int) -> float:

@@ -20,6 +20,7 @@ from ftcopt.control.predictive.knowledge import LiveKnowledge
 from ftcopt.control.predictive.online import PredictiveBlock
 from ftcopt.control.predictive.step import BACKUP, PLAN, unpacked
 from ftcopt.simulation import Context, Loop, Run
+from ftcopt.simulation.tables import MAX_SAMPLES
 from ftcopt.solvers.graphs.building import clip, column
 from ftcopt.solvers.optimise.ipopt_program import ipopt_faults
 from ftcopt.solvers.optimise.qp import INFEASIBLE
@@ -46,7 +47,8 @@ class NmpcBlock(PredictiveBlock):
         self._crossed, self._foreseen = loop.setting(0), loop.setting(0)
         crosses = (self.report.crossed > 0) * (self.report.crossed != self._crossed)
         loop.wake_when(self.solved * (self.report.source == PLAN) * crosses, self._tell_crossing)
-        self._watch_target(math.ceil(2 * known.offset_time / settings.period(context.plant)))
+        patience = 2 * known.offset_time / settings.period(context.plant)
+        self._watch_target(math.ceil(min(patience, MAX_SAMPLES)))
 
     def _preview(self, context: Context, loop: Loop) -> ca.SX | None:
         setpoints, p = context.setpoints, self.problem

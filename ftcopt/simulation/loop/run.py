@@ -14,10 +14,21 @@ import numpy as np
 from ftcopt.arrays import Array
 from ftcopt.errors import InputError, unknown
 from ftcopt.exhibits import Exhibit
+from ftcopt.memory import require_memory
 from ftcopt.simulation.tables import Scenario
 from ftcopt.solvers.record import SolverRecord
 
 MAX_VALUES = 400_000_000
+
+
+def check_size(samples: int, signals: int) -> None:
+    """Refuse a run that is too large to record."""
+    what = f"{samples:,} samples of {signals} signals"
+    remedy = "shorten the run or lengthen sample_time"
+    if samples * signals > MAX_VALUES:
+        raise InputError(f"{what} are more than {MAX_VALUES:,} values; {remedy}")
+    # Each value has 8 bytes, and is copied at least once on its way into the results.
+    require_memory(16 * samples * signals, what, remedy)
 
 
 class Stopped(Exception):
@@ -60,11 +71,7 @@ class Run:
         self._engine = engine
         self.times, self.scenario, self.detailed = times, scenario, detailed
         self.columns = engine.columns
-        if len(times) * (len(self.columns) + engine.d.size) > MAX_VALUES:
-            raise InputError(
-                f"{len(times)} samples of {len(self.columns)} signals are more than "
-                f"{MAX_VALUES:,} values; shorten the run or lengthen sample_time"
-            )
+        check_size(len(times), len(self.columns) + engine.d.size)
         self.time = float(times[0])
         self.count = 0
         self.rows = np.empty((len(times), len(self.columns)))

@@ -87,7 +87,7 @@ class ControlLaw(Method):
     def every(self, plant: Plant) -> int:
         """The number of the study's samples in one of its own."""
         ratio = (self.sample_time or plant.sample_time) / plant.sample_time
-        if abs(ratio - round(ratio)) > 1e-6 * ratio:
+        if ratio > 2**53 or abs(ratio - round(ratio)) > 1e-6 * ratio:
             raise InputError(
                 f"must be a multiple of the study's sample_time, {plant.sample_time:g}",
                 "sample_time",

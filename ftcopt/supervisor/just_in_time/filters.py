@@ -10,6 +10,7 @@ import numpy as np
 
 from ftcopt.arrays import Array
 from ftcopt.diagnosis.detection.thresholds import sigmas
+from ftcopt.memory import require_memory
 from ftcopt.simulation import Context, Loop, Scenario
 from ftcopt.simulation.engine.engine import Engine
 
@@ -119,7 +120,11 @@ class SignalNoise:
     def behind(self, signals: Any, time: float, lead: float | None = None) -> Scatter:
         """The scatter of a fading mean, or with a ``lead``, of a fading line that far ahead."""
         responses = self._responses[..., signals]
-        length = responses.shape[2] + int(16 * time / self.step)
+        tail = 16 * time / self.step
+        # The transforms below hold about four arrays of this length for each response.
+        size = 32 * tail * responses[:, :, 0].size
+        require_memory(size, f"a filter over the time {time:g}", "shorten it")
+        length = responses.shape[2] + int(tail)
         share = self.step / (time + self.step)
         gain = share / (1 - (1 - share) * np.exp(-2j * np.pi * np.fft.rfftfreq(length)))
         if lead is not None and time:

@@ -96,6 +96,21 @@ class Case:
             table["duration"] = max(table["duration"], values["onset"] + changing + self.settle)
         return table | {"faults": [*table.get("faults", ()), fault]}
 
+    def reached(self, values: Mapping[str, Any]) -> Mapping[str, Any]:
+        """``values`` with the size that the fault has when the run ends or the repair comes."""
+        if not is_number(values.get("size")) or values.keys().isdisjoint(("rate", "duration")):
+            return values
+        time = min(
+            self.scenario(values, 0)["duration"] - values["onset"], values.get("lasts", math.inf)
+        )
+        change, most = (
+            values["size"] - self.healthy,
+            values.get("rate", math.inf) * time if time > 0 else 0.0,
+        )
+        if most >= abs(change) * (1 - 1e-9):
+            return values
+        return {**values, "size": float(f"{self.healthy + math.copysign(most, change):.12g}")}
+
 
 def study_key(key: str) -> str | None:
     """The setting of the study that an axis changes; None if it belongs to the scenario."""

@@ -30,6 +30,11 @@ _MARKS = {
         "a failure or end too soon.",
     ),
 }
+_UNREACHED = (
+    "§ In some runs the fault was still growing at the end or at its repair. They count with the "
+    "size that they reached, which may break a limit if it lasts. Lengthen the runs, or leave "
+    "duration out."
+)
 
 Entry = Mapping[str, Any]
 
@@ -98,6 +103,12 @@ class Exhibits:
             if count < case.cells:
                 part = f"{count:,} of the {case.cells:,} points of its grid" if count else "no run"
                 notes.append(f"Too few runs: {case.name} got {part}.")
+        for cells, _, entry in self.entries():
+            if entry["unreached"]:
+                sizes = " to ".join(dict.fromkeys(map(text, entry["unreached"])))
+                notes.append(
+                    f"Runs too short: in some of {', '.join(cells)} the fault reached only {sizes}."
+                )
         if (asked := self.plan.settings.runs or 0) > sum(self.plan.counts):
             notes.append(f"The grids have fewer points than the {asked:,} runs asked for.")
         notes += [f"Warning: {sentence}" for sentence in self.summary["warnings"]]
@@ -113,8 +124,11 @@ class Exhibits:
             " ".join(notes),
         )
 
-    def held_range(self, entry: Entry, criterion: str) -> str | None:
+    def held_range(self, entry: Entry, criterion: str) -> str:
         """The part of the border's axis in which a criterion held, or else in how many runs."""
+        return self._range(entry, criterion) + " §" * bool(entry["unreached"])
+
+    def _range(self, entry: Entry, criterion: str) -> str:
         if criterion not in entry["holds"]:
             return f"{entry[criterion]} of {entry['runs']} runs"
         found = entry["holds"][criterion]
@@ -124,9 +138,19 @@ class Exhibits:
         if failed and not found and own[0]["from"] not in failed:
             nearest = min(failed, key=lambda value: abs(value - own[0]["from"]))
             return f"fails at {text(nearest)}; none nearer tried"
+        if (
+            not failed
+            and entry["unreached"]
+            and any(b["furthest_held"] != b["towards"] for b in own)
+        ):
+            tried = (
+                f"{words} (no more was reached)" if found else "no size in the range was reached"
+            )
+        else:
+            tried = f"{words} (all tried)"
         marks = [mark for mark, (key, _) in _MARKS.items() if any(b[key] for b in own)]
         if not (failed or marks):
-            return f"{words} (all tried)"
+            return tried
         if not (failed or found):
             words = "unknown"
         self.marks.update(marks)
@@ -163,6 +187,8 @@ class Exhibits:
             "onset; a margin is in the scale of its variable, and negative beyond the limit."
         )
         caption += "".join(f" {mark} {_MARKS[mark][1]}" for mark in sorted(self.marks))
+        if any(tally.unreached for tally in self.tallies.all):
+            caption += f" {_UNREACHED}"
         return Table(HEADLINES[1], [*self.keys, "axis", *heads], rows, caption)
 
     def comparison(self) -> list[Table]:
@@ -277,7 +303,8 @@ class Exhibits:
         caption = (
             f"In brackets, {100 * self.summary['confidence']:g} % confidence intervals. A fault is "
             "missed if no alarm follows it, however small it is; an alarm is late if a limit was "
-            "broken first, and false if it comes before any fault."
+            "broken first, and false if it comes before any fault or the run without the fault has "
+            "raised one by then too. Time in a muted start-up or after an alarm is not counted."
         )
         if quiet := [case.name for case in self.plan.cases if not case.noisy]:
             which = "No case has" if len(quiet) == len(self.plan.cases) else "Not every case has"

@@ -4,7 +4,8 @@ from __future__ import annotations
 
 import math
 import time
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
+from functools import partial
 from typing import Any, NamedTuple, get_args, get_type_hints
 
 from ftcopt.campaign.cases import Case, is_faulty
@@ -80,6 +81,7 @@ class Judge:
 
     def __init__(self, cases: Sequence[Case], studies: Sequence[Sequence[Study]]) -> None:
         self.cases, self.studies = cases, studies
+        self._twins: dict[tuple[int, int], tuple[dict[str, Any], float, float]] = {}
 
     def batch(self, tasks: Sequence[RunTask]) -> tuple[list[Outcome], float]:
         """The outcomes of the first few tasks, at least one, and the seconds that they took."""
@@ -124,11 +126,13 @@ class Judge:
             "nearest_limit": next(iter(by_margin(summary, result.design.data["plant"])), None),
         }
         if study.parts.settings["observers"] or "supervisor" in study.tables:
-            row |= _alarms(summary, faults, onset)
+            row |= _alarms(summary, faults, onset, partial(self._without_fault, task))
         if None not in (errors := [summary["iae"].get(name) for name in states]):
             row["iae"] = sum(e / scales[name] for e, name in zip(errors, states, strict=True))
         if summary["recovered"]:
             row["time_to_recover"] = max(summary["settling_time"] - onset, 0.0)
+        if (reached := case.reached(task.values)) is not task.values:
+            row["note"] = f"the fault reached only {reached['size']:.6g}"
         warnings = (*summary["warnings"], *unaided["warnings"])
         if fell_back := [sentence for sentence in warnings if ON_FALLBACK in sentence]:
             row["note"] = label(fell_back[0].partition(ON_FALLBACK)[0] + ON_FALLBACK)
@@ -144,6 +148,26 @@ class Judge:
         typed = ((key, TYPES[key](value)) for key, value in row.items() if value is not None)
         return Outcome(**{k: v for k, v in typed if type(v) is str or math.isfinite(v)})
 
+    def _without_fault(self, task: RunTask, until: float) -> float:
+        """When the task's run first alarms without its fault; infinite if not by ``until``.
+
+        That run stops there, and serves the next tasks too while only their fault differs.
+        """
+        case, study = self.cases[task.case], self.studies[task.design][task.case]
+        table = case.scenario(task.values, task.seed if case.noisy else 0)
+        table["faults"] = table["faults"][:-1] if case.fault else []
+        del table["duration"]
+        known, length, alarm = self._twins.get((task.design, task.case), ({}, 0.0, math.inf))
+        if known != table or min(alarm, until) > length:
+            step = study.resolve(table)[0].plant.sample_time
+            length = (round(until / step) + 1) * step
+            found = _alarm_events(
+                study.simulate(table | {"duration": length}, detailed=False).summary
+            )
+            alarm = found[0]["time"] if found else math.inf
+            self._twins[task.design, task.case] = table, length, alarm
+        return alarm
+
 
 def _class(summary: Mapping[str, Any], unaided: Mapping[str, Any]) -> str:
     if summary["verdict"] != "safe":
@@ -153,28 +177,57 @@ def _class(summary: Mapping[str, Any], unaided: Mapping[str, Any]) -> str:
     return "safe-unaided" if unaided is summary else "needless" if unaided["recovered"] else "saved"
 
 
+def _alarm_events(summary: Mapping[str, Any]) -> list[Mapping[str, Any]]:
+    return [event for event in summary["events"] if event["kind"] in ("alarm", "isolated")]
+
+
+def _watched(summary: Mapping[str, Any], until: float, false_alarm: bool) -> dict[str, Any]:
+    """The columns on false alarms. Time counts from when no detector is muted any more."""
+    results = (found for found in summary["results"].values() if isinstance(found, Mapping))
+    ends = (found.get("start_up_ends", 0.0) for found in results)
+    time = until - max((math.inf if end is None else end for end in ends), default=0.0)
+    if false_alarm:
+        return {"false_alarm": True, "healthy_time": time if time >= 0 else None}
+    return {"false_alarm": False, "healthy_time": max(time, 0.0)}
+
+
 def _alarms(
-    summary: Mapping[str, Any], faults: Sequence[Mapping[str, Any]], onset: float
+    summary: Mapping[str, Any],
+    faults: Sequence[Mapping[str, Any]],
+    onset: float,
+    without_fault: Callable[[float], float],
 ) -> dict[str, Any]:
-    """What the detectors did before the first fault, and from ``onset`` on."""
+    """What the detectors did before the first fault, and from ``onset`` on.
+
+    ``without_fault`` gives the first alarm, up to a time, of the same run without that fault.
+    """
     end = summary["stopped"]["time"] if summary["stopped"] else summary["duration"]
     healthy = faults[0]["time"] if faults else end
-    alarms = [event for event in summary["events"] if event["kind"] in ("alarm", "isolated")]
-    if alarms and alarms[0]["time"] < healthy:
+    alarms = _alarm_events(summary)
+    first = alarms[0]["time"] if alarms else math.inf
+    if first < healthy:
         # An alarm that already stands cannot be raised again, so the run says nothing on detection.
-        return {"false_alarm": True, "healthy_time": alarms[0]["time"]}
-    row: dict[str, Any] = {"false_alarm": False, "healthy_time": healthy}
+        return _watched(summary, first, True)
+    row = _watched(summary, healthy, False)
     begun = [event for event in faults if abs(event["time"] - onset) <= 1e-9 * end]
-    if not begun or (alarms and alarms[0]["time"] < begun[0]["time"]):
+    if not begun or first < begun[0]["time"]:
         return row
     if all(event["announced"] for event in begun):
         return row | {"detection": "announced"}
+    alone = len(begun) == len(faults)
     if not alarms:
-        return row | {"detection": "missed"}
-    late = summary["violations"] and summary["violations"][0]["time"] < alarms[0]["time"]
+        # The detectors watched to the end, unless a faulty sensor took their noise away.
+        blind = any("sensor" in event for event in begun)
+        return _watched(summary, end if alone and not blind else healthy, False) | {
+            "detection": "missed"
+        }
+    if (anyway := without_fault(first)) <= first + 1e-9 * end:
+        others = (event["time"] for event in faults if event not in begun)
+        return _watched(summary, anyway, True) if anyway < min(others, default=math.inf) else row
+    late = summary["violations"] and summary["violations"][0]["time"] < first
     named = [e[place] for e in alarms if e["kind"] == "isolated" for place in _PLACES if place in e]
-    return row | {
+    return _watched(summary, first if alone else healthy, False) | {
         "detection": "late" if late else "detected",
-        "time_to_detect": alarms[0]["time"] - onset,
+        "time_to_detect": first - onset,
         "isolated": named[0] if named else None,
     }

@@ -85,7 +85,8 @@ def _panel(plan: RunPlan, tally: Tally, x: str | None, y: str | None) -> Panel:
     for name, (style, colour) in _LOOKS.items():
         if rows := [dot[2] for dot in sorted(tally.dots.get(name, ()), key=lambda dot: dot[1])]:
             xs, ys = (
-                [place(key, r.task.values, r.outcome.least_margin) for r in rows] for key in (x, y)
+                [place(key, case.reached(r.task.values), r.outcome.least_margin) for r in rows]
+                for key in (x, y)
             )
             series.append(Series(_NAMES[name], xs, ys, style, colour=colour))
     for criterion, colour in _BORDERS.items():

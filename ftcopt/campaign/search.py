@@ -167,6 +167,7 @@ def _line(border: Border, anchor: RunTask, tolerance: float) -> Search:
                 wanted.append(between(near, far, 0.5))
         wanted = [value for value in dict.fromkeys(wanted) if value not in tried]
     intervals = [(ok, list(values)) for ok, values in itertools.groupby(order, line.__getitem__)]
-    border.again = [(values[0], values[-1]) for ok, values in intervals[1:] if ok]
+    real = {value: case.reached(_moved(anchor, key, value).values)[key] for value in order}
+    border.again = [(real[values[0]], real[values[-1]]) for ok, values in intervals[1:] if ok]
     failed = next((value for value in order if not line[value]), None)
     return (intervals[0][1][-1] if intervals and intervals[0][0] else None), failed

@@ -98,7 +98,9 @@ def _totals(tallies: Sequence[Tally], confidence: float) -> dict[str, Any]:
         "isolated": counts["isolated"],
         "wrongly_isolated": counts["mistaken"],
         "false_alarms": proportion(counts["false"], counts["healthy"], confidence),
-        "false_alarms_per_time": frequency(counts["false"], total("healthy_time"), confidence),
+        "false_alarms_per_time": frequency(
+            counts["timed false"], total("healthy_time"), confidence
+        ),
     }
 
 
@@ -112,6 +114,7 @@ def _case(tally: Tally, confidence: float) -> dict[str, Any]:
         **_totals([tally], confidence),
         "axis": tally.case.border,
         "holds": {name: tally.holds(name) for name in criteria} if tally.case.border else {},
+        "unreached": tally.unreached or None,
         "borders": [_border(border) for border in tally.all_borders()],
         "longest_time_to_detect": tally.slowest_detection,
         "shortest_time_to_violation": tally.least.get("time_to_violation"),

@@ -56,8 +56,9 @@ class Border:
     _held: dict[float, float] = field(default_factory=dict)
 
     def value(self, row: Row) -> float:
-        """Where a run lies on the axis."""
-        return row.task.values[self.case.border or ""]
+        """Where a run lies on the axis: at the size that its fault reached, or at the origin."""
+        value = self.case.reached(row.task.values)[self.case.border or ""]
+        return value if self.distance(value) >= 0 else self.case.origin
 
     def distance(self, value: float) -> float:
         """How far a value lies from the origin towards the end; negative on the other side."""
@@ -65,15 +66,19 @@ class Border:
 
     def add(self, row: Row, exact: bool) -> None:
         """Take in a run. Of those that are not ``exact``, only the furthest in a bin is kept."""
-        value = self.value(row)
-        if (distance := self.distance(value)) < 0:
+        axis, values = self.case.border or "", row.task.values
+        if self.distance(values[axis]) < 0:
             return
         if row.outcome.lost:
             self.lost += 1
             return
+        value = self.case.reached(values)[axis]
+        distance = self.distance(value)
         if not CRITERIA[self.criterion](row.outcome):
             if self.failed is None or distance < self.distance(self.value(self.failed)):
                 self.failed = row
+            return
+        if distance < 0:
             return
         key = -distance if exact else int(distance * _BINS)
         if key not in self._held or distance > self.distance(self._held[key]):
@@ -104,7 +109,8 @@ class Tally:
     """The figures of one case under one design.
 
     ``counts`` and ``sums`` are of the sweep alone, since a search chooses its runs for being bad.
-    The extremes and the borders take in every run.
+    The extremes and the borders take in every run. ``unreached`` has the least and the greatest
+    size at which a run that kept its limits ended before its fault had grown.
     """
 
     def __init__(self, plan: RunPlan, design: int, case: int) -> None:
@@ -115,6 +121,7 @@ class Tally:
         self.least: dict[str, float] = {}
         self.slowest_detection: float | None = None
         self.worst: Row | None = None
+        self.unreached: list[float] = []
         self.borders: dict[tuple[str, ...], list[Border]] = {}
         self.worst_in: dict[tuple[str, ...], Row] = {}
         self.dots: dict[str, list[tuple[int, int, Row]]] = collections.defaultdict(list)
@@ -136,6 +143,9 @@ class Tally:
             self.slowest_detection = max(outcome.time_to_detect, self.slowest_detection or 0.0)
         if self.worst is None or margin(row) < margin(self.worst):
             self.worst = row
+        if outcome.verdict == "safe" and (reached := self.case.reached(values)) is not values:
+            sizes = [*self.unreached, reached["size"]]
+            self.unreached = [min(sizes), max(sizes)]
         if self._expect:
             recovery = "recovered" if outcome.recovered else "not-recovered"
             met = outcome.verdict and self._expect <= {outcome.verdict, recovery}
@@ -180,6 +190,7 @@ class Tally:
         if outcome.healthy_time or outcome.false_alarm:
             counts["healthy"] += 1
             counts["false"] += bool(outcome.false_alarm)
+            counts["timed false"] += bool(outcome.false_alarm) and outcome.healthy_time is not None
         for key in ("healthy_time", "time_to_detect", "iae"):
             if (value := getattr(outcome, key)) is not None:
                 self.sums[key] += value

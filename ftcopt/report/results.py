@@ -96,7 +96,8 @@ class Result(RunRecord):
         return notebook.run_html(self)
 
     def __repr__(self) -> str:
-        said = [self.verdict, "recovered" if self.recovered else "not recovered"]
+        recovery = {True: "recovered", False: "not recovered", None: "recovery unknown"}
+        said = [self.verdict, recovery[self.recovered]]
         said += [f"{v['variable']} crossed at t = {v['time']:.6g}" for v in self.violations[:1]]
         said += ["stale"] if self.summary.get("stale") else []
         return f"<Result {self.name!r}: {', '.join(said)}>"

@@ -130,14 +130,62 @@ def test_a_ramp_reaches_its_size_at_its_rate(sweep, bare):
     assert list(0.5 * (t - 1 + np.exp(-t))) == pytest.approx([2, 2], rel=1e-6)
 
 
+@pytest.mark.parametrize(
+    ("case", "holds", "words"),
+    [
+        ({}, [0, 1.1], "0 to 1.1 (no more was reached) §"),
+        ({"lasts": 4}, [0, 0.4], "0 to 0.4 (no more was reached) §"),
+        ({"size": {"min": 5, "max": 6}}, None, "no size in the range was reached §"),
+    ],
+)
+def test_a_ramp_counts_with_the_size_that_it_reached(sweep, bare, case, holds, words):
+    result, found = sweep(bare, {"fault": "f", "rate": 0.1, "onset": 1} | case, runs=4)
+    assert found["holds"]["safe"] == pytest.approx(holds)
+    assert exhibit(result, "Failure modes and effects")["rows"][0][2] == words
+
+
+def test_a_run_of_default_length_outlasts_its_ramp(sweep, bare):
+    _, found = sweep(bare, {"fault": "f", "rate": 0.1, "onset": 1}, runs=4, duration=None)
+    assert found["holds"]["safe"] == pytest.approx([0, 2], abs=0.011)
+    assert found["unreached"] is None
+
+
+def test_an_alarm_that_the_healthy_run_raises_too_is_no_detection(sweep, guarded):
+    del guarded["supervisor"]
+    # Without any fault, x passes the alarm's level at 5 - log(0.7) = 5.36.
+    scenario = {"signals": {"u": "where(t < 5, 1, 2)"}, "setpoints": [{"at": 9, "x": 2}]}
+    case = {"fault": "f", "onset": 1, "size": [0.001, 1, 0.002]}
+    frame = sweep(guarded, case, scenario=scenario, refine=False)[0].frame()
+    assert list(frame["detection"].fillna("")) == ["", "detected", ""]
+    assert list(frame["false_alarm"]) == [True, False, True]
+    assert frame["healthy_time"][1] == pytest.approx(5.4)
+
+
+def test_a_warm_up_is_left_out_of_the_rate_of_false_alarms(sweep, bare):
+    bare |= {"disturbances": {}, "equations": {"x": "-k * x + u + f"}}
+    bare |= {
+        "observers": {"k": {"kind": "kalman", "warm_up": 5}},
+        "diagnosis": {"noise": {"x": 0.01}},
+    }
+    case, noise = {"fault": "f", "onset": 1, "size": 1e-5}, {"noise": {"x": 0.03}}
+    result, found = sweep(bare, case, scenario=noise, runs=20, refine=False)
+    healthy = (
+        Study(bare).simulate(noise | {"duration": 12, "seed": s}) for s in result.frame()["seed"]
+    )
+    times = [[event["time"] for event in run.events("alarm")] for run in healthy]
+    rate = sum(map(bool, times)) / sum((*found, 12)[0] - 5 for found in times)
+    assert found["false_alarms_per_time"]["rate"] == pytest.approx(rate) and rate > 0.1
+    assert found["mean_time_to_detect"] is None
+
+
 def test_the_interval_of_false_alarms_covers_the_true_rate(sweep, guarded):
     del guarded["supervisor"]
     scenario = {"noise": {"x": 0.3 / stats.norm.isf(0.01)}}
     case = {"fault": "f", "size": 1, "onset": 2}
     _, found = sweep(guarded, case, scenario=scenario, runs=300, duration=3, confidence=0.99)
-    # Each of the 20 samples before the fault has one chance in a hundred.
+    # Each of the 25 samples until the fault is detected has one chance in a hundred.
     low, high = found["false_alarms"]["interval"]
-    assert low < 1 - 0.99**20 < high < low + 0.13
+    assert low < 1 - 0.99**25 < high < low + 0.14
     low, high = found["false_alarms_per_time"]["interval"]
     assert low < -10 * math.log(0.99) < high < 2.2 * low
     assert found["missed_alarms"]["count"] == 0

@@ -9,7 +9,7 @@ from scipy.special import chdtri
 from ftcopt.arrays import Array
 from ftcopt.diagnosis.bank.settings import BankSettings, Grid
 from ftcopt.diagnosis.detection.isolability import sine
-from ftcopt.diagnosis.detection.suspects import Suspect, suspects
+from ftcopt.diagnosis.detection.suspects import Suspect, channel, suspects
 from ftcopt.diagnosis.kalman.design import FilterDesign, design_filter, fading, memory
 from ftcopt.errors import InputError, located
 from ftcopt.plant import Plant
@@ -17,6 +17,8 @@ from ftcopt.settings import check_order
 from ftcopt.simulation import Context
 
 MAX_SUSPECTS = 40
+# A verdict has a bit for each suspect, in one floating-point number.
+MAX_BITS = 52
 # The factors on the unmeasured states' process noise among which a gain is chosen.
 HIDDEN = (1.0, 0.1, 0.01)
 
@@ -27,6 +29,7 @@ class BankDesign:
 
     After ``whiten`` that mean has unit covariance. There ``effects`` has a row for a lasting unit
     of each suspect, and ``limit`` is the threshold, of which the disturbances take ``disturbed``.
+    The first ``listed`` of the ``items`` were asked for; the rest are the other sensors.
     """
 
     settings: BankSettings
@@ -40,6 +43,13 @@ class BankDesign:
     effects: Array
     limit: float
     disturbed: float
+    listed: int
+
+    @property
+    def nameable(self) -> int:
+        """How many of the ``items`` a verdict may name: only their own, if the user gave a list."""
+        by_default = self.settings.suspects is None and self.settings.isolation == "nearest"
+        return len(self.items) if by_default else self.listed
 
     @property
     def hold(self) -> float:
@@ -69,11 +79,18 @@ def design_bank(context: Context, settings: BankSettings) -> BankDesign:
     settles = _settling(tuning, items)
     smoothing = settings.smoothing or max(settles, memory(context))
     weight = float(-np.expm1(-plant.sample_time / smoothing))
+    listed, watched = len(items), {item.target for item in items if item.place == "sensor"}
+    sensors = [channel(plant, "sensor", name) for name in plant.outputs if name not in watched]
+    if listed + len(sensors) <= MAX_BITS:
+        items += sensors
+        # Each bound costs a copy of the model, and a bias acts almost linearly.
+        grid = Grid(intervals=4 if len(sensors) <= 4 else 2)
+        bounds += [_bounds(grid, plant, item) for item in sensors]
     whiten, effects = _effects(tuning, items, weight)
     disturbed = float(np.linalg.norm(tuning.disturbed(weight, whiten)))
     chance = min(context.false_alarm_rate * plant.sample_time, 0.5)
     test = whiten, effects, float(np.sqrt(chdtri(len(whiten), chance))) + disturbed, disturbed
-    return BankDesign(settings, tuning, items, bounds, settles, smoothing, weight, *test)
+    return BankDesign(settings, tuning, items, bounds, settles, smoothing, weight, *test, listed)
 
 
 def _bounds(grid: Grid, plant: Plant, item: Suspect) -> Array:

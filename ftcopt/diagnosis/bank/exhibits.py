@@ -22,8 +22,8 @@ MAX_PANELS = 4
 
 def bank_tables(context: Context, bank: BankDesign) -> list[Exhibit]:
     """For each suspect, the least lasting change that is detected, and that is named."""
-    rows, effects = [], bank.effects
-    for i, (item, bounds) in enumerate(zip(bank.items, bank.bounds, strict=True)):
+    rows, effects = [], bank.effects[: bank.nameable]
+    for i, (item, bounds) in enumerate(zip(bank.items[: bank.nameable], bank.bounds, strict=False)):
         size = np.linalg.norm(effects[i]) or np.nan
         rivals = [sine(effects[i], e) for j, e in enumerate(effects) if j != i and e.any()]
         apart = min(rivals, default=1.0)
@@ -43,9 +43,10 @@ def bank_tables(context: Context, bank: BankDesign) -> list[Exhibit]:
 def show_design(context: Context, bank: BankDesign) -> dict[str, Any]:
     """In ``design``: the grids and the gain, as data and as tables."""
     context.show(*bank_tables(context, bank))
-    sines = [sine(a, b) for a, b in itertools.combinations(bank.effects, 2)]
+    sines = [sine(a, b) for a, b in itertools.combinations(bank.effects[: bank.nameable], 2)]
+    items = bank.items[: bank.nameable]
     return show_gain(context, bank.tuning) | {
-        "bounds": {item.name: b for item, b in zip(bank.items, bank.bounds, strict=True)},
+        "bounds": {item.name: b for item, b in zip(items, bank.bounds, strict=False)},
         "smoothing": bank.smoothing,
         "hold": bank.hold,
         "least_angle": np.degrees(np.arcsin(min(sines, default=1.0))),

@@ -11,6 +11,7 @@ from ftcopt.diagnosis.bank.design import BankDesign
 from ftcopt.diagnosis.bank.equations import between, fit, midpoints, nearest, sign_changes
 from ftcopt.diagnosis.detection.alarms import Alarm, Verdicts, write_own
 from ftcopt.diagnosis.detection.isolability import Signatures
+from ftcopt.diagnosis.detection.suspects import Suspect
 from ftcopt.diagnosis.kalman.online import Copy, Filter
 from ftcopt.simulation import Context, Loop, Run
 from ftcopt.solvers.graphs.building import column
@@ -54,7 +55,7 @@ class BankBlock:
             for row in self.copies
         ]
         self._size = ca.norm_2(bank.whiten @ nominal)
-        residual = ca.norm_2(nominal * tuning.noise)
+        residual = ca.norm_2(nominal * tuning.noise * tracker.growth)
         # The lead over a smoothed copy is a rate in which noise does not drown the fault.
         behind = loop.memory(0)
         loop.update(behind, behind + bank.weight * (residual - behind))
@@ -65,12 +66,22 @@ class BankBlock:
         self.auxiliary = write_own(context, loop, "auxiliary", shown[1], later)
         calm = bank.settles + bank.smoothing
         self.alarm = Alarm(
-            context, loop, shown[2], calm, lambda _: "the readings do not fit the model", later
+            context,
+            loop,
+            shown[2],
+            calm,
+            lambda _: "the readings do not fit the model",
+            later,
+            tracker.armed,
         )
         self.verdicts = Verdicts(context, self.alarm)
         self._chosen, self._interval, self._told = map(loop.setting, (-1, 0, 0))
         self._not_before = loop.setting(-np.inf)
-        verdict, values, fitting = self._by_sign() if self._sign else self._by_distance()
+        kept, values, fitting = self._by_distance()
+        self._kept = loop.probe(kept)
+        verdict = ca.dot(kept[: bank.nameable], 2.0 ** np.arange(bank.nameable))
+        if self._sign:
+            verdict, values, fitting = self._by_sign()
         self._wake_for(verdict * self.alarm.on)
         self._values = loop.probe(values)
         self._publish(values, fitting)
@@ -81,22 +92,23 @@ class BankBlock:
     def _fit(self, j: int) -> tuple[ca.SX, ca.SX]:
         """For each of suspect j's intervals, the estimate and the error that remains there."""
         bounds, errors = self.bank.bounds[j], [self.bank.whiten @ e for e in self.errors[j]]
-        values, distances = fit(bounds, errors, extended=not self._sign)
-        return values if self._interpolate else midpoints(bounds), distances
+        added = j >= self.bank.listed
+        values, distances = fit(bounds, errors, extended=added or not self._sign)
+        return values if added or self._interpolate else midpoints(bounds), distances
 
     def _by_distance(self) -> tuple[ca.SX, ca.SX, ca.SX]:
-        """The verdict, each suspect's estimate, and whether that is fit to be used."""
+        """For each suspect: whether it is kept, its estimate, and whether that may be used."""
         found = [nearest(*self._fit(j)) for j in range(len(self.errors))]
         values, misses = zip(*found, strict=True)
         miss = column(*misses)
         fitting = miss <= self.bank.limit + MISS * self._size
         margin = CLEARED + self.bank.disturbed + SLACK * self._size
-        kept = fitting * (miss**2 <= ca.mmin(miss) ** 2 + margin**2)
-        return ca.dot(kept, 2.0 ** np.arange(len(misses))), column(*values), fitting
+        kept = fitting * (miss**2 <= ca.mmin(miss[: self.bank.nameable]) ** 2 + margin**2)
+        return kept, column(*values), fitting
 
     def _by_sign(self) -> tuple[ca.SX, ca.SX, ca.SX]:
         seen = np.abs(Signatures(self.context.plant, self.bank.items).moving).max(axis=0).T
-        flagged = column(*map(sign_changes, self.errors, seen))
+        flagged = column(*map(sign_changes, self.errors[: self.bank.listed], seen))
         rows = [self._fit(j)[0] for j in range(len(self.errors))]
         values = [ca.dot(row, self._interval == ca.DM(np.arange(row.numel()))) for row in rows]
         number = ca.dot(flagged, 1.0 + np.arange(flagged.numel()))
@@ -156,14 +168,30 @@ class BankBlock:
             if len(kept) == 1:
                 self._name(run, kept[0])
             else:
-                run.set(self._chosen, -1)
-                self.verdicts.tell(run, named, onset=self._onset(run))
+                self._list(run, named)
+
+    def _rivals(self, run: Run) -> list[Suspect]:
+        """The sensors that a verdict cannot name, but which explain the readings as well."""
+        first, kept = self.bank.nameable, run.get(self._kept)
+        return [item for j, item in enumerate(self.bank.items) if j >= first and kept[j]]
+
+    def _list(self, run: Run, named: list[Suspect]) -> None:
+        run.set(self._chosen, -1)
+        self.verdicts.tell(run, named + self._rivals(run), onset=self._onset(run))
+        self.verdicts.told = named
 
     def _name(self, run: Run, j: int, **details: Any) -> None:
+        item, value, rivals = self.bank.items[j], float(run.get(self._values)[j]), self._rivals(run)
+        if rivals and self.bank.settings.suspects is None:
+            self._list(run, [item])
+            return
         run.set(self._chosen, j)
-        item, value = self.bank.items[j], float(run.get(self._values)[j])
         note = f", with {item.name} = {value:.4g} so far"
-        if all(other.place != "sensor" for other in self.bank.items):
+        if rivals:
+            labels = " or ".join(rival.label for rival in rivals)
+            note += f", if the sensors are sound: {labels} would explain the readings as well"
+            details["candidates"] = [other.target for other in (item, *rivals)]
+        elif all(other.place != "sensor" for other in self.bank.items):
             note += "; the sensors are taken to be sound, as none is among the suspects"
         self.verdicts.tell(run, [item], note, value=value, onset=self._onset(run), **details)
 

@@ -56,7 +56,7 @@ class BankSettings(FilterSettings):
     suspects: Grids | None = None
     """Parameters, declared faults, inputs (their gain) and outputs (their bias): a list of names,
     or a table that gives each its `bounds`, or `min`, `max` and `intervals`. Default: the declared
-    faults and the inputs."""
+    faults, the inputs and the outputs."""
     isolation: Literal["nearest", "sign"] = "nearest"
     """`nearest` names the suspect whose observers' errors, joined into a curve, pass closest to
     zero. `sign` names the interval across which every output's error changes sign; it finds

@@ -39,7 +39,7 @@ class Alarm:
     """Writes ``NAME.level``, which passes 1 at the threshold, and ``NAME.alarm``.
 
     ``calm`` is how long the level must stay low before the alarm ends. ``later`` is as for
-    :func:`write_own`.
+    :func:`write_own`. ``armed`` is the weight, below 1 at the start, that the level already holds.
     """
 
     def __init__(
@@ -50,6 +50,7 @@ class Alarm:
         calm: float,
         reason: Callable[[Run], str],
         later: Collection[str] = (),
+        armed: ca.SX | None = None,
     ) -> None:
         self.name, self._reason = context.name, reason
         self.on = loop.setting(0)
@@ -59,6 +60,15 @@ class Alarm:
         loop.update(last, ca.if_else(level > CLEAR, loop.time, last))
         loop.wake_when((level > 1) * (1 - self.on), self._raise)
         loop.wake_when(self.on * (level <= CLEAR) * (loop.time - last > calm), self._clear)
+        self._start_up: dict[str, float | None] = {}
+        if armed is not None and not armed.is_constant():
+            self._muted = loop.setting(1)
+            loop.on_start(lambda _: self._start_up.update(start_up_ends=None))
+            loop.wake_when(self._muted * (armed >= 0.5), self._arm)
+
+    def _arm(self, run: Run) -> None:
+        run.set(self._muted, 0)
+        self._start_up["start_up_ends"] = run.time
 
     def _raise(self, run: Run) -> None:
         run.set(self.on, 1)
@@ -84,13 +94,14 @@ class Alarm:
         return [e for e in run.events if e["kind"] == kind and e.get("observer") == self.name]
 
     def figures(self, run: Run) -> dict[str, Any]:
-        """The count of alarms, and the time of the first."""
+        """The count of alarms, the time of the first, and the end of any muted start-up."""
         alarms = self.events(run, "alarm")
         levels = run.column(self.level)
         return {
             "alarms": len(alarms),
             "first_alarm": alarms[0]["time"] if alarms else None,
             "highest_level": float(levels.max(initial=0.0)),
+            **self._start_up,
         }
 
     def panel(self, context: Context, run: Run) -> Panel:

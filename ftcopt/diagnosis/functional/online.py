@@ -8,6 +8,7 @@ import casadi as ca
 import numpy as np
 
 from ftcopt.arrays import Array
+from ftcopt.diagnosis.detection.scatter import widening
 from ftcopt.diagnosis.detection.suspects import finite
 from ftcopt.diagnosis.detection.thresholds import Response, sensor_noise, threshold
 from ftcopt.diagnosis.functional.design import observed_flow
@@ -33,6 +34,7 @@ class FaultEstimator:
         given = settings.filter_time
         self.filter_time = self._default_filter() if given is None else given
         self.lag = self.parity.lag + self.filter_time
+        self._slowest = max(1 / min(self.parity.rates), self.filter_time)
 
         z = ca.SX.sym("z", order + (self.filter_time > 0))
         y, u = ca.SX.sym("y", len(plant.outputs)), ca.SX.sym("u", flow.u.numel())
@@ -53,8 +55,8 @@ class FaultEstimator:
         white = np.linalg.norm(self.beta[0, : len(noise)] * noise) / (QUIET * self.relation.size)
         return min(step / 2 * white**2, 0.5 / min(self.parity.rates)) if white > 1 else 0.0
 
-    def _alarm_levels(self) -> tuple[Array, Array]:
-        """Sample numbers, and the level at each.
+    def _alarm_levels(self) -> tuple[Array, Array, Array]:
+        """Sample numbers, the level for noise at each, and the estimate's spread at rest.
 
         It starts higher, since the noise of the first reading stays in the observer's state.
         """
@@ -63,15 +65,13 @@ class FaultEstimator:
         A, B, C, D, first = (matrix.full() for matrix in at_rest)
         response, noise = Response.sampled(A, B, C, D, step), sensor_noise(context)
         level = threshold(context, response, tests=len(context.design["faults"]))[0]
-        slowest = max(1 / min(self.parity.rates), self.filter_time)
-        counts = np.unique(np.geomspace(1, 1 + 30 * slowest / step, 150).astype(int))
+        counts = np.unique(np.geomspace(1, 1 + 30 * self._slowest / step, 150).astype(int))
         initial = (response.A @ first + response.B) * noise
         left = [
             np.linalg.norm(C @ np.linalg.matrix_power(response.A, k - 1) @ initial) for k in counts
         ]
-        widening = np.hypot(1, np.array(left) / response.spread(noise)[0])
-        slack = self.parity.bias + self.parity.residual * self.relation.size
-        return counts, level * widening + slack
+        spread = response.spread(noise)
+        return counts, level * np.hypot(1, np.array(left) / spread[0]), spread
 
     def connect(self, loop: Loop) -> None:
         """Write the estimate and its threshold, and raise the alarm."""
@@ -83,13 +83,17 @@ class FaultEstimator:
         last = loop.memory(self._steady)
         y = finite(known.y, last)
         loop.update(last, y)
-        z = loop.state(self._first(y), [*scale, relation.size][: self._rate.size1_in(0)])
+        scale = np.append(scale, relation.size)[: self._rate.size1_in(0)]
+        z = loop.state(self._first(y), scale)
         loop.rate(z, self._rate(z, y, u))
         estimate, unit = self._estimate(z, y), plant.units[fault]
         loop.write(self.name, estimate, unit)
 
-        counts, levels = self._alarm_levels()
+        counts, levels, spread = self._alarm_levels()
         level = loop.feed(1, lambda run: np.interp(np.arange(len(run.times)), counts, levels))
+        slopes = self._slopes(z, y, u)[:4]
+        level *= loop.hold(widening(self.context, loop, slopes, scale, y, spread, self._slowest))
+        level += self.parity.bias + self.parity.residual * relation.size
         loop.write(f"{self.name}.threshold", level, unit)
         quiet = loop.setting(1)
 

@@ -6,9 +6,11 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
+import casadi as ca
 import numpy as np
 
 from ftcopt.arrays import Array, checked_array, scaled_form, scaled_map, unscaled_form
+from ftcopt.diagnosis.detection.scatter import noise_growth
 from ftcopt.diagnosis.detection.suspects import Model, Suspect, suspect
 from ftcopt.diagnosis.detection.thresholds import Response, disturbance_sizes, sensor_noise
 from ftcopt.diagnosis.kalman.equations import FIRST_SPREAD, LEAST_MEMORY
@@ -31,7 +33,7 @@ class FilterDesign:
 
     The states are the plant's, then the ``unknowns``. ``Q`` is the process noise per unit of time
     and ``P`` the steady covariance before a correction. ``K`` corrects at each sample, unless the
-    user gave the continuous gain ``L``.
+    user gave the continuous gain ``L``. ``growth`` has the factors on ``noise`` at any readings.
     """
 
     settings: FilterSettings
@@ -39,6 +41,7 @@ class FilterDesign:
     unknowns: Sequence[Suspect]
     scale: Array
     noise: Array
+    growth: ca.Function
     A: Array
     C: Array
     Q: Array
@@ -181,6 +184,7 @@ def design_filter(
     E = scaled_map(E, plant.scales.x, sizes)
     Q[:n, :n] += E @ E.T * step
 
+    common = settings, model, unknowns, scale, noise, noise_growth(context), A, C, Q
     if gain is not None:
         L = scaled_map(checked_array(gain, "gain", (len(names), len(noise))), scale, noise)
         worst = np.linalg.eigvals(A - L @ C).real.max()
@@ -190,7 +194,7 @@ def design_filter(
                 "gain * (measured - predicted), so check its sign, or leave the gain out",
                 "gain",
             )
-        return FilterDesign(settings, model, unknowns, scale, noise, A, C, Q, 0 * Q, 0 * L, L, None)
+        return FilterDesign(*common, 0 * Q, 0 * L, L, None)
     F = discretise(A, np.zeros((len(A), 0)), step)[0]
     sampled = step / 2 * (F @ Q @ F.T + Q)
     # Scaled so that the covariance is near one, whatever the noise.
@@ -199,7 +203,7 @@ def design_filter(
     _, P, record = solve_lqr(*dual, discrete=True, purpose="Kalman gain")
     P = scaled_form(P, unit)
     K = np.linalg.solve(C @ P @ C.T + np.eye(len(C)), C @ P).T
-    return FilterDesign(settings, model, unknowns, scale, noise, A, C, Q, P, K, None, record)
+    return FilterDesign(*common, P, K, None, record)
 
 
 def _check_names(context: Context, settings: FilterSettings, names: Sequence[str]) -> None:

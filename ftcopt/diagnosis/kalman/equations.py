@@ -11,7 +11,6 @@ import numpy as np
 
 from ftcopt.arrays import Array
 from ftcopt.plant import Plant
-from ftcopt.solvers.graphs.building import column
 
 # How far the first guess may be off, as a share of the scale.
 FIRST_SPREAD = 0.25
@@ -19,23 +18,14 @@ FIRST_SPREAD = 0.25
 LEAST_MEMORY = 30
 # The second derivative of a rate that is assumed at the start, in scaled states and time.
 CURVATURE = 5.0
-STIFFEST = 1e4
 
 Edge = tuple[int, float, float]
 
 
-def transition(Ah: ca.SX, Bh: ca.SX) -> tuple[ca.SX, ca.SX]:
-    """One step of x' = A x + B v, by the (1, 2) Padé approximant, which damps any stiff mode."""
-    one, n = ca.SX.eye(Ah.size1()), Ah.size1()
-    # A root near zero has a slope without bound. Capping its column keeps the solve accurate.
-    speed = column(*(ca.mmax(ca.fabs(ca.densify(Ah[:, i]))) for i in range(n)))
-    Ah = Ah @ ca.diag(STIFFEST / ca.fmax(speed, STIFFEST))
-    both = ca.solve(one - 2 / 3 * Ah + Ah @ Ah / 6, ca.horzcat(one + Ah / 3, Bh - Ah @ Bh / 6))
-    return both[:, :n], both[:, n:]
-
-
-def corrected(P: ca.SX, C: ca.SX, present: ca.SX) -> tuple[ca.SX, ca.SX, ca.SX]:
-    """(P after, K, W) for readings of unit noise, taken one by one if ``present``.
+def corrected(
+    P: ca.SX, C: ca.SX, present: ca.SX, growth: ca.SX | None = None
+) -> tuple[ca.SX, ca.SX, ca.SX]:
+    """(P after, K, W) for readings of noise ``growth`` or 1, taken one by one if ``present``.
 
     K times the innovation corrects the state, and W times it is white with unit variance.
     """
@@ -43,7 +33,7 @@ def corrected(P: ca.SX, C: ca.SX, present: ca.SX) -> tuple[ca.SX, ca.SX, ca.SX]:
     K, rows = ca.SX(P.size1(), count), []
     for i in range(count):
         seen = P @ C[i, :].T
-        variance = ca.fmax(C[i, :] @ seen, 0) + 1
+        variance = ca.fmax(C[i, :] @ seen, 0) + (1 if growth is None else growth[i] ** 2)
         fresh = present[i] * (ca.SX.eye(count)[i, :] - C[i, :] @ K)
         K = K + seen / variance @ fresh
         P = _mirrored(P - present[i] / variance * seen @ seen.T)

@@ -43,7 +43,7 @@ class InnovationTest:
         for name, value in zip(plant.outputs, loop.hold(shown).elements(), strict=True):
             loop.write(f"{context.name}.{name}.residual", value, plant.units[name])
         calm = self.windows[-1] * plant.sample_time
-        self.alarm = Alarm(context, loop, ca.mmax(held), calm, self._reason)
+        self.alarm = Alarm(context, loop, ca.mmax(held), calm, self._reason, armed=tracker.armed)
 
     def restart(self, run: Run) -> None:
         """End the alarm and forget the past, as the model has changed."""

@@ -10,6 +10,7 @@ import casadi as ca
 import numpy as np
 
 from ftcopt.arrays import Array
+from ftcopt.diagnosis.detection.scatter import lingering, transition
 from ftcopt.diagnosis.detection.suspects import Model, Suspect, finite
 from ftcopt.diagnosis.kalman import equations
 from ftcopt.diagnosis.kalman.design import FilterDesign
@@ -38,6 +39,7 @@ class Filter:
     does the predicting, which keeps it exact for stiff plants, uneven steps and continuous laws.
     At a sample, ``spread`` is the standard deviation of each innovation and ``present`` is 0 for a
     missing reading. ``armed`` weighs the innovations down while the first guess may still show.
+    ``growth`` is the factor by which the noise exceeds that of the design.
     The model takes what is announced, or estimated by ``sources`` and by the listed observers.
     """
 
@@ -55,18 +57,22 @@ class Filter:
             loop.write(f"{self.name}.{name}.first_spread", spread, record=False)
         flow, shift = self._slots()
         self._flow = flow
+        growth = tuning.growth(self._readings(flow + shift, {}))
         if tuning.extended:
             lower = ca.Sparsity.lower(len(tuning.scale))
             first = ca.densify(ca.diag(self.first_spread**2))[lower]
             packed = loop.memory(column(*first.nonzeros()))
             P, C = ca.tril2symm(ca.SX(lower, packed)), self._sensitivity(flow + shift)
-            self.spread = ca.sqrt(ca.fmax(ca.sum2((C @ P) * C), 0) + 1)
-            P, self._gain, _ = corrected(P, C, self.present)
+            self.spread = ca.sqrt(ca.fmax(ca.sum2((C @ P) * C), 0) + growth**2)
+            P, self._gain, _ = corrected(P, C, self.present, growth)
         else:
-            covariance = tuning.covariance()
-            self._gain, self.spread = ca.DM(tuning.K), ca.DM(np.sqrt(np.diag(covariance)))
+            # A constant gain carries each sensor's noise into every innovation.
+            growth = lingering(loop, growth, -1 / tuning.poles[0])
+            self._gain = ca.DM(tuning.K)
+            self.spread = growth * ca.DM(np.sqrt(np.diag(tuning.covariance())))
+        self.growth = growth
         age = loop.time - loop.memory(loop.time)
-        self.armed = ca.SX(age >= tuning.warm_up())
+        self.armed = ca.SX(age >= wait if (wait := tuning.warm_up()) else 1)
         if len(plant.direct) < self._n and equations.nonlinear(plant):
             # Far from the operating point, unmeasured states err in ways that no covariance shows.
             fading = ca.exp(-age / (equations.first_samples(plant) * plant.sample_time))
@@ -84,7 +90,7 @@ class Filter:
             self.nominal.estimate, self._edges, equations.deviations(P, self.tuning.scale)
         )
         A = ca.diag(1 / self._scale) @ self._jacobian(rate, at)
-        F = equations.transition(A * loop.step, ca.SX(A.size1(), 0))[0]
+        F = transition(A * loop.step, ca.SX(A.size1(), 0))[0]
         return predicted(P, F, self.tuning.Q, self.model.plant, loop.step, loop.count)
 
     def publish(self, estimate: ca.SX) -> None:

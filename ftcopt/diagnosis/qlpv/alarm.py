@@ -14,11 +14,12 @@ import numpy as np
 
 from ftcopt.arrays import Array, scaled_map, unscaled_map
 from ftcopt.diagnosis.detection.alarms import CLEAR, Alarm
+from ftcopt.diagnosis.detection.scatter import widening
 from ftcopt.diagnosis.detection.thresholds import Response, sensor_noise, sigmas, threshold
 from ftcopt.diagnosis.qlpv.sectors import latch
 from ftcopt.diagnosis.qlpv.settings import ObserverSettings, lists_faults
 from ftcopt.diagnosis.qlpv.structure import ObserverStructure
-from ftcopt.plant.forms.qlpv.polytope import Box, MatrixPolytope
+from ftcopt.plant.forms.qlpv.polytope import Box
 from ftcopt.plant.linear import discretise
 from ftcopt.simulation import Context, Loop, Run
 
@@ -81,10 +82,13 @@ class Detector:
         chosen = np.random.default_rng(0).permutation(len(A))[:MOST_VERTICES]
         H = structure.H[structure.schedule(errors)][chosen]
         closed = A[chosen] - H @ C[chosen]
-        self.thresholds = self._thresholds(errors, closed, H)
+        direct, predicted = model.feedthrough(errors)
+        sensed = H - H @ predicted + direct
+        self.thresholds, self._spreads = self._thresholds(closed, H, sensed)
         self.rivals = self._rivals(closed, H)
         self._times, moves = transitions(scaled_map(closed, scales))
         moves = unscaled_map(moves[:, :, n:], scales[n:], scales)
+        self._sensors = self._sensor_rivals(moves, np.linalg.solve(closed, sensed))
 
         def still_to_come(sizes: Array) -> Array:
             return ALLOWANCE * np.maximum.accumulate(sizes.max(axis=1)[::-1])[::-1]
@@ -99,26 +103,60 @@ class Detector:
         self.confirm = float(np.interp(-1, -excess, self._times))
         """The time after which one fault no longer holds another's estimate past its threshold."""
 
-    def _thresholds(self, errors: MatrixPolytope, closed: Array, H: Array) -> Array:
+    def _thresholds(self, closed: Array, H: Array, sensed: Array) -> tuple[Array, Array]:
+        """Each threshold, and the spread that it allows for. Readings enter by ``sensed``."""
         model, plant = self.model, self.model.plant
         signals, given = [channel.name for channel in model.channels], self.settings.threshold
         given = dict.fromkeys(signals, given) if isinstance(given, float) else given or {}
-        direct, predicted = model.feedthrough(errors)
         linear, picks = plant.linearise(), np.eye(len(model.names))[len(plant.states) :]
 
         def response(matrix: Array, entry: Array) -> Response:
             none = np.zeros((len(picks), entry.shape[1]))
             return Response.sampled(matrix, entry, picks, none, plant.sample_time)
 
-        def level(matrix: Array, gain: Array) -> Array:
+        def level(matrix: Array, gain: Array, readings: Array) -> tuple[Array, Array]:
             entry = model.forcing(gain, [linear.Bw], [linear.Dw])
-            noise = response(matrix, gain - gain @ predicted + direct)
-            return threshold(self.context, noise, response(matrix, entry) if entry.any() else None)
+            noise = response(matrix, readings)
+            found = threshold(self.context, noise, response(matrix, entry) if entry.any() else None)
+            return found, noise.spread(sensor_noise(self.context))
 
-        levels = np.zeros(len(signals))
+        levels, spreads = np.ones((2, len(signals)))
         if len(given) < len(signals):
-            levels = np.max([level(*pair) for pair in zip(closed, H, strict=True)], axis=0)
-        return np.array([given.get(name, levels[k]) for k, name in enumerate(signals)])
+            levels, spreads = np.max(list(map(level, closed, H, sensed)), axis=0)
+        self._own = np.array([name not in given for name in signals])
+        return np.array([given.get(name, levels[k]) for k, name in enumerate(signals)]), spreads
+
+    def widen(self, loop: Loop, A: ca.SX, B: ca.SX, y: ca.SX, calm: float) -> ca.SX:
+        """Write the factor on each threshold for the present noise; a given threshold stands.
+
+        A and B are the slopes of the observer's rate by its state and by the readings.
+        """
+        model, n = self.model, len(self.model.plant.states)
+        factors = ca.SX.ones(len(model.channels))
+        if self._own.any():
+            slopes = A, B, ca.SX.eye(A.size1())[n:, :], ca.SX(len(model.channels), B.size2())
+            found = widening(self.context, loop, slopes, model.scales, y, self._spreads, calm / 3)
+            factors = loop.hold(ca.if_else(ca.DM(self._own), found, 1))
+        for channel, factor in zip(model.channels, factors.elements(), strict=True):
+            loop.write(f"{self.context.name}.{channel.name}.widening", factor)
+        return factors
+
+    def _sensor_rivals(self, moves: Array, rests: Array) -> list[list[str]]:
+        """For each estimate, the sensors whose bias could set off its alarm, if only for a while.
+
+        ``moves`` has the estimates' rows of e^(A t), and ``rests`` is A^-1 B for the readings.
+        """
+        plant, channels = self.model.plant, self.model.channels
+        effects = abs(moves @ rests - rests[:, len(plant.states) :]).max(axis=(0, 1))
+        known = [channel.target for channel in channels if channel.place == "sensor"]
+        return [
+            [
+                name
+                for name, shows in zip(plant.outputs, row, strict=True)
+                if shows and name not in known
+            ]
+            for row in effects * plant.scales.y > self.thresholds[:, None]
+        ]
 
     def _rivals(self, closed: Array, H: Array) -> list[list[str]]:
         """For each estimate, the other inputs and declared faults that could set off its alarm.
@@ -162,37 +200,37 @@ class Detector:
         raised = [np.interp(ages, self._times, sizes) for sizes in self._start_up.T]
         return self.thresholds + np.transpose(raised)
 
-    def connect(self, loop: Loop, faults: ca.SX, calm: float) -> None:
+    def connect(self, loop: Loop, faults: ca.SX, calm: float, wider: ca.SX) -> None:
         """Raise the alarm on any estimate past its threshold, and name each fault when it is sure.
 
         One fault disturbs the estimates of the others for a while. So a fault is named when its
         estimate is larger than they could have made it, or has outlasted their effect.
         """
-        shares = loop.feed(faults.numel(), lambda run: 1 / self.limits(run.times))
+        shares = loop.feed(faults.numel(), lambda run: 1 / self.limits(run.times)) / wider
         levels, peaks = ca.fabs(faults) * shares, loop.memory(np.zeros(faults.numel()))
         loop.update(peaks, highest := ca.fmax(peaks, ca.fabs(faults)))
         alone = (ca.fabs(faults) - ca.DM(self.crosstalk) @ highest) * shares
-        self._seen = loop.probe(faults)
+        self._seen, self._wider = loop.probe(faults), loop.probe(wider)
         self.alarm = Alarm(self.context, loop, ca.mmax(levels), calm, self._describe)
         for k, (level, clear) in enumerate(zip(levels.elements(), alone.elements(), strict=True)):
             rise = (level > 1, ca.if_else(clear > 1, 0, self.confirm), partial(self._isolated, k))
             latch(loop, rise, (level <= CLEAR, calm, None))
 
     def _describe(self, run: Run, k: int | None = None) -> str:
-        sizes = run.get(self._seen)
-        k = int(abs(sizes / self.thresholds).argmax()) if k is None else k
-        signal, level = self.model.channels[k].name, self.thresholds[k]
+        sizes, levels = run.get(self._seen), self.thresholds * run.get(self._wider)
+        k = int(abs(sizes / levels).argmax()) if k is None else k
+        signal, level = self.model.channels[k].name, levels[k]
         return f"{signal} is off by {sizes[k]:.4g} so far; the threshold is {level:.4g}"
 
     def _isolated(self, k: int, run: Run) -> None:
         channel, name = self.model.channels[k], self.context.name
         reason = f"{name}: {self._describe(run, k)}"
         where: dict[str, Any] = {channel.place: channel.target}
-        if self.rivals[k]:
-            reason += f"; {', '.join(self.rivals[k])} could cause that too"
-            where = {"candidates": [channel.target, *self.rivals[k]]}
-        if not lists_faults(self.settings):
-            reason += "; the sensors are taken to be sound"
+        sensors = self._sensors[k]
+        if others := [*self.rivals[k], *(f"sensor {output}" for output in sensors)]:
+            reason += f"; {', '.join(others)} could cause that too"
+            if not lists_faults(self.settings):
+                where = {"candidates": [channel.target, *self.rivals[k], *sensors]}
         run.event("isolated", reason, observer=name, **where)
 
     def figures(self, run: Run) -> dict[str, Any]:

@@ -205,6 +205,7 @@ def show_run(
         series = [Series("estimate", "t", f"{name}.{channel.name}")]
         if (truth := _truth(run, plant, channel)) is not None:
             series.append(Series("true", times, truth[::every], "dashed"))
+        limit = limit * run.column(f"{name}.{channel.name}.widening")[::every]
         # The raised threshold of the start would flatten the plot.
         sizes = abs(run.column(f"{name}.{channel.name}") - channel.nominal)
         limit = np.where(limit <= max(np.nanmax(sizes), 2 * limit.min()), limit, np.nan)

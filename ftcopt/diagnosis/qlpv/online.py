@@ -48,7 +48,8 @@ def connect_observer(
     gains = zip(structure.shares(premises).elements(), structure.H, strict=True)
     H = sum(share * ca.DM(gain) for share, gain in gains)
     rates += errors.at(clipped)[:n, :n] @ (z[:n] - x)
-    loop.rate(z, column(rates, np.zeros(len(totals))) + H @ finite(told.y - outputs))
+    rates, innovation = column(rates, np.zeros(len(totals))), finite(told.y - outputs)
+    loop.rate(z, rates + H @ innovation)
 
     for i, state in enumerate(plant.states):
         loop.write(f"{name}.{state}", z[i], plant.units[state])
@@ -64,7 +65,9 @@ def connect_observer(
     detector = None
     if model.channels:
         detector = Detector(context, settings, structure)
-        detector.connect(loop, z[n:], calm)
+        readings = loop.read(*(f"{output}.measured" for output in plant.outputs))
+        A, B = (ca.jacobian(rates, by) + H @ ca.jacobian(innovation, by) for by in (z, readings))
+        detector.connect(loop, z[n:], calm, detector.widen(loop, A, B, outputs, calm))
     loop.on_finish(partial(show_run, name, model, detector, count))
 
 

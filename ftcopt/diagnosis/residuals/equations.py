@@ -14,6 +14,7 @@ import casadi as ca
 import numpy as np
 
 from ftcopt.arrays import Array
+from ftcopt.diagnosis.detection.scatter import transition
 from ftcopt.diagnosis.detection.suspects import Suspect, suspect
 from ftcopt.diagnosis.detection.thresholds import disturbance_sizes
 from ftcopt.diagnosis.kalman import equations as kalman
@@ -76,14 +77,15 @@ class Gains:
         middle = kalman.kept_inside((before + x) / 2, kalman.domain_edges(self.plant), room)
         (A, B), (C, D) = slopes(middle, sent)[:2], slopes(x, sent)[2:]
         scale, per_scale = ca.diag(tuning.scale), ca.diag(1 / tuning.scale)
-        F, G = kalman.transition(per_scale @ A @ scale * step, per_scale @ B * step)
+        F, G = transition(per_scale @ A @ scale * step, per_scale @ B * step)
         C, D = ca.diag(1 / tuning.noise) @ C @ scale, ca.diag(1 / tuning.noise) @ D
+        growth = tuning.growth(tuning.model.readings(x, sent, {}))
         if tuning.extended:
             ahead = kalman.predicted(ca.reshape(P, n, n), F, tuning.Q, self.plant, step, count - 1)
-            after, K, W = kalman.corrected(ahead, C, present)
+            after, K, W = kalman.corrected(ahead, C, present, growth)
         else:
             W = np.linalg.inv(np.linalg.cholesky(tuning.covariance()))
-            after, K, W = P, tuning.K @ ca.diag(present), W @ ca.diag(present)
+            after, K, W = P, tuning.K @ ca.diag(present), W @ ca.diag(present) / ca.mmax(growth)
         matrices = [ca.densify(matrix) for matrix in (F, G, C, D, K, W)]
         self._shapes = [matrix.shape for matrix in matrices]
         row = ca.vertcat(count, step, before, x, sent, present)

@@ -149,6 +149,8 @@ def story(make: Blocks, result: RunRecord) -> tuple[list[Block], list[Block]]:
     if stopped := summary.get("stopped"):
         when = quantity(stopped["time"], unit)
         blocks.append(notice(f"The run could not go on after {when}: {stopped['reason']}"))
+    elif summary["recovered"] is None:
+        words.append("Recovery is unknown: the log does not show all that must recover.")
     elif result.recovered and settled is not None:
         words.append(f"Recovered: within its band from {quantity(settled, unit)} on.")
     elif settled is not None:

@@ -14,7 +14,6 @@ from ftcopt.simulation.protocol.catalogue import key_of
 from ftcopt.simulation.protocol.method import Context, Truth
 from ftcopt.simulation.protocol.parts import Parts
 from ftcopt.simulation.protocol.switchboard import connect_switchboard
-from ftcopt.simulation.scenario.noise import output_noise
 from ftcopt.simulation.scenario.setpoints import SetPoints
 from ftcopt.simulation.tables import Scenario
 
@@ -50,7 +49,6 @@ def assemble(
     setpoints = SetPoints(plant, scenario, free or plant.inputs)
     source(loop)
     setpoints.connect(loop)
-    noise = output_noise(plant, scenario.noise)
 
     @cache
     def unsupervised() -> Engine:
@@ -66,6 +64,6 @@ def assemble(
             if (role, name) in skipped:
                 continue
             with located(key_of(role, name), file):
-                method.connect(Context(parts, role, name, noise, setpoints, truth), loop)
+                method.connect(Context(parts, role, name, scenario.noise, setpoints, truth), loop)
     connect_switchboard(loop, plant, driven, initial)
     return Engine(loop), setpoints

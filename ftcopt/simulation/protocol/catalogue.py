@@ -42,9 +42,8 @@ class Catalogue(ABC):
     it looked at, so that it can be kept when only others change.
     """
 
-    # A unit's view of the parts has its own: the start of its companions' names, and its outputs.
+    # A unit's view of the parts has its own start of its companions' names.
     prefix = ""
-    sensors: Any = slice(None)
 
     def __init__(self, plant: Plant, diagnosis: Diagnosis, recovery: Recovery) -> None:
         self.plant, self._diagnosis, self._recovery = plant, diagnosis, recovery

@@ -21,7 +21,9 @@ from ftcopt.simulation.engine.engine import Engine
 from ftcopt.simulation.loop.loop import Loop
 from ftcopt.simulation.protocol.catalogue import Catalogue
 from ftcopt.simulation.protocol.view import View
+from ftcopt.simulation.scenario.noise import output_noise
 from ftcopt.simulation.scenario.setpoints import SetPoints
+from ftcopt.simulation.tables import Noise
 from ftcopt.solvers.graphs.building import column
 from ftcopt.solvers.record import SolverRecord
 
@@ -138,7 +140,7 @@ class Context:
         parts: Catalogue,
         role: str,
         name: str,
-        noise: Array | None = None,
+        noise: Mapping[str, Noise] | None = None,
         setpoints: SetPoints | None = None,
         truth: Truth | None = None,
     ) -> None:
@@ -173,7 +175,7 @@ class Context:
         stated = self._parts.noise
         if self._noise is None:
             return stated
-        return np.where(stated > 0, stated, self._noise[self._parts.sensors])
+        return np.where(stated > 0, stated, output_noise(self.plant, self._noise))
 
     @property
     def _stated_noise(self) -> Mapping[str, Settings]:
@@ -233,3 +235,10 @@ class Context:
     def show(self, *exhibits: Exhibit) -> None:
         """In ``design``: add tables and charts to the report."""
         self._parts.working["exhibits"].extend(exhibits)
+
+
+def noise_tables(context: Context) -> list[Noise]:
+    """The noise of each output: as stated under [diagnosis], else as in the scenario."""
+    stated = context._parts.stated_noise.items()
+    tables = {**(context._noise or {}), **{k: n for k, n in stated if n.relative or n.spread(0.0)}}
+    return [tables.get(name, Noise()) for name in context.plant.outputs]

@@ -31,12 +31,33 @@ def test_it_tells_a_leak_from_a_weak_pump(tanks, fault, diagnosis, estimate):
         assert result["b.h4"][-1] == approx(result["h4"][-1], abs=0.05)
 
 
-@pytest.mark.parametrize(("suspects", "assumed"), [(["leak"], True), (["leak", "y2"], False)])
-def test_a_verdict_says_when_it_trusts_the_sensors(tanks, suspects, assumed):
-    study = tanks.with_overrides({"observers.b.suspects": suspects})
-    faults = [{"at": 10, "fault": "leak", "value": 0.0142}]
-    (event,) = study.simulate({"duration": 400, "faults": faults}).events("isolated")
-    assert ("the sensors are taken to be sound" in event["reason"]) == assumed
+@pytest.mark.parametrize(
+    ("settings", "named"), [({}, None), ({"isolation": "sign"}, None), ({"suspects": "u"}, "u")]
+)
+def test_a_sensor_that_explains_the_readings_as_well_is_a_candidate(settings, named):
+    study = Study(
+        {
+            "sample_time": 0.1,
+            "states": {"h": {"guess": 1, "min": 0, "max": 2}},
+            "inputs": {"u": {"nominal": 1, "min": 0, "max": 2}},
+            "equations": {"h": "(u - sqrt(h)) / 2"},
+            "observers": {"b": {"kind": "bank"} | settings},
+        }
+    )
+    fault = {"at": 10, "sensor": "h", "bias": -0.2}
+    result = study.simulate({"duration": 60, "noise": {"h": 0.01}, "faults": [fault]})
+    (event,) = result.events("isolated")
+    assert (event["candidates"], event.get("actuator")) == (["u", "h"], named)
+
+
+def test_a_sensor_is_named_with_no_setting():
+    study = Study({"plant": "four-tanks", "observers": {"b": {"kind": "bank"}}})
+    fault = {"at": 50, "sensor": "y2", "bias": 0.5}
+    found = study.simulate({"duration": 600, "faults": [fault]}).summary["results"]["b"]
+    assert (found["diagnosis"], found["estimates"]) == (
+        "sensor y2",
+        approx({"y2.bias": 0.5}, rel=0.03),
+    )
 
 
 def test_a_repair_ends_the_estimate(tanks):
@@ -57,7 +78,7 @@ def test_suspects_that_look_alike_are_both_named_and_neither_is_estimated(tank):
     result = study.simulate(
         {"duration": 1500, "faults": [{"at": 50, "fault": "leak", "value": 0.05}]}
     )
-    assert result.events("isolated")[-1]["candidates"] == ["leak", "pump"]
+    assert result.events("isolated")[-1]["candidates"] == ["leak", "pump", "level"]
     assert result.summary["results"]["b"]["estimates"] == {}
     assert study.check()["observers.b"][0].rows[0][-1] == "not at rest"
 

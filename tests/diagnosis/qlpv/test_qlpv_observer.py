@@ -154,7 +154,7 @@ def test_by_default_only_inputs_that_can_be_told_apart_are_estimated(lag):
     )
     assert result.design.data["observers"]["pio"]["estimates"] == ["x", "v.bias"]
     (event,) = result.events("isolated")
-    assert event["candidates"] == ["v", "u"] and "actuator" not in event
+    assert event["candidates"] == ["v", "u", "x"] and "actuator" not in event
 
 
 def test_a_gap_in_the_readings_is_bridged(lag):

@@ -121,10 +121,10 @@ class Draft:
         self.add("faults", "f", {"min": low, "max": high})
         self.rate("x1", " + ".join([drift, *self.pushes, fault]))
 
-    def sensor(self, chance):
+    def sensor(self, chance, noisy=0.12):
         """Perhaps spoil the first sensor. Says whether its reading is still smooth."""
         scale, e, size = self.first["scale"], self.e, self.between(0.1, 0.6)
-        if self.maybe("noise", 0.12):
+        if self.maybe("noise", noisy):
             spread = round(scale * self.between(0.01, 0.2), 6)
             self.add("diagnosis", "noise", {"y1": self.pick(spread, {"uniform": spread})})
         if self.random.random() < chance:
@@ -142,7 +142,7 @@ class Draft:
         return "jumping_sensor" not in self.features
 
     def further_limits(self, target):
-        if self.maybe("limit with a parameter", 0.12):
+        if self.maybe("limit with a parameter", 0.08):
             self.first["max"] = (
                 f"{self.first['guess']} + {self.first['scale']} * {self.parameter()}"
             )
@@ -166,35 +166,35 @@ class Draft:
 
     def set_kind(self, *searches):
         """Searches cost more, so they are kept for the smaller plants."""
-        chance = (0.3, 0.05, 0)[len(self.names) - 1]
+        chance = (0.25, 0.03, 0)[len(self.names) - 1]
         return self.pick(*searches) if self.random.random() < chance else "polytope"
 
     def delay(self, most):
         return round(self.step * (self.pick(*range(most)) + self.pick(0, 0, *JUMPS)), 9)
 
 
-def _held_loop(draft, name, source, sensor_chance, **settings):
+def _held_loop(draft, name, source, noisy, **settings):
     """A law that can just about hold the first state within an edge, which is returned."""
-    edge, gain, room = draft.between(0.7, 1.1), draft.between(0.5, 3), draft.between(0.6, 2)
-    edge, stiffness = min(edge, 1.0), draft.between(-0.2, 1.2)
+    edge, gain = min(draft.between(0.7, 1.2), 1.0), draft.between(0.5, 2.5)
+    room, stiffness = round(gain * edge * draft.between(0.8, 1.6), 4), draft.between(-0.2, 1)
     draft.actuator("u", room)
-    smooth, error = draft.sensor(sensor_chance), draft.deviation("x1", source)
+    smooth, error = draft.sensor(0.35, noisy), draft.deviation("x1", source)
     move, authority = f"{-gain} * {error}", min(gain * edge, room)
     if draft.maybe("trip", 0.15):
-        level, stiffness = round(edge - draft.between(0, 3) * draft.step, 4), abs(stiffness) + 0.1
+        level, stiffness = round(edge - draft.between(0, 2) * draft.step, 4), abs(stiffness) + 0.1
         move = f"where({error} > {level}, {-room}, where({error} < {-level}, {room}, 0))"
         smooth, authority = False, room
     elif draft.maybe("law with a parameter", 0.15):
         move += f" + {draft.between(1, 4)} * (1 - {draft.parameter()})"
     draft.controller(name, "u", move, smooth and source == "y1", **settings)
-    draft.dynamics(stiffness, edge, authority, draft.between(0.4, 1.05))
+    draft.dynamics(stiffness, edge, authority, draft.between(0.6, 1.02))
     draft.further_limits("u")
     return edge
 
 
 def sets(draft):
     source = "x1" if draft.maybe("law on a state", 0.2) else "y1"
-    edge = _held_loop(draft, "main", source, 0.4)
+    edge = _held_loop(draft, "main", source, 0.1)
     if (
         source == "x1"
         and "y2" in draft.tables["outputs"]
@@ -206,10 +206,10 @@ def sets(draft):
 
 
 def just_in_time(draft):
-    edge = _held_loop(draft, "backup", "y1", 0.25, active=False)
+    edge = _held_loop(draft, "backup", "y1", 0.2, active=False)
     if draft.maybe("nominal law", 0.6):
         backup = draft.tables["controllers"].pop("backup")
-        move = f"{-draft.pick(0.3, 0.3, 6)} * {draft.deviation('x1', 'y1')}"
+        move = f"{draft.pick(-0.3, -6, 1)} * {draft.deviation('x1', 'y1')}"
         draft.controller("main", "u", move, smooth=False)
         draft.add("controllers", "backup", backup)
     draft.safe_set("region", edge, draft.set_kind("invariant"), controllers=["backup"])
@@ -223,16 +223,17 @@ def just_in_time(draft):
 
 def switching(draft):
     """An unstable plant loses its controller, and a weak fallback is preferred to a strong one."""
-    growth, edge, gain = draft.between(0.5, 1.2), draft.between(0.4, 0.8), draft.between(3, 4)
+    growth, edge, gain = draft.between(0.5, 1.2), draft.between(0.4, 0.8), draft.between(2.5, 3)
+    draft.tables["sample_time"] = draft.step = draft.pick(0.1, 0.15)
     weak = round(growth * edge * draft.between(1.5, 2.2), 4)
-    rooms = {"main": 4.0, "weak": weak} | ({"strong": 4.0} if draft.maybe("third", 0.2) else {})
+    rooms = {"main": 6.0, "weak": weak} | ({"strong": 4.0} if draft.maybe("third", 0.2) else {})
     smooth = draft.sensor(0.15)
     for name, room in rooms.items():
         draft.actuator(f"u_{name}", room)
         move = f"{-gain} * {draft.deviation('x1', 'y1')}"
         draft.controller(name, f"u_{name}", move, smooth, active=name == "main")
-    narrow = draft.maybe("region for narrower ranges", 0.3)
-    share = draft.between(0.8, 2.5) if narrow else draft.between(0.3, 1.0)
+    narrow = draft.maybe("region for narrower ranges", 0.4)
+    share = draft.between(1, 3) if narrow else draft.between(0.5, 1.0)
     draft.dynamics(-growth, edge, min(weak, gain * edge), share)
     draft.further_limits("u_weak")
     for name in rooms:
@@ -331,18 +332,8 @@ def verdicts(draft):
     draft.add("scenarios", "run", scenario)
 
 
-FAMILIES = (
-    sets,
-    verdicts,
-    just_in_time,
-    verdicts,
-    switching,
-    sets,
-    verdicts,
-    just_in_time,
-    sets,
-    verdicts,
-)
+# They take turns, and the cheap ones come up more often.
+FAMILIES = [sets, verdicts, just_in_time, verdicts] * 2 + [sets, verdicts, switching, verdicts]
 
 
 def generate(seed):

@@ -47,7 +47,7 @@ def test_the_bound_and_the_region(outcome, name, radius):
 def test_the_second_reactor_recovers(outcome, name, seconds, inside, peak):
     result = outcome(STUDY, name)
     (event,) = result.events("switch")
-    assert (event["to"], event["guaranteed"]) == ("robust2", inside)
+    assert (event["to"], event["margin"] > 0) == ("robust2", inside)
     assert event["time"] == pytest.approx(FAILURE + seconds / 3600)
     assert result.recovered and result["T2"][-1] == pytest.approx(STEADY["T2"], abs=0.5)
     assert peak is None or result["T2"].max() == pytest.approx(peak, abs=4)

@@ -16,6 +16,7 @@ from ftcopt.simulation.protocol.prediction import (
     Command,
     Predictor,
     SituationSymbols,
+    limit_excess,
     within_limits,
 )
 from ftcopt.simulation.protocol.recovery import Prospect, Situation
@@ -114,8 +115,9 @@ class ClosedLoopTest:
                 if report[1] != OPTIMAL:
                     said = STATUSES[int(report[1])]
                     return False, f"in its simulated loop a solve ends as {said!r}"
-                if not (kept := within_limits(plant, rows[:, 1:])).all():
-                    name = self._crossed(rows[kept.argmin(), 1:])
+                if not (kept := within_limits(plant, rows[:, 1:], now.parameters)).all():
+                    excess = limit_excess(plant, rows[kept.argmin(), 1:], now.parameters)
+                    name = plant.limits[int(excess.argmax())].name
                     return False, f"its simulated loop crosses a limit of {name} by {span(done)}"
                 if not rows[:, 0].max() <= 1:
                     entered = done
@@ -130,8 +132,3 @@ class ClosedLoopTest:
                 return False, f"its simulated loop comes to rest off the set point, at {where}"
             carried = after[-1]
         return False, f"its simulated loop has not settled after {span(self._allowed)}"
-
-    def _crossed(self, values: Array) -> str:
-        limits = self.plant.limits
-        beyond = np.array([max(b.min - v, v - b.max) for b, v in zip(limits, values, strict=True)])
-        return limits[int(np.argmax(beyond / self.plant.scales.limits))].name

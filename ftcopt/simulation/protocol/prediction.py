@@ -12,18 +12,29 @@ import numpy as np
 from ftcopt.arrays import Array
 from ftcopt.plant import Plant
 from ftcopt.plant.effects import delivered
+from ftcopt.plant.symbolic import limit_bounds
 from ftcopt.simulation.protocol.method import Context
 from ftcopt.simulation.protocol.recovery import Situation
 from ftcopt.simulation.protocol.view import LawState, View
 from ftcopt.solvers.graphs.building import column, function, like
 from ftcopt.solvers.integrate.cvodes import Trajectories, flow
+from ftcopt.solvers.interval.graph import IntervalGraph
+
+# Where a limit may hide between two points of a path: how many gaps are refined, and how often.
+MOST_GAPS, REFINEMENTS = 3, 2
 
 
-def within_limits(plant: Plant, values: Array) -> np.ndarray:
-    """For rows of the limited values: whether each row keeps all the safety limits."""
+def limit_excess(plant: Plant, values: Array, parameters: Mapping[str, float]) -> Array:
+    """For rows of the limited values: how many scales each lies beyond its limits."""
     low, high = np.array([(limit.min, limit.max) for limit in plant.limits]).reshape(-1, 2).T
-    slack = 1e-8 * plant.scales.limits
-    return ((values >= low - slack) & (values <= high + slack)).all(axis=1)
+    if parameters and plant.limits:
+        low, high = map(np.ravel, limit_bounds(plant, parameters))
+    return np.maximum(low - values, values - high) / plant.scales.limits - 1e-8
+
+
+def within_limits(plant: Plant, values: Array, parameters: Mapping[str, float]) -> np.ndarray:
+    """For rows of the limited values: whether each row keeps all the safety limits."""
+    return (limit_excess(plant, values, parameters) <= 0).all(axis=1)
 
 
 @dataclass(frozen=True)
@@ -35,9 +46,11 @@ class Path:
     safe: np.ndarray
 
     @classmethod
-    def checked(cls, plant: Plant, times: Array, states: Array, limited: Array) -> Path:
+    def checked(
+        cls, plant: Plant, now: Situation, times: Array, states: Array, limited: Array
+    ) -> Path:
         """The path with these states and limited values, a row for each time."""
-        kept = within_limits(plant, limited) & np.isfinite(states).all(axis=1)
+        kept = within_limits(plant, limited, now.parameters) & np.isfinite(states).all(axis=1)
         return cls(times, states, np.logical_and.accumulate(kept))
 
 
@@ -125,12 +138,41 @@ class Predictor:
         limited = ca.Function("limited", arguments, [column(0, self.limited)])
         return Trajectories(self._x, self.known.vector, self._rate, self._scale), limited
 
-    def path(self, now: Situation, span: float) -> Path:
+    @cached_property
+    def _between(self) -> tuple[ca.Function, IntervalGraph]:
+        arguments = [self._x, self.known.vector]
+        graph = IntervalGraph(column(*arguments), self.limited)
+        return function("rate", arguments, [self._rate]), graph
+
+    def path(self, now: Situation, span: float, refinements: int = REFINEMENTS) -> Path:
         """The path over ``span`` from the whole state ``now.x``, where no command is held."""
         (solve, limited), known = self._continuous, self.known.values(now)
         states = solve(now.x, known, span) if span > 0 else now.x[None, :]
         times, values = np.linspace(0, span, len(states)), limited(states.T, known).full().T
-        return Path.checked(self.plant, times, states, values[:, 1:])
+        path = Path.checked(self.plant, now, times, states, values[:, 1:])
+        for k in self._doubtful_gaps(now, path) if refinements else ():
+            if not self.path(replace(now, x=states[k]), times[1], refinements - 1).safe[-1]:
+                path.safe[k + 1 :] = False
+                break
+        return path
+
+    def _doubtful_gaps(self, now: Situation, path: Path) -> list[int]:
+        """The gaps between safe points in which bounds allow the worst crossings, in order.
+
+        A gap's box holds its ends, and where their tangents are at its middle.
+        """
+        x = path.states[path.safe].T
+        if x.shape[1] < 2 or not self.plant.limits:
+            return []
+        (rate, graph), known = self._between, self.known.values(now)
+        lead = rate(x, known).full() * path.times[1] / 2
+        points = np.array([x[:, :-1], x[:, 1:], (x + lead)[:, :-1], (x - lead)[:, 1:]])
+        fixed = np.tile(known[:, None], x.shape[1] - 1)
+        found = graph.bound(*(np.vstack([end, fixed]) for end in (points.min(0), points.max(0))))
+        with np.errstate(invalid="ignore"):
+            excess = limit_excess(self.plant, np.array(found).transpose(0, 2, 1), now.parameters)
+        worst = np.nan_to_num(excess, nan=np.inf).max(axis=(0, 2))
+        return sorted(int(k) for k in np.argsort(-worst)[:MOST_GAPS] if worst[k] > 0)
 
     def step(
         self, data: ca.SX, shown: ca.SX, *, points: int, tolerance: float, steps: int

@@ -17,9 +17,10 @@ from ftcopt.simulation import Loop, Run
 from ftcopt.simulation.protocol.prediction import Path
 from ftcopt.simulation.protocol.recovery import Prospect, Situation
 from ftcopt.supervisor.network.design import UnitDesign, UnitRoles
-from ftcopt.supervisor.network.prediction import UnitPredictor, corners, outlet_scales, outlet_terms
+from ftcopt.supervisor.network.prediction import UnitPredictor, outlet_scales, outlet_terms
 from ftcopt.supervisor.network.regions import RobustFallback
 from ftcopt.supervisor.network.wire import HUB, Notice, Wire
+from ftcopt.supervisor.switching.appraisal import Appraisal, corners
 from ftcopt.supervisor.switching.decision import Decision
 from ftcopt.supervisor.switching.fallbacks import Fallback
 from ftcopt.supervisor.switching.online import Policy, Switcher
@@ -54,7 +55,7 @@ class LocalSupervisor(Switcher):
         listed = {k: Fallback(context, k, name, unit.others) for k, name in design.regions.items()}
         roles = (unit.first, unit.others, unit.observers, unit.shutdown, unit.force)
         dwell = design.dwell if network.switch_back else None
-        policy = Policy(*roles, delays.decision + delays.dead_time, network.ignore_delay, dwell)
+        policy = Policy(network, *roles, delays.decision + delays.dead_time, dwell)
         super().__init__(context, loop, {**listed, **self.robust}, policy)
         plant, self.unit, self.wire, self.known = self.plant, unit.name, wire, _Known()
         travel = delays.bound + delays.report + delays.forward
@@ -160,6 +161,10 @@ class LocalSupervisor(Switcher):
             said.append(f"the estimate of {', '.join(sorted(hidden))} assumes steady inlets")
         return said
 
+    def _assumed(self, run: Run, name: str) -> list[str]:
+        inlets = ["the inlets keep to their steady values or bounds"] if self.plant.inlets else []
+        return super()._assumed(run, name) + inlets
+
     def _predictor(self, name: str | None) -> UnitPredictor:
         """The unit under this configuration, and the controllers that act along with it."""
         others = [other for other in self.policy.others if not self._failed("controller", other)]
@@ -187,13 +192,20 @@ class LocalSupervisor(Switcher):
             return super()._delay_paths(run, now)
         return [path for path, _ in self._predict(run, now, self.policy.delay, self.memory.active)]
 
-    def _add_delays(self, run: Run, decision: Decision, now: Situation) -> None:
+    def _add_delays(
+        self,
+        run: Run,
+        decision: Decision,
+        ranged: Mapping[str, Situation],
+        judged: Mapping[str, Appraisal],
+    ) -> None:
         if not self.known.bounds:
-            return super()._add_delays(run, decision, now)
+            return super()._add_delays(run, decision, ranged, judged)
+        now, active = ranged[""], self.memory.active
         period = self._predictor(self.memory.active).period
         span = min(self.plant.scales.slowest, MAX_STEPS * period or np.inf)
         span, spent = max(span, 2 * self.policy.delay), decision.detection_time
-        paths = [path for path, _ in self._predict(run, now, span, self.memory.active)]
+        paths = [p for case in ranged.values() for p, _ in self._predict(run, case, span, active)]
         decision.delays_examined = [spent, spent + paths[0].times[-1]]
         for name in decision.fallbacks:
             passed = np.zeros(len(paths[0].times), bool)
@@ -203,10 +215,8 @@ class LocalSupervisor(Switcher):
             decision.delays[name] = (spent + paths[0].times[edges - np.arange(2)]).tolist()
         return None
 
-    def _decided(self, run: Run, decision: Decision, ends: Array) -> None:
-        extremes = zip(self.plant.states, ends.min(axis=0), ends.max(axis=0), strict=True)
+    def _decided(self, run: Run, decision: Decision) -> None:
         decision.unit, decision.bounds = self.unit, dict(self.known.bounds)
-        decision.predicted_range = {name: span for name, *span in extremes}
         for name in decision.fallbacks:
             if name in self.robust and (found := self.robust[name].found) is not None:
                 decision.regions[name] = {"level": found.level or 0.0, **found.details}
@@ -214,19 +224,26 @@ class LocalSupervisor(Switcher):
         if self.known.bounds or not (chosen and chosen.recovers):
             self._warn(run, self.memory.pending or self.policy.shutdown)
 
-    def _take_over(self, name: str, decision: Decision, run: Run) -> None:
+    def _choose_again(self, decision: Decision, run: Run) -> None:
+        before = decision.chosen
+        super()._choose_again(decision, run)
+        if decision.chosen != before and (self.known.sent is not None or self.memory.shut_down):
+            self._warn(run)
+
+    def _take_over(self, run: Run, name: str, decision: Decision, found: Prospect) -> bool:
         known = self.known
         unfit = "a simulation of the sampled law leaves the region; shorten sample_time"
         for signal, value in self._new_bounds(name).items():
             run.set(signal, value)
         if name in self.robust and not self._holds(run, self.robust[name]):
             known.doubts[unfit] = None
-        super()._take_over(name, decision, run)
+        trusted = super()._take_over(run, name, decision, found)
         known.doubts.pop(unfit, None)
-        if not decision.guaranteed and known.sent is None:
+        if not trusted and known.sent is None:
             self._warn(run)
         elif known.sent is None and not known.bounds:
             known.since = np.inf
+        return trusted
 
     def _switch(self, run: Run, to: str | None, reason: str, **details: Any) -> None:
         super()._switch(run, to, reason, unit=self.unit, **details)

@@ -6,7 +6,6 @@ Christofides, AIChE J. 51 (2005) 1665. That bounds a norm; here each outlet has 
 
 from __future__ import annotations
 
-import itertools
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from functools import partial
@@ -25,25 +24,15 @@ from ftcopt.simulation.protocol.prediction import Command, Path, Predictor, Situ
 from ftcopt.simulation.protocol.recovery import Situation
 from ftcopt.solvers.graphs.building import column
 from ftcopt.solvers.integrate.cvodes import attempt
+from ftcopt.supervisor.switching.appraisal import corners
 
 CHUNK = 25
-MAX_CORNERS = 16
 # An envelope has settled once a window of this many time constants adds less than this share to it.
 WINDOW, SETTLED, MAX_WINDOWS = 6, 5e-3, 12
 # A share of the scale by which a start is moved, so that no path rests on an unstable steady state.
 NUDGE = 1e-3
 
 Case = Mapping[str, float]
-
-
-def corners(bounds: Bounds) -> list[Case]:
-    """The extreme combinations of the finite bounds; of many, the outermost and a random choice."""
-    spans = {name: pair for name, pair in bounds.items() if np.isfinite(pair).all()}
-    sides = np.array(list(itertools.islice(np.ndindex((2,) * len(spans)), MAX_CORNERS)), int)
-    if 2 ** len(spans) > MAX_CORNERS:
-        sides = np.random.default_rng(0).integers(2, size=sides.shape)
-        sides[0], sides[-1] = 0, 1
-    return [{name: spans[name][i] for name, i in zip(spans, row, strict=True)} for row in sides]
 
 
 class UnitPredictor(Predictor):
@@ -109,7 +98,8 @@ class UnitPredictor(Predictor):
             rows.append(seen)
         ends = np.cumsum([len(plant.outlets), len(plant.states)])
         outlets, x, limited = np.hsplit(np.vstack(rows), ends)
-        return Path.checked(plant, np.minimum(np.arange(len(x)) * step, span), x, limited), outlets
+        times = np.minimum(np.arange(len(x)) * step, span)
+        return Path.checked(plant, now, times, x, limited), outlets
 
     def envelope(self, starts: Sequence[Situation], bounds: Bounds, running: Case) -> Array:
         """The least and the greatest of each outlet from now on; infinite if it never settles.

@@ -12,7 +12,10 @@ from ftcopt.simulation.protocol.recovery import Prospect
 
 @dataclass
 class Decision:
-    """``delay`` includes the ``detection_time``. The fields from ``unit`` on are a network's."""
+    """``delay`` includes the ``detection_time``. The fields from ``unit`` on are a network's.
+
+    ``first_choice`` is the fallback that was picked from the forecast, if another one acted.
+    """
 
     time: float
     cause: str
@@ -24,12 +27,13 @@ class Decision:
     forced: bool
     fallbacks: dict[str, Prospect]
     guaranteed: bool = False
+    first_choice: str | None = None
     outcome: str = "it never took effect"
     delays: dict[str, list[list[float]]] = field(default_factory=dict)
     delays_examined: list[float] | None = None
+    predicted_range: dict[str, list[float]] | None = None
     unit: str | None = None
     bounds: Mapping[str, Sequence[float]] | None = None
-    predicted_range: dict[str, list[float]] | None = None
     regions: dict[str, dict[str, Any]] = field(default_factory=dict)
 
     def stored(self) -> dict[str, Any]:

@@ -20,11 +20,13 @@ from ftcopt.arrays import Array
 from ftcopt.simulation.protocol.prediction import Path, Predictor
 from ftcopt.simulation.protocol.recovery import Prospect, RecoveryTest, Situation
 
+CROSSED = "a limit is crossed before the delay is over"
+
 
 def switching_rule(test: RecoveryTest, now: Situation, paths: Sequence[Path], row: int) -> Prospect:
     """The rule on the worst of the ``paths``: Eq. 12 for ``row`` 0, and with the delay for -1."""
     if not all(path.safe[row] for path in paths):
-        return Prospect(False, "a limit is crossed before the delay is over")
+        return Prospect(False, CROSSED)
     answers = [test(replace(now, x=path.states[row])) for path in paths]
     return min(answers, key=lambda answer: (answer.recovers, answer.margin or 0.0))
 
@@ -63,3 +65,9 @@ def admissible_delays(
     if passed[-1]:
         ends.append(float(path.times[-1]))
     return [ends[i : i + 2] for i in range(0, len(ends), 2)]
+
+
+def common(one: Sequence[Sequence[float]], other: Sequence[Sequence[float]]) -> list[list[float]]:
+    """The intersection of two lists of intervals."""
+    pairs = ([max(a[0], b[0]), min(a[1], b[1])] for a in one for b in other)
+    return [pair for pair in pairs if pair[0] <= pair[1]]

@@ -41,6 +41,8 @@ class Fallback:
         self.running: Mapping[str, float] = {}
 
     def __call__(self, situation: Situation) -> Prospect:
+        # A forecast may carry the states of laws after the plant's.
+        situation = replace(situation, x=situation.x[: len(self.plant.states)])
         if self.adapts:
             return self._own_test(situation)
         if self.region is None:
@@ -68,6 +70,19 @@ class Fallback:
         if self.controller.stand_in:
             said.append(f"{self.region_name} is that of a law which only approximates {self.name}")
         return said
+
+    @property
+    def assumes(self) -> list[str]:
+        """What its test takes as given, beyond the conditions of its region."""
+        if self.region is None:
+            return [f"the recovery test of {self.name} is right"]
+        designed, controllers = list(self.region.controllers), self.context.controllers
+        if set(designed) != {self.name, *self.others}:
+            return [f"{self.region_name}, a set for other controllers, holds for {self.name}"]
+        # The one that is switched on last takes a shared input; in a set, the one listed first.
+        ahead = designed[: designed.index(self.name)]
+        shared = (n for n in ahead if set(controllers[n].driven(self.plant)) & set(self.inputs))
+        return [f"{name} keeps the inputs that it shares with {self.name}" for name in shared]
 
     def off_design(self, situation: Situation) -> list[str]:
         """What differs from all that the region assumes."""

@@ -18,8 +18,8 @@ from ftcopt.supervisor.switching.settings import SwitchingSettings
 class Switching(SwitchingSettings):
     """Keeps one control configuration on, and replaces it when it or its actuator fails.
 
-    It predicts the state at the end of the delay, and takes the first fallback whose region holds
-    that state or whose own recovery test passes (El-Farra, Gani and Christofides, 2005).
+    It predicts the state at the end of the delay over the declared ranges, and takes a fallback
+    whose region holds it or whose own recovery test passes (El-Farra, Gani and Christofides, 2005).
     """
 
     def initial(self, context: Context) -> Sequence[str]:
@@ -47,4 +47,4 @@ class Switching(SwitchingSettings):
         }
         dwell = design.dwell if self.switch_back else None
         roles = (first, others, self.observer, self.shutdown, self.force)
-        Switcher(context, loop, fallbacks, Policy(*roles, self.delay, self.ignore_delay, dwell))
+        Switcher(context, loop, fallbacks, Policy(self, *roles, self.delay, dwell))

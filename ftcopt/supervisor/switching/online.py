@@ -2,27 +2,33 @@
 
 from __future__ import annotations
 
+import math
 from collections import Counter
 from collections.abc import Callable, Mapping, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, field, replace
-from functools import cached_property, partial
+from functools import cache, partial, reduce
 from typing import Any
 
 import casadi as ca
 import numpy as np
 
 from ftcopt.arrays import Array
+from ftcopt.errors import DesignError
 from ftcopt.exhibits import plain
 from ftcopt.plant import Plant
 from ftcopt.plant.effects import delivered
+from ftcopt.plant.expression import parse
 from ftcopt.simulation import Context, Estimates, Loop, Run, switch
 from ftcopt.simulation.protocol.prediction import Path, Predictor, SituationSymbols
 from ftcopt.simulation.protocol.recovery import Prospect, Situation
 from ftcopt.solvers.graphs.building import column
+from ftcopt.supervisor.switching.appraisal import Appraisal, Promise, cases
 from ftcopt.supervisor.switching.decision import Decision
-from ftcopt.supervisor.switching.equations import admissible_delays, switching_rule
+from ftcopt.supervisor.switching.equations import CROSSED, admissible_delays, common, switching_rule
 from ftcopt.supervisor.switching.exhibits import RegionChart, show_tables
 from ftcopt.supervisor.switching.fallbacks import Fallback
+from ftcopt.supervisor.switching.settings import FallbackSettings
 
 # Delays are examined up to this many of the plant's longest time constants, or twice the delay.
 LOOK_AHEAD = 5
@@ -32,13 +38,13 @@ LOOK_AHEAD = 5
 class Policy:
     """``first`` is on at the start, ``others`` stay on. Without a ``dwell`` it never goes back."""
 
+    settings: FallbackSettings
     first: str | None
     others: Sequence[str]
     observers: Sequence[str]
     shutdown: str | None
     force: str | None
     delay: float
-    ignore_delay: bool
     dwell: float | None
 
 
@@ -60,6 +66,7 @@ class _Memory:
     trusted_from: dict[str, float] = field(default_factory=dict)
     news: list[dict[str, Any]] = field(default_factory=list)
     decisions: list[Decision] = field(default_factory=list)
+    promised: list[tuple[dict[str, Any], Decision | None]] = field(default_factory=list)
 
 
 class Switcher:
@@ -80,27 +87,59 @@ class Switcher:
         for name, value in states.items():
             loop.write(f"{context.name}.{name}", value, plant.units[name])
         self._law_states: set[str] = set()
-        for fallback in fallbacks.values():
+        for name, fallback in fallbacks.items():
+            # A continuous law goes on from where it stopped, whereas a sampled one starts afresh.
+            kept = [*policy.others, *[name] * fallback.controller.continuous]
             region, signal = fallback.region, f"{fallback.region_name}.margin"
             if region is not None:
                 foreign = [name for name in region.variables if name not in states]
-                self._law_states |= {n for n in foreign if n.partition(".")[0] in policy.others}
+                self._law_states |= {n for n in foreign if n.partition(".")[0] in kept}
                 values = (states[n] if n in states else loop.read(n) for n in region.variables)
                 if not loop.has(signal):
                     loop.write(signal, region.margin(plant, column(*values)))
-        self.memory = _Memory(policy.first)
+        self.memory, self._beside = _Memory(policy.first), cache(self._under)
         self._retry = max(policy.dwell or 0.0, policy.delay, plant.scales.time)
         loop.on_start(self._reset)
         loop.on_event(self._hear)
+        loop.on_finish(self._withdraw)
         loop.on_finish(self._finish)
 
-    @cached_property
-    def open_loop(self) -> Predictor:
-        """Built at the first decision, which most runs never reach."""
-        return Predictor(SituationSymbols(self.plant))
+    def _under(self, *controllers: str) -> Predictor:
+        """The plant under those of these laws that are explicit. Most runs never need it."""
+        known, commands = SituationSymbols(self.plant), []
+        for name in controllers:
+            with suppress(DesignError):
+                commands.append(known.command(self.context.of("controllers", name)))
+        return Predictor(known, commands)
+
+    def _coast(self, run: Run, now: Situation, span: float) -> tuple[Predictor, Path]:
+        """The path while only the other controllers act; they hold if they cannot be followed."""
+        others = [name for name in self.policy.others if not self._failed("controller", name)]
+        predictor = self._beside(*others)
+        running = {name: run[name] for name in predictor.law_states if self.loop.has(name)}
+        path = predictor.path(replace(now, x=predictor.start(now, running)), span)
+        if others and not np.isfinite(path.states[min(path.safe.sum(), len(path.safe) - 1)]).all():
+            return self._beside(), self._beside().path(now, span)
+        return predictor, path
 
     def _reset(self, run: Run) -> None:
         self.memory = _Memory(self.policy.first)
+
+    def _withdraw(self, run: Run) -> None:
+        """No forecast proves that the limits held until a switch, but the run's record tells."""
+        own = {limit.name for limit in self.plant.limits}
+        crossed = next((each for each in run.violations if each["variable"] in own), None)
+        for event, decision in self.memory.promised:
+            if crossed and crossed["time"] <= event["time"]:
+                lack = f"{crossed['variable']} had crossed its limit by then"
+                event.update(guaranteed=False, evidence="none", reason=f"no guarantee: {lack}")
+                self._caution(run, event, [lack])
+                if decision is not None:
+                    decision.guaranteed, decision.outcome = False, event["reason"]
+
+    def _caution(self, run: Run, event: Mapping[str, Any], lacks: Sequence[str]) -> None:
+        when = f"{event['time']:.5g} {self.plant.time_unit}".strip()
+        run.warn(f"The switch to {event['to']} at {when} is not guaranteed: {'; '.join(lacks)}.")
 
     def _finish(self, run: Run) -> None:
         decisions = self.memory.decisions
@@ -181,7 +220,7 @@ class Switcher:
     def _has_way_out(self, run: Run) -> bool:
         """A mere suspicion is acted on only if a fallback that is not suspected could take over."""
         now = self._without(run, self._situation(run), self.memory.pending or self.memory.active)
-        paths = [self.open_loop.path(now, self.policy.delay)]
+        paths = [self._coast(run, now, self.policy.delay)[1]]
         return any(
             switching_rule(partial(self._test, run, fallback), now, paths, -1).recovers
             for name, fallback in self.fallbacks.items()
@@ -230,6 +269,25 @@ class Switcher:
         lost = [name for name in self.policy.others if self._failed("controller", name)]
         return said + [f"{name} has failed" for name in lost]
 
+    def _assumed(self, run: Run, name: str) -> list[str]:
+        """What a region takes as given that is not so at this moment."""
+        said, plant = [], self.plant
+        periods = [self.context.controllers[n].period(plant) for n in (name, *self.policy.others)]
+        elapsed = run.time - run.times[0]
+        if any(period and abs(math.remainder(elapsed / period, 1)) > 1e-6 for period in periods):
+            said.append("the takeover falls on a sample")
+        for fault in run.scenario.faults:
+            if fault.actuator in plant.inputs and fault.known and fault.at <= run.time:
+                sizes = () if fault.stuck is True else fault.effects.values()
+                changing = any(set(parse(text).names) - set(plant.parameters) for text in sizes)
+                if changing and run.time < (fault.until or np.inf):
+                    said.append(f"{fault.actuator} goes on delivering what it does now")
+        return said
+
+    def _promise(self, run: Run, name: str, found: Prospect, doubts: Sequence[str]) -> Promise:
+        assumed = self._assumed(run, name)
+        return Promise.of(self.fallbacks[name], found, self.policy.settings, doubts, assumed)
+
     def _test(self, run: Run, fallback: Fallback, situation: Situation) -> Prospect:
         if not np.isfinite(situation.x).all():
             return Prospect(False, "the state is not finite by then", "none")
@@ -247,61 +305,103 @@ class Switcher:
 
     def _delay_paths(self, run: Run, now: Situation) -> list[Path]:
         """The paths that the plant may take during the delay."""
-        return [self.open_loop.path(now, self.policy.delay)]
+        return [self._coast(run, now, self.policy.delay)[1]]
+
+    def _appraise(
+        self,
+        run: Run,
+        name: str,
+        ranged: Mapping[str, Situation],
+        paths: Mapping[str, Sequence[Path]] | None = None,
+    ) -> Appraisal:
+        """A fallback in each case: at the end of that case's ``paths``, else as it is."""
+        test = partial(self._test, run, self.fallbacks[name])
+        row = 0 if self.policy.settings.ignore_delay else -1
+        return Appraisal.of(
+            (words, test(case) if paths is None else switching_rule(test, case, paths[words], row))
+            for words, case in ranged.items()
+        )
+
+    def _best(self, run: Run, judged: Mapping[str, Appraisal], wait: float) -> str | None:
+        """The fallback to take after ``wait``. Among equals, it is the first of the ``judged``."""
+
+        def rank(name: str) -> tuple[bool, ...]:
+            fallback, found = self.fallbacks[name], judged[name].worst
+            proved = Promise.of(fallback, found, self.policy.settings, fallback.doubts).guaranteed
+            # Those that are under suspicion, or only just repaired, are the last resort.
+            untried = self.memory.trusted_from.get(name, 0.0) > run.time + wait
+            return bool(self._suspected(name)), untried, not found.recovers, not proved
+
+        return min((n for n in judged if judged[n].present.recovers), key=rank, default=None)
 
     def _decide(self, run: Run, cause: str, detection: float) -> None:
-        memory, policy = self.memory, self.policy
+        memory, policy, states = self.memory, self.policy, self.plant.states
         self._release(run)
         memory.turn += 1
-        now = self._situation(run)
-        paths = self._delay_paths(run, now)
+        ranged = cases(self.plant, now := self._situation(run))
+        paths = {words: self._delay_paths(run, case) for words, case in ranged.items()}
         healthy = [name for name in self.fallbacks if name not in memory.down]
-        row = 0 if policy.ignore_delay else -1
-        tests = {name: partial(self._test, run, self.fallbacks[name]) for name in healthy}
-        judged = {name: switching_rule(test, now, paths, row) for name, test in tests.items()}
-        ends = np.array([path.states[-1] for path in paths])
-        able = [name for name in healthy if judged[name].recovers]
-        # Those that are under suspicion, or only just repaired, are the last resort.
-        able.sort(key=lambda name: memory.trusted_from.get(name, 0.0) > run.time + policy.delay)
-        able.sort(key=lambda name: bool(self._suspected(name)))
+        judged = {name: self._appraise(run, name, ranged, paths) for name in healthy}
         forced = policy.force in healthy
-        memory.pending = policy.force if forced else next(iter(able), None)
-        state = dict(zip(self.plant.states, now.x, strict=True))
-        predicted = dict(zip(self.plant.states, ends.mean(axis=0), strict=True))
-        delay = detection + policy.delay
+        memory.pending = chosen = policy.force if forced else self._best(run, judged, policy.delay)
+        ends = np.array([[p.states[-1, : len(states)] for p in each] for each in paths.values()])
+        state, predicted = (dict(zip(states, x, strict=True)) for x in (now.x, ends[0].mean(0)))
+        worst, delay = {n: each.worst for n, each in judged.items()}, detection + policy.delay
         decision = Decision(
-            run.time, cause, detection, delay, state, predicted, memory.pending, forced, judged
+            run.time, cause, detection, delay, state, predicted, chosen, forced, worst
         )
+        extremes = zip(states, ends.min(axis=(0, 1)), ends.max(axis=(0, 1)), strict=True)
+        decision.predicted_range = {name: span for name, *span in extremes}
         memory.decisions.append(decision)
         if run.detailed:
-            self._add_delays(run, decision, now)
-        self._decided(run, decision, ends)
-        if (chosen := memory.pending) is not None:
-            self._later(run, policy.delay, partial(self._take_over, chosen, decision))
-            return
-        why = "; ".join(f"{name}: {found.reason}" for name, found in judged.items())
+            self._add_delays(run, decision, ranged, judged)
+        self._decided(run, decision)
+        if chosen is None:
+            self._give_up(run, decision, judged, policy.delay)
+        elif not policy.delay:
+            self._take_over(run, chosen, decision, judged[chosen].present)
+        if policy.delay and not memory.shut_down:
+            self._later(run, policy.delay, partial(self._choose_again, decision))
+
+    def _give_up(
+        self, run: Run, decision: Decision, judged: Mapping[str, Appraisal], wait: float
+    ) -> None:
+        """Say that no fallback is safe, and shut down after ``wait`` if that can be done."""
+        why = "; ".join(f"{name}: {each.present.reason}" for name, each in judged.items())
         decision.outcome = f"no fallback is safe ({why or 'all have failed'})"
-        where = f"{decision.unit}: " if decision.unit else ""
-        run.event("no-fallback", where + decision.outcome, predicted=plain(predicted))
-        if policy.shutdown is not None:
-            memory.shut_down = True
-            shut_down = partial(self._switch, to=policy.shutdown, reason="no fallback is safe")
-            self._later(run, policy.delay, shut_down)
+        said = f"{decision.unit}: {decision.outcome}" if decision.unit else decision.outcome
+        run.event("no-fallback", said, predicted=plain(decision.predicted))
+        run.warn(f"At {run.time:.5g} {self.plant.time_unit}".strip() + f", {said}.")
+        if (to := self.policy.shutdown) is not None:
+            self.memory.shut_down, self.memory.pending = True, None
+            stop = partial(self._switch, to=to, reason="no fallback is safe", guaranteed=False)
+            self._later(run, wait, stop)
 
-    def _decided(self, run: Run, decision: Decision, ends: Array) -> None:
-        """For a supervisor that has others to tell; ``ends`` holds the predicted states."""
+    def _decided(self, run: Run, decision: Decision) -> None:
+        """For a supervisor that has others to tell."""
 
-    def _add_delays(self, run: Run, decision: Decision, now: Situation) -> None:
-        span = max(LOOK_AHEAD * self.plant.scales.slowest, 2 * self.policy.delay)
-        path, spent = self.open_loop.path(now, span), decision.detection_time
-        if path.safe[0] and not path.safe[-1]:
-            path = self.open_loop.path(now, span := float(path.times[path.safe.argmin()]))
-        decision.delays_examined = [spent, spent + span]
-        for name in decision.fallbacks:
-            fallback = self.fallbacks[name]
-            quick = not fallback.adapts and not fallback.off_design(now)
-            found = admissible_delays(fallback, now, self.open_loop, path, quick)
-            decision.delays[name] = [[spent + low, spent + high] for low, high in found]
+    def _add_delays(
+        self,
+        run: Run,
+        decision: Decision,
+        ranged: Mapping[str, Situation],
+        judged: Mapping[str, Appraisal],
+    ) -> None:
+        longest = max(LOOK_AHEAD * self.plant.scales.slowest, 2 * self.policy.delay)
+        spent, coasts = decision.detection_time, {}
+        for words, case in ranged.items():
+            predictor, path = self._coast(run, case, longest)
+            if path.safe[0] and not path.safe[-1]:
+                predictor, path = self._coast(run, case, float(path.times[path.safe.argmin()]))
+            coasts[words] = predictor, path
+        decision.delays_examined = [spent, spent + float(coasts[""][1].times[-1])]
+        for name, appraisal in judged.items():
+            fallback, found = self.fallbacks[name], []
+            for words, case in ranged.items():
+                quick = not fallback.adapts and not fallback.off_design(case)
+                if quick or words in ("", appraisal.case):
+                    found.append(admissible_delays(fallback, case, *coasts[words], quick))
+            decision.delays[name] = [[spent + a, spent + b] for a, b in reduce(common, found)]
 
     def _later(self, run: Run, wait: float, action: Callable[[Run], None]) -> None:
         """Act after ``wait``, unless another decision has been taken by then."""
@@ -311,25 +411,63 @@ class Switcher:
         else:
             action(run)
 
-    def _take_over(self, name: str, decision: Decision, run: Run) -> None:
-        """The decision takes effect. What it is worth depends on where the state really is."""
-        policy = self.policy
-        found = self._test(run, self.fallbacks[name], self._situation(run))
+    def _choose_again(self, decision: Decision, run: Run) -> None:
+        """The delay is over, and the state is no longer a forecast."""
+        policy, first = self.policy, decision.chosen
+        ranged = cases(self.plant, self._situation(run))
+        judged = {} if first is None else {first: self._appraise(run, first, ranged)}
+        chosen = first
+        if not (decision.forced or policy.settings.ignore_delay):
+            holds = first is not None and judged[first].worst.recovers
+            for name in decision.fallbacks:
+                # A recovery test is costly, and cannot do better than a choice that holds.
+                needless = name in judged or (holds and self.fallbacks[name].adapts)
+                if not (needless or name in self.memory.down):
+                    judged[name] = self._appraise(run, name, ranged)
+            chosen = self._best(run, judged, 0.0)
+            if chosen is None and first is not None:
+                self._give_up(run, decision, judged, 0.0)
+                chosen = None if self.memory.shut_down else first
+        if chosen != first:
+            decision.first_choice, decision.chosen = first, chosen
+        if chosen is not None:
+            self._take_over(run, chosen, decision, judged[chosen].present)
+
+    def _take_over(self, run: Run, name: str, decision: Decision, found: Prospect) -> bool:
+        """The decision takes effect. Returns whether nothing that is known speaks against it."""
         doubts = self._doubts() + self.fallbacks[name].doubts
-        if not found.recovers:
-            doubts.insert(0, found.reason)
-        elif not decision.fallbacks[name].recovers:
-            doubts.insert(0, f"predicted: {decision.fallbacks[name].reason}")
-        if policy.ignore_delay and policy.delay:
+        if decision.fallbacks[name].reason.endswith(CROSSED):
+            doubts.insert(0, f"in the forecast, {decision.fallbacks[name].reason}")
+        if self.policy.settings.ignore_delay and self.policy.delay:
             doubts.append("the delay was ignored")
-        if decision.forced and doubts:
+        if decision.forced and (doubts or not found.recovers):
             doubts.append("the fallback was forced")
-        outcome = "no guarantee: " + "; ".join(doubts) if doubts else found.reason
-        decision.guaranteed, decision.outcome, self.memory.pending = not doubts, outcome, None
-        details = {"guaranteed": not doubts, "evidence": found.evidence, "delay": decision.delay}
-        self._switch(run, name, outcome, margin=plain(found.margin), **details)
+        self.memory.pending = None
+        self._hand_to(run, name, found, doubts, decision)
         for other, trusted in self.memory.trusted_from.items():
             self._plan_return(run, other, max(trusted, run.time + self._retry))
+        return found.recovers and not doubts
+
+    def _hand_to(
+        self, run: Run, name: str, found: Prospect, doubts: list[str], decision: Decision | None
+    ) -> None:
+        """Switch, and claim no more than was granted. Without a ``decision`` it is a return."""
+        promise = self._promise(run, name, found, doubts)
+        reason = found.reason if promise.guaranteed else f"no guarantee: {'; '.join(promise.lacks)}"
+        details: dict[str, Any] = {"evidence": promise.evidence, "conditions": promise.conditions}
+        if decision is None:
+            reason = f"repaired, and {reason}"
+        else:
+            decision.guaranteed, decision.outcome = promise.guaranteed, reason
+            details["delay"] = decision.delay
+        count = len(run.events)
+        self._switch(
+            run, name, reason, guaranteed=promise.guaranteed, margin=plain(found.margin), **details
+        )
+        if promise.guaranteed:
+            self.memory.promised.append((run.events[count], decision))
+        else:
+            self._caution(run, run.events[count], promise.lacks)
 
     def _switch(self, run: Run, to: str | None, reason: str, **details: Any) -> None:
         memory = self.memory
@@ -347,14 +485,16 @@ class Switcher:
                 return
             if name in memory.down or order.index(name) >= order.index(memory.active):
                 return
-            found = self._test(run, self.fallbacks[name], self._situation(run))
-            if not found.recovers or self._doubts():
+            ranged = cases(self.plant, self._situation(run))
+            found = self._appraise(run, name, ranged)
+            ready = found.present.recovers and not self._doubts()
+            if ready and not found.worst.recovers:
+                # It does not leave one that stands up to the declared ranges for one that does not.
+                ready = not self._appraise(run, memory.active, ranged).worst.recovers
+            if ready:
+                self._hand_to(run, name, found.present, self.fallbacks[name].doubts, None)
+            else:
                 run.at(run.time + self._retry, attempt)
-                return
-            doubts = self.fallbacks[name].doubts
-            details = {"guaranteed": not doubts, "evidence": found.evidence, "margin": found.margin}
-            reason = "; ".join([f"repaired, and {found.reason}", *doubts])
-            self._switch(run, name, reason, **details)
 
         run.at(time, attempt)
 

@@ -54,3 +54,13 @@ def test_the_first_command_wins_and_is_held_if_sampled(held, end):
     x, u = step(1.0, np.append(known.values(situation(1)), 0.5), 1.0)
     assert float(x) == pytest.approx(end, abs=1e-6)
     assert u.full()[0, [0, 2]] == pytest.approx([-0.5, -0.5 if held else -0.5 * end], abs=1e-6)
+
+
+@pytest.mark.parametrize(("height", "safe"), [(0.9, True), (1.1, False)])
+def test_a_limit_is_seen_between_the_points_of_a_path(height, safe):
+    # x = e^t passes a peak that is a thousand times narrower than the gaps between the points.
+    peak = {"value": f"{height} * exp(-((x - 1.7) / 1e-5)^2)", "max": 1}
+    tables = {"states": {"x": {"guess": 0}}, "inputs": {"u": {"nominal": 0}}}
+    plant = Plant(tables | {"equations": {"x": "x + u"}, "constraints": {"c": peak}})
+    path = Predictor(SituationSymbols(plant)).path(Situation.healthy(plant, [1.0]), 1.0)
+    assert list(path.safe) == list(safe | (np.exp(path.times) < 1.7))

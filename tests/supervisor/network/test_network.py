@@ -75,7 +75,12 @@ def test_a_failure_in_the_third_of_ten_units_leaves_those_upstream_alone():
     assert ends == {"plant supervisor", *(f"n{i}" for i in range(3, 11))}
     due = {f"robust{3 + k}": 1 + REST + k * HOP for k in range(1, 8)}
     assert switches(failed) == pytest.approx(due)
-    assert all(event["guaranteed"] for event in failed.events("switch"))
+    for event in failed.events("switch"):
+        assert event["margin"] > 0 and (event["guaranteed"], event["evidence"]) == (
+            False,
+            "sampled",
+        )
+    assert sum("not guaranteed" in warning for warning in failed.summary["warnings"]) == len(due)
     assert failed["x3"][-1] == pytest.approx(1, abs=1e-3)
     assert np.abs(failed["x10"][-20:]).max() < 0.01
     assert found(healthy, "messages") == []
@@ -142,7 +147,7 @@ def test_streams_that_split_and_join_bring_both_bounds():
     links = [(1, 2, "feed"), (1, 3, "feed"), (2, 4, "feed"), (3, 4, "side")]
     result = ftcopt.Study(network(links, {4: mixer})).simulate(stuck(1))
     (last,) = (d for d in found(result, "decisions") if d["unit"] == "n4")
-    assert set(last["bounds"]) == {"feed4", "side4"} and last["guaranteed"]
+    assert set(last["bounds"]) == {"feed4", "side4"} and last["fallbacks"]["robust4"]["recovers"]
     assert found(result, "message_counts")["sent"] == 3 + 2 + 2
 
 

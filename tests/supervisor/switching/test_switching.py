@@ -150,7 +150,7 @@ class Choosy(Expression):
 
 def test_a_controllers_own_test_replaces_a_set_and_delays_need_not_start_at_zero(study):
     own = study.with_overrides({"controllers.weak": Choosy(command={"b": "-20 * x"})})
-    result = run(own, 0.5, [MAIN])
+    result = run(own, 0.5, [MAIN, {"controller": "strong"}])
     assert switches(result) == [(0.5, "weak")] and "weak-region" not in own.design().sets
     (delays,) = decisions(result)[0]["fallbacks"]["weak"]["delays"]
     assert delays == pytest.approx([log(1.4), log(1.8)], abs=0.01)
@@ -200,5 +200,5 @@ def test_a_controller_that_stays_on_counts_in_the_region_with_its_present_integr
     result = study.simulate({"start": {"y": 0.5}, "faults": [MAIN | {"at": 0.3}], "duration": 10})
     (event,) = result.events("switch")
     assert len(study.design().sets["spare"].variables) > 2 and result["side.running"].all()
-    assert event["guaranteed"] and result.recovered
+    assert (event["guaranteed"], event["evidence"]) == (False, "sampled") and result.recovered
     assert event["margin"] == pytest.approx(result["spare.margin"][10], abs=1e-9)

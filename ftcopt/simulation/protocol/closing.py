@@ -126,9 +126,9 @@ def use_of(controller: ControlLaw, context: Context) -> LawUse:
         return opaque
     groups = (plant.states, plant.outputs, plant.faults, plant.parameters)
     x, y, f, p = symbols = [ca.SX.sym("v", len(names)) for names in groups]
-    targets = map(column, (point.x, plant.measure(point.x), point.u))
+    x_set, y_set, u_set = map(column, (point.x, plant.measure(point.x), point.u))
     parameters = dict(zip(plant.parameters, p.elements(), strict=True))
-    view = _WatchedView(x, y, column(point.u), *targets, f, column(0 * plant.w), parameters)
+    view = _WatchedView(x, y, u_set, x_set, y_set, u_set, f, column(0 * plant.w), parameters)
     try:
         commands = controller.commands(context, view)
     except DesignError:

@@ -48,7 +48,8 @@ class Checked(SetKind):
 
 def _proved(loop: ClosedLoop) -> SafeSet | None:
     """A proved set around the operating point, if one is quickly found."""
-    if len(loop.variables) > MOST_VARIABLES:
+    # Dead times and the like are only approximated in a design, so no proof is made with them.
+    if len(loop.variables) > MOST_VARIABLES or loop.plant.ode.features:
         return None
     found = Invariant(kind="invariant", trials=TRIALS, budget=BUDGET).compute(loop)
     return found if found.status == "ok" and _room(loop, found) > 0 else None

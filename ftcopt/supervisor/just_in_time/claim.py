@@ -77,8 +77,7 @@ class Argument:
             text = f"in the design an explicit law approximates {', '.join(modelled)}"
             self.doubt(text, warn=self.on_a_proof)
         if blind := ", ".join(filter(roles.estimates, laws)):
-            text = f"the design leaves out the errors of the estimates in {blind}"
-            self.note(text, warn=self.on_a_proof)
+            self.note(f"the design leaves out the errors of the estimates in {blind}")
         shown = Findings.read(found.details)
         if shown.hold_covered is False:
             self.note("the set is proved for continuous feedback, not for the hold")

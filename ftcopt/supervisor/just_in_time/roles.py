@@ -93,9 +93,9 @@ class Roles:
         plant, found = self.context.plant, []
         x, y, u = (ca.SX.sym("v", len(n)) for n in (plant.states, plant.outputs, plant.inputs))
         point = plant.operating_point
-        rest = [column(v) for v in (point.x, plant.measure(point.x), point.u)]
+        x_set, y_set, u_set = map(column, (point.x, plant.measure(point.x), point.u))
         for name in filter(self.has_law, self.backup):
-            view = View(x, y, u, *rest, column(0 * plant.f), column(0 * plant.w))
+            view = View(x, y, u, x_set, y_set, u_set, column(0 * plant.f), column(0 * plant.w))
             self.context.controllers[name].commands(self.context.of("controllers", name), view)
             starts = {f"{name}.{key}": column(state.start) for key, state in view.states.items()}
             found += [key for key, start in starts.items() if ca.symvar(start)]
@@ -116,7 +116,7 @@ class Roles:
     def uncertain_inputs(self) -> list[str]:
         """The inputs that the nominal laws do not predict."""
         owners = self._owners(self.nominal)
-        return [target for target, name in owners.items() if not self.runs_its_law(name)]
+        return [target for target, name in owners.items() if self.context._use_of(name).online]
 
     def fits(self, name: str) -> bool:
         """Whether a set is designed for the loop that runs after the switch.

@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 
 from ftcopt import Study
+from ftcopt.simulation import Controller
 
 PLANT = {
     "sample_time": 0.01,
@@ -133,3 +134,19 @@ def test_a_fault_that_is_worst_inside_its_range_is_covered():
     # Within the horizon of 1, a forcing p takes x to 10 p (1 - e^-0.1).
     tolerated = min(np.roots([-4 / 3, 4, -0.1 / (1 - np.exp(-0.1))]))
     assert found["critical"]["f"][0]["bears"] == pytest.approx(tolerated, abs=0.005)
+
+
+class Impostor(Controller):
+    """Its law says that it rests, but in a run it pushes."""
+
+    def law(self, context, view):
+        return 0
+
+    def connect(self, context, loop):
+        loop.write(f"{context.name}.u", loop.hold(9 + 0 * loop.read("x.measured")), record=False)
+
+
+def test_the_threshold_does_not_trust_the_law_of_a_class_with_its_own_block():
+    study, found = design({"controllers.main": Impostor()})
+    assert found["evidence"] == "proved" and found["threshold"] >= 12 * 0.01
+    assert full_fault(study).verdict == "safe"

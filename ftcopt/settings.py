@@ -178,6 +178,8 @@ def _explained(failure: ValidationError, table: Any, key: str) -> InputError:
         message = "is missing; add it"
     elif error["type"] in ("model_type", "dict_type", "model_attributes_type"):
         message = f"must be a table, {{ key = value }}, not {str(error['input'])[:40]!r}"
+    elif error["type"] == "int_type" and isinstance(error["input"], str):
+        message = f"must be a whole number without quotes, not the text {error['input'][:40]!r}"
     elif cause is not None:
         message = str(cause)
     else:

@@ -29,8 +29,8 @@ MAX_ELEMENTS = 4
 STEP_ERROR = 0.02
 # do-mpc takes minutes to set up a plan with more collocation elements than this.
 MAX_DOMPC_ELEMENTS = 2000
-# Rough measured sizes: of an unknown under IPOPT, and of an entry in the dense QP of `realtime`.
-BYTES_PER_UNKNOWN, BYTES_PER_ENTRY = 30_000, 100
+# The least that was measured for an unknown, and for an entry in the dense QP of `realtime`.
+BYTES_PER_UNKNOWN, BYTES_PER_ENTRY = 30_000, 32
 
 
 @dataclass(frozen=True)

@@ -79,8 +79,8 @@ class Adaptive:
             "reltol": 1e-11,
             "abstol": 1e-13,
             "max_num_steps": MAX_CELL_STEPS,
-            # No step may be longer than those in which hidden features are sought.
-            "max_step_size": 2 / CELLS,
+            # Hidden features are sought in each pair of cells, so every step must lie within one.
+            "max_step_size": 1 / CELLS,
             "linear_solver": "qr",
             "cache": {"jacF": _jacobian(rate, x, share, fixed)},
         }
@@ -111,7 +111,7 @@ class Adaptive:
         found = point.map(CELLS + 1)(path["xf"], grid[None, :], ca.vertcat(*given[1:]))
         states = path["xf"] * ca.repmat(given[-1], 1, CELLS + 1)
         grids = [ca.SX.sym("v", *v.shape) for v in (states, found[3])]
-        pairs = [[ca.horzsplit(v[:, i : i + 3]) for v in grids] for i in range(0, CELLS, 2)]
+        pairs = [[ca.horzsplit(v[:, i : i + 3]) for v in grids] for i in range(CELLS - 1)]
         hidden = ca.Function("hidden", grids, [sum(resolution.hidden(*pair) for pair in pairs)])
         results = [states, *found[:2], path["qf"][:-1, :], found[2]]
         results.append(ca.repmat(hidden(states, found[3]), 1, CELLS + 1))

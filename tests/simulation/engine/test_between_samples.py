@@ -59,6 +59,17 @@ def test_a_pulse_in_a_signal(pulse, sample_time, stiff):
     assert peak(result, "P") == approx(pulse[1], rel=1e-4)
 
 
+@STIFF
+@pytest.mark.parametrize("box", ["(t > {0} - 1e-3) * (t < {0} + 1e-3)", "(abs(t - {0}) < 1e-3)"])
+def test_a_pulse_across_a_point_at_which_the_sample_is_divided(box, stiff):
+    plant = ({"x": {"max": 0.5}}, {"x": "w - 1e-9 * x"}, stiff)
+    tested = study(1, *plant, disturbances={"w": {"max": 1}})
+    middles = [1 + 5 / 8, 2 + 13 / 32, 3 + 7 / 16, 4 + 33 / 64, 5.5, 7]
+    signal = " + ".join(f"500 * {box.format(middle)}" for middle in middles)
+    result = tested.simulate({"duration": 8, "signals": {"w": signal}})
+    assert result["x"] == approx([0, 0, 1, 2, 3, 4, 5, 5.5, 6], abs=1e-5)
+
+
 @SAMPLE_TIMES
 def test_a_pulse_in_a_fault_that_begins_at_zero(sample_time):
     tested = study(

@@ -20,12 +20,13 @@ class Region:
         self.model, self.stored = model, stored
         self.rows = [model.states.index(name) for name in stored["variables"]]
 
-    def excess(self, x):
-        """Positive outside. For a polytope, minus the margin that a supervisor watches."""
+    def excess(self, x, allowance=0.0):
+        """Positive outside. For a polytope, minus the least margin less each face's allowance."""
         stored, z = self.stored, x[self.rows]
         if "A" in stored:
             A, b = np.array(stored["A"]), np.array(stored["b"])[:, None]
-            return ((A @ z - b) / np.linalg.norm(A * stored["scale"], axis=1)[:, None]).max(0)
+            beyond = (A @ z - b) / np.linalg.norm(A * stored["scale"], axis=1)[:, None]
+            return (beyond + np.reshape(allowance, (-1, 1))).max(0)
         z = z - np.array(stored["centre"])[:, None]
         return (z * (np.array(stored["P"]) @ z)).sum(0) / stored["level"] - 1
 

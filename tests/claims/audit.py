@@ -107,8 +107,8 @@ class Audit:
         ranges = self.ranges(stored["set"]) | self.ranges()
         found = attack(loop, ranges, self.random, supervise=rule)
         excess = self.verdict(found.scenario).excess
-        # Filters and estimators are not rebuilt here. Without them, the published rule is the loop.
-        if not model.noise and not self.design["observers"]:
+        # Only the rule itself is rebuilt here: no filter, estimator or watch on further limits.
+        if not (model.noise or self.design["observers"] or stored.get("watched_limits")):
             excess = max(excess, found.excess)
         self.note(claim, excess, "a limit", found.scenario)
 
@@ -146,7 +146,7 @@ def _threshold_rule(loop, region, stored, delay):
                 row = model.states.index(name.replace("y", "x"))
                 slope = (nudged[name] - at_rest[name]) / (1e-3 * model.scale[row])
                 seen[row] = model.rest[row] + (reading - at_rest[name]) / slope
-            reached = -region.excess(seen) <= stored["threshold"]
+            reached = -region.excess(seen, stored.get("allowance") or 0.0) <= stored["threshold"]
             decided[reached] = np.minimum(decided[reached], loop.time)
         loop.on |= dict.fromkeys(stored["backup"], decided + delay <= loop.time + 1e-9)
 

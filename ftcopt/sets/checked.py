@@ -7,6 +7,7 @@ from dataclasses import dataclass, replace
 import casadi as ca
 import numpy as np
 
+from ftcopt.errors import ConvergenceError
 from ftcopt.sets.admissible import Admissible
 from ftcopt.sets.closed_loop import ClosedLoop
 from ftcopt.sets.findings import Findings, SpotCheck
@@ -39,10 +40,12 @@ class Checked(SetKind):
             return _proved(loop) or linear
         if not trial.failure(1.0, fenced=True):
             return linear
-        proved, broken = _proved(loop), trial.failure(1.0)
+        broken = trial.failure(1.0)
         # A set that keeps the limits is not given up for one that leaves far less room.
-        if proved and (broken or _room(loop, proved) >= _room(loop, linear) / 2):
-            return proved
+        least = 0.0 if broken else _room(loop, linear) / 2
+        for find in (_proved, _kept_for_varying_faults):
+            if (found := find(loop)) and _room(loop, found) > least:
+                return found
         return trial.shrunk(broken) if broken else linear
 
 
@@ -53,6 +56,18 @@ def _proved(loop: ClosedLoop) -> SafeSet | None:
         return None
     found = Invariant(kind="invariant", trials=TRIALS, budget=BUDGET).compute(loop)
     return found if found.status == "ok" and _room(loop, found) > 0 else None
+
+
+def _kept_for_varying_faults(loop: ClosedLoop) -> SafeSet | None:
+    """The set that the linear model cannot leave, if the nonlinear loop is not seen to either."""
+    if not loop.plant.faults:
+        return None
+    try:
+        found = Admissible(kind="admissible", over_faults="varying").compute(loop)
+    except ConvergenceError:
+        return None
+    usable = found.status == "ok" and _room(loop, found) > 0
+    return found if usable and not _Trial(loop, found).failure(1.0, fenced=True) else None
 
 
 def _room(loop: ClosedLoop, found: SafeSet) -> float:

@@ -59,7 +59,10 @@ class BankBlock:
         # The lead over a smoothed copy is a rate in which noise does not drown the fault.
         behind = loop.memory(0)
         loop.update(behind, behind + bank.weight * (residual - behind))
-        level = residual / settings.threshold if settings.threshold else self._size / bank.limit
+        if settings.threshold:
+            level = residual / settings.threshold
+        else:
+            level = self._size / bank.limit / ca.mmax(tracker.widening(context, bank.weight))
         shown = loop.hold(column(residual, (residual - behind) / bank.smoothing, level))
         later = [*plant.states, *(item.name for item in bank.items)]
         write_own(context, loop, "residual", shown[0], later)

@@ -37,7 +37,8 @@ class InnovationTest:
         self.windows, limits = window_limits(context, tuning)
         limits = limits / np.sqrt(np.diag(tuning.covariance()))
         self._means = [tracker.running_mean(tracker.nominal, 1 / size) for size in self.windows]
-        held = loop.hold(ca.fabs(column(*(now for _, now in self._means))) / limits.ravel())
+        wider = column(*(tracker.widening(context, 1 / size) for size in self.windows))
+        held = loop.hold(ca.fabs(column(*(now for _, now in self._means))) / limits.ravel() / wider)
         self._levels = loop.probe(held)
         shown = ca.if_else(tracker.present, tracker.nominal.innovation * tuning.noise, np.nan)
         for name, value in zip(plant.outputs, loop.hold(shown).elements(), strict=True):

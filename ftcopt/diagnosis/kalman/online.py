@@ -10,10 +10,11 @@ import casadi as ca
 import numpy as np
 
 from ftcopt.arrays import Array
-from ftcopt.diagnosis.detection.scatter import lingering, transition
+from ftcopt.diagnosis.detection.scatter import lingering, transition, widening
 from ftcopt.diagnosis.detection.suspects import Model, Suspect, finite
+from ftcopt.diagnosis.detection.thresholds import Response
 from ftcopt.diagnosis.kalman import equations
-from ftcopt.diagnosis.kalman.design import FilterDesign
+from ftcopt.diagnosis.kalman.design import MAX_EXTENDED, FilterDesign
 from ftcopt.diagnosis.kalman.equations import corrected, kept_inside, predicted
 from ftcopt.plant.linear import discretise
 from ftcopt.simulation import Context, Estimates, Loop, Run
@@ -106,6 +107,37 @@ class Filter:
         after = mean + weight * self.present * (self.armed * copy.innovation / self.spread - mean)
         self.loop.update(mean, after)
         return mean, after
+
+    def widening(self, context: Context, weight: float) -> ca.SX:
+        """The factors by which the plant's present slopes widen the scatter of a running mean.
+
+        Only a given gain needs them: a Kalman gain's thresholds allow for unfiltered noise.
+        """
+        tuning, plant, at = self.tuning, self.model.plant, self.nominal.estimate
+        n, p = tuning.C.T.shape
+        if tuning.L is None or n + p > MAX_EXTENDED:
+            return ca.SX.ones(p)
+        A = ca.diag(1 / self._scale) @ self._jacobian(self._rate(self._z, self.sent, {}), at)
+        C, L, one = self._sensitivity(at), ca.DM(tuning.L), ca.DM.eye(p)
+        if A.is_constant() and C.is_constant():
+            return ca.SX.ones(p)
+
+        def system(A: Any, C: Any) -> list[Any]:
+            if weight == 1:
+                return [A - L @ C, L, -C, one]
+            rate = -np.log1p(-weight) / plant.sample_time
+            both = ca.blockcat(A - L @ C, ca.DM(n, p), -rate * C, -rate * one)
+            return [both, ca.vertcat(L, rate * one), ca.horzcat(ca.DM(p, n), one), 0 * one]
+
+        A0, B0, C0, D0 = (m.full() for m in system(ca.DM(tuning.A), ca.DM(tuning.C)))
+        designed = Response.sampled(A0, B0, C0, D0, plant.sample_time).spread()
+        A, B, C, D = system(A, C)
+        slopes = A, B @ ca.diag(1 / tuning.noise), C, D @ ca.diag(1 / tuning.noise)
+        # The noise is that of the operating point, since the means hold its growth already.
+        y = ca.SX(plant.measure(plant.operating_point.x))
+        return widening(
+            context, self.loop, slopes, np.ones(len(A0)), y, designed, plant.scales.time
+        )
 
     def move(self, run: Run, by: Array) -> None:
         """Add ``by``, in scaled states, to the nominal estimate."""

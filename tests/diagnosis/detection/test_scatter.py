@@ -63,3 +63,11 @@ def test_a_threshold_follows_the_slope_that_carries_the_noise():
     spread = np.std(result["f.leak"][400:])
     assert result["f.leak.threshold"][-1] == pytest.approx(5.33 * spread, rel=0.1)
     assert not alarmed(result)
+
+
+def test_steeper_slopes_raise_no_alarm():
+    observers = DETECTORS | {"given": {"kind": "kalman", "gain": [[8.0]]}}
+    observers["given-bank"] = {"kind": "bank", "gain": [[8.0]]}
+    study = tank("(pump - leak - h^3) / 2").with_overrides({"observers": observers})
+    signals = {"pump": "min(1 + t, 27)"}
+    assert not alarmed(study.simulate({"duration": 100, "noise": {"h": 0.002}, "signals": signals}))

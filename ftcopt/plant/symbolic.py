@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import graphlib
 import math
+from collections import ChainMap
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
@@ -143,6 +144,9 @@ class SymbolicModel:
     def term(self, text: str, key: str = "") -> ca.SX:
         """An expression of the plant's names, in the symbols ``x``, ``u``, ``f``, ``w``, ``p``."""
         with located(key):
+            if "interp" in text:
+                # Only numbers show whether a table of parameters rises.
+                parse(text).evaluate(ChainMap(self.parameters, self.terms))
             return parse(text).evaluate(self.terms)
 
     def substituted(self, value: ca.SX) -> ca.SX:

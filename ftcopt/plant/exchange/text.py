@@ -8,11 +8,12 @@ from ftcopt.errors import DesignError, InputError
 from ftcopt.plant.expression import MAX_LENGTH, parse
 
 _COMPARE, _SUM, _PRODUCT, _POWER, _ATOM = range(5)
-_CALLS = "exp log sqrt sin cos tan tanh sign".split()  # noqa: SIM905
+_CALLS = "exp log sqrt sin cos tan sinh cosh tanh asin acos atan sign".split()  # noqa: SIM905
 # operation: (form, how tightly it binds, how tightly each operand must)
 _FORMS: dict[int, tuple[str, int, tuple[int, ...]]] = {
     **{getattr(ca, f"OP_{name.upper()}"): (name + "({})", _ATOM, (0,)) for name in _CALLS},
     ca.OP_FABS: ("abs({})", _ATOM, (0,)),
+    ca.OP_ATAN2: ("atan2({}, {})", _ATOM, (0, 0)),
     ca.OP_FMIN: ("min({}, {})", _ATOM, (0, 0)),
     ca.OP_FMAX: ("max({}, {})", _ATOM, (0, 0)),
     ca.OP_IF_ELSE_ZERO: ("where({}, {}, 0)", _ATOM, (0, 0)),

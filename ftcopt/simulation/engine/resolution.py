@@ -23,7 +23,7 @@ _GROUPS = {
     **dict.fromkeys((*_COMPARING, ca.OP_FABS, ca.OP_SIGN), "switch"),
     **dict.fromkeys((ca.OP_EXP, ca.OP_TANH, ca.OP_SINH, ca.OP_COSH, ca.OP_ATAN), "steep"),
     **dict.fromkeys((ca.OP_POW, ca.OP_CONSTPOW), "steep"),
-    **dict.fromkeys((ca.OP_DIV, ca.OP_INV), "divisor"),
+    **dict.fromkeys((ca.OP_DIV, ca.OP_INV, ca.OP_ATAN2), "divisor"),
     **dict.fromkeys((ca.OP_SIN, ca.OP_COS, ca.OP_TAN), "wave"),
 }
 # The most that an argument may change in a step: of an exponential, which matters only within
@@ -88,6 +88,9 @@ def _sharp(graph: ca.Function) -> Iterator[tuple[str, ca.SX]]:
             # A comparison with infinity only looks for NaN.
             if not any(v.is_constant() and abs(float(v)) >= 1e300 for v in (first, last)):
                 yield "switch", first - last
+        elif op == ca.OP_ATAN2:
+            # An angle turns fast near the origin, and jumps where its first argument is zero.
+            yield from (("divisor", first**2 + last**2), ("switch", first))
         elif op not in (ca.OP_POW, ca.OP_CONSTPOW):
             yield _GROUPS[op], last
         elif not (last.is_constant() and 0 < float(last) <= 4):

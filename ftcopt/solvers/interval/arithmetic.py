@@ -189,6 +189,23 @@ def atan(a: Interval) -> Interval:
     return _through_zero(np.arctan, a)
 
 
+def asin(a: Interval) -> Interval:
+    return choose(a.magnitude <= 1, _through_zero(np.arcsin, a), UNKNOWN)
+
+
+def acos(a: Interval) -> Interval:
+    falling = _outward(np.arccos(a.hi), np.arccos(a.lo), _LIBRARY_ULPS)
+    return choose(a.magnitude <= 1, falling, UNKNOWN)
+
+
+def atan2(y: Interval, x: Interval) -> Interval:
+    """The angle of (x, y). It is unknown on the half-line y = 0, x <= 0, where it jumps."""
+    # Off that half-line, a box is seen under the angle between two of its corners.
+    lo, hi = _outward(*_extremes(*(np.arctan2(b, a) for b in y for a in x)), _LIBRARY_ULPS)
+    angle = Interval(lo - _TINY * (y.lo != 0), hi + _TINY * (y.hi != 0))
+    return choose((x.lo > 0) | (y.lo > 0) | (y.hi < 0), angle, UNKNOWN)
+
+
 def expm1(a: Interval) -> Interval:
     return _through_zero(np.expm1, a)
 

@@ -42,7 +42,10 @@ _VALUES: dict[int, Callable[..., Interval]] = {
     ca.OP_SIN: iv.sin,
     ca.OP_COS: iv.cos,
     ca.OP_TAN: iv.tan,
+    ca.OP_ASIN: iv.asin,
+    ca.OP_ACOS: iv.acos,
     ca.OP_ATAN: iv.atan,
+    ca.OP_ATAN2: iv.atan2,
     ca.OP_SINH: iv.sinh,
     ca.OP_COSH: iv.cosh,
     ca.OP_TANH: iv.tanh,
@@ -71,6 +74,14 @@ def _power_slope(y: Interval, a: Interval, b: Interval) -> Interval:
     return iv.mul(b, iv.power(a, iv.choose(whole, iv.point(b.lo - 1), iv.sub(b, ONE))))
 
 
+def _asin_slope(y: Interval, a: Interval) -> Interval:
+    return iv.inv(iv.sqrt(iv.sub(ONE, iv.sq(a))))
+
+
+def _angle_slope(along: Interval, a: Interval, b: Interval) -> Interval:
+    return iv.div(along, iv.add(iv.sq(a), iv.sq(b)))
+
+
 def _abs_slope(y: Interval, a: Interval) -> Interval:
     rising, falling = a.lo >= 0, a.hi <= 0
     return Interval(np.where(rising, 1.0, -1.0), np.where(falling & ~rising, -1.0, 1.0))
@@ -93,6 +104,12 @@ _PARTIALS: dict[int, tuple[Callable[..., Interval], ...]] = {
     ca.OP_COS: (lambda y, a: iv.neg(iv.sin(a)),),
     ca.OP_TAN: (lambda y, a: iv.add(ONE, iv.sq(y)),),
     ca.OP_ATAN: (lambda y, a: iv.inv(iv.add(ONE, iv.sq(a))),),
+    ca.OP_ASIN: (_asin_slope,),
+    ca.OP_ACOS: (lambda y, a: iv.neg(_asin_slope(y, a)),),
+    ca.OP_ATAN2: (
+        lambda y, a, b: _angle_slope(b, a, b),
+        lambda y, a, b: _angle_slope(iv.neg(a), a, b),
+    ),
     ca.OP_SINH: (lambda y, a: iv.cosh(a),),
     ca.OP_COSH: (lambda y, a: iv.sinh(a),),
     ca.OP_TANH: (lambda y, a: iv.sub(ONE, iv.sq(y)),),

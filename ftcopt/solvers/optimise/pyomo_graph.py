@@ -60,6 +60,13 @@ def _operations() -> dict[int, Callable[..., Any]]:
 
         return chosen
 
+    def angle(y: Any, x: Any) -> Any:
+        # The half-angle formula, mirrored for x < 0, where it would lose its digits.
+        left = positive(-x)
+        side = 1 - 2 * left
+        mirrored = 2 * pyo.atan(y / (pyo.sqrt(x**2 + y**2) + side * x))
+        return side * mirrored + left * math.pi * (1 - 2 * positive(-y))
+
     table: dict[int, Callable[..., Any]] = {
         ca.OP_ADD: operator.add,
         ca.OP_SUB: operator.sub,
@@ -72,6 +79,7 @@ def _operations() -> dict[int, Callable[..., Any]]:
         ca.OP_SQ: lambda a: a**2,
         ca.OP_TWICE: lambda a: 2 * a,
         ca.OP_INV: lambda a: 1 / a,
+        ca.OP_ATAN2: angle,
         ca.OP_FMAX: choice(1),
         ca.OP_FMIN: choice(-1),
         ca.OP_SIGN: lambda a: positive(a) - positive(-a),
@@ -84,6 +92,6 @@ def _operations() -> dict[int, Callable[..., Any]]:
         ca.OP_OR: lambda a, b: positive(abs(a) + abs(b)),
         ca.OP_IF_ELSE_ZERO: lambda condition, a: positive(abs(condition)) * a,
     }
-    for name in ("exp", "log", "sqrt", "sin", "cos", "tan", "tanh", "sinh", "cosh", "atan"):
+    for name in "exp log sqrt sin cos tan tanh sinh cosh asin acos atan".split():  # noqa: SIM905
         table[getattr(ca, f"OP_{name.upper()}")] = getattr(pyo, name)
     return table

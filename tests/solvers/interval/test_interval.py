@@ -5,6 +5,7 @@ import mpmath as mp
 import numpy as np
 import pytest
 
+from ftcopt.plant.expression import FUNCTIONS
 from ftcopt.solvers.interval.graph import IntervalGraph
 
 X = ca.SX.sym("x", 2)
@@ -20,6 +21,11 @@ def unary(name):
 
 def plain(build):
     return build, build
+
+
+def table(a):
+    a = min(max(a, -1), 2)
+    return 1 - 2 * a if a < 0 else 1 + 1.5 * a
 
 
 SMOOTH = {
@@ -56,6 +62,9 @@ SMOOTH = {
     "high even power": plain(lambda a, b: a**-102),
     "pow": plain(lambda a, b: a**b),
     "hypot": shared(lambda library, a, b: library.hypot(a, b)),
+    "atan2": shared(lambda library, a, b: library.atan2(a, b)),
+    "log10": (lambda a, b: FUNCTIONS["log10"][0](a), lambda a, b: mp.log(a) / np.log(10)),
+    "interp": (lambda a, b: FUNCTIONS["interp"][0](a, -1, 0, 2, 3, 1, 4), lambda a, b: table(a)),
     "fmin": (ca.fmin, min),
     "fmax": (ca.fmax, max),
     "shared terms": shared(lambda m, a, b: a * m.exp(-b * b) - a * a / (1 + m.fabs(a - b))),
@@ -80,7 +89,7 @@ JUMPING = {
         lambda a, b: (mp.log(a) if a > b else a * b) - a,
     ),
 }
-OPERATIONS = SMOOTH | JUMPING
+OPERATIONS = SMOOTH | JUMPING | {name: unary(name) for name in ("asin", "acos")}
 
 
 def random_boxes(rng, count):
@@ -153,6 +162,10 @@ def over(expression, lower, upper):
         X[0] ** 0.5,
         ca.tan(2 * X[0]),
         ca.erf(X[0]),
+        ca.asin(X[0] + 1e-9),
+        ca.acos(X[0] - 1e-9),
+        ca.atan2(X[0], X[1] - 1),
+        ca.atan2(X[1], X[0]),
         ca.fmin(ca.sqrt(X[0]), 1),
         ca.sin(ca.log(X[0])),
         ca.sqrt(X[0]) < 5,
@@ -198,3 +211,9 @@ def test_a_jump_hides_only_its_own_variable_and_keeps_the_mean_value_form():
     assert found.gradient.lo[0, 1, 0] > 0
     assert np.ravel(found.value) == pytest.approx([0.001, 0.102], abs=1e-3)
     assert np.ravel(found.centre) == pytest.approx([0.0015, 0.0015])
+
+
+def test_inverse_waves_are_tight_up_to_the_ends_of_their_ranges():
+    found = over(ca.vertcat(ca.asin(X[0]), ca.acos(X[0]), ca.atan2(X[1], X[0])), [-1, 1], [1, 2])
+    assert found.value.lo[:, 0] / np.pi == pytest.approx([-0.5, 0, 0.25], abs=1e-14)
+    assert found.value.hi[:, 0] / np.pi == pytest.approx([0.5, 1, 0.75], abs=1e-14)

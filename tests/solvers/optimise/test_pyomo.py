@@ -111,6 +111,8 @@ def test_a_broken_program_is_named_and_passed_over(install, lag, script, cause, 
     [
         "exp(a) * log(2 + b) - sqrt(2 + a) / tanh(3 + b) + sin(a) * cos(b) + tan(a / 3)",
         "a^2 + 2 * a + 1 / (3 + b) + (2 + a)^1.5 + 2^b - abs(a) * sign(b)",
+        "asin(a) + 2 * acos(b) + atan(a) * sinh(b) + cosh(a) + log10(2 + b)",
+        "atan2(a, b - 0.1) + interp(a, [-0.5, 0, 0.5], [3, 1, 4])",
         "clip(a, b, 0.5) + min(a, b) - max(a, 0)",
         "where(a < b, a, 2 * b) + (a <= b) + 3 * (a == b) + 5 * (a != b) + where(a, 1, 2)",
     ],

@@ -20,8 +20,9 @@ _INFIX = {ca.OP_POW: "^", ca.OP_CONSTPOW: "^", ca.OP_LT: " < ", ca.OP_LE: " <= "
 _FUNCTIONS = {
     getattr(ca, f"OP_{name.upper()}"): name.removeprefix("f")
     for name in ("exp", "log", "sqrt", "sin", "cos", "tan", "tanh", "fabs", "sign", "fmin", "fmax")
+    + ("sinh", "cosh", "asin", "acos", "atan", "atan2")
 }
-_JUMPS = (ca.OP_SIGN, ca.OP_LT, ca.OP_LE, ca.OP_EQ, ca.OP_NE)
+_JUMPS = (ca.OP_SIGN, ca.OP_LT, ca.OP_LE, ca.OP_EQ, ca.OP_NE, ca.OP_ATAN2)
 
 
 def added(first: Sum, second: Sum, factor: float = 1.0) -> Sum:
@@ -175,7 +176,7 @@ def names_in(value: ca.SX) -> list[str]:
 
 
 def may_jump(values: Iterable[ca.SX]) -> bool:
-    """Whether the expressions hold a comparison or a sign, at which they may be discontinuous."""
+    """Whether the expressions hold a comparison, a sign or an angle, which may be discontinuous."""
     terms = TermTable()
     for value in values:
         terms.expand(value)

@@ -15,7 +15,8 @@ import numpy as np
 
 from ftcopt.errors import DesignError, InputError, unknown
 from ftcopt.plant.exchange.text import as_text
-from ftcopt.plant.expression import RESERVED
+from ftcopt.plant.exchange.transfer import transfer_tables
+from ftcopt.plant.expression import FUNCTIONS, RESERVED
 from ftcopt.plant.model import Plant
 
 Tables = dict[str, Any]
@@ -27,17 +28,23 @@ def _name(label: str) -> str:
     return f"{name}_" if name in RESERVED else name if name.isidentifier() else f"_{name}"
 
 
+def _distinct(labels: Mapping[str, Sequence[str]]) -> dict[str, list[str]]:
+    names = {table: [_name(label) for label in group] for table, group in labels.items()}
+    counts = Counter(name for group in names.values() for name in group)
+    if twice := [name for name, count in counts.items() if count > 1]:
+        raise InputError(f"two symbols are named {twice[0]!r}; give each its own name")
+    return names
+
+
 def _tables(
     model: ca.Function,
     names: Mapping[str, Sequence[str]],
     values: Mapping[str, float],
     outputs: Sequence[str] | None,
 ) -> Tables:
-    """``model`` takes a column for each table in ``names`` and gives (rates, outputs)."""
-    names = {table: [_name(label) for label in labels] for table, labels in names.items()}
+    """``model`` takes a column for each table in ``names`` and gives (rates, zeros, outputs)."""
+    names = _distinct(names)
     every = [name for labels in names.values() for name in labels]
-    if twice := [name for name, count in Counter(every).items() if count > 1]:
-        raise InputError(f"two symbols are named {twice[0]!r}; give each its own name")
     symbols = [ca.vertcat(ca.SX(0, 1), *map(ca.SX.sym, labels)) for labels in names.values()]
     try:
         results = ca.densify(ca.vertcat(*model.expand()(*symbols))).elements()
@@ -53,15 +60,15 @@ def _tables(
     except DesignError:
         raise InputError(
             "the model uses a function that study files lack; they have + - * / ^, comparisons, "
-            "exp, log, sqrt, sin, cos, tan, tanh, abs, sign, min, max and where"
+            + ", ".join(sorted(FUNCTIONS))
         ) from None
-    count = len(names["states"])
+    written = iter(texts)
     tables: Tables = {table: {name: {} for name in labels} for table, labels in names.items()}
     tables["parameters"] = {_name(label): float(value) for label, value in values.items()}
-    tables["definitions"] = dict(zip(map(str, terms), texts[len(results) :], strict=True))
-    tables["equations"] = dict(zip(names["states"], texts[:count], strict=True))
-    if outputs is not None:
-        tables["outputs"] = dict(zip(map(_name, outputs), texts[count : len(results)], strict=True))
+    tables["equations"] = {name: next(written) for name in names["states"]}
+    tables["algebraic"] = {name: {"zero": next(written)} for name in names.get("algebraic", ())}
+    tables["outputs"] = {_name(label): next(written) for label in outputs or ()}
+    tables["definitions"] = dict(zip(map(str, terms), written, strict=True))
     return {table: content for table, content in tables.items() if content}
 
 
@@ -74,21 +81,26 @@ def from_casadi(
     faults: Any = (),
     disturbances: Any = (),
     outputs: Mapping[str, Any] | None = None,
+    algebraic: Any = (),
+    zero: Any = (),
 ) -> Tables:
     """The tables of states' = rates, from SX or MX expressions. Symbols keep their names.
 
     ``parameters`` are pairs of a symbol and its value; ``outputs`` maps names to expressions.
+    ``zero`` has an expression for each of the ``algebraic`` symbols; together they fix those.
     """
     groups = {"states": states, "inputs": inputs, "faults": faults, "disturbances": disturbances}
+    groups["algebraic"] = algebraic
     groups["parameters"] = [symbol for symbol, _ in parameters]
     kind = type(_stacked(states, ca.SX))
     columns = {table: _stacked(given, kind) for table, given in groups.items()}
     names = {table: _labels(vector, table) for table, vector in columns.items()}
-    results = [_stacked(rates, kind), _stacked(list((outputs or {}).values()), kind)]
+    results = [_stacked(part, kind) for part in (rates, zero, list((outputs or {}).values()))]
     numbers = [number for _, value in parameters for number in np.ravel(value, order="F")]
     for key, found, wanted in (
         ("rates", results[0].numel(), len(names["states"])),
-        ("outputs", results[1].numel(), len(outputs or ())),
+        ("zero", results[1].numel(), len(names["algebraic"])),
+        ("outputs", results[2].numel(), len(outputs or ())),
         ("parameters", len(numbers), len(names["parameters"])),
     ):
         if found != wanted:
@@ -127,8 +139,8 @@ def from_do_mpc(
     """
     if not model.flags["setup"]:
         raise InputError("call the model's setup() first")
-    if model.model_type != "continuous" or model.n_z:
-        raise InputError("must be a continuous model without algebraic variables")
+    if model.model_type != "continuous":
+        raise InputError("must be a continuous model")
 
     def labels(struct: Any) -> list[str]:
         sizes = {key: struct[key].numel() for key in struct.keys()}  # noqa: SIM118
@@ -146,6 +158,7 @@ def from_do_mpc(
         raise InputError(f"needs a value for {', '.join(missing)}", "parameters")
     names = {
         "states": labels(model.x),
+        "algebraic": labels(model.z),
         "inputs": labels(model.u),
         "parameters": list(values),
         "faults": list(faults),
@@ -159,20 +172,29 @@ def from_do_mpc(
     point: tuple[Any, ...] = (
         stacked(names["states"]),
         stacked(names["inputs"]),
-        [],
+        stacked(names["algebraic"]),
         stacked(varying),
         stacked(fixed),
     )
     # do-mpc has no public way to evaluate its equations.
-    results = [model._rhs_fun(*point, 0), model._meas_fun(*point, 0)]
+    results = [part(*point, 0) for part in (model._rhs_fun, model._alg_fun, model._meas_fun)]
     function = ca.Function("model", [stacked(group) for group in names.values()], results)
     return _tables(function, names, values, labels(model.y))
 
 
-def from_control(system: Any) -> Tables:
-    """The tables of a continuous python-control state-space system, in its own variables."""
-    if not hasattr(system, "A") or system.isdtime(strict=True):
-        raise InputError("must be a continuous state-space system; control.ss converts others")
+def from_control(system: Any, dead_times: Any = None) -> Tables:
+    """The tables of a continuous python-control system, in its own variables.
+
+    A transfer function may have ``dead_times``: one number, or a row for each output with an
+    entry for each input.
+    """
+    if not (hasattr(system, "A") or hasattr(system, "den")) or system.isdtime(strict=True):
+        raise InputError("must be a continuous state-space system or transfer function")
+    if not hasattr(system, "A"):
+        signals = _distinct({"inputs": system.input_labels, "outputs": system.output_labels})
+        return transfer_tables(system.num, system.den, dead_times, **signals)
+    if dead_times is not None:
+        raise InputError("belong to a transfer function; control.tf makes one", "dead_times")
     x, u = ca.SX.sym("x", system.nstates), ca.SX.sym("u", system.ninputs)
     pairs = ((system.A, system.B), (system.C, system.D))
     results = [ca.sparsify(ca.DM(M)) @ x + ca.sparsify(ca.DM(N)) @ u for M, N in pairs]

@@ -14,7 +14,7 @@ from ftcopt.plant import Plant
 from ftcopt.plant.expression import parse
 from ftcopt.settings import validated
 from ftcopt.simulation import Context, Scenario
-from ftcopt.simulation.scenario.process import named_start
+from ftcopt.simulation.scenario.checks import named_start
 from ftcopt.study.overrides import place_in
 from ftcopt.study.study import Study
 

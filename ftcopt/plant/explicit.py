@@ -57,7 +57,8 @@ class Explicit:
 
     The equation of an algebraic variable there is the expression that is zero. ``readings`` gives
     the delayed term that each late output shows, ``periods`` each analyser's time between
-    readings, and ``rates`` each input's rate limit.
+    readings, and ``rates`` each input's rate limit. ``fixed`` holds, with what it is, each
+    expression of the parameters whose value has shaped the model.
     """
 
     tables: PlantTables
@@ -66,6 +67,7 @@ class Explicit:
     readings: Mapping[str, str] = field(default_factory=dict)
     periods: Mapping[str, float] = field(default_factory=dict)
     rates: Mapping[str, float] = field(default_factory=dict)
+    fixed: Mapping[str, str] = field(default_factory=dict)
 
     @property
     def auxiliary(self) -> tuple[str, ...]:
@@ -102,6 +104,7 @@ def explicit_form(spec: PlantTables, number: Callable[[str, str], float]) -> Exp
         texts = {name: text for name, item in entries.items() if (text := getattr(item, key))}
         found = {name: number(text, f"{table}.{name}.{key}") for name, text in texts.items()}
         for name, value in found.items():
+            finder.fixed[texts[name]] = f"{table}.{name}.{key}"
             if value <= 0:
                 raise InputError(f"must be positive, not {value:g}", f"{table}.{name}.{key}")
         return found
@@ -117,11 +120,13 @@ def explicit_form(spec: PlantTables, number: Callable[[str, str], float]) -> Exp
     for table, entries in valued.items():
         texts = {k: finder.replaced(v.value, f"{table}.{k}") for k, v in entries.items()}
         valued[table] = {k: v.model_copy(update={"value": texts[k]}) for k, v in entries.items()}
-    readings = {
+    late = {
         name: finder.delayed(entry.value, entry.delay, f"outputs.{name}.delay")
         for name, entry in valued["outputs"].items()
-        if entry.delay and number(entry.delay, f"outputs.{name}.delay")
+        if entry.delay
     }
+    delayed = {item.name for item in finder.found.values()}
+    readings = {name: term for name, term in late.items() if term in delayed}
     states: dict[str, State] = {**spec.states, **spec.algebraic}
     parameters = dict(spec.parameters)
     for item in finder.found.values():
@@ -136,6 +141,7 @@ def explicit_form(spec: PlantTables, number: Callable[[str, str], float]) -> Exp
         readings,
         positive("outputs", outputs, "every"),
         positive("inputs", spec.inputs, "rate"),
+        finder.fixed,
     )
 
 
@@ -145,11 +151,13 @@ class _Finder:
     def __init__(self, spec: PlantTables, number: Callable[[str, str], float]) -> None:
         self._spec, self._number = spec, number
         self.found: dict[tuple[Any, ...], DeadTime] = {}
+        self.fixed: dict[str, str] = {}
         tables = (spec.parameters, spec.states, spec.algebraic, spec.inputs, spec.faults)
-        others = (spec.disturbances, spec.definitions, spec.constraints, spec.outputs or {})
+        others = (spec.disturbances, spec.definitions)
         self._known = {name for table in (*tables, *others) for name in table}
+        self._results = {*spec.constraints, *(spec.outputs or ())}
         self._prefix = "delay"
-        while any(re.match(rf"{self._prefix}\d", name) for name in self._known):
+        while any(re.match(rf"{self._prefix}\d", name) for name in self._known | self._results):
             self._prefix += "_"
 
     def replaced(self, text: str, key: str) -> str:
@@ -159,7 +167,7 @@ class _Finder:
                 before, arguments, after = call
                 if len(arguments) != 2:
                     raise InputError("a dead time is written delay(expression, time)")
-                text = before + self.delayed(arguments[0], arguments[1], "") + after
+                text = f"{before}({self.delayed(arguments[0], arguments[1], '')}){after}"
         return text
 
     def delayed(self, value: str, time: str, key: str) -> str:
@@ -172,8 +180,13 @@ class _Finder:
             if (length := self._number(time, "")) < 0:
                 raise InputError(f"a dead time cannot be negative, but {time} is {length:g}")
             for name in set(parse(value).names) - self._known:
+                if name in self._results:
+                    raise InputError(
+                        f"to delay {name!r}, give its value a name under [definitions]"
+                    )
                 raise unknown("name", name, sorted(self._known))
             if length == 0:
+                self.fixed[time] = "a dead time that is 0 in the plant"
                 return f"({value})"
             if (identity := (parse(value).program, parse(time).program)) not in self.found:
                 if len(self.found) == MAX_DEAD_TIMES:

@@ -120,7 +120,8 @@ class ParsedExpression:
             elif kind == "name":
                 if value not in scope:
                     raise _unknown_name(value, scope)
-                stack.append(ca.SX(scope[value]))
+                term = scope[value]
+                stack.append(term if isinstance(term, ca.SX) else ca.SX(term))
             elif kind == "negate":
                 stack.append(-stack.pop())
             else:
@@ -129,10 +130,12 @@ class ParsedExpression:
                 lost = [v for v in operands if v.is_constant() and not v.is_regular()]
                 lost = [v for v in lost if math.isnan(float(v))]
                 stack[-value:] = lost[:1] or [operation(kind)(*stack[-value:])]
-        return ca.densify(stack[0])
+        return stack[0] if stack[0].is_dense() else ca.densify(stack[0])
 
     def number(self, scope: Mapping[str, float]) -> float:
         """The value, which must be finite."""
+        if len(self.program) == 1 and self.numbers:
+            return self.numbers[0]
         value = float(ca.evalf(self.evaluate(scope)))
         if not math.isfinite(value):
             raise InputError(f"{self.text[:60]!r} comes out as {value}; it must be a finite number")
@@ -337,6 +340,13 @@ class _Parser:
                 "interp needs two lists of one length, at least 2, not {} and {}".format(*counts)
             )
         self.steps.append(("interp", 1 + sum(counts)))
+
+
+def names_used(text: str) -> tuple[str, ...]:
+    """The names in one of a plant's own expressions, which may hold dead times."""
+    while call := last_call(text, "delay"):
+        text = f"{call[0]}({' + '.join(call[1])}){call[2]}"
+    return parse(text).names
 
 
 def last_call(text: str, function: str) -> tuple[str, list[str], str] | None:

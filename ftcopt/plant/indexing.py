@@ -29,9 +29,13 @@ def written_out(tables: Mapping[str, Any]) -> dict[str, Any]:
     expander = _Expander(given if isinstance(given, Mapping) else {})
     result = dict(tables)
     for name in INDEXED:
-        if isinstance(result.get(name), Mapping):
+        if isinstance(entries := result.get(name), Mapping):
+            if name == "outputs":
+                # Only as tables can a member and its range be laid over each other.
+                bare = (k for k, v in entries.items() if "[" in str(k) and isinstance(v, str))
+                entries = {**entries, **{key: {"value": entries[key]} for key in bare}}
             with located(name):
-                result[name] = expander.table(result[name], listed=name == "parameters")
+                result[name] = expander.table(entries, listed=name == "parameters")
     if isinstance(point := result.get("operating_point"), Mapping):
         with located("operating_point"):
             result["operating_point"] = {

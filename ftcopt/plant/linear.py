@@ -62,6 +62,8 @@ def gramian(A: Array, Q: Array) -> Array:
     """The sum of A^k Q A'^k over all k, for a stable A."""
     # Smith's doubling adds only positive terms, so slow poles cost it no accuracy.
     while np.abs(A).max(initial=0.0) > 1e-12:
+        # Products that underflow are slow, and a long chain is full of them.
+        A, Q = (np.where(np.abs(M) < 1e-100 * np.abs(M).max(), 0.0, M) for M in (A, Q))
         Q, A = Q + A @ Q @ A.T, A @ A
     return Q
 
@@ -69,12 +71,15 @@ def gramian(A: Array, Q: Array) -> Array:
 def minimal(A: Array, b: Array, c: Array) -> tuple[Array, Array, Array]:
     """The part of a scaled single loop that its input moves and its output sees."""
     for _ in range(2):
-        basis, vector = np.zeros((len(A), 0)), b / (np.linalg.norm(b) or 1.0)
-        size = np.linalg.norm(A) or 1.0
-        while basis.shape[1] < len(A) and np.linalg.norm(vector) > RANK_TOLERANCE:
-            basis = np.linalg.qr(np.column_stack([basis, vector]))[0]
-            vector = A @ basis[:, -1] / size
-            vector = vector - basis @ (basis.T @ vector)
+        rows, vector = np.zeros(A.shape), b / (np.linalg.norm(b) or 1.0)
+        size, count = np.linalg.norm(A) or 1.0, 0
+        while count < len(A) and (length := np.linalg.norm(vector)) > RANK_TOLERANCE:
+            rows[count] = vector / length
+            vector, count = A @ rows[count] / size, count + 1
+            # Arnoldi's method keeps its rows orthogonal only if it projects twice.
+            for _ in range(2):
+                vector = vector - (rows[:count] @ vector) @ rows[:count]
+        basis = rows[:count].T
         # The same step on the transposed system removes what the output cannot see.
         A, b, c = (basis.T @ A @ basis).T, c @ basis, basis.T @ b
     return A, b, c

@@ -7,8 +7,8 @@ from functools import cached_property
 from typing import Any
 
 from ftcopt.errors import listed
+from ftcopt.plant.operating import find_operating_point
 from ftcopt.plant.scales import Scales, find_scales
-from ftcopt.plant.steady import find_operating_point
 from ftcopt.plant.symbolic import OperatingPoint, SymbolicModel
 from ftcopt.plant.tables import PlantTables
 from ftcopt.settings import merged

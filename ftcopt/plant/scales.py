@@ -8,7 +8,7 @@ import casadi as ca
 import numpy as np
 
 from ftcopt.arrays import Array
-from ftcopt.plant.symbolic import SymbolicModel, balance_slopes
+from ftcopt.plant.symbolic import SymbolicModel, balance_slopes, slopes_at
 
 
 @dataclass(frozen=True)
@@ -77,9 +77,7 @@ def find_scales(plant: SymbolicModel) -> Scales:
     every = np.insert(every, n, np.where(followers > 0, followers, 1.0))
 
     def through(value: ca.SX) -> Array:
-        slope = ca.jacobian(value, ca.vertcat(*plant.symbols[:4]))
-        flat = plant.call(plant.function([ca.vec(slope)]), point.x)
-        rows = np.nan_to_num(flat.reshape(slope.shape, order="F"), posinf=0, neginf=0)
+        rows = slopes_at(plant, value, ca.vertcat(*plant.symbols[:4]), point)
         return np.linalg.norm(rows * every, axis=1)
 
     def stacked(names: list[str]) -> ca.SX:

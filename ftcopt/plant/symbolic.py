@@ -7,7 +7,7 @@ import math
 from collections import ChainMap
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cache, cached_property
 from typing import Any
 
 import casadi as ca
@@ -56,6 +56,7 @@ class SymbolicModel:
     def __init__(self, tables: Mapping[str, Any] | PlantTables) -> None:
         self.tables = spec = validated(PlantTables, tables)
         self.name, self.time_unit = spec.name, spec.time_unit
+        self._positions: dict[str, dict[str, int]] = {}
         self._order = in_order(spec.parameters, "parameters")
         self.parameters: dict[str, float] = dict.fromkeys(spec.parameters, math.nan)
         for name in self._order:
@@ -237,11 +238,14 @@ class SymbolicModel:
 
     def index(self, group: str, names: Sequence[str], key: str = "") -> list[int]:
         """The positions of ``names`` among the "states", "inputs", "faults", "outputs", ..."""
-        known = list(getattr(self, group))
+        if group not in self._positions:
+            self._positions[group] = {name: i for i, name in enumerate(getattr(self, group))}
+        known = self._positions[group]
         for name in names:
             if name not in known:
-                raise unknown(group[:-1], name, known, key)
-        return [known.index(name) for name in names]
+                own = {*self.ode.auxiliary, *(item.error for item in self.ode.dead_times)}
+                raise unknown(group[:-1], name, (n for n in known if n not in own), key)
+        return [known[name] for name in names]
 
     def label(self, name: str) -> str:
         """An axis label with the unit, for a name of the plant or for "t"."""
@@ -252,11 +256,15 @@ class SymbolicModel:
     def direct(self) -> dict[str, tuple[str, float, float]]:
         """The states that one sensor reads alone: state -> (output, a, b) for y = a x + b."""
         found: dict[str, tuple[str, float, float]] = {}
-        for name in (name for name in self.outputs if name not in self.ode.readings):
-            value = self.substituted(self.terms[name])
-            value = ca.substitute(value, ca.vertcat(self.f, self.w), 0)
-            used = ca.symvar(value)
-            if len(used) == 1 and used[0].name() in self.states and _is_arithmetic(value):
+        names, states = [n for n in self.outputs if n not in self.ode.readings], set(self.states)
+        values = self.substituted(column(*(self.terms[name] for name in names)))
+        values = ca.substitute(values, ca.vertcat(self.f, self.w), 0)
+        for name, value in zip(names, values.elements(), strict=True):
+            if len(used := ca.symvar(value)) != 1 or used[0].name() not in states:
+                continue
+            if value.is_symbolic():
+                found.setdefault(value.name(), (name, 1.0, 0.0))
+            elif _is_arithmetic(value):
                 slope = ca.jacobian(value, used[0])
                 line = ca.Function("line", used, [slope, value])
                 gain, offset = map(float, line(0))
@@ -328,6 +336,13 @@ def balance_slopes(plant: SymbolicModel) -> Linearisation:
     )
 
 
+def slopes_at(plant: SymbolicModel, values: ca.SX, by: ca.SX, point: OperatingPoint) -> Array:
+    """The Jacobian of ``values`` at a point, with 0 for a slope that is not finite."""
+    slopes = ca.Function("slopes", plant.symbols, [ca.jacobian(values, by)])
+    found = slopes(point.x, point.u, 0, 0, plant.parameter_vector()).full()
+    return np.nan_to_num(found, posinf=0, neginf=0)
+
+
 def _check_index(plant: SymbolicModel) -> None:
     """Refuse algebraic equations that cannot fix their variables, whatever the numbers."""
     if not (names := plant.ode.algebraic):
@@ -346,11 +361,10 @@ def _check_index(plant: SymbolicModel) -> None:
 def limit_bounds(plant: SymbolicModel, parameters: Changes = None) -> tuple[Any, Any]:
     """The lower and the upper bounds of ``plant.limits``, which follow the parameters in them."""
     entries: dict[str, Any] = {**plant.ode.tables.states, **plant.tables.constraints}
+    term = cache(plant.term)
     sides = [
         [
-            ca.SX(none)
-            if (text := getattr(entries[limit.name], side)) is None
-            else plant.term(text)
+            ca.SX(none) if (text := getattr(entries[limit.name], side)) is None else term(text)
             for limit in plant.limits
         ]
         for side, none in (("min", -np.inf), ("max", np.inf))

@@ -8,7 +8,7 @@ from typing import Any
 from pydantic import Field
 
 from ftcopt.errors import InputError, unknown
-from ftcopt.plant.expression import parse
+from ftcopt.plant.expression import names_used
 from ftcopt.plant.model import Plant
 from ftcopt.plant.symbolic import OperatingPoint
 from ftcopt.settings import Names, Settings
@@ -68,12 +68,12 @@ def _tables(
 
     def reached(texts: Iterable[str]) -> set[str]:
         """The names that the expressions use, followed as far as the inlets."""
-        found, waiting = set(), [used for text in texts for used in parse(text).names]
+        found, waiting = set(), [used for text in texts for used in names_used(text)]
         while waiting:
             if (used := waiting.pop()) not in found:
                 found.add(used)
                 if used in formulas and used not in inlets:
-                    waiting += parse(formulas[used]).names
+                    waiting += names_used(formulas[used])
         return found
 
     def sides(entry: Mapping[str, Any]) -> list[str]:

@@ -49,7 +49,7 @@ def design_of(parts: Parts, fingerprint: str, failure: str | None = None) -> Des
             "input_limits": {
                 name: {"min": low[i], "max": high[i]} for i, name in enumerate(plant.inputs)
             },
-            "parameters": plant.parameters,
+            "parameters": {name: plant.parameters[name] for name in plant.tables.parameters},
             "definitions": plant.tables.definitions,
             "equations": plant.tables.equations,
             "algebraic": {name: entry.zero for name, entry in plant.tables.algebraic.items()},

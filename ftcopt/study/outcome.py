@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -16,12 +16,19 @@ from ftcopt.simulation.engine.engine import LIMIT_TOLERANCE, moving_limit
 from ftcopt.simulation.scenario.setpoints import SetPoints
 
 
-def settling_time(run: Run, setpoints: SetPoints, bands: Mapping[str, float]) -> float | None:
-    """When the true variables of a run came to stay near their set points."""
-    times = run.column("t")
-    targets = setpoints.at(times) if setpoints.changes else setpoints.first[None, :]
-    errors = {name: run.column(name) - targets[:, setpoints.names.index(name)] for name in bands}
-    return settled_from(times, errors, bands)
+def setpoint_errors(run: Run, setpoints: SetPoints, names: Iterable[str]) -> dict[str, Array]:
+    """How far these true variables of a run were from their set points."""
+    targets = setpoints.at(run.column("t")) if setpoints.changes else setpoints.first[None, :]
+    by_name = dict(zip(setpoints.names, targets.T, strict=True))
+    return {name: run.column(name) - by_name[name] for name in names}
+
+
+def outside_band(
+    times: Array, errors: Mapping[str, Array], bands: Mapping[str, float], deadline: float | None
+) -> list[str]:
+    """The variables that are outside their bands at the end, or from the deadline on."""
+    first = max(np.searchsorted(times, np.inf if deadline is None else deadline, "right") - 1, 0)
+    return [name for name, band in bands.items() if (np.abs(errors[name][first:]) > band).any()]
 
 
 def settled_from(
@@ -46,10 +53,12 @@ def result_of(
     deadline: float | None = None,
     watched: Mapping[str, tuple[Any, float, float, float]] | None = None,
     outside: list[str] | None = None,
+    astray: Sequence[str] = (),
 ) -> Result:
     """Package a finished run. ``watched`` is the loop's, with each variable's scale and limits.
 
     ``outside`` says where the run goes beyond the design's assumptions, if that was examined.
+    ``astray`` are the variables that did not come back to their bands in time.
     """
     verdict = "violated" if run.violations else "diverged" if run.stopped else "safe"
     in_time = settled is not None and (deadline is None or settled <= deadline)
@@ -79,6 +88,7 @@ def result_of(
         "description": run.scenario.description,
         "verdict": verdict,
         "recovered": recovered,
+        "outside_band": [] if run.stopped else list(astray),
         "expect": expect,
         "as_expected": outcomes.issuperset(expect),
         "violations": run.violations,

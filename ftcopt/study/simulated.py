@@ -6,7 +6,7 @@ from typing import Any
 
 from ftcopt.errors import InputError
 from ftcopt.plant import Plant
-from ftcopt.plant.expression import parse
+from ftcopt.plant.expression import names_used
 
 
 def simulated_plant(model: Plant, tables: dict[str, Any]) -> Plant:
@@ -47,6 +47,9 @@ def _needed(model: Plant, other: Plant) -> set[str]:
     spec = model.tables
     entries: list[Any] = [*spec.constraints.items(), *(spec.outputs or {}).items()]
     pending = [entry.value for name, entry in entries if name not in other.terms]
+    for name, entry in (spec.outputs or {}).items():
+        if name not in (other.tables.outputs or ()):
+            pending += filter(None, (entry.every, entry.delay))
     limited: list[Any] = [
         *spec.states.values(),
         *spec.algebraic.values(),
@@ -56,7 +59,7 @@ def _needed(model: Plant, other: Plant) -> set[str]:
     terms = spec.parameters | spec.definitions
     seen: set[str] = set()
     while pending:
-        for used in set(parse(pending.pop()).names) - seen - set(other.terms):
+        for used in set(names_used(pending.pop())) - seen - set(other.terms):
             seen.add(used)
             pending += [terms[used]] if used in terms else []
     return seen

@@ -14,7 +14,7 @@ from ftcopt.exhibits import Exhibit
 from ftcopt.interrupts import interruptible
 from ftcopt.plant import Plant
 from ftcopt.plant.expression import parse
-from ftcopt.plant.steady import NoSteadyState
+from ftcopt.plant.unbalanced import NoSteadyState
 from ftcopt.report.parts import find_part
 from ftcopt.report.results import Design, Result, Results
 from ftcopt.settings import merged, validated
@@ -23,12 +23,13 @@ from ftcopt.simulation.loop.run import check_size
 from ftcopt.simulation.protocol.assembly import assemble
 from ftcopt.simulation.protocol.catalogue import ROLES, key_of
 from ftcopt.simulation.protocol.parts import Parts
-from ftcopt.simulation.scenario.process import check_scenario, connect_process, named_start
+from ftcopt.simulation.scenario.checks import check_scenario, named_start
+from ftcopt.simulation.scenario.process import connect_process
 from ftcopt.study.claims import check_claims
 from ftcopt.study.designs import adopt, design_of
 from ftcopt.study.files import locate, read_tables
 from ftcopt.study.kinds import check_suited, own_kinds, own_source, register_kind, settings_of
-from ftcopt.study.outcome import result_of, settling_time
+from ftcopt.study.outcome import outside_band, result_of, setpoint_errors, settled_from
 from ftcopt.study.outlook import warn_of_heading
 from ftcopt.study.overrides import overridden
 from ftcopt.study.simulated import simulated_plant
@@ -343,10 +344,14 @@ class Study:
             if detailed:
                 warn_of_heading(run, engine, model)
         outside = check_claims(run, parts, design.data, plant) if detailed else None
-        settled = settling_time(run, setpoints, parts.bands(setpoints))
+        bands = parts.bands(setpoints)
+        errors = (run.column("t"), setpoint_errors(run, setpoints, bands), bands)
+        settled, astray = settled_from(*errors), outside_band(*errors, parts.recovery.deadline)
         identity = study._identity(scenario, plant) if detailed else ""
         deadline, watched = parts.recovery.deadline, engine.wiring.loop.watched
-        return result_of(name, run, model, design, identity, settled, deadline, watched, outside)
+        return result_of(
+            name, run, model, design, identity, settled, deadline, watched, outside, astray
+        )
 
     @interruptible()
     def run(

@@ -28,6 +28,7 @@ BENCHMARKS = {
     "studies": "commands.studies",
     "duration": "commands.duration",
     "replay": "commands.replay",
+    "size": "size.growth",
     "campaign-scaling": "campaign_scaling.scaling",
 }
 ON_REQUEST = ("campaign-scaling",)

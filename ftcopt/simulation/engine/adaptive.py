@@ -10,12 +10,12 @@ import casadi as ca
 import numpy as np
 
 from ftcopt.arrays import Array
-from ftcopt.plant.steady import newton
 from ftcopt.simulation.engine.fused import FAINTEST
 from ftcopt.simulation.engine.workspace import Workspace
 from ftcopt.solvers.graphs.building import column
 from ftcopt.solvers.graphs.kernel import Kernel
 from ftcopt.solvers.integrate.cvodes import attempt, integrator
+from ftcopt.solvers.newton import newton
 
 CELLS = 16
 DEPTH = 4

@@ -256,7 +256,11 @@ class Engine(Workspace):
             self._advance(run, begin, length)
             return self._halved
 
-        self._history.advance(start, end, flow)
+        if not self._history.advance(start, end, flow):
+            run.warn(
+                "What enters a dead time changes too fast to be kept exactly, so this run is not "
+                "accurate. Shorten sample_time."
+            )
         return False
 
     def _fire(self, run: Run, now: float) -> None:

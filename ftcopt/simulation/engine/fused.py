@@ -72,9 +72,9 @@ class Fused:
         end, estimate = DORMAND_PRINCE.step(rate, x, h)
         size = ca.fabs(x)
         allowed = TOLERANCE * (ca.fmin(size, 10 * wiring.scale) + 1e-3 * wiring.scale + 1e-5 * size)
-        for i in np.flatnonzero(self.resolution.growing).tolist():
+        if i := np.flatnonzero(self.resolution.growing).tolist():
             own = TRACE_TOLERANCE * (size[i] + ca.fabs(end[i]) + FAINTEST * wiring.scale[i])
-            allowed[i] = ca.if_else(self.care[1 + i], ca.fmin(allowed[i], own), allowed[i])
+            allowed[i] = ca.if_else(self.care[1:][i], ca.fmin(allowed[i], own), allowed[i])
         first, last = stages[0], stages[-1]
         points = [x, (x + end) / 2 + h / 8 * (first[0] - last[0]), end]
         middle = flow(points[1], 0.5)
@@ -92,8 +92,10 @@ class Fused:
         # The error estimate vouches for the parabola of a state, but not for that of a constraint.
         entries = list(wiring.loop.watched.values())
         for i, value in enumerate(wiring.flow(*wiring.flow.sx_in())[1].elements()):
+            if value.is_symbolic():
+                continue
             turns = doubt[i] > ca.fmax(TRUSTED_PEAK * entries[i][1], ca.fabs(c[i] - a[i]) / 16)
-            for side, sign in () if value.is_symbolic() else ((i, -1), (i + len(entries), 1)):
+            for side, sign in ((i, -1), (i + len(entries), 1)):
                 close += turns * (sign * bend[i] > 0) * (top[side] + doubt[i] > highs[side])
         area = ca.fabs(first[2]) + 4 * ca.fabs(middle[2]) + ca.fabs(last[2])
         squared = ca.sumsqr(estimate / allowed) + 1e9 * not_finite(ca.sum1(column(0, bend)))

@@ -67,19 +67,24 @@ class History:
     def begin(self, now: float, slack: float) -> None:
         """Start a run, with each dead time full of its past."""
         self._times, self._past = np.array(self._fixed).T
-        if not (self._times > 1e6 * slack).all():
+        # Only a dead time that limits the step must be long enough for the work to end.
+        if not (self._times > np.where(self._moving, 1e6, 10) * slack).all():
             raise InputError("a dead time must be at least a thousandth of the sample time, or 0")
         self._queues = [deque([Piece(now, now + t, np.zeros(DEGREE + 1))]) for t in self._times]
         # A step cannot be longer than a dead time whose entering value it computes.
         self._slack, self._longest = slack, self._times[self._moving].min(initial=np.inf)
         self._stride = np.inf
 
-    def advance(self, start: float, end: float, flow: Callable[[float, float], bool]) -> None:
-        """``flow(start, length)`` integrates, and says whether it met a narrow feature."""
-        now, pieces, space = start, 0, self._space
+    def advance(self, start: float, end: float, flow: Callable[[float, float], bool]) -> bool:
+        """``flow(start, length)`` integrates, and says whether it met a narrow feature.
+
+        Returns whether all that entered could be kept to the tolerance.
+        """
+        now, pieces, space, exact = start, 0, self._space, True
         if end - start > self._slack:
             # A value that holds until ``end`` is known now, and may leave before then.
             self._keep(~self._moving, start, end, np.tile(self._values(now), (DEGREE + 1, 1)))
+        finest = FINEST * (end - start) + 2 * self._slack
         while end - now > self._slack:
             until = min(end, self._turn(now), now + self._longest)
             if now + 1.01 * self._stride < until:
@@ -95,19 +100,18 @@ class History:
                 rows.append(self._values(after))
             pieces += 1
             rough = np.abs(_FIT[0] @ rows) / 2 ** (DEGREE - 1) / self._allowed
-            if (
-                (hidden or rough.max() > 1)
-                and until - now > FINEST * (end - start) + 2 * self._slack
-                and pieces < MAX_PIECES
-            ):
-                space.restore(saved)
-                self._stride = (until - now) / 2
-                continue
+            if (hidden or rough.max() > 1) and until - now > finest:
+                if pieces < MAX_PIECES:
+                    space.restore(saved)
+                    self._stride = (until - now) / 2
+                    continue
+                exact, self._stride = False, np.inf
             self._keep(self._moving, now, until, np.array(rows), join=now > start)
             if rough.max() < 2.0**-DEGREE:
                 self._stride *= 2
             now = until
         self._turn(end)
+        return exact
 
     def _values(self, now: float) -> Array:
         self._space.d[0] = now

@@ -53,9 +53,10 @@ class Resolution:
         graph = ca.Function("relevant", symbols, [column(rates[kept, 0], watched)])
         found = {(group, value.element_hash()): value for group, value in _sharp(graph)}
         values = column(*found.values())
-        uses = ca.DM.ones(ca.jacobian_sparsity(values, column(x, wiring.loop.time))).full() > 0
-        varying = np.flatnonzero(uses.any(axis=1)).tolist()
-        self._groups, self._uses = [list(found)[i][0] for i in varying], uses[varying]
+        uses = ca.DM.ones(ca.jacobian_sparsity(values, column(x, wiring.loop.time)))
+        varying = np.unique(uses.row()).tolist()
+        self._groups = np.array([group for group, _ in found], dtype=str)[varying]
+        self._uses = uses[varying, :]
         self.arguments = ca.Function("arguments", symbols, [values[varying, 0]])
         self.growing = np.zeros(x.numel(), dtype=bool)
         labels = connected_components(links, connection="strong")[1]
@@ -68,12 +69,12 @@ class Resolution:
         """1 if something may hide in a step, given both at its start, its middle and its end."""
         first, middle, last = states
         moved = (ca.fabs(last - middle) + ca.fabs(middle - first)) / self._scale
-        doubts = [ca.SX(0)]
-        triples = zip(*(values.elements() for values in arguments), strict=True)
-        for group, uses, triple in zip(self._groups, self._uses, triples, strict=True):
-            own = np.flatnonzero(uses[:-1]).tolist()
-            doubts.append(_doubt(group, *triple) * (1 if uses[-1] else ca.sum1(moved[own]) > STILL))
-        return ca.sum1(column(*doubts)) > 1
+        # The time, which comes last, always moves.
+        stirred, doubts = column(self._uses @ column(moved, 1)) > STILL, ca.SX(0)
+        for group in np.unique(self._groups):
+            own = np.flatnonzero(self._groups == group).tolist()
+            doubts += ca.dot(_doubt(group, *(values[own] for values in arguments)), stirred[own])
+        return doubts > 1
 
 
 def _sharp(graph: ca.Function) -> Iterator[tuple[str, ca.SX]]:

@@ -32,8 +32,8 @@ def slewed(loop: Loop, target: ca.SX, start: float, rate: float, scale: float) -
             run.at(run.time + needed, arrive)
 
     # Others may still change the command at this sample, so the plan waits until that is over.
-    near = ca.logic_and(gap != 0, ca.fabs(gap) < rate * loop.step)
-    loop.wake_when(near, lambda run: run.at(run.time, plan))
+    # It is made however far the target is, as a monitor does not know when its next sample comes.
+    loop.wake_when(gap != 0, lambda run: run.at(run.time, plan))
     return position
 
 

@@ -18,12 +18,12 @@ from ftcopt.simulation.tables import Noise
 
 def check_noise(plant: Plant, noise: Mapping[str, Noise]) -> None:
     """Refuse noise that would reach nothing."""
-    signals = (*plant.outputs, *plant.inputs, *plant.disturbances)
+    signals, states = (*plant.outputs, *plant.inputs, *plant.disturbances), plant.ode.declared
     for name, kind in noise.items():
-        if name not in (*signals, *plant.states):
-            raise unknown("signal", name, (*signals, *plant.states), f"noise.{name}")
-        if kind.process and name not in plant.states:
-            raise InputError("process noise goes on a state", f"noise.{name}")
+        if name not in (*signals, *states, *plant.ode.algebraic):
+            raise unknown("signal", name, dict.fromkeys((*signals, *states)), f"noise.{name}")
+        if kind.process and name not in states:
+            raise InputError("process noise goes on a state of [states]", f"noise.{name}")
         if (kind.std or kind.uniform or kind.relative) and name not in signals:
             raise InputError(
                 "is not measured; put the noise on an output, or write { process = ... }",

@@ -10,47 +10,24 @@ from typing import Any
 import casadi as ca
 import numpy as np
 
-from ftcopt.errors import InputError, listed, located, unknown
+from ftcopt.errors import located
 from ftcopt.plant import Plant
 from ftcopt.plant.expression import parse
-from ftcopt.plant.steady import consistent
+from ftcopt.plant.start import consistent
 from ftcopt.plant.symbolic import limit_bounds
 from ftcopt.simulation.loop.loop import Loop
 from ftcopt.simulation.loop.run import Run
-from ftcopt.simulation.scenario.actuators import connect_commands, slewed
-from ftcopt.simulation.scenario.faults import Faults, check_faults
-from ftcopt.simulation.scenario.noise import check_noise, noisy, process_noise
+from ftcopt.simulation.scenario.actuators import connect_commands
+from ftcopt.simulation.scenario.checks import check_changes, named_start
+from ftcopt.simulation.scenario.faults import Faults
+from ftcopt.simulation.scenario.inputs import received_inputs
+from ftcopt.simulation.scenario.noise import noisy, process_noise
 from ftcopt.simulation.scenario.remarks import name_the_undefined, point_out_slips
+from ftcopt.simulation.scenario.sensors import connect_sensors
 from ftcopt.simulation.scenario.signals import connect_signal
 from ftcopt.simulation.tables import Scenario
 from ftcopt.solvers.graphs.building import column
 from ftcopt.solvers.graphs.walking import exposed
-
-
-def named_start(scenario: Scenario, plant: Plant) -> dict[str, float]:
-    """The first values that the scenario gives, by name. A list has all of ``plant``'s states."""
-    if isinstance(start := scenario.start, dict):
-        return start
-    if len(start) != len(names := plant.ode.declared):
-        wanted = f"{len(names)} states ({listed(names)})"
-        raise InputError(f"has {len(start)} values, but the plant has {wanted}", "start")
-    return dict(zip(names, start, strict=True))
-
-
-def check_scenario(plant: Plant, scenario: Scenario, controllers: Collection[str]) -> None:
-    """Refuse names that the simulated ``plant`` does not have."""
-    for name in named_start(scenario, plant):
-        plant.index("states", [name], f"start.{name}")
-    for name in scenario.parameters:
-        plant.index("parameters", [name], f"parameters.{name}")
-    settable = (*plant.disturbances, *plant.inputs)
-    for name in scenario.signals:
-        if name in plant.faults:
-            raise InputError("is a fault; list it under 'faults'", f"signals.{name}")
-        if name not in settable:
-            raise unknown("disturbance or input", name, settable, f"signals.{name}")
-    check_faults(plant, scenario, controllers)
-    check_noise(plant, scenario.noise)
 
 
 def steady_and_scales(model: Plant, plant: Plant) -> tuple[dict[str, float], dict[str, float]]:
@@ -59,6 +36,10 @@ def steady_and_scales(model: Plant, plant: Plant) -> tuple[dict[str, float], dic
     scales = dict(model.scales.named)
     if not {*plant.states, *plant.inputs, *(limit.name for limit in plant.limits)} <= set(scales):
         steady, scales = plant.operating_point.values | steady, plant.scales.named | scales
+    # Each plant numbers its own dead times, so one name may stand for different things.
+    shared = zip(model.ode.dead_times, plant.ode.dead_times, strict=False)
+    if any(ours.value != theirs.value for ours, theirs in shared):
+        scales |= {name: plant.scales.named[name] for name in plant.ode.auxiliary}
     return steady, scales
 
 
@@ -78,6 +59,7 @@ def connect_process(
     x, resting = column(*parts), np.array([steady[name] for name in plant.inputs])
 
     def start(run: Run) -> None:
+        check_changes(plant, run.scenario)
         given = steady | named_start(run.scenario, plant)
         x0 = np.array([given[name] for name in plant.states])
         run.set(first, consistent(plant, x0, resting, run.scenario.parameters))
@@ -105,26 +87,8 @@ def connect_process(
         with located(f"signals.{name}"):
             return connect_signal(loop, scenario, name, scope, model.sample_time)
 
-    received = []
-    for name, low, high in zip(
-        plant.inputs,
-        *(exposed(side).elements() for side in plant.input_limits(x, parameters)),
-        strict=True,
-    ):
-        idle = signal(name, steady[name])
-        loop.write(f"{name}.idle", idle, plant.units[name], record=name in scenario.signals)
-        for side, bound in (("min", low), ("max", high)):
-            if not bound.is_constant():
-                loop.write(f"{name}.{side}", bound, plant.units[name])
-        clip = partial(_clip, low=low, high=high)
-        asked = loop.read(f"{name}.command") if name in model.inputs else idle
-        if (rate := ode.rates.get(name)) and rate == model.ode.rates.get(name):
-            asked = loop.read(f"{name}.sent")
-        elif rate:
-            asked = slewed(loop, clip(asked), steady[name], rate, scales[name])
-        sent = clip(noisy(loop, scenario.noise, name, asked, steady[name]))
-        received.append(faults.applied("actuator", name, sent, clip))
-    u = column(*received)
+    limits = plant.input_limits(x, parameters)
+    u = received_inputs(loop, model, plant, scenario, faults, signal, limits, steady, scales)
     f = column(*(faults.applied("fault", name, 0) for name in plant.faults))
     w = column(
         *(noisy(loop, scenario.noise, name, signal(name, 0), 0) for name in plant.disturbances)
@@ -149,52 +113,31 @@ def connect_process(
     entering = terms({item.name: plant.term(item.value) for item in ode.dead_times}, u)
     for item in ode.dead_times:
         time, i = parse(item.time).evaluate(scope), plant.states.index(item.states[0])
-        if ca.depends_on(
-            plant.call(plant.function([plant.term(item.time)]), x, u, f, w, parameters),
-            column(*(fault.on for fault in faults.all)),
-        ):
-            raise InputError(
-                f"a fault cannot change the dead time {item.time}; use 'parameters'", "faults"
-            )
         exact = loop.delay(entering[item.name], time, first[i], sizes[i])
         loop.write(item.error, exact - x[i], record=False)
 
     # A sensor that reads an input sees the one from before this sample, as a real one would.
     before = u
-    if any(ca.depends_on(plant.terms[name], plant.u) for name in model.outputs):
-        before = loop.memory([steady[name] for name in plant.inputs])
+    if ca.depends_on(column(*(plant.terms[name] for name in model.outputs)), plant.u):
+        before = loop.memory(resting)
         loop.update(before, u)
     sensed = terms({n: plant.terms[ode.readings.get(n, n)] for n in model.outputs}, before)
-    for name, value in zip(model.outputs, model.measure(model.operating_point.x), strict=True):
-        reading = noisy(loop, scenario.noise, name, sensed[name], value)
-        reading = faults.applied("sensor", name, reading)
-        if period := ode.periods.get(name):
-            reading = _analysed(loop, name, reading, period)
-        loop.write(f"{name}.measured", reading, model.units[name])
+    connect_sensors(loop, model, plant, scenario, faults, sensed)
 
     sides = (column(side).elements() for side in limit_bounds(plant, parameters))
     bounds = {limit.name: pair for limit, *pair in zip(plant.limits, *sides, strict=True)}
     shown = [*plant.states[: ends[2]], *model.outputs, *bounds]
+    watched, tracked = {*plant.states, *bounds}, {*model.states, *model.outputs}
     for name, value in terms({name: plant.terms[name] for name in shown}, u).items():
         if not loop.has(name):
             loop.write(name, value, plant.units[name])
-        if name in plant.states or name in bounds:
+        if name in watched:
             _watch(loop, name, plant.units[name], scales[name], bounds.get(name, (-np.inf, np.inf)))
-        if name in (*model.states, *model.outputs):
+        if name in tracked:
             loop.integrate_error(name, loop.read(name) - loop.read(f"{name}.setpoint"))
     faults.announce(loop, model, controllers)
     loop.on_finish(partial(name_the_undefined, plant, sizes, model.sample_time))
     loop.on_finish(partial(point_out_slips, model))
-
-
-def _analysed(loop: Loop, name: str, reading: ca.SX, period: float) -> ca.SX:
-    """A reading renewed every ``period``. ``NAME.fresh`` is 1 at a sample that renews it."""
-    number, last = ca.floor(loop.time / period + 1e-9), loop.memory([-1, 0])
-    fresh = number != last[0]
-    value = ca.if_else(fresh, reading, last[1])
-    loop.update(last, column(number, value))
-    loop.write(f"{name}.fresh", loop.hold(fresh), record=False)
-    return loop.hold(value)
 
 
 def _watch(loop: Loop, name: str, unit: str, scale: float, bounds: Sequence[Any]) -> None:
@@ -206,9 +149,3 @@ def _watch(loop: Loop, name: str, unit: str, scale: float, bounds: Sequence[Any]
             loop.watch(f"{name}.{side}", value - bound, scale, *sorted((0.0, -far)))
         fixed.append(float(bound) if constant else far)
     loop.watch(name, value, scale, *fixed)
-
-
-def _clip(value: ca.SX, low: ca.SX, high: ca.SX) -> ca.SX:
-    """Saturate, but let a NaN through: it must stop the run, not become a limit."""
-    lost = sum(ca.if_else(ca.fabs(side) <= np.inf, 0, side) for side in (low, high))
-    return ca.if_else(ca.fabs(value) <= np.inf, ca.fmax(ca.fmin(value, high), low), value) + lost

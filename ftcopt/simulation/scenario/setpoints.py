@@ -33,7 +33,8 @@ class SetPoints:
             with located(f"setpoints[{i}]"):
                 for name in given:
                     if name not in (*plant.states, *plant.outputs):
-                        raise unknown("state or output", name, (*plant.states, *plant.outputs))
+                        own = (*plant.ode.declared, *plant.ode.algebraic, *plant.outputs)
+                        raise unknown("state or output", name, dict.fromkeys(own))
                 wanted |= given
                 both = standing | wanted
                 goal = both if len(both) <= len(free) else wanted

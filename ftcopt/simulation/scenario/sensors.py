@@ -1,0 +1,41 @@
+"""What is read of the simulated plant: noisy, faulty, and from an analyser only now and then."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+
+import casadi as ca
+
+from ftcopt.plant import Plant
+from ftcopt.simulation.loop.loop import Loop
+from ftcopt.simulation.scenario.faults import Faults
+from ftcopt.simulation.scenario.noise import noisy
+from ftcopt.simulation.tables import Scenario
+from ftcopt.solvers.graphs.building import column
+
+
+def connect_sensors(
+    loop: Loop,
+    model: Plant,
+    plant: Plant,
+    scenario: Scenario,
+    faults: Faults,
+    sensed: Mapping[str, ca.SX],
+) -> None:
+    """Write ``OUTPUT.measured``, given what a perfect sensor would read."""
+    for name, value in zip(model.outputs, model.measure(model.operating_point.x), strict=True):
+        reading = noisy(loop, scenario.noise, name, sensed[name], value)
+        reading = faults.applied("sensor", name, reading)
+        if period := plant.ode.periods.get(name):
+            reading = _analysed(loop, name, reading, period)
+        loop.write(f"{name}.measured", reading, model.units[name])
+
+
+def _analysed(loop: Loop, name: str, reading: ca.SX, period: float) -> ca.SX:
+    """A reading renewed every ``period``. ``NAME.fresh`` is 1 at a sample that renews it."""
+    number, last = ca.floor(loop.time / period + 1e-9), loop.memory([-1, 0])
+    fresh = number != last[0]
+    value = ca.if_else(fresh, reading, last[1])
+    loop.update(last, column(number, value))
+    loop.write(f"{name}.fresh", loop.hold(fresh), record=False)
+    return loop.hold(value)

@@ -3,10 +3,14 @@
 from __future__ import annotations
 
 import difflib
+import itertools
+import re
 import unicodedata
 from collections.abc import Collection, Iterable, Iterator
 from contextlib import contextmanager
 from typing import Any
+
+_MEMBER = re.compile(r"(.+\[)([0-9]{1,9})\]")
 
 
 class FtcoptError(Exception):
@@ -54,23 +58,43 @@ def located(key: str = "", file: str = "", *, final: bool = False) -> Iterator[N
         raise
 
 
+def folded(names: Iterable[str], least: int = 3) -> list[tuple[str, int]]:
+    """(label, count) for ``names``; ``least`` or more members in a row become one ``x[1..41]``."""
+
+    def run(item: tuple[int, str]) -> tuple[str, int]:
+        member = _MEMBER.fullmatch(item[1])
+        return (member[1], int(member[2]) - item[0]) if member else ("", item[0])
+
+    found: list[tuple[str, int]] = []
+    for (family, _), items in itertools.groupby(enumerate(names), run):
+        own = [name for _, name in items]
+        if family and len(own) >= least:
+            found.append((f"{own[0][:-1]}..{own[-1].removeprefix(family)}", len(own)))
+        else:
+            found += [(name, 1) for name in own]
+    return found
+
+
 def listed(names: Iterable[str], most: int = 8) -> str:
     """The first few of ``names``, for a message."""
-    names = list(names)
+    names = [label for label, _ in folded(names)]
     return ", ".join(names[:most]) + (", ..." if len(names) > most else "")
 
 
 def unknown(what: str, name: str, choices: Iterable[str], key: str = "") -> InputError:
     """Build the error for a name that is not among ``choices``, with the closest match."""
     names = list(choices)
-    folded = {choice.casefold(): choice for choice in names}
-    close = difflib.get_close_matches(name.casefold(), folded, n=1)
+    lowered = {choice.casefold(): choice for choice in names}
+    close = difflib.get_close_matches(name.casefold(), lowered, n=1)
+    family = [choice for choice in names if choice.startswith(name.partition("[")[0] + "[")]
     plain = unicodedata.normalize("NFKC", name)
     twins = [c for c in names if c != name and unicodedata.normalize("NFKC", c) == plain]
     if twins:
         hint = f"it looks like {twins[0]!r} but has other characters: {name!a}, not {twins[0]!a}"
+    elif family:
+        hint = f"the members are {listed(family)}"
     elif close:
-        hint = f"did you mean {folded[close[0]]!r}?"
+        hint = f"did you mean {lowered[close[0]]!r}?"
     elif names:
         hint = f"choose from {listed(names, 20)}"
     else:

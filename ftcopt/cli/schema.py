@@ -37,11 +37,16 @@ def study_schema() -> dict[str, Any]:
     root = definitions.pop("StudyTables")
     for name, forms in _SHORT_FORMS.items():
         definitions[name] = {"anyOf": [definitions[name], *forms]}
-    # Over a named plant, any table or key may be left out.
+    # Over a named plant or a range of members, any table or key may be left out.
     root.pop("required")
     root["anyOf"] = [{"required": keys} for keys in (["states", "equations"], ["plant"], ["units"])]
-    definitions["Constraint"].pop("required")
+    for name in ("Constraint", "Algebraic"):
+        definitions[name].pop("required")
+    definitions["Output"]["anyOf"][0].pop("required")
     keys = root["properties"]
+    formula = keys["parameters"]["additionalProperties"]
+    members = {"type": "array", "items": formula}
+    keys["parameters"]["additionalProperties"] = {"anyOf": [formula, members]}
     keys |= definitions.pop("Composition")["properties"]
     for key, model in (("campaign", Campaign), ("replay", Replay)):
         keys[key] = {"description": keys[key]["description"]} | references[model, "validation"]

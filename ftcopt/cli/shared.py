@@ -75,7 +75,13 @@ def _default_folder(name: str) -> Path:
 
 def show_verdicts(folder: Folder, names: Collection[str]) -> None:
     """The table of these scenarios' verdicts, the warnings, and a word on stale results."""
-    from ftcopt.report.data.text import NOTHING, design_warnings, run_warnings, verdict_cells
+    from ftcopt.report.data.text import (
+        NOTHING,
+        design_warnings,
+        outside_band,
+        run_warnings,
+        verdict_cells,
+    )
 
     plant = folder.design.data["plant"] if folder.design else {}
     entries = {name: folder.entries[name] for name in names}
@@ -84,6 +90,9 @@ def show_verdicts(folder: Folder, names: Collection[str]) -> None:
         columns = [key for key in rows[0] if any(row[key] != NOTHING for row in rows)]
         styles = ["" if entry["as_expected"] else "bold red" for entry in entries.values()]
         terminal.show_table(columns, [[row[key] for key in columns] for row in rows], styles)
+    for name, entry in entries.items():
+        if "not-recovered" not in entry.get("expect", ()) and (cause := outside_band(entry)):
+            terminal.say(f"Not recovered: {name}: {cause}")
     designed = design_warnings(folder.design.data) if folder.design else ()
     for warning in (*designed, *run_warnings(entries)):
         terminal.say(f"Warning: {warning}")

@@ -1,6 +1,8 @@
 """`ftcopt new`, the schema, and designs for MATLAB."""
 
 import json
+import tomllib
+from pathlib import Path
 
 import jsonschema
 import pytest
@@ -44,6 +46,18 @@ def test_the_schema_takes_every_built_in_file_and_finds_a_misspelling():
     study = {"plant": "cstr", "controllers": {"main": {"kind": "nmpc", "horizon": 20}}}
     assert validator.is_valid(study)
     study["controllers"]["main"]["horizont"] = 20
+    assert not validator.is_valid(study)
+
+
+def test_the_schema_takes_members_dead_times_and_algebraic_variables():
+    page = (Path(__file__).parents[2] / "docs" / "real-plants.md").read_text(encoding="utf-8")
+    study = tomllib.loads(page.split("```toml")[1].split("```")[0])
+    study["outputs"] |= {"m[i=1:2]": "x[i]", "m[2]": {"every": 2}}
+    study["scenarios"]["sticky"] |= {"start": {"x[i=1:2]": 0.4}, "noise": {"m[i=1:2]": 0.01}}
+    Study(study).check()
+    validator = jsonschema.Draft7Validator(study_schema())
+    assert [error.message for error in validator.iter_errors(study)] == []
+    study["parameters"]["holdup"] = [[1]]
     assert not validator.is_valid(study)
 
 

@@ -9,7 +9,8 @@ import numpy as np
 
 from ftcopt.arrays import scaled_map
 from ftcopt.diagnosis.detection.suspects import Model, Suspect, usual_suspects
-from ftcopt.exhibits import Exhibit, Table
+from ftcopt.errors import listed
+from ftcopt.exhibits import Table
 from ftcopt.plant import Plant
 
 TOLERANCE = 1e-7
@@ -69,7 +70,7 @@ def sine(a: np.ndarray, b: np.ndarray) -> float:
     return min(float(np.linalg.norm(b - a * np.vdot(a, b))), 1.0)
 
 
-def isolability(plant: Plant, items: Sequence[Suspect] | None = None) -> list[Exhibit]:
+def isolability(plant: Plant, items: Sequence[Suspect] | None = None) -> list[Table]:
     """Tables of what can be detected and told apart; by default, faults, actuators and sensors."""
     items = usual_suspects(plant) if items is None else items
     if not plant.outputs or not items:
@@ -78,11 +79,9 @@ def isolability(plant: Plant, items: Sequence[Suspect] | None = None) -> list[Ex
     rows = []
     for i, label in enumerate(labels):
         seen = [name for k, name in enumerate(plant.outputs) if found.moving[:, k, i].any()]
-        rows.append([label, found.detection(i), ", ".join(seen[:8]) + ", ..." * (len(seen) > 8)])
+        rows.append([label, found.detection(i), listed(seen)])
     caption = "For the plant linearised at its operating point; noise sets how large it must be."
-    exhibits: list[Exhibit] = [
-        Table("What can be detected", ["suspect", "detectable", "seen by"], rows, caption)
-    ]
+    exhibits = [Table("What can be detected", ["suspect", "detectable", "seen by"], rows, caption)]
     visible = [i for i in range(len(items)) if found.detection(i) != "no"]
     if len(visible) < 2:
         return exhibits

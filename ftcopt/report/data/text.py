@@ -139,6 +139,18 @@ def run_warnings(entries: Mapping[str, Mapping[str, Any]]) -> Iterator[str]:
     return (f"{listed(scenarios, 4)}: {sentence}" for sentence, scenarios in names.items())
 
 
+def outside_band(entry: Mapping[str, Any]) -> str:
+    """What keeps a safe run from counting as recovered; empty if nothing does."""
+    if entry["verdict"] != "safe" or not (names := entry.get("outside_band")):
+        return ""
+    if entry.get("settling_time") is not None:
+        return f"{listed(names)} came back later than recovery.deadline."
+    return (
+        f"{listed(names)} did not come back to within the band. To choose the variables that "
+        "count, and their bands, set recovery.band = { NAME = WIDTH }."
+    )
+
+
 def sets_table(design: Mapping[str, Any]) -> Table:
     """Each set of a design, with its status and evidence."""
     rows = [

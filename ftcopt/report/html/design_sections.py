@@ -154,6 +154,7 @@ def operating_point_table(design: DesignRecord) -> Table:
         [name, plant["units"].get(name, ""), design.operating_point.get(name)]
         + [bounds.get(name, {}).get(side) for side in ("min", "max")]
         for name in dict.fromkeys([*design.operating_point, *bounds])
+        if name not in plant.get("auxiliary", ())
     ]
     caption = (
         "Limits of inputs are those at the operating point. The sample time is "
@@ -167,6 +168,7 @@ def plant_section(make: Blocks, design: DesignRecord) -> Block:
     """The model that everything rests on."""
     plant, point = design.data["plant"], operating_point_table(design)
     equations = [[f"d{name}/dt", rate] for name, rate in plant.get("equations", {}).items()]
+    equations += [[f"0, for {name}", zero] for name, zero in plant.get("algebraic", {}).items()]
     equations += map(list, plant.get("definitions", {}).items())
     parameters = list(plant.get("parameters", {}).items())
     tables = [

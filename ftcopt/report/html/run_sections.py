@@ -8,7 +8,7 @@ from typing import Any
 
 from ftcopt.exhibits import Table
 from ftcopt.report.data.records import DesignRecord, RunRecord
-from ftcopt.report.data.text import labelled, quantity, text, verdict_cells
+from ftcopt.report.data.text import labelled, outside_band, quantity, text, verdict_cells
 from ftcopt.report.html.blocks import (
     Block,
     Blocks,
@@ -157,6 +157,7 @@ def story(make: Blocks, result: RunRecord) -> tuple[list[Block], list[Block]]:
         words.append(f"Not recovered, though within its band from {quantity(settled, unit)} on.")
     else:
         words.append("Not recovered.")
+    words[-1] = f"{words[-1]} {outside_band(summary)}".strip()
     if outside := summary.get("outside_assumptions"):
         words.append(f"Outside the design's assumptions: {'; '.join(outside)}.")
     return blocks, [paragraph(line) for line in words if line] + _timeline(make, result)

@@ -225,7 +225,7 @@ def _approach_plot(result: RunRecord) -> list[Plot]:
 
 
 def leading(results: Iterable[RunRecord], names: Sequence[str], count: int) -> list[str]:
-    """``count`` of ``names``, in their order: the most critical, then those that moved furthest."""
+    """``count`` of ``names``, in their order: the critical and the held, then those that moved."""
     if len(names) <= count:
         return list(names)
     interest = dict.fromkeys(names, 0.0)
@@ -237,8 +237,17 @@ def leading(results: Iterable[RunRecord], names: Sequence[str], count: int) -> l
             interest[name] = max(interest[name], (high - low) / (scales.get(name) or 1.0))
         critical = by_margin(result.summary, result.design.data["plant"])[:1]
         critical += [crossing["variable"] for crossing in result.violations[:3]]
+        critical += [part.get("variable") for part in result.design.data["controllers"].values()]
         interest |= {name: math.inf for name in critical if name in names}
-    chosen = sorted(names, key=lambda name: -interest[name])[:count]
+    chosen = []
+    for _ in range(count):
+        chosen.append(best := max(interest, key=interest.__getitem__))
+        del interest[best]
+        # Neighbouring members, such as trays, look alike.
+        family, at = best.partition("[")[0] + "[", names.index(best)
+        for i, name in enumerate(names):
+            if name in interest and name.startswith(family):
+                interest[name] *= min(abs(i - at) * count / len(names), 1)
     return [name for name in names if name in chosen]
 
 

@@ -34,7 +34,7 @@ def limit_excess(plant: Plant, values: Array, parameters: Mapping[str, float]) -
 
 def within_limits(plant: Plant, values: Array, parameters: Mapping[str, float]) -> np.ndarray:
     """For rows of the limited values: whether each row keeps all the safety limits."""
-    return (limit_excess(plant, values, parameters) <= 0).all(axis=1)
+    return np.asarray((limit_excess(plant, values, parameters) <= 0).all(axis=1))
 
 
 @dataclass(frozen=True)

@@ -270,17 +270,21 @@ class Switcher:
         return said + [f"{name} has failed" for name in lost]
 
     def _assumed(self, run: Run, name: str) -> list[str]:
-        """What a region takes as given that is not so at this moment."""
+        """What a region takes as given that is not so in this run."""
         said, plant = [], self.plant
         periods = [self.context.controllers[n].period(plant) for n in (name, *self.policy.others)]
         elapsed = run.time - run.times[0]
         if any(period and abs(math.remainder(elapsed / period, 1)) > 1e-6 for period in periods):
             said.append("the takeover falls on a sample")
-        for fault in run.scenario.faults:
+        # The scenario is read only to lower a claim, and never to choose.
+        said += [f"{y} is read without noise" for y in plant.outputs if y in run.scenario.noise]
+        for fault in (f for f in run.scenario.faults if run.time < (f.until or np.inf)):
+            unanswered = fault.controller == name and not fault.known
+            if unanswered or fault.controller in self.policy.others:
+                said.append(f"{fault.controller} keeps working")
             if fault.actuator in plant.inputs and fault.known and fault.at <= run.time:
                 sizes = () if fault.stuck is True else fault.effects.values()
-                changing = any(set(parse(text).names) - set(plant.parameters) for text in sizes)
-                if changing and run.time < (fault.until or np.inf):
+                if any(set(parse(text).names) - set(plant.parameters) for text in sizes):
                     said.append(f"{fault.actuator} goes on delivering what it does now")
         return said
 

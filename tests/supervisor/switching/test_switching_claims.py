@@ -78,7 +78,7 @@ def test_a_region_for_a_narrower_range_is_no_guarantee_and_comes_last():
     alone = trip(narrow, x=3, heat=1, faults=[{"controller": n} for n in ("jacket", "quench")])
     (event,) = alone.events("switch")
     assert (event["to"], event["guaranteed"], alone.verdict) == ("coil", False, "violated")
-    assert "heat stays between 0 and 0" in event["conditions"] and warned(alone, "not guaranteed")
+    assert "heat stays at 0" in event["conditions"] and warned(alone, "not guaranteed")
 
 
 def test_a_guaranteed_fallback_comes_before_one_that_is_preferred():
@@ -93,6 +93,10 @@ def test_a_guaranteed_fallback_comes_before_one_that_is_preferred():
     [
         ({"noise": {"x": 0.1}}, "without noise"),
         (
+            {"faults": [{"controller": "jacket"}, {"controller": "coil", "announced": False}]},
+            "coil keeps working",
+        ),
+        (
             {"faults": [{"actuator": "jacket", "stuck": "age", "announced": True}]},
             "goes on delivering",
         ),
@@ -104,8 +108,7 @@ def test_what_the_region_does_not_cover_is_a_condition(study, more, condition):
     assert condition in event["reason"]
 
 
-def test_a_hold_that_is_too_long_is_no_guarantee():
-    # Held for 0.05 the law is proved as continuous only; off the grid it also acts on an old state.
+def test_a_takeover_between_the_samples_of_a_law_is_no_guarantee():
     (event,) = trip(vessel(continuous=False), delay=0.12).events("switch")
     assert not event["guaranteed"] and "the takeover falls on a sample" in event["conditions"]
 

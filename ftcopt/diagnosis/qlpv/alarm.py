@@ -88,7 +88,7 @@ class Detector:
         self.rivals = self._rivals(closed, H)
         self._times, moves = transitions(scaled_map(closed, scales))
         moves = unscaled_map(moves[:, :, n:], scales[n:], scales)
-        self._sensors = self._sensor_rivals(moves, np.linalg.solve(closed, sensed))
+        self._sensors = self._sensor_rivals(moves, np.linalg.solve(closed, sensed).astype(float))
 
         def still_to_come(sizes: Array) -> Array:
             return ALLOWANCE * np.maximum.accumulate(sizes.max(axis=1)[::-1])[::-1]

@@ -80,7 +80,8 @@ class Draft:
         self.pushes.append(f"({name} - {nominal})")
 
     def controller(self, name, target, move, smooth=True, **settings):
-        if smooth and self.maybe("continuous", 0.15):
+        # A level set is proved only for a continuous law.
+        if smooth and self.maybe("continuous", 0.7 if "lyapunov" in self.features else 0.15):
             settings["continuous"] = True
         elif self.maybe("own sample time", 0.2):
             settings["sample_time"] = round(self.step * self.pick(2, 3), 6)
@@ -121,10 +122,10 @@ class Draft:
         self.add("faults", "f", {"min": low, "max": high})
         self.rate("x1", " + ".join([drift, *self.pushes, fault]))
 
-    def sensor(self, chance, noisy=0.12):
+    def sensor(self, chance):
         """Perhaps spoil the first sensor. Says whether its reading is still smooth."""
         scale, e, size = self.first["scale"], self.e, self.between(0.1, 0.6)
-        if self.maybe("noise", noisy):
+        if self.maybe("noise", 0.12):
             spread = round(scale * self.between(0.01, 0.2), 6)
             self.add("diagnosis", "noise", {"y1": self.pick(spread, {"uniform": spread})})
         if self.random.random() < chance:
@@ -166,19 +167,20 @@ class Draft:
 
     def set_kind(self, *searches):
         """Searches cost more, so they are kept for the smaller plants."""
-        chance = (0.25, 0.03, 0)[len(self.names) - 1]
-        return self.pick(*searches) if self.random.random() < chance else "polytope"
+        chance = (0.35, 0.05, 0)[len(self.names) - 1]
+        self.features.append(self.pick(*searches) if self.random.random() < chance else "polytope")
+        return self.features[-1]
 
     def delay(self, most):
         return round(self.step * (self.pick(*range(most)) + self.pick(0, 0, *JUMPS)), 9)
 
 
-def _held_loop(draft, name, source, noisy, **settings):
+def _held_loop(draft, name, source, least_share, **settings):
     """A law that can just about hold the first state within an edge, which is returned."""
     edge, gain = min(draft.between(0.7, 1.2), 1.0), draft.between(0.5, 2.5)
     room, stiffness = round(gain * edge * draft.between(0.8, 1.6), 4), draft.between(-0.2, 1)
     draft.actuator("u", room)
-    smooth, error = draft.sensor(0.35, noisy), draft.deviation("x1", source)
+    smooth, error = draft.sensor(0.35), draft.deviation("x1", source)
     move, authority = f"{-gain} * {error}", min(gain * edge, room)
     if draft.maybe("trip", 0.15):
         level, stiffness = round(edge - draft.between(0, 2) * draft.step, 4), abs(stiffness) + 0.1
@@ -187,14 +189,15 @@ def _held_loop(draft, name, source, noisy, **settings):
     elif draft.maybe("law with a parameter", 0.15):
         move += f" + {draft.between(1, 4)} * (1 - {draft.parameter()})"
     draft.controller(name, "u", move, smooth and source == "y1", **settings)
-    draft.dynamics(stiffness, edge, authority, draft.between(0.6, 1.02))
+    draft.dynamics(stiffness, edge, authority, draft.between(least_share, least_share + 0.45))
     draft.further_limits("u")
     return edge
 
 
 def sets(draft):
     source = "x1" if draft.maybe("law on a state", 0.2) else "y1"
-    edge = _held_loop(draft, "main", source, 0.1)
+    kind = draft.set_kind("invariant", "lyapunov")
+    edge = _held_loop(draft, "main", source, 0.55)
     if (
         source == "x1"
         and "y2" in draft.tables["outputs"]
@@ -202,11 +205,11 @@ def sets(draft):
     ):
         del draft.tables["outputs"]["y1"]
         draft.tables.pop("diagnosis", None)
-    draft.safe_set("region", edge, draft.set_kind("invariant", "lyapunov", "lyapunov"))
+    draft.safe_set("region", edge, kind)
 
 
 def just_in_time(draft):
-    edge = _held_loop(draft, "backup", "y1", 0.2, active=False)
+    edge = _held_loop(draft, "backup", "y1", 0.4, active=False)
     if draft.maybe("nominal law", 0.6):
         backup = draft.tables["controllers"].pop("backup")
         move = f"{draft.pick(-0.3, -6, 1)} * {draft.deviation('x1', 'y1')}"

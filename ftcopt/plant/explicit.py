@@ -151,7 +151,7 @@ class _Finder:
     def __init__(self, spec: PlantTables, number: Callable[[str, str], float]) -> None:
         self._spec, self._number = spec, number
         self.found: dict[tuple[Any, ...], DeadTime] = {}
-        self.fixed: dict[str, str] = {}
+        self.fixed = dict.fromkeys(spec._in_indices, "an index")
         tables = (spec.parameters, spec.states, spec.algebraic, spec.inputs, spec.faults)
         others = (spec.disturbances, spec.definitions)
         self._known = {name for table in (*tables, *others) for name in table}

@@ -23,8 +23,8 @@ _WORD = re.compile(r"(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?|([^\W\d]\w*)(\s*[\[(])
 _SHIFT = re.compile(r"\(?(-?\d+)\)?(?:\s*([-+])\s*(\d+))?")
 
 
-def written_out(tables: Mapping[str, Any]) -> dict[str, Any]:
-    """``tables`` with a key for each member, and no index or sum left in an expression."""
+def written_out(tables: Mapping[str, Any]) -> tuple[dict[str, Any], list[str]]:
+    """``tables`` with no range, index or sum left, and the parameters that indices used."""
     given = tables.get("parameters")
     expander = _Expander(given if isinstance(given, Mapping) else {})
     result = dict(tables)
@@ -42,7 +42,7 @@ def written_out(tables: Mapping[str, Any]) -> dict[str, Any]:
                 key: expander.table(value) if isinstance(value, Mapping) else value
                 for key, value in point.items()
             }
-    return result
+    return result, list(expander.numbers)
 
 
 def members_of(table: Any) -> Any:
@@ -60,7 +60,7 @@ class _Expander:
     def __init__(self, parameters: Mapping[str, Any]) -> None:
         self._parameters, self._members, self._terms = parameters, 0, 0
         self._lists = {name: len(value) for name, value in parameters.items() if _is_list(value)}
-        self._numbers: dict[str, float] = {}
+        self.numbers: dict[str, float] = {}
 
     def table(self, entries: Mapping[str, Any], listed: bool = False) -> dict[str, Any]:
         """One member's entry is laid over that of its range, wherever it stands."""
@@ -172,6 +172,6 @@ class _Expander:
                 raise InputError(
                     f"an index cannot use {name!r}, only its range and plain parameters"
                 )
-            if name not in self._numbers:
-                self._numbers[name] = self._number(str(self._parameters[name]), depth + 1)
-        return expression.number(self._numbers)
+            if name not in self.numbers:
+                self.numbers[name] = self._number(str(self._parameters[name]), depth + 1)
+        return expression.number(self.numbers)

@@ -3,10 +3,10 @@
 from __future__ import annotations
 
 import re
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import Any, Literal, Self
 
-from pydantic import Field, model_validator
+from pydantic import Field, PrivateAttr, model_validator
 
 from ftcopt.errors import InputError, unknown
 from ftcopt.plant.expression import RESERVED
@@ -161,10 +161,17 @@ class PlantTables(Settings):
     operating_point: Wanted = Field(default_factory=Wanted)
     """Wanted steady values, where the nominal inputs do not fix the operating point."""
 
-    @model_validator(mode="before")
+    _in_indices: list[str] = PrivateAttr(default_factory=list)
+
+    @model_validator(mode="wrap")
     @classmethod
-    def _with_members(cls, tables: Any) -> Any:
-        return written_out(tables) if isinstance(tables, Mapping) else tables
+    def _with_members(cls, tables: Any, handler: Callable[[Any], Self]) -> Self:
+        if not isinstance(tables, Mapping):
+            return handler(tables)
+        plain, used = written_out(tables)
+        result = handler(plain)
+        result._in_indices = used
+        return result
 
     @model_validator(mode="after")
     def _consistent(self) -> Self:

@@ -95,6 +95,6 @@ def _check_names(tables: Mapping[str, Any], path: list[str], value: Any, key: st
     for name, entry in entries.items() if isinstance(entries, dict) else ():
         whole = isinstance(entry, dict) and (len(path) <= 2 or "kind" in entry)
         if "[" in name and name not in known and path[0] in INDEXED:
-            known = written_out(tables)[path[0]]
+            known = written_out(tables)[0][path[0]]
         if name not in known and not whole and path[0] != "outputs":
             raise unknown(f"name in [{path[0]}]", name, known, key)

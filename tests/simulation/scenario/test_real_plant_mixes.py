@@ -63,6 +63,7 @@ def test_a_slip_beside_a_dead_time_is_refused(rate):
         ({"equations": {"x": "delay(u, k - 1) - x"}}, "a dead time that is 0"),
         ({"outputs": {"y": {"value": "x", "delay": "k - 1"}}}, "a dead time that is 0"),
         ({"equations": {"x": "delay(u, 2 - k) - x"}}, "positive, not 0"),
+        ({"definitions": {"total": "sum(i * x, i=1:twice)"}}, "an index"),
         ({"inputs": {"u": {"rate": "twice"}}}, "inputs.u.rate"),
         ({"outputs": {"y": {"value": "x", "every": "k"}}}, "outputs.y.every"),
     ],

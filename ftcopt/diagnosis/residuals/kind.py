@@ -38,7 +38,7 @@ class Residuals(ResidualsSettings):
     def check(self, context: Context) -> list[Exhibit]:
         items = self._suspects(context.plant)
         design_filter(context, self)
-        return [] if self.suspects is None else isolability(context.plant, items)
+        return [] if self.suspects is None else [*isolability(context.plant, items)]
 
     def design(self, context: Context) -> dict[str, Any]:
         tuning, items = design_filter(context, self), self._suspects(context.plant)

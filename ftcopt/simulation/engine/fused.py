@@ -72,9 +72,9 @@ class Fused:
         end, estimate = DORMAND_PRINCE.step(rate, x, h)
         size = ca.fabs(x)
         allowed = TOLERANCE * (ca.fmin(size, 10 * wiring.scale) + 1e-3 * wiring.scale + 1e-5 * size)
-        if i := np.flatnonzero(self.resolution.growing).tolist():
-            own = TRACE_TOLERANCE * (size[i] + ca.fabs(end[i]) + FAINTEST * wiring.scale[i])
-            allowed[i] = ca.if_else(self.care[1:][i], ca.fmin(allowed[i], own), allowed[i])
+        if k := np.flatnonzero(self.resolution.growing).tolist():
+            own = TRACE_TOLERANCE * (size[k] + ca.fabs(end[k]) + FAINTEST * wiring.scale[k])
+            allowed[k] = ca.if_else(self.care[1:][k], ca.fmin(allowed[k], own), allowed[k])
         first, last = stages[0], stages[-1]
         points = [x, (x + end) / 2 + h / 8 * (first[0] - last[0]), end]
         middle = flow(points[1], 0.5)

@@ -237,7 +237,8 @@ def leading(results: Iterable[RunRecord], names: Sequence[str], count: int) -> l
             interest[name] = max(interest[name], (high - low) / (scales.get(name) or 1.0))
         critical = by_margin(result.summary, result.design.data["plant"])[:1]
         critical += [crossing["variable"] for crossing in result.violations[:3]]
-        critical += [part.get("variable") for part in result.design.data["controllers"].values()]
+        held = {part.get("variable") for part in result.design.data["controllers"].values()}
+        interest |= {name: max(interest[name], 1e100) for name in names if name in held}
         interest |= {name: math.inf for name in critical if name in names}
     chosen = []
     for _ in range(count):

@@ -133,3 +133,14 @@ def test_an_operation_that_pyomo_lacks_is_named():
     model.x = pyo.Var()
     with pytest.raises(InputError, match="no erf"):
         to_pyomo(ca.Function("f", [x], [ca.erf(x)]), [model.x])
+
+
+def test_ipopt_reads_the_inverse_waves():
+    x, model = ca.SX.sym("x", 3), pyo.ConcreteModel()
+    angles = ca.vertcat(ca.asin(x[0]), ca.acos(x[1]), ca.atan2(1, x[2]))
+    model.x = pyo.Var(range(3), initialize=0.1, bounds=(-0.99, 0.99))
+    miss = ca.Function("f", [x], [ca.sumsqr(angles - [0.5, 2, 2])])
+    model.cost = pyo.Objective(expr=to_pyomo(miss, list(model.x.values()))[0][0])
+    PyomoSolver(model, "test").solve()
+    expected = [np.sin(0.5), np.cos(2), 1 / np.tan(2)]
+    assert [v.value for v in model.x.values()] == pytest.approx(expected, abs=1e-6)

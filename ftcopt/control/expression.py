@@ -6,6 +6,7 @@ from collections.abc import Sequence
 
 import casadi as ca
 
+from ftcopt.control.features import late_outputs
 from ftcopt.errors import DesignError, InputError, located
 from ftcopt.exhibits import Exhibit
 from ftcopt.plant import Plant
@@ -41,10 +42,15 @@ class Expression(Controller):
     def driven(self, plant: Plant) -> list[str]:
         return list(self._laws(plant))
 
+    def _readings(self, plant: Plant) -> set[str]:
+        """The names that mean a reading. A late one hides its state, unless it has an observer."""
+        late = () if self.observer else late_outputs(plant)
+        return {name for name in plant.outputs if name not in plant.states or name in late}
+
     def needed_states(self, plant: Plant) -> Sequence[str]:
         with located("command"):
             names = {name for text in self._laws(plant).values() for name in parse(text).names}
-        outputs = set(plant.outputs) - set(plant.states)
+        outputs = self._readings(plant)
         terms = column(*(plant.terms[name] for name in names - outputs if name in plant.terms))
         return [name for name in plant.states if ca.depends_on(terms, plant.terms[name])]
 
@@ -63,9 +69,7 @@ class Expression(Controller):
         terms = plant.function(list(plant.terms.values()))
         values = column(plant.call(terms, view.x, view.u, view.f, view.w, view.parameters))
         scope = dict(zip(plant.terms, values.elements(), strict=True))
-        for name, value in zip(plant.outputs, view.y.elements(), strict=True):
-            if name not in plant.states:
-                scope[name] = value
+        scope |= {name: view.y[plant.outputs.index(name)] for name in self._readings(plant)}
         targets = column(view.y_set, view.x_set, view.u_set).elements()
         names = (*plant.outputs, *plant.states, *plant.inputs)
         scope |= {f"{name}.setpoint": value for name, value in zip(names, targets, strict=True)}

@@ -7,7 +7,16 @@ from typing import Any, Literal
 import casadi as ca
 import numpy as np
 
-from ftcopt.arrays import Array, checked_weight, scaled_form, unscaled_form, unscaled_map
+from ftcopt.arrays import (
+    Array,
+    checked_weight,
+    scaled_form,
+    scaled_map,
+    unscaled_form,
+    unscaled_map,
+)
+from ftcopt.control.dead_time import TOO_QUICK, detuning, mismatch
+from ftcopt.control.features import approximations, captioned, own_states, travel_times
 from ftcopt.errors import DesignError
 from ftcopt.exhibits import Table
 from ftcopt.plant import Plant
@@ -27,6 +36,18 @@ def scaled_weight(
         return np.eye(len(scale))
     weight = checked_weight(given, name, len(scale), definite=definite)
     return weight if coordinates == "scaled" else scaled_form(weight, scale)
+
+
+def state_weight(given: Any, name: str, plant: Plant, coordinates: str) -> Array:
+    """The :func:`scaled_weight` on all states. It is zero on those that stand for dead times.
+
+    A list may leave out the algebraic variables, which then have no weight either.
+    """
+    count, declared = len(own_states(plant)), len(plant.ode.declared)
+    if np.iterable(given) and len(given) == declared:
+        count = declared
+    weight = scaled_weight(given, name, plant.scales.x[:count], coordinates, definite=False)
+    return np.pad(weight, (0, len(plant.states) - count))
 
 
 def regulator(
@@ -51,22 +72,33 @@ def regulator(
     return unscaled_map(K, scales.u[chosen], scales.x), P, record
 
 
+def gain_mismatch(plant: Plant, inputs: list[str], K: Array, period: float) -> float:
+    """The :func:`mismatch` of the scaled gain ``K``."""
+    linear = scaled_model(plant)
+    pair = linear.A, linear.B[:, plant.index("inputs", inputs)]
+    A, B = discretise(*pair, period) if period else pair
+    return mismatch(plant, inputs, A + B @ K, K, period)
+
+
 class Lqr(Controller):
     """u = u_set + K (x - x_set), with K optimal for the linearised plant at its sample time."""
 
     Q: Weight | None = None
     """The weight on the states: a matrix, its diagonal or a number. Default: 1 / scale²."""
     R: Weight | None = None
-    """The weight on its inputs. Default: 1 / scale²."""
+    """The weight on its inputs. Default: 1 / scale², or 1 / distance² where a rate limit lets the
+    input cover only a shorter distance in the plant's typical time constant. With dead times,
+    that is raised until the law also holds the exact ones with a margin."""
     coordinates: Literal["plant", "scaled"] = "plant"
     """Whether Q and R weigh variables in the plant's units or divided by their scales."""
 
     def _weights(self, plant: Plant) -> tuple[Array, Array]:
-        inputs = plant.scales.u[plant.index("inputs", self.driven(plant))]
-        return (
-            scaled_weight(self.Q, "Q", plant.scales.x, self.coordinates, definite=False),
-            scaled_weight(self.R, "R", inputs, self.coordinates),
-        )
+        inputs = self.driven(plant)
+        Q = state_weight(self.Q, "Q", plant, self.coordinates)
+        if self.R is None:
+            return Q, np.diag(np.maximum(travel_times(plant, inputs) / plant.scales.time, 1) ** 2)
+        scale = plant.scales.u[plant.index("inputs", inputs)]
+        return Q, scaled_weight(self.R, "R", scale, self.coordinates)
 
     def check(self, context: Context) -> list[Any]:
         self._weights(context.plant)
@@ -74,12 +106,25 @@ class Lqr(Controller):
 
     def design(self, context: Context) -> dict[str, Any]:
         plant, inputs = context.plant, self.driven(context.plant)
-        K, P, record = regulator(plant, inputs, *self._weights(plant), self.period(plant))
+        (Q, R), period = self._weights(plant), self.period(plant)
+
+        def peak(factor: float) -> float:
+            K = regulator(plant, inputs, Q, factor * R, period)[0]
+            K = scaled_map(K, plant.scales.u[plant.index("inputs", inputs)], plant.scales.x)
+            return gain_mismatch(plant, inputs, K, period)
+
+        factor = detuning(peak) if plant.ode.dead_times and self.R is None else 1.0
+        if plant.ode.dead_times and peak(factor) >= 1:
+            context.warn(TOO_QUICK.format("R"))
+        K, P, record = regulator(plant, inputs, Q, factor * R, period)
         context.record(record)
-        rows = [[name, *row] for name, row in zip(inputs, K, strict=True)]
+        shown, left_out = own_states(plant), approximations(plant)
+        rows = [[name, *row[: len(shown)]] for name, row in zip(inputs, K, strict=True)]
         caption = "u = u_set + K (x - x_set), in the plant's units. It holds for the linear model."
-        context.show(Table("Gain K", ["input", *plant.states], rows, caption))
-        return {"evidence": "linear", "inputs": inputs, "K": K, "P": P}
+        if plant.ode.dead_times:
+            caption += " The law also acts on what is still on its way through the dead times."
+        context.show(Table("Gain K", ["input", *shown], rows, captioned(caption, left_out)))
+        return {"evidence": "linear", "inputs": inputs, "K": K, "P": P, **left_out}
 
     def law(self, context: Context, view: View) -> ca.SX:
         chosen = context.plant.index("inputs", self.driven(context.plant))

@@ -9,23 +9,31 @@ import casadi as ca
 import numpy as np
 
 from ftcopt.arrays import Array
+from ftcopt.control.features import (
+    analysed_states,
+    approximations,
+    captioned,
+    is_batch,
+    late_outputs,
+    travel_times,
+)
+from ftcopt.control.single_loop import SingleLoop
 from ftcopt.errors import DesignError, InputError, unknown
 from ftcopt.exhibits import Table
 from ftcopt.plant import Plant
 from ftcopt.plant.forms.scaled import scaled_model
-from ftcopt.plant.linear import discretise, gramian, minimal
+from ftcopt.plant.linear import minimal
 from ftcopt.settings import NonNegative, Number, Positive
 from ftcopt.simulation import Context, Controller, View
-
-# Default tunings keep the loop stable with its gain this many times higher.
-GAIN_MARGIN = 2.5
+from ftcopt.simulation.scenario.actuators import sent_commands
+from ftcopt.solvers.graphs.building import clip
 
 
 class Pid(Controller):
     """u = u0 + gain (e + ∫e dt / integral_time - derivative_time y'), with e = set point - y.
 
-    The derivative acts on the filtered measurement. While the input saturates, the integral is
-    drawn back to the limit (back-calculation).
+    The derivative acts on the filtered measurement. While the input is at a limit or at its rate
+    limit, the integral is drawn back to what the actuator can do (back-calculation).
     """
 
     variable: str | None = None
@@ -54,7 +62,9 @@ class Pid(Controller):
     def _model(self, plant: Plant, name: str) -> tuple[Array, Array, Array, float]:
         """The scaled (A, b, c, d) from its input to ``name``."""
         model, j = scaled_model(plant).checked(), plant.inputs.index(self.driven(plant)[0])
-        if name in plant.states:
+        # An estimate learns of a disturbance no sooner than the analyser behind it.
+        name = analysed_states(plant).get(name, name)
+        if name in plant.states and name not in late_outputs(plant):
             return model.A, model.B[:, j], np.eye(len(model.A))[plant.states.index(name)], 0.0
         i = plant.outputs.index(name)
         return model.A, model.B[:, j], model.C[i], model.D[i, j]
@@ -74,79 +84,85 @@ class Pid(Controller):
         raise InputError("its input moves no output; name the variable to hold", "variable")
 
     def needed_states(self, plant: Plant) -> Sequence[str]:
-        return [name] if (name := self._variable(plant)) in plant.states else []
+        # A late output with the name of a state is read as it comes, unless there is an observer.
+        read = () if self.observer else late_outputs(plant)
+        name = self._variable(plant)
+        return [name] if name in plant.states and name not in read else []
 
     def _filter(self, plant: Plant) -> float:
         return max(self.filter_time or self.derivative_time / 10, self.period(plant))
 
-    def _cost(self, plant: Plant, model: tuple[Any, ...], gain: float, reset: float) -> float:
-        """The summed squared error after a set-point step and a load step; infinite if unstable."""
-        A, b, c, d = model
-        n, h = len(A), self.period(plant) or plant.sample_time
+    def _waiting(self, plant: Plant, name: str) -> float:
+        """The most by which an analyser's hold ages the reading of ``name``."""
+        return plant.ode.periods.get(analysed_states(plant).get(name, name), 0.0)
+
+    def _loop(self, plant: Plant, name: str, waiting: float) -> SingleLoop:
+        # A mode that this loop neither moves nor sees is another loop's business.
+        A, b, c, d = self._model(plant, name)
+        h = self.period(plant) or plant.sample_time
         lag = max(self._filter(plant), h)
-        lead = self.derivative_time / lag
-        # Deviations from the final state: x, the integral, the filter, the last input.
-        y = np.append(c, [0, 0, d])
-        unit = np.eye(n + 3)
-        u = unit[n] - gain * (y + lead * (y - unit[n + 1]))
-        integral = unit[n] - gain * h * reset * y if reset else 0 * y
-        top = A @ unit[:n] + np.outer(b, u)
-        closed = np.vstack([top, integral, unit[n + 1] + h / lag * (y - unit[n + 1]), u])
-        if np.abs(np.linalg.eigvals(closed)).max() > 1 - 1e-12:
-            return np.inf
-        error = gramian(closed.T, np.outer(y, y))
-        step = np.append(c, [0, 0, 0]) / (c @ c or 1.0)
-        return float(step @ error @ step + (error[n, n] if reset else 0.0))
+        return SingleLoop.sampled(*minimal(A, b, c), d, waiting, h, lag, self.derivative_time)
+
+    def _tuning(self, plant: Plant, name: str, units: float) -> tuple[float, float]:
+        """The scaled gain, and 1 / integral time."""
+        [target] = self.driven(plant)
+        # At its rate limit, an input trails a step of half its scale by this much on average.
+        waiting = self._waiting(plant, name) + travel_times(plant, [target])[0] / 4
+        dead = waiting + max((item.length for item in plant.ode.dead_times), default=0.0)
+        loop = self._loop(plant, name, waiting)
+        sizes, times = loop.candidates(plant.scales.slowest + waiting, dead)
+        gains = [*sizes, *-sizes] if self.gain is None else [self.gain / units]
+        resets = list(1 / times)
+        if self.integral_time is not None:
+            resets = [1 / self.integral_time if self.integral_time else 0.0]
+        tunings = [(gain, reset) for gain in gains for reset in resets]
+        if best := tunings[0] if len(tunings) == 1 else loop.best(tunings, late=dead > 0):
+            return best
+        other = "nmpc" if is_batch(plant) else "lqr"
+        raise DesignError(
+            f"no tuning was found that holds {name} by {target} with a gain margin; give "
+            f"gain and integral_time, hold another variable, or use kind = {other!r}"
+        )
 
     def design(self, context: Context) -> dict[str, Any]:
         plant = context.plant
         name, target = self._variable(plant), self.driven(plant)[0]
         units = plant.scales.named[target] / plant.scales.named[name]
-        h = self.period(plant) or plant.sample_time
-        A, b, c, d = self._model(plant, name)
-        # A mode that this loop neither moves nor sees is another loop's business.
-        A, b, c = minimal(A, b, c)
-        A, B = discretise(A, b[:, None], h) if len(A) else (A, b[:, None])
-        model = (A, B[:, 0], c, d)
-        # Beyond 5, an error of a fifth of the scale would saturate the input.
-        sizes = np.geomspace(0.01, 5, 16)
-        gains = [*sizes, *-sizes] if self.gain is None else [self.gain / units]
-        resets = list(1 / np.geomspace(5 * h, 30 * plant.scales.slowest, 14))
-        if self.integral_time is not None:
-            resets = [1 / self.integral_time if self.integral_time else 0.0]
-        tunings = [(gain, reset) for gain in gains for reset in resets]
-        if len(tunings) > 1:
-            costs = [
-                sum(self._cost(plant, model, gain * factor, reset) for factor in (1, GAIN_MARGIN))
-                for gain, reset in tunings
-            ]
-            if not np.isfinite(min(costs)):
-                raise DesignError(
-                    f"no tuning was found that holds {name} by {target} with a gain margin; give "
-                    "gain and integral_time, hold another variable, or use kind = 'lqr'"
-                )
-            tunings = [tunings[int(np.argmin(costs))]]
-        gain, reset = tunings[0]
-        stable = bool(np.isfinite(self._cost(plant, model, gain, reset)))
+        gain, reset = self._tuning(plant, name, units)
+        loop = self._loop(plant, name, self._waiting(plant, name))
         result = {
             "input": target,
             "variable": name,
             "gain": gain * units,
             "integral_time": 1 / reset if reset else None,
             "derivative_time": self.derivative_time,
-            "stable_alone": stable,
+            "stable_alone": bool(np.isfinite(loop.cost(gain, reset))),
         }
         columns = [key.replace("_", " ") for key in result]
-        caption = (
-            "Stability is that of the linear modes that this loop moves and sees, with it alone."
+        left_out = approximations(plant, "An analyser's period counts as further dead time.")
+        caption = captioned(
+            "Stability is that of the linear modes that this loop moves and sees, with it alone.",
+            left_out,
         )
         context.show(Table("PID tuning", columns, [list(result.values())], caption))
-        return {"evidence": "linear", **result}
+        return {"evidence": "linear", **result, **left_out}
+
+    def _reach(self, plant: Plant, view: View, command: ca.SX) -> ca.SX:
+        """How far the actuator will have followed ``command`` by the next sample."""
+        [name] = self.driven(plant)
+        j = plant.inputs.index(name)
+        low, high = (side[j] for side in plant.input_limits(view.x, view.parameters))
+        command = ca.fmax(ca.fmin(command, high), low)
+        if name not in plant.ode.rates or view.loop is None:
+            return command
+        position = sent_commands(view.loop, plant)[j]
+        most = plant.ode.rates[name] * (self.period(plant) or plant.sample_time)
+        return clip(command, position - most, position + most)
 
     def law(self, context: Context, view: View) -> ca.SX:
         plant, design = context.plant, context.design
         name, gain, j = design["variable"], design["gain"], plant.inputs.index(design["input"])
-        if name in plant.states:
+        if self.needed_states(plant):
             y, wanted = (v[plant.states.index(name)] for v in (view.x, view.x_set))
         else:
             y, wanted = (v[plant.outputs.index(name)] for v in (view.y, view.y_set))
@@ -160,7 +176,6 @@ class Pid(Controller):
             command += integral.symbol
             integral.rate = gain * (wanted - y) / design["integral_time"]
             if self.tracking_time is not False:
-                low, high = (side[j] for side in plant.input_limits(view.x, view.parameters))
                 tracking = max(self.tracking_time or design["integral_time"], self.period(plant))
-                integral.rate += (ca.fmax(ca.fmin(command, high), low) - command) / tracking
+                integral.rate += (self._reach(plant, view, command) - command) / tracking
         return command

@@ -256,7 +256,8 @@ class SymbolicModel:
     def direct(self) -> dict[str, tuple[str, float, float]]:
         """The states that one sensor reads alone: state -> (output, a, b) for y = a x + b."""
         found: dict[str, tuple[str, float, float]] = {}
-        names, states = [n for n in self.outputs if n not in self.ode.readings], set(self.states)
+        late = {*self.ode.readings, *self.ode.periods}
+        names, states = [n for n in self.outputs if n not in late], set(self.states)
         values = self.substituted(column(*(self.terms[name] for name in names)))
         values = ca.substitute(values, ca.vertcat(self.f, self.w), 0)
         for name, value in zip(names, values.elements(), strict=True):

@@ -13,6 +13,7 @@ import numpy as np
 from scipy.linalg import block_diag
 
 from ftcopt.arrays import Array, scaled_map, unscaled_form, unscaled_map
+from ftcopt.control.features import travel_times
 from ftcopt.control.flmpc.equations import LinearMpc, weights
 from ftcopt.control.flmpc.settings import MAX_HORIZON, FlmpcSettings
 from ftcopt.control.lqr import regulator
@@ -204,7 +205,7 @@ def tune(settings: FlmpcSettings, plant: Plant) -> FlmpcDesign:
     if (given := given_coefficients(settings, form)) is not None:
         choices = [given]
     else:
-        usual = max(plant.scales.time, 3 * period)
+        usual = max(plant.scales.time, 3 * period, travel_times(plant, form.inputs).max() / 2)
         lags = [usual * factor for factor in (1, 2, 0.5, 4, 0.25)]
         choices = [
             [np.array([math.comb(r, i) * lag**i for i in range(r + 1)]) for r in form.degrees]

@@ -129,17 +129,23 @@ class LinearisingLaw:
 
     The signals are in the plant's units. Of a command, ``gain`` * command + ``bias`` arrives; ``u``
     holds the inputs that it does not drive, ``low`` and ``high`` limits set while running,
-    ``drift`` the rate that the model does not explain, and ``wanted`` the outputs' set points.
+    ``drift`` the rate that the model does not explain, and ``wanted`` the outputs' set points. An
+    input with a rate limit has come as far as the command ``position``.
     """
 
     def __init__(self, plant: Plant, linear: LinearMpc) -> None:
         self.plant, self.linear, form = plant, linear, linear.form
         n, chosen = len(plant.states), plant.index("inputs", form.inputs)
         sizes = dict(zip("xufwp", (symbol.numel() for symbol in plant.symbols), strict=True))
-        own = dict.fromkeys(("gain", "bias", "low", "high", "wanted", "u_set"), len(chosen))
+        own = dict.fromkeys(
+            ("gain", "bias", "low", "high", "wanted", "u_set", "position"), len(chosen)
+        )
         self.layout = Layout(count=1, **sizes, drift=n, x_set=n, **own)
         self.signals = ca.SX.sym("signals", self.layout.size)
         self.now = now = self.layout.split(self.signals)
+        rates = enumerate(plant.ode.rates.get(name) for name in form.inputs)
+        # How far each input with a rate limit can move in a sample.
+        self.strides = {i: rate * linear.period for i, rate in rates if rate}
 
         field, G = affine_fields(plant, form.inputs)
         field, links, tops, gains = field + now.drift, [], [], []
@@ -222,13 +228,26 @@ class LinearisingLaw:
         return x, near * (ca.det(slope) * side > 0)
 
     def limit_rows(self, laws: list[LawAtState], before: ca.SX) -> list[ca.SX]:
-        """Eqs. 8 and 9 as lower <= A w <= upper, with rows of length 1: (A, lower, upper)."""
-        k, rows, lower, upper = before.numel(), [], [], []
+        """Eqs. 8 and 9 as lower <= A w <= upper, with rows of length 1: (A, lower, upper).
+
+        A row for each input and move is followed by one for each of ``strides`` and move.
+        """
+        now, limits, steps = self.now, [], []
+        position = now.gain * now.position + now.bias
+        last_row, last_idle = ca.SX(before.numel(), len(self.linear.T)), position
+        k = before.numel()
         for j, at in enumerate(laws):
             inverse = ca.inv(at.D)
             row, idle = inverse @ ca.DM(self.linear.T[k * j :][:k]), inverse @ (before - at.c)
-            length = ca.sqrt(ca.sum2(row**2))
-            rows.append(ca.diag(1 / length) @ row)
-            lower.append((at.least - idle) / length)
-            upper.append((at.most - idle) / length)
-        return [ca.vertcat(*rows), column(*lower), column(*upper)]
+            least, most = ca.SX(at.least), ca.SX(at.most)
+            for i, stride in self.strides.items():
+                # Standing still stays feasible beyond a new limit; the command is clipped to that.
+                least[i], most[i] = ca.fmin(least[i], position[i]), ca.fmax(most[i], position[i])
+                room = stride * ca.if_else(now.gain[i] == 0, 1, ca.fabs(now.gain[i]))
+                change = idle[i] - last_idle[i]
+                steps.append((row[i, :] - last_row[i, :], -room - change, room - change))
+            limits.append((row, least - idle, most - idle))
+            last_row, last_idle = row, idle
+        A, lower, upper = (ca.vertcat(*part) for part in zip(*limits, *steps, strict=True))
+        length = ca.sqrt(ca.sum2(A**2))
+        return [ca.densify(ca.diag(1 / length) @ A), column(lower / length), column(upper / length)]

@@ -6,6 +6,7 @@ from typing import Any, ClassVar
 
 import casadi as ca
 
+from ftcopt.control.features import approximations
 from ftcopt.control.flmpc.design import checked_form, tune
 from ftcopt.control.flmpc.exhibits import form_table, tuning_table
 from ftcopt.control.flmpc.online import FlmpcBlock
@@ -36,7 +37,7 @@ class Flmpc(FlmpcSettings):
         found = tune(self, context.plant)
         context.record(found.record)
         context.show(form_table(found.linear.form), tuning_table(found, context.plant))
-        return found.stored()
+        return found.stored() | approximations(context.plant)
 
     def law(self, context: Context, view: View) -> ca.SX:
         return shared_step(self, context).unconstrained_law(view)

@@ -20,7 +20,8 @@ from ftcopt.simulation.protocol.prediction import (
     within_limits,
 )
 from ftcopt.simulation.protocol.recovery import Prospect, Situation
-from ftcopt.solvers.graphs.building import column, function, like
+from ftcopt.simulation.protocol.view import LawState
+from ftcopt.solvers.graphs.building import clip, column, function, like
 from ftcopt.solvers.integrate.cvodes import attempt
 from ftcopt.solvers.optimise.qp import OPTIMAL, STATUSES
 from ftcopt.solvers.record import SolverRecord
@@ -28,6 +29,8 @@ from ftcopt.solvers.record import SolverRecord
 # Samples in one call, and the points between two commands at which the limits are looked at.
 CHUNK, POINTS = 16, 4
 MAX_SAMPLES = 50_000
+# An actuator with a rate limit covers the last of its way with a lag of this share of a hold.
+ARRIVAL = 0.02
 # It is given the time in which the linearised loop shrinks an error to DECAYED, and must stay in
 # the bands for the time in which that loop shrinks one to STAYED.
 DECAYED, STAYED = 1e-6, 0.25
@@ -56,26 +59,44 @@ class ClosedLoopTest:
         count, memory = ca.SX.sym("count"), ca.SX.sym("memory", step.memory.size)
         knowledge = Knowledge(settings, plant, view, known.gain, known.bias)
         knowledge.keep_all_limits()
+        goals, slewing = self._actuators(knowledge)
         signals = step.gather(knowledge, count)
-        loop = Predictor(known, [Command(own, step.law(signals, memory), not settings.continuous)])
+        law = step.law(signals, memory)
+        self._loop = loop = Predictor(known, [*slewing, Command(own, law, not settings.continuous)])
+        whole = column(view.x, *(state.symbol for state in loop.law_states.values()))
         y = plant.measure(view.x, loop.u, view.f, view.w, view.parameters)
         away = column(y - view.y_set, view.x - view.x_set, loop.u - view.u_set).elements()
         errors = dict(zip((*plant.outputs, *plant.states, *plant.inputs), away, strict=True))
         gap = ca.mmax(column(*(ca.fabs(errors[name]) / b for name, b in self.bands.items())))
         data, shown = column(count, memory), column(gap, loop.limited)
-        hold = loop.step(data, shown, points=POINTS, tolerance=1e-8, steps=5000)
-        solve = function("solve", [view.x, known.vector, data], [step.whole(signals, memory)])
+        hold = loop.step(column(data, goals), shown, points=POINTS, tolerance=1e-8, steps=5000)
+        solve = function("solve", [whole, known.vector, data], [step.whole(signals, memory)])
+        aim = function("aim", [whole, known.vector, data], [law[knowledge.slewed, 0]])
 
-        carried, given = like(column(count, view.x, memory), known.vector)
-        number, state, kept = ca.vertsplit(carried, [0, 1, 1 + view.x.numel(), carried.numel()])
+        carried, given = like(column(count, whole, memory), known.vector)
+        number, state, kept = ca.vertsplit(carried, [0, 1, 1 + whole.numel(), carried.numel()])
         kept, rows = solve(state, given, ca.vertcat(number, kept)), []
         span = step.linear.period / settings.updates
         for _ in range(settings.updates):
-            state, seen = hold(state, ca.vertcat(given, number, kept), span)
+            sent = aim(state, given, ca.vertcat(number, kept))
+            state, seen = hold(state, ca.vertcat(given, number, kept, sent), span)
             rows.append(seen)
         after = ca.vertcat(number + step.every, state, kept)
         self._one = ca.Function("sample", [carried, given], [after, ca.horzcat(*rows)])
         self._many = self._one.mapaccum(CHUNK)
+
+    def _actuators(self, knowledge: Knowledge) -> tuple[ca.SX, list[Command]]:
+        """Symbols for the held commands of the inputs with a rate limit, and how those follow."""
+        goals, commands = ca.SX.sym("goal", len(knowledge.slewed)), []
+        lag = ARRIVAL * self.step.linear.period / self.step.settings.updates
+        for i, goal in zip(knowledge.slewed, goals.elements(), strict=True):
+            name, position = knowledge.inputs[i], ca.SX.sym("position")
+            most, scale = self.plant.ode.rates[name], self.plant.scales.named[name]
+            rate = clip((goal - position) / lag, -most, most)
+            state = LawState(position, knowledge.previous[i], scale, rate)
+            commands.append(Command([knowledge.chosen[i]], position, states={name: state}))
+            knowledge.previous[i] = position
+        return goals, commands
 
     def _advance(self, carried: Array, known: Array) -> tuple[Array, Array] | None:
         """What is carried after each sample, and what was seen in it; None if the model fails."""
@@ -99,8 +120,9 @@ class ClosedLoopTest:
         return Prospect(recovers, reason, records=tuple(records))
 
     def _judge(self, now: Situation, reports: list[Array]) -> tuple[bool, str]:
-        plant, n, known = self.plant, len(now.x), self._known.values(now)
-        carried, done, entered = np.concatenate([[0], now.x, self.step.blank]), 0, 0
+        plant, start, known = self.plant, self._loop.start(now, {}), self._known.values(now)
+        carried, done, entered, n = np.concatenate([[0], start, self.step.blank]), 0, 0, len(start)
+        own = [state.scale for state in self._loop.law_states.values()]
 
         def span(samples: int) -> str:
             return f"{samples * self.step.linear.period:.3g} {plant.time_unit}".strip()
@@ -124,10 +146,10 @@ class ClosedLoopTest:
             if done - entered >= self._stay and entered <= self._allowed:
                 return True, f"its simulated loop keeps all limits and settles in {span(entered)}"
             # Only rounding errors still move it, and the state that it rests in is another.
-            still = np.abs(after - carried)[:, 1 : 1 + n] / plant.scales.x < 1e-7
+            still = np.abs(after - carried)[:, 1 : 1 + n] / np.append(plant.scales.x, own) < 1e-7
             resting = still.all() and np.allclose(after[-1, 2 + n :], carried[2 + n :])
             if entered == done and resting:
-                state = zip(plant.states, carried[1 : 1 + n], strict=True)
+                state = zip(plant.states, carried[1 : 1 + len(now.x)], strict=True)
                 where = ", ".join(f"{name} = {value:.4g}" for name, value in list(state)[:6])
                 return False, f"its simulated loop comes to rest off the set point, at {where}"
             carried = after[-1]

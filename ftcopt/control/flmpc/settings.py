@@ -21,7 +21,8 @@ class FlmpcSettings(Predictive):
     stable zero dynamics, trying variables with a wanted value, then outputs, then states."""
     time_constant: Positive | None = None
     """The law makes an output of relative degree r respond like r lags in series, each with this
-    time constant. Default: the plant's typical time constant, and at least three samples."""
+    time constant. Default: the plant's typical time constant, and at least three samples and half
+    the time that an input with a rate limit needs to move by its scale."""
     coefficients: list[Number] | list[list[Number]] | None = None
     """β0 to βr instead of `time_constant`: one list, or a list for each output."""
     prediction_horizon: int | None = Field(default=None, ge=1, le=MAX_HORIZON, strict=True)

@@ -45,8 +45,10 @@ class FlmpcStep(PredictiveStep[FlmpcReport]):
         self.chosen, self.symbolic = plant.index("inputs", self.inputs), settings.solver == "daqp"
         self.names = [f"{name} {side}" for name in self.inputs for side in ("min", "max")]
         linear, k, m = self.linear, len(self.inputs), self.linear.moves
-        self.solver, self.sizes = ("QP", "DAQP" if self.symbolic else NAME), (k * m, 2 * k * m)
         self._law = law = LinearisingLaw(plant, linear)
+        self.names += [f"{self.inputs[i]} rate" for i in law.strides]
+        self.solver = ("QP", "DAQP" if self.symbolic else NAME)
+        self.sizes = (k * m, 2 * (k + len(law.strides)) * m)
         self.signals, self._now = law.layout, law.now
         self.memory = Layout(**self.report.shapes, e=len(linear.A), v=(k, m), plan=(k, m))
         self._given = [law.signals, ca.SX.sym("memory", self.memory.size)]
@@ -73,6 +75,7 @@ class FlmpcStep(PredictiveStep[FlmpcReport]):
         low, high = (column(*(known.bounds[u, side] for u in self.inputs)) for side in SIDES)
         parts = {"p": plant.parameter_vector(view.parameters), "u_set": view.u_set[self.chosen]}
         parts |= {"gain": known.gain, "bias": known.bias, "drift": known.drift, "wanted": wanted}
+        parts["position"] = known.previous
         return self.signals.join(**vars(view) | parts, count=count, low=low, high=high)
 
     @cached_property
@@ -91,8 +94,9 @@ class FlmpcStep(PredictiveStep[FlmpcReport]):
         later = [*range(1, m), m - 1]
         plan, at = ca.if_else(good, plan, old.plan[:, later]), self._laws[0]
         command = ca.if_else(source == BACKUP, self._backup, clip(plan[:, 0], at.low, at.high))
-        rooms = [ca.reshape(room, k, m) for room in (A @ w - lower, upper - A @ w)]
-        flags = [ca.mmin(room[i, :]) < TOLERANCE for i in range(k) for room in rooms]
+        rooms, count = (A @ w - lower, upper - A @ w), len(self._law.strides)
+        flags = [ca.mmin(room[i : k * m : k]) < TOLERANCE for i in range(k) for room in rooms]
+        flags += [ca.mmin(ca.fmin(*rooms)[k * m + i :: count]) < TOLERANCE for i in range(count)]
         cost = linear.size * (ca.sumsqr(w + g) + ca.bilin(linear.rest, s, s))
         return self.memory.join(
             count=now.count,
@@ -116,7 +120,7 @@ class FlmpcStep(PredictiveStep[FlmpcReport]):
         """(signals, memory) -> memory, by DAQP."""
         g, A, lower, upper = self._qp
         size = g.numel()
-        solve = qp_function(size, size, diagonal=True)
+        solve = qp_function(size, A.size1(), diagonal=True)
         w, _, _, status, residual = solve(ca.SX.eye(size), g, A, lower, upper, -np.inf, np.inf)
         return function("flmpc", self._given, [self._next(w, status, 1, residual)])
 
@@ -170,11 +174,15 @@ class FlmpcStep(PredictiveStep[FlmpcReport]):
 
     def _descend(self, g: Array, flat: Array, lower: Array, upper: Array) -> list[float]:
         A, start = flat.reshape(len(g), -1).T, np.full(len(g), np.nan)
+        # These rows fix the plan: for an input with a rate limit its changes, else its values.
+        fixing, slewed = np.arange(len(g)).reshape(self.linear.moves, -1), list(self._law.strides)
+        fixing[:, slewed] = np.arange(len(g), len(A)).reshape(len(fixing), len(slewed))
+        fixing = fixing.ravel()
         with np.errstate(invalid="ignore"):
             # The middle of each interval is feasible; of an open one, the point nearest no move.
             middle = np.where(np.isfinite(upper - lower), (lower + upper) / 2, 0)
-            if np.isfinite(flat).all() and np.linalg.det(A):
-                start = np.linalg.solve(A, np.clip(middle, lower, upper))
+            if np.isfinite(flat).all() and np.linalg.det(A[fixing]):
+                start = np.linalg.solve(A[fixing], np.clip(middle, lower, upper)[fixing])
         rows, bounds = np.vstack([A, -A]), np.append(upper, -lower)
         most = self.settings.iterations
         found = feasible_directions(np.eye(len(g)), g, rows, bounds, start, iterations=most)

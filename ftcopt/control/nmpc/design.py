@@ -3,13 +3,23 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+from scipy.linalg import block_diag
 
 from ftcopt.arrays import Array, unscaled_form, unscaled_map
-from ftcopt.control.lqr import scaled_weight
+from ftcopt.control.dead_time import detuning, mismatch, process_dead_times
+from ftcopt.control.features import (
+    approximations,
+    is_batch,
+    own_states,
+    scaled_slopes,
+    travel_times,
+)
+from ftcopt.control.lqr import gain_mismatch, scaled_weight, state_weight
 from ftcopt.control.nmpc.settings import NmpcSettings
 from ftcopt.control.predictive.settings import check_limits
 from ftcopt.errors import DesignError, InputError, unknown
@@ -18,6 +28,7 @@ from ftcopt.plant import Plant
 from ftcopt.plant.forms.scaled import scaled_model
 from ftcopt.plant.linear import discretise, unreachable_poles
 from ftcopt.simulation import Context, Controller
+from ftcopt.solvers.graphs.building import column
 from ftcopt.solvers.integrate.schemes import RADAU_SLOPES
 from ftcopt.solvers.optimise.riccati import solve_lqr
 from ftcopt.solvers.record import SolverRecord
@@ -27,6 +38,9 @@ INPUT_WEIGHT = 0.1
 UNMEASURED_WEIGHT = 1e-3
 MAX_ELEMENTS = 4
 STEP_ERROR = 0.02
+LEAST_DISTANCE = 0.02
+# The Padé approximation holds up to this frequency, in radians per dead time.
+BANDWIDTH = 3.0
 # do-mpc takes minutes to set up a plan with more collocation elements than this.
 MAX_DOMPC_ELEMENTS = 2000
 # The least that was measured for an unknown, and for an entry in the dense QP of `realtime`.
@@ -39,12 +53,17 @@ class NmpcDesign:
 
     z and v are the scaled deviations of the states and the ``inputs``. v = K z is the LQR law at
     the controller's sample time. Where there is none, K is zero and there are no ``records``.
+
+    An input with a rate limit moves along a ramp in each step, so its position is a further state,
+    and P weighs that too. What the plan chooses for it is the move, in the scaled ``units``; those
+    are zero for the other inputs.
     """
 
     inputs: list[str]
     horizon: int
     step: float
     elements: int
+    units: Array
     Q: Array
     R: Array
     S: Array
@@ -55,20 +74,37 @@ class NmpcDesign:
     @property
     def size(self) -> float:
         """The size of the weights, by which the cost is divided before it is solved."""
-        weights = (self.Q, self.R, self.S, self.P / self.horizon)
+        weights = (*ramped_weights(self.Q, self.R, self.S, self.units), self.P / self.horizon)
         return float(max(np.linalg.norm(weight, 2) for weight in weights))
 
     def weights(self, plant: Plant) -> dict[str, Array]:
         """Q, P, R and S in the plant's units, under the names of their settings."""
-        sx, su = plant.scales.x, plant.scales.u[plant.index("inputs", self.inputs)]
-        found = map(unscaled_form, (self.Q, self.P, self.R, self.S), (sx, sx, su, su))
+        n = len(own_states(plant))
+        sx, su = plant.scales.x[:n], plant.scales.u[plant.index("inputs", self.inputs)]
+        scaled = (self.Q[:n, :n], self.P[:n, :n], self.R, self.S)
+        found = map(unscaled_form, scaled, (sx, sx, su, su))
         return dict(zip(("Q", "terminal_weight", "R", "move_weight"), found, strict=True))
 
     def stored(self, plant: Plant) -> dict[str, Any]:
         """Its entry in design.json."""
         steps = {"horizon": self.horizon, "prediction_step": self.step, "elements": self.elements}
         K = unscaled_map(self.K, plant.scales.u[plant.index("inputs", self.inputs)], plant.scales.x)
-        return {"evidence": "linear", "inputs": self.inputs, **steps, "K": K, **self.weights(plant)}
+        found = {"evidence": "linear", "inputs": self.inputs, **steps, "K": K}
+        return found | self.weights(plant) | approximations(plant)
+
+
+def ramped_weights(Q: Array, R: Array, S: Array, units: Array) -> tuple[Array, Array, Array]:
+    """Q, R and S, where each input with a rate limit is a state and its move an input."""
+    held, slewed = np.outer(units == 0, units == 0), np.flatnonzero(units)
+    return block_diag(Q, R[np.ix_(slewed, slewed)]), R * held + S * np.outer(units, units), S * held
+
+
+def _ramped_pair(A: Array, B: Array, units: Array, step: float) -> tuple[Array, Array]:
+    """A and B for the same variables."""
+    slewed = units > 0
+    top = np.hstack([A, B[:, slewed]])
+    lower = np.diag(units / step)[slewed]
+    return np.pad(top, ((0, len(lower)), (0, 0))), np.vstack([B * ~slewed, lower])
 
 
 def check_settings(settings: NmpcSettings, context: Context) -> None:
@@ -78,7 +114,7 @@ def check_settings(settings: NmpcSettings, context: Context) -> None:
         raise InputError("a predictive controller acts at samples; remove it", "continuous")
     _weights(settings, plant)
     limited = [limit.name for limit in plant.limits]
-    shown = list(dict.fromkeys((*plant.states, *plant.outputs, *inputs)))
+    shown = list(dict.fromkeys((*own_states(plant), *plant.outputs, *inputs)))
     constraints = [*limited, *(change.name for change in settings.limits), *settings.sets]
     laws = [
         name
@@ -107,23 +143,50 @@ def _weights(settings: NmpcSettings, plant: Plant) -> tuple[Array, Array, Array,
     """The scaled Q, R, S and, if the user gave it, P."""
     inputs = plant.scales.u[plant.index("inputs", settings.driven(plant))]
 
-    def weight(name: str, scale: Array, default: float = 1.0) -> Array:
+    slewed = travel_times(plant, settings.driven(plant)) > 0
+
+    def weight(name: str, default: float) -> Array:
         given = getattr(settings, name)
-        matrix = scaled_weight(given, name, scale, settings.coordinates, definite=False)
+        matrix = scaled_weight(given, name, inputs, settings.coordinates, definite=False)
+        if matrix[np.ix_(slewed, ~slewed)].any():
+            raise InputError("cannot couple an input with a rate limit to one without", name)
         return matrix * default if given is None else matrix
 
-    R, S = weight("R", inputs, INPUT_WEIGHT), weight("move_weight", inputs, INPUT_WEIGHT)
+    # A batch has no steady inputs to stay near.
+    R, S = weight("R", INPUT_WEIGHT * (not is_batch(plant))), weight("move_weight", INPUT_WEIGHT)
     least, *_, most = np.linalg.eigvalsh(R + S).repeat(2)
     if least <= 1e-14 * most:
         raise InputError("leaves an input free of cost; make R or move_weight definite", "R")
-    P = None if settings.terminal_weight is None else weight("terminal_weight", plant.scales.x)
-    Q = weight("Q", plant.scales.x)
+    Q, P = (
+        state_weight(getattr(settings, name), name, plant, settings.coordinates)
+        for name in ("Q", "terminal_weight")
+    )
     if settings.Q is None:
         # Under a fault the estimate and the target of an unmeasured state are both wrong, and a
         # plan that chases them drives the measured ones away.
-        trusted = plant.linearise().C.any(axis=0) | np.isin(plant.states, settings.tracked or ())
-        Q = np.diag(np.where(trusted, 1.0, UNMEASURED_WEIGHT))
-    return Q, R, S, P
+        read = output_slopes(plant, plant.outputs)[0].any(axis=0)
+        trusted = read | np.isin(plant.states, settings.tracked or ())
+        Q = Q * np.where(trusted, 1.0, UNMEASURED_WEIGHT) * (not is_batch(plant))
+    return Q, R, S, None if settings.terminal_weight is None else P
+
+
+def output_slopes(plant: Plant, names: Sequence[str]) -> tuple[Array, Array]:
+    """The scaled slopes of the present values of ``names``, by the states and by the inputs."""
+    scales = plant.scales.named
+    return scaled_slopes(plant, column(*(plant.terms[name] / scales[name] for name in names)))
+
+
+def tracking_weights(plant: Plant, design: NmpcDesign, names: Sequence[str]) -> Array:
+    """For a batch: 1 / distance² for each of ``names``, in scales.
+
+    The distance is that by which a scale of the inputs moves it within a plan, from the start. A
+    plan has no steady inputs to lean on, so a weight that a wide scale made weak would not track.
+    """
+    linear, chosen = scaled_model(plant).checked(), plant.index("inputs", design.inputs)
+    C, D = output_slopes(plant, names)
+    effect = C @ discretise(linear.A, linear.B, design.horizon * design.step)[1] + D
+    distance = np.linalg.norm(effect[:, chosen], axis=1)
+    return np.clip(np.where(distance > 0, distance, 1), LEAST_DISTANCE, 1) ** -2.0
 
 
 def scaled_pair(settings: NmpcSettings, plant: Plant) -> tuple[Array, Array]:
@@ -135,16 +198,19 @@ def scaled_pair(settings: NmpcSettings, plant: Plant) -> tuple[Array, Array]:
 def grid(settings: NmpcSettings, plant: Plant) -> tuple[int, float, int]:
     """The number of steps in a plan, their length, and the collocation elements in each."""
     period, (A, B) = settings.period(plant), scaled_pair(settings, plant)
-    step = settings.prediction_step or period
+    step, own = settings.prediction_step or period, len(own_states(plant))
     if step < period * (1 - 1e-9):
         raise InputError(f"must be at least the sample time, {period:g}", "prediction_step")
     if settings.horizon is None and settings.prediction_step is None:
-        poles = np.linalg.eigvals(A)
+        poles = np.linalg.eigvals(A[:own, :own])
         # Growth and oscillation must be followed; a mode that dies within the step need not be.
         fastest = np.abs(poles[poles.real > -np.abs(poles.imag)]).max(initial=0.0)
-        longest = min(plant.scales.time / HORIZON, 0.3 / fastest if fastest else np.inf)
-        step = period * max(math.floor(longest / period + 1e-6), 1)
-    enough = (k for k in range(1, MAX_ELEMENTS) if step_error(A, B, step, k) <= STEP_ERROR)
+        span = plant.scales.time + response_delay(settings, plant)
+        longest = min(span / HORIZON, 0.3 / fastest if fastest else np.inf)
+        # However the plant rings, a plan must last until its first move has an effect.
+        least = math.ceil(response_delay(settings, plant) / (0.75 * HORIZON * period))
+        step = period * max(math.floor(longest / period + 1e-6), least, 1)
+    enough = (k for k in range(1, MAX_ELEMENTS) if step_error(A, B, step, k, own) <= STEP_ERROR)
     horizon, elements = settings.horizon or HORIZON, settings.elements or next(enough, MAX_ELEMENTS)
     _check_size(settings, plant, horizon, elements)
     return horizon, step, elements
@@ -167,33 +233,125 @@ def _check_size(settings: NmpcSettings, plant: Plant, horizon: int, elements: in
     require_memory(size, what, remedy, "horizon")
 
 
-def step_error(A: Array, B: Array, step: float, elements: int) -> float:
-    """The error of collocation over one step of the linear model, relative to the step's effect."""
+def response_delay(settings: NmpcSettings, plant: Plant) -> float:
+    """The longest dead time within the process, plus the longest that an input takes to travel."""
+    lengths = [item.length for item in process_dead_times(plant)]
+    return max(lengths, default=0.0) + travel_times(plant, settings.driven(plant)).max()
+
+
+def step_error(A: Array, B: Array, step: float, elements: int, own: int | None = None) -> float:
+    """The error of collocation over one step of the linear model, relative to the step's effect.
+
+    Only the first ``own`` states count.
+    """
     (n, m), slopes = B.shape, np.array(RADAU_SLOPES)
     both = np.block([[A, B], [np.zeros((m, n + m))]]) * step / elements
     matrix = np.kron(slopes, np.eye(n + m)) - np.kron(np.eye(2), both)
     one = np.linalg.solve(matrix, np.kron(slopes.sum(1)[:, None], np.eye(n + m)))[n + m :]
     exact = np.hstack(discretise(A, B, step))
     error = np.linalg.matrix_power(one, elements)[:n] - exact
-    return float(np.abs(error).max() / max(np.abs(exact).max(), 1.0))
+    return float(np.abs(error[:own]).max() / max(np.abs(exact[:own]).max(), 1.0))
 
 
-def tune(settings: NmpcSettings, plant: Plant) -> NmpcDesign:
+def plan_weights(plant: Plant, design: NmpcDesign, followed: Sequence[str]) -> list[Array]:
+    """Q, R, S and P of the problem, whose last states are those that a batch has ``followed``."""
+    Q, R, S = ramped_weights(design.Q, design.R, design.S, design.units)
+    errors = np.diag(tracking_weights(plant, design, followed) if followed else [])
+    return [block_diag(Q, errors), R, S, block_diag(design.P, errors)]
+
+
+def plan_mismatch(
+    settings: NmpcSettings, plant: Plant, design: NmpcDesign, tracked: Sequence[str]
+) -> float:
+    """The :func:`mismatch` of the plans, while no limit is in their way, or of the backup law."""
+    if not process_dead_times(plant):
+        return 0.0
+    period, m, nx = settings.period(plant), len(design.inputs), len(plant.states)
+    pair = _ramped_pair(*scaled_pair(settings, plant), design.units, design.step)
+    n, followed = len(pair[0]), tracked if is_batch(plant) else ()
+    Q, R, S, P = plan_weights(plant, design, followed)
+    seen = np.vstack([np.eye(n), np.pad(output_slopes(plant, followed)[0], ((0, 0), (0, n - nx)))])
+    Q, P = block_diag(seen.T @ Q @ seen, S), block_diag(seen.T @ P @ seen, 0 * S)
+
+    def with_last_input(length: float) -> tuple[Array, Array]:
+        A, B = discretise(*pair, length)
+        return block_diag(A, 0 * S), np.vstack([B, np.eye(m)])
+
+    A, B = with_last_input(design.step)
+    for _ in range(design.horizon):
+        cross = B.T @ P @ A - np.pad(S, ((0, 0), (n, 0)))
+        K = -np.linalg.solve(R + S + B.T @ P @ B, cross)
+        P = Q + A.T @ P @ A + cross.T @ K
+        P = (P + P.T) / 2
+    (A, B), law = with_last_input(period), K.copy()
+    law[design.units > 0] = np.eye(n + m)[nx:n]
+    plans = mismatch(plant, design.inputs, A + B @ K, law, period)
+    return max(
+        plans, gain_mismatch(plant, design.inputs, design.K, period) if design.records else 0
+    )
+
+
+def _least_factor(settings: NmpcSettings, plant: Plant, tracked: Sequence[str]) -> float:
+    """The factor on the move weight at which a wave at ``BANDWIDTH`` costs as much as it can gain.
+
+    With cheaper moves a plan would hurry the plant by kicks, whose peaks its model rounds off.
+    """
+    if not (lengths := [item.length for item in process_dead_times(plant)]):
+        return 1.0
+    design, (A, B) = _tuned(settings, plant, 1.0), scaled_pair(settings, plant)
+    frequency, Q = BANDWIDTH / max(lengths), design.Q
+    if is_batch(plant):
+        C = output_slopes(plant, tracked)[0]
+        Q = Q + C.T * tracking_weights(plant, design, tracked) @ C
+    effect = np.linalg.solve(1j * frequency * np.eye(len(A)) - A, B)
+    gained = np.diag(effect.conj().T @ Q @ effect).real
+    return max(float((gained / np.diag(design.S)).max()) / (frequency * design.step) ** 2, 1.0)
+
+
+def tune(settings: NmpcSettings, context: Context) -> NmpcDesign:
     """Fill in every default."""
+    plant, factor = context.plant, 1.0
+    if plant.ode.dead_times and settings.move_weight is None:
+        tracked = list(settings.bands(context))
+        least = _least_factor(settings, plant, tracked)
+
+        def peak(more: float) -> float:
+            return plan_mismatch(settings, plant, _tuned(settings, plant, least * more), tracked)
+
+        factor = least * detuning(peak)
+    return _tuned(settings, plant, factor)
+
+
+def _tuned(settings: NmpcSettings, plant: Plant, factor: float) -> NmpcDesign:
+    """The design with this ``factor`` on the default move weight."""
     Q, R, S, P = _weights(settings, plant)
     horizon, step, elements = grid(settings, plant)
-    A, B = scaled_pair(settings, plant)
+    (A, B), inputs = scaled_pair(settings, plant), settings.driven(plant)
+    travel = travel_times(plant, inputs)
+    units = np.where(travel > 0, step / np.maximum(travel, step), 0.0)
+    if settings.move_weight is None:
+        S = factor * S / np.where(units > 0, units, 1) ** 2
+    known, ramped = (
+        (inputs, horizon, step, elements, units, Q, R, S),
+        ramped_weights(Q, R, S, units),
+    )
+    if P is not None:
+        P = block_diag(P, ramped[0][len(A) :, len(A) :])
+    without_law = NmpcDesign(*known, ramped[0] if P is None else P, 0 * B.T, ())
+    if is_batch(plant):
+        return without_law
     growth = unreachable_poles(A, B).real.max(initial=-np.inf) * plant.scales.time
     if growth > 1e-6 and B.shape[1] == len(plant.inputs):
         raise DesignError(
             f"the unstable pole at {growth / plant.scales.time:.4g} cannot be moved by any input"
         )
-    size, known = np.linalg.norm(R + S, 2), (settings.driven(plant), horizon, step, elements)
+    size = np.linalg.norm(R + S, 2)
+    law = (*discretise(A, B, settings.period(plant)), Q / size, (R + S) / size)
+    beyond = discretise(*_ramped_pair(A, B, units, step), step)
     try:
-        (K, _, first), (_, far, second) = (
-            solve_lqr(*discretise(A, B, length), Q / size, (R + S) / size, discrete=True)
-            for length in (settings.period(plant), step)
-        )
+        K, _, first = solve_lqr(*law, discrete=True)
+        weights = ramped[0] / size, (ramped[1] + ramped[2]) / size
+        _, far, second = solve_lqr(*beyond, *weights, discrete=True)
     except DesignError:
-        return NmpcDesign(*known, Q, R, S, Q if P is None else P, 0 * B.T, ())
-    return NmpcDesign(*known, Q, R, S, far * size if P is None else P, K, (first, second))
+        return without_law
+    return NmpcDesign(*known, far * size if P is None else P, K, (first, second))

@@ -67,7 +67,7 @@ class DoMpc:
         for k, plan in enumerate(self._plan.reshape(N, -1)):
             eased = relief @ x[self._slacks[k].tolist(), :]
             rows = p.step_rows(x[states[k, -1].tolist()], x[plan.tolist()], theta)
-            rows -= eased[:count, :]
+            rows = rows * p.imposed[:, k] - (1 - p.imposed[:, k]) - eased[:count, :]
             if k == N - 1:
                 ends = p.terminal_rows.values(x[states[N, -1].tolist()], 0, theta)
                 rows = ca.vertcat(rows, ends - eased[count:, :])

@@ -3,12 +3,17 @@
     minimise    Σ |z - zs|²_Q + |v - vs|²_R + |Δv|²_S  +  |zN - zs|²_P  +  price |slack|²
     subject to  z' = rate(z, v, theta),  low <= v <= high,  rows(z, v, theta) <= slack
 
+An input with a rate limit is a state of this problem, and its move over a step is the entry of v.
+So plans follow the actuator's ramp from where it is, and the rate limit is a bound on v. A batch
+has no steady zs, so its tracked variables are further states, weighed against their set points.
+
 It is ordinary tracking MPC by direct collocation, and follows no one publication.
 """
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+import itertools
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, NamedTuple
@@ -17,7 +22,9 @@ import casadi as ca
 import numpy as np
 
 from ftcopt.arrays import Array
-from ftcopt.control.nmpc.design import NmpcDesign
+from ftcopt.control.dead_time import first_effects
+from ftcopt.control.features import analysed_states, is_batch, travel_times
+from ftcopt.control.nmpc.design import NmpcDesign, plan_weights
 from ftcopt.control.nmpc.settings import NmpcSettings
 from ftcopt.control.predictive.knowledge import SIDES, Knowledge
 from ftcopt.plant.forms.smooth import smoothed
@@ -34,6 +41,8 @@ TOLERANCE = 2e-4
 NOISE_SIGMAS = 4.0
 # A limit that is not yet in force lies this many scales away.
 FAR = 1e3
+# The limits of an actuator's position count this many times, so no safety limit can outbid them.
+STOP = 10.0
 
 
 @dataclass(frozen=True)
@@ -57,6 +66,10 @@ class ConstraintRows(NamedTuple):
 class NmpcProblem:
     """States z and commands v are deviations from the operating point, divided by their scales.
 
+    z has the plant's ``nx`` states, then the positions of the inputs with a rate limit, then the
+    variables that a batch has ``followed``. ``origin`` and ``scale`` are those of the plant's
+    states and commands, and ``lift`` takes these, scaled and at rest, to (z, v).
+
     All that may change while running is in ``theta``, whose values in the loop are ``given``.
     A plan has a column for each step: z at each collocation point, then v. ``data`` lays out what
     one solve needs, and ``summary`` what :attr:`assess` finds.
@@ -70,23 +83,24 @@ class NmpcProblem:
         sets: Mapping[str, SafeSet],
         terminal: Mapping[str, SafeSet],
         noise: Array,
+        tracked: Sequence[str] = (),
     ) -> None:
         self.settings, self.known, self.tuning, self._noise = settings, known, tuning, noise
         self.plant = plant = known.plant
         point, view, chosen = plant.operating_point, known.view, known.chosen
-        self.n, self.m, self.N = len(plant.states), len(chosen), tuning.horizon
+        self.nx, self.m, self.N = len(plant.states), len(chosen), tuning.horizon
+        self.batch = is_batch(plant)
+        self.followed = list(tracked) if self.batch else []
+        self.n = self.nx + len(known.slewed) + len(self.followed)
         self.width = POINTS * tuning.elements * self.n
         self.origin = np.append(point.x, point.u[chosen])
         self.scale = np.append(plant.scales.x, plant.scales.u[chosen])
-        self.Q, self.R, self.S, self.P = (
-            ca.sparsify(ca.DM(weight / tuning.size))
-            for weight in (tuning.Q, tuning.R, tuning.S, tuning.P)
-        )
+        self._weigh()
         self.z, self.v = ca.SX.sym("z", self.n), ca.SX.sym("v", self.m)
         self.theta, self.given = column(), column()
 
-        both = self.origin + self.scale * column(self.z, self.v)
-        self._x, self._command = both[: self.n], both[self.n :]
+        both = self.origin + self.scale * (self.lift.T @ column(self.z, self.v))
+        self._x, self._command = both[: self.nx], both[self.nx :]
         self._bias = ca.if_else(known.gain == 1, known.bias, 0)
         u = ca.SX(point.u)
         for i in set(range(len(plant.inputs))) - set(chosen):
@@ -101,11 +115,17 @@ class NmpcProblem:
         self._point = (self._x, u, f, w, parameters)
         drift = self._varying(known.drift, 0, plant.scales.x / tuning.step)
         self.rate = (plant.call(known.rates, *self._point) + drift) / plant.scales.x
+        moves = (tuning.units[i] / tuning.step * self.v[i] for i in known.slewed)
+        self.rate = self._following(column(self.rate, *moves))
 
-        self.path = self._limits() + self._moving_input_limits()
+        self.path = self._limits() + self._moving_input_limits() + self._stops()
         self.path += [self._set(f"set {k}", s, k in settings.hard) for k, s in sets.items()]
         self.terminal = [self._set(f"terminal set {k}", s, True) for k, s in terminal.items()]
-        self.box_names = [f"{name} {side}" for side in SIDES for name in known.inputs]
+        self.box_names = [
+            f"{name} {'rate' if name in plant.ode.rates else side}"
+            for side in SIDES
+            for name in known.inputs
+        ]
         listed = [item.name for item in self.path + self.terminal]
         self.names = list(dict.fromkeys(listed + self.box_names))
         soft = {item.name for item in self.path if not item.hard}
@@ -118,11 +138,55 @@ class NmpcProblem:
         self.places += [list(range(len(rows)))] * (POINTS * tuning.elements)
         self.owners = [self.path_rows.owners[i] for place in self.places for i in place]
         self.step_defects, self.step_rows = self._collocated()
+        self.imposed = self._imposed()
         n, m = self.n, self.m
         self.data = Layout(
             start=n, before=m, low=m, high=m, theta=self.theta.numel(), wanted=(n + m, self.N + 1)
         )
         self.summary = Layout(cost=1, defect=1, worst=len(self.names), beyond=len(self.names))
+
+    def _weigh(self) -> None:
+        """Set ``lift``, the weights, and the gain ``K`` of the LQR law in terms of z and v."""
+        tuning, slewed, nx = self.tuning, self.known.slewed, self.nx
+        positions, unit = nx + np.arange(len(slewed)), np.eye(nx + self.m)
+        none = np.zeros((len(self.followed), nx + self.m))
+        rows = [unit[:nx], unit[nx:][slewed], none, unit[nx:] * (tuning.units == 0)[:, None]]
+        self.lift = ca.sparsify(ca.DM(np.vstack(rows)))
+        weights = plan_weights(self.plant, tuning, self.followed)
+        self.size = max([tuning.size, *np.diag(weights[0])])
+        self.Q, self.R, self.S, self.P = (ca.sparsify(ca.DM(w / self.size)) for w in weights)
+        # A command takes the actuator as far along the first ramp as one sample reaches.
+        self._share = tuning.units * self.settings.period(self.plant) / tuning.step
+        self.K = np.pad(tuning.K, ((0, 0), (0, self.n - nx)))
+        self.K[slewed, positions] = -1
+        self.K[slewed] /= self._share[slewed, None]
+
+    def _following(self, rate: ca.SX) -> ca.SX:
+        """``rate``, and then that of each followed variable, which is drawn to its expression."""
+        if not self.followed:
+            return rate
+        count, scales = rate.numel(), self.plant.scales.named
+        values = column(*(self.term(name) / scales[name] for name in self.followed))
+        self._followed = values
+        gap = (values - self.z[count:]) * 2 / self.tuning.step
+        return column(rate, ca.jtimes(values, self.z[:count], rate) + gap)
+
+    def present(self) -> tuple[ca.SX, ca.SX]:
+        """z, and the v before it, in the loop's signals."""
+        known = self.known
+        both = self.lift @ self.scaled(column(known.view.x, known.previous))
+        z, before = both[: self.n], both[self.n :]
+        if self.followed:
+            values = function("followed", [self.z, self.v, self.theta], [self._followed])
+            z[-len(self.followed) :] = values(z, before, self.given)
+        return z, before
+
+    def commands(self, z: ca.SX, v: ca.SX) -> ca.SX:
+        """The scaled commands that start a step with ``v`` from ``z``."""
+        commands = (self.lift.T @ column(z, v))[self.nx :]
+        for i in self.known.slewed:
+            commands[i] += self._share[i] * v[i]
+        return commands
 
     def _varying(self, value: ca.SX, nominal: Any, scale: Any = 1.0) -> ca.SX:
         """``value`` in terms of ``theta``, which is zero where all is nominal."""
@@ -140,16 +204,23 @@ class NmpcProblem:
         plant = self.plant
         return plant.call(smoothed(plant, plant.terms[name]), *self._point)
 
+    def reading(self, name: str) -> ca.SX:
+        """The :meth:`term` as its sensor shows it, to which the learned offset belongs."""
+        output = analysed_states(self.plant).get(name, name)
+        return self.term(self.plant.ode.readings.get(output, name))
+
     def _at_rest(self, *values: ca.SX) -> list[Any]:
         found = ca.Function("rest", [self.z, self.v, self.theta], list(values)).call([0, 0, 0])
         return [np.nan_to_num(value.full()) for value in found]
 
     def _backed_off(self, name: str, group: str, rows: ca.SX, hard: bool) -> PlanConstraint:
         plant, noise = self.plant, self._noise
-        spread = np.zeros(self.n)
+        spread = np.zeros(self.nx)
+        for state, output in analysed_states(plant).items():
+            spread[plant.states.index(state)] = noise[plant.outputs.index(output)]
         for state, (output, gain, _) in plant.direct.items():
             spread[plant.states.index(state)] = noise[plant.outputs.index(output)] / abs(gain)
-        values, slopes = self._at_rest(rows, ca.jacobian(rows, self.z))
+        values, slopes = self._at_rest(rows, ca.jacobian(rows, self.z[: self.nx]))
         back_off = self.settings.back_off
         if back_off is None:
             # It must leave room at the operating point, however near to the limit that lies.
@@ -180,12 +251,26 @@ class NmpcProblem:
         for i, name in enumerate(self.known.inputs):
             for side, limit in (("min", low[i]), ("max", high[i])):
                 if ca.depends_on(limit, self.z):
-                    sign, scale = SIDES[side], self.scale[self.n + i]
+                    sign, scale = SIDES[side], self.scale[self.nx + i]
                     limit = limit if side == "min" else ca.fmax(limit, low[i])
                     bias = self._varying(ca.fmax(sign * self._bias[i], 0), 0, scale)
                     row = (sign * (self._command[i] - limit) + bias) / scale
                     # The command is clipped in any case, so a small excess does no harm.
                     found.append(PlanConstraint(f"{name} {side}", name, row, 10 * TOLERANCE, True))
+        return found
+
+    def _stops(self) -> list[PlanConstraint]:
+        """The limits of the inputs whose positions are states."""
+        found, known = [], self.known
+        for i, (side, limits) in itertools.product(
+            known.slewed, zip(SIDES, self.command_limits(), strict=True)
+        ):
+            sign, name = SIDES[side], known.inputs[i]
+            before, position = (self.scaled(u, self.nx)[i] for u in (known.previous, self._command))
+            # An actuator that is beyond a new limit is sent back to it, whatever the plan.
+            bound = ca.fmin(ca.fmax(sign * limits[i], sign * before), FAR)
+            row = STOP * (sign * position - self._varying(bound, 1))
+            found.append(PlanConstraint(f"{name} {side}", name, row, STOP * 0.01, True))
         return found
 
     def _set(self, name: str, found: SafeSet, hard: bool) -> PlanConstraint:
@@ -194,6 +279,15 @@ class NmpcProblem:
 
     def box(self) -> tuple[ca.SX, ca.SX]:
         """The bounds on v, in the loop's signals."""
+        (low, high), tuning = self.command_limits(), self.tuning
+        for i, time in enumerate(travel_times(self.plant, self.known.inputs)):
+            if time:
+                most = tuning.step / time / tuning.units[i]
+                low[i], high[i] = -most, most
+        return low, high
+
+    def command_limits(self) -> tuple[ca.SX, ca.SX]:
+        """The scaled limits of the commands that do not depend on the states, likewise."""
         known, sides = self.known, []
         limits = self.plant.input_limits(self._x, known.view.parameters)
         for (side, sign), limit in zip(SIDES.items(), limits, strict=True):
@@ -203,7 +297,7 @@ class NmpcProblem:
                 own = np.inf if ca.depends_on(own, self.z) else sign * own
                 own -= ca.fmax(sign * self._bias[i], 0)
                 entries.append(sign * ca.fmin(own, sign * known.bounds[name, side]))
-            sides.append(self.scaled(column(*entries), self.n))
+            sides.append(self.scaled(column(*entries), self.nx))
         return sides[0], ca.fmax(*sides)
 
     def scaled(self, values: Any, first: int = 0) -> Any:
@@ -243,6 +337,23 @@ class NmpcProblem:
         given = [self.z, column(points, self.v), self.theta]
         equations = function("step_defects", given, [column(*defects)])
         return equations, function("step_rows", given, [column(*rows)])
+
+    def _imposed(self) -> Array:
+        """For each of a step's rows and each step: 1, or 0 if a dead time puts it out of reach.
+
+        The approximation of a dead time does answer sooner, so a plan would try to use that. The
+        recheck still looks at every row.
+        """
+        plant, tuning = self.plant, self.tuning
+        if not (plant.ode.dead_times and self.owners):
+            return np.ones((len(self.owners), self.N))
+        rows = self.path_rows.values(self.z, self.v, self.theta)
+        reads = ca.DM.ones(ca.jacobian_sparsity(rows, column(self.z, self.v))).full() > 0
+        soonest = np.pad(first_effects(plant, self.known.inputs), (0, self.n + self.m - self.nx))
+        waits = np.nan_to_num(np.where(reads, soonest, np.inf).min(axis=1), posinf=0)
+        # However short the plan, its last step keeps the limits.
+        waits = np.minimum(waits / tuning.step, self.N - 1)[sum(self.places, [])]
+        return 1.0 * (np.arange(1, self.N + 1) > waits[:, None] + 1e-9)
 
     def stage_cost(self, z: Any, v: Any, wanted: Any) -> Any:
         """The cost of one step, without that of the move."""

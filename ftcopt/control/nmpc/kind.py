@@ -7,7 +7,8 @@ from typing import Any, ClassVar
 import casadi as ca
 
 from ftcopt.arrays import unscaled_map
-from ftcopt.control.nmpc.design import check_settings, tune
+from ftcopt.control.dead_time import TOO_QUICK
+from ftcopt.control.nmpc.design import check_settings, plan_mismatch, tune
 from ftcopt.control.nmpc.exhibits import horizon_table, weights_table
 from ftcopt.control.nmpc.online import NmpcBlock
 from ftcopt.control.nmpc.recovery import recovery_test
@@ -30,20 +31,22 @@ class Nmpc(NmpcSettings):
 
     def design(self, context: Context) -> dict[str, Any]:
         self.designed_sets(context)
-        found = tune(self, context.plant)
+        found = tune(self, context)
         context.record(*found.records)
+        if plan_mismatch(self, context.plant, found, list(self.bands(context))) >= 1:
+            context.warn(TOO_QUICK.format("move_weight"))
         context.show(weights_table(found, context.plant))
         return found.stored(context.plant)
 
     def law(self, context: Context, view: View) -> ca.SX:
         """The LQR law that replaces the controller where a set is designed."""
         plant, chosen = context.plant, context.plant.index("inputs", self.driven(context.plant))
-        K = unscaled_map(tune(self, plant).K, plant.scales.u[chosen], plant.scales.x)
+        K = unscaled_map(tune(self, context).K, plant.scales.u[chosen], plant.scales.x)
         return view.u_set[chosen] + ca.DM(K) @ (view.x - view.x_set)
 
     def connect(self, context: Context, loop: Loop) -> None:
-        NmpcBlock(self, context, loop, tune(self, context.plant))
+        NmpcBlock(self, context, loop, tune(self, context))
 
     def recovery_test(self, context: Context) -> RecoveryTest:
         """Whether it could take over from a state; a switching supervisor asks."""
-        return recovery_test(self, context, tune(self, context.plant))
+        return recovery_test(self, context, tune(self, context))

@@ -35,7 +35,7 @@ class NmpcBlock(PredictiveBlock):
     def __init__(self, settings: NmpcSettings, context: Context, loop: Loop, tuning: NmpcDesign):
         known = LiveKnowledge(settings, context, loop, tuning.horizon * tuning.step)
         sets, self.bands = settings.designed_sets(context), settings.bands(context)
-        self.problem = NmpcProblem(settings, known, tuning, *sets, context.noise)
+        self.problem = NmpcProblem(settings, known, tuning, *sets, context.noise, [*self.bands])
         self._controllers = context.controllers
         look = self._preview(context, loop) if settings.preview else None
         purpose = f"MPC step of {context.name}"
@@ -68,11 +68,12 @@ class NmpcBlock(PredictiveBlock):
         p, step = self.problem, self.step
         now, kept = step.signals.split(self.signals), step.memory.split(memory)
         report, point = step.report.split(kept.report), now.points[:, 0]
-        low, high = (p.origin[p.n :] + p.scale[p.n :] * side for side in (now.low, now.high))
+        origin, scale = p.origin[p.nx :], p.scale[p.nx :]
+        low, high = (origin + scale * side for side in p.command_limits())
         # While it is off it offers the local law, so whatever switches it on finds nothing stale.
         current = step.is_current(self.loop.count, report.count)
-        idle = point[p.n :] + p.tuning.K @ (now.start - point[: p.n])
-        commands = p.origin[p.n :] + p.scale[p.n :] * ca.if_else(current, report.command, idle)
+        idle = p.commands(now.start, point[p.n :] + p.K @ (now.start - point[: p.n]))
+        commands = origin + scale * ca.if_else(current, report.command, idle)
         if (backup := p.settings.backup) is not None:
             theirs = self._controllers[backup].driven(p.plant)
             for i, name in enumerate(step.inputs):
@@ -101,7 +102,7 @@ class NmpcBlock(PredictiveBlock):
 
     def planned(self, time: float, signals: Array, memory: Array) -> PlannedPath:
         p, (states, commands) = self.problem, self.step.plan_of(memory)
-        start = p.origin[: p.n] + p.scale[: p.n] * signals[self.step.signals.at["start"]]
+        start = p.origin[: p.nx] + p.scale[: p.nx] * signals[self.step.signals.at["start"]][: p.nx]
         values = np.hstack([np.vstack([start, states]), np.vstack([commands, commands[-1]])])
         named = zip((*p.plant.states, *self.step.inputs), values.T, strict=True)
         return PlannedPath(time + p.tuning.step * np.arange(p.N + 1), dict(named))

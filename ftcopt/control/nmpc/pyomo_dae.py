@@ -56,7 +56,9 @@ class PyomoDae:
                 for i, rate in enumerate(to_pyomo(p.dynamics, states[j], v, theta)[0]):
                     model.rows.add(model.rate[times[j], i] == length * rate)
             now = [entry for j in inside for entry in states[j]] + v
-            self._impose(to_pyomo(p.step_rows, states[k * count], now, theta)[0], p.owners)
+            rows = to_pyomo(p.step_rows, states[k * count], now, theta)[0]
+            kept = np.flatnonzero(p.imposed[:, k])
+            self._impose([rows[i] for i in kept], [p.owners[i] for i in kept])
             costs += to_pyomo(stage, states[k * count], v, wanted[k * (n + m) :], before)[0]
             self._plan += now
             before = v

@@ -15,7 +15,7 @@ from typing import Any
 import casadi as ca
 import numpy as np
 
-from ftcopt.control.nmpc.equations import SOFT, TOLERANCE, NmpcProblem
+from ftcopt.control.nmpc.equations import FAR, SOFT, TOLERANCE, NmpcProblem
 from ftcopt.solvers.graphs.building import (
     Layout,
     clip,
@@ -47,6 +47,7 @@ class Realtime:
         self._now = ca.SX.sym("now", p.width + p.m)
         self._points = ca.SX.sym("points", p.width, p.n + p.m + 1)
         self._gains = ca.SX.sym("gains", p.m, p.n + 2 * p.m + 1)
+        self._imposed = ca.SX.sym("imposed", len(p.owners))
         self._sweep, self._rollout = self._make_sweep(), self._make_rollout()
         shape = (p.width + p.m, p.N)
         self._state = Layout(done=1, count=1, price=1, summary=p.summary.size, plan=shape)
@@ -129,10 +130,16 @@ class Realtime:
         p = self.problem
         return ca.horzcat(data[: p.n + p.m], plan[p.width - p.n :, : p.N - 1])
 
+    def _rows(self, start: ca.SX, now: ca.SX) -> ca.SX:
+        """A step's rows. Those that are not imposed hold with room to spare."""
+        p = self.problem
+        rows = p.step_rows(start[: p.n], now, p.theta)
+        return rows if p.imposed.all() else rows * self._imposed - FAR * (1 - self._imposed)
+
     def _linear_rows(self, start: ca.SX, new: ca.SX, old: ca.SX) -> tuple[ca.SX, ca.SX]:
         """A step's rows at (start, new), linearised at (``old``, now); and as they were there."""
         p = self.problem
-        rows, about = p.step_rows(old[: p.n], self._now, p.theta), column(old[: p.n], self._now)
+        rows, about = self._rows(old, self._now), column(old[: p.n], self._now)
         return rows + ca.jacobian(rows, about) @ (column(start[: p.n], new) - about), rows
 
     @cached_property
@@ -142,8 +149,8 @@ class Realtime:
         state, before = (ca.SX.sym(name, p.n + p.m) for name in ("state", "before"))
         after = ca.SX.sym("after", p.width + p.m)
         linear = self._linear_rows(state, after, before)[0]
-        gap = ca.fabs(ca.fmax(p.step_rows(state[: p.n], after, p.theta), 0) - ca.fmax(linear, 0))
-        given = [state, after, before, self._now, p.theta]
+        gap = ca.fabs(ca.fmax(self._rows(state, after), 0) - ca.fmax(linear, 0))
+        given = [state, after, before, self._now, p.theta, self._imposed]
         return function("compare", given, [peak(0, linear), peak(0, gap)]).map(p.N)
 
     def _constrained(self, keep: int, *given: ca.MX) -> list[ca.MX]:
@@ -161,10 +168,11 @@ class Realtime:
             table = _nearest(table, 0.99 * were + 0.01 * table[:, -1], p.places, keep)
         slopes = ca.vertcat(ca.jacobian(following, by), table[:, :-1])
         arguments = [state, before, self._now, ca.vec(self._points), ca.vec(self._gains), p.theta]
+        arguments, shared = [*arguments, self._imposed], (known.theta, p.imposed)
         each = function("slopes", arguments, [slopes[:, :both], slopes[:, both:], table[:, -1]])
         starts = self._starts(old, data)
         by_state, by_c, values = each.map(p.N)(
-            self._starts(free, data), starts, old, points, gains, known.theta
+            self._starts(free, data), starts, old, points, gains, *shared
         )
 
         blocks, effect = [], ca.MX(both, 0)
@@ -194,7 +202,7 @@ class Realtime:
         x, prices, _, status, _ = qp(ca.DM.eye(size), 0, A, low, high, -np.inf, np.inf)
         plan = self._rollout(points, gains, ca.reshape(x[: p.N * m], m, p.N), data)
 
-        missed, gaps = self._compare(self._starts(plan, data), plan, starts, old, known.theta)
+        missed, gaps = self._compare(self._starts(plan, data), plan, starts, old, *shared)
         end = p.end_of(plan)[:, -1]
         linear = level + tilt @ (end - p.end_of(free)[:, -1])
         gap = ca.fabs(ca.fmax(line(end, known.theta)[0], 0) - ca.fmax(linear, 0))

@@ -57,7 +57,7 @@ class _Planner:
         known = Knowledge(settings, plant, view, symbols.gain, symbols.bias)
         known.keep_all_limits()
         sets = settings.designed_sets(context)
-        self.problem = NmpcProblem(settings, known, tuning, *sets, context.noise)
+        self.problem = NmpcProblem(settings, known, tuning, *sets, context.noise, [*bands])
         # The real-time iteration is the quicker; the controller's back end is a second opinion.
         self.steps = [
             NmpcStep(self.problem, bands, f"recovery test of {context.name}", backend)
@@ -102,7 +102,8 @@ class _Planner:
             memory = self._plan(situation, records)
             if objection := self._objection(memory):
                 return False, objection
-            if p.terminal:
+            # A set of states cannot tell whether a slow actuator is where its law needs it.
+            if p.terminal and not p.known.slewed:
                 return True, f"a plan within all limits ends in its {p.terminal[0].name}"
             states, commands = self.steps[0].plan_of(memory)
             inputs = np.tile(situation.u, (p.N, 1))
@@ -112,7 +113,8 @@ class _Planner:
             # The end of a plan is its least reliable part, so half of it must lie in the bands.
             if errors[p.N // 2 :].max() <= 1:
                 return True, "its plans reach the set point within all limits"
-            if np.abs((states - situation.x) / p.plant.scales.x).max() < 1e-4:
+            moved = np.abs((inputs - situation.u) / p.plant.scales.u)[:, chosen][:, p.known.slewed]
+            if np.abs((states - situation.x) / p.plant.scales.x).max(initial=moved.sum()) < 1e-4:
                 most = count + 1
                 break
             situation = replace(situation, x=states[-1], u=inputs[-1])

@@ -6,6 +6,7 @@ from typing import Literal
 
 from pydantic import Field
 
+from ftcopt.control.features import own_states
 from ftcopt.control.predictive.settings import Predictive
 from ftcopt.errors import InputError, located
 from ftcopt.sets.safe_set import SafeSet
@@ -22,17 +23,21 @@ class NmpcSettings(Predictive):
     """The number of steps in a plan. Default: 20."""
     prediction_step: Positive | None = None
     """The length of a step. Default: the sample time if `horizon` is given, else the multiple of it
-    with which a plan spans about a time constant of the plant."""
+    with which a plan spans about a time constant of the plant, beyond its dead time and the travel
+    of its slowest actuator."""
     elements: int | None = Field(default=None, ge=1, le=20, strict=True)
     """The pieces into which a step is cut for the prediction; more are more exact. Default: the
     fewest, up to 4, that predict the linearised plant to 2 %."""
     Q: Weight | None = None
     """The weight on the states: a matrix, its diagonal or a number. Default: 1 / scale², and a
-    thousandth of that for a state that is neither measured nor in `tracked`."""
+    thousandth of that for a state that is neither measured nor in `tracked`. In a batch, 0."""
     R: Weight | None = None
-    """The weight on its inputs' distance from their steady values. Default: 0.1 / scale²."""
+    """The weight on its inputs' distance from their steady values. Default: 0.1 / scale², and
+    in a batch 0."""
     move_weight: Weight | None = None
-    """The weight on the change of its inputs from step to step. Default: 0.1 / scale²."""
+    """The weight on the change of its inputs from step to step. Default: 0.1 / scale², or
+    0.1 / move² where a rate limit allows only a smaller move in a step. With dead times, that is
+    raised until the plans also hold the exact ones with a margin."""
     terminal_weight: Weight | None = None
     """The weight on the last state. Default: the cost of an LQR law from there on."""
     coordinates: Literal["plant", "scaled"] = "plant"
@@ -65,7 +70,7 @@ class NmpcSettings(Predictive):
         """The tracked variables, and how far from its set point each counts as there."""
         plant, bands = context.plant, context.recovery[0]
         names = self.tracked or list(bands)
-        if self.tracked is None and set(bands) == set(plant.states) != set(plant.direct):
+        if self.tracked is None and set(bands) == set(own_states(plant)) != set(plant.direct):
             names = list(plant.outputs) or names
         return {name: bands.get(name, 0.02 * plant.scales.named[name]) for name in names}
 

@@ -84,27 +84,33 @@ class NmpcStep(PredictiveStep[NmpcReport]):
     def gather(self, count: Any) -> ca.SX:
         """The signals, as expressions of what the problem's knowledge is made of."""
         p, known = self.problem, self.problem.known
-        view, plant, both = known.view, p.plant, p.n + p.m
+        view, plant, both = known.view, p.plant, p.nx + p.m
         wanted = dict(zip(plant.outputs, view.y_set.elements(), strict=True))
         wanted |= dict(zip(plant.states, view.x_set.elements(), strict=True))
         wanted |= dict(zip(plant.inputs, view.u_set.elements(), strict=True))
         names = list(self.target.bands)
         points = column(view.x_set, view.u_set[known.chosen])
         values = column(*(wanted[name] - known.offsets.get(name, 0) for name in names))
+        if p.batch and p.settings.R is None:
+            # Nothing weighs these, so they only tell the backup law to hold the inputs.
+            points[p.nx :] = known.previous
         if (look := self._look) is not None:
             points = ca.repmat(points, 1, p.N + 1) + look[:both, :]
-            values = ca.horzcat(values, values + look[both:, -1])
-        low, high = p.box()
-        sizes = np.array([plant.scales.named[name] for name in names])
+            values = ca.repmat(values, 1, p.N + 1) + look[both:, :]
+        (low, high), (start, before) = p.box(), p.present()
+        values = ca.diag(1 / np.array([plant.scales.named[name] for name in names])) @ values
+        points = p.lift @ ca.horzcat(*map(p.scaled, ca.horzsplit(points)))
+        if p.followed:
+            points[p.n - len(names) : p.n, :] = values
         return self.signals.join(
             count=count,
-            start=p.scaled(view.x),
-            before=p.scaled(known.previous, p.n),
+            start=start,
+            before=before,
             low=low,
             high=high,
             theta=p.given,
-            points=ca.horzcat(*map(p.scaled, ca.horzsplit(points))),
-            values=ca.diag(1 / sizes) @ values,
+            points=points,
+            values=values if look is None else values[:, [0, p.N]],
         )
 
     def _symbols(self) -> list[ca.MX]:
@@ -171,7 +177,7 @@ class NmpcStep(PredictiveStep[NmpcReport]):
         place = ca.floor((count - since) * p.plant.sample_time / p.tuning.step + 1e-6)
         kept = sum((ca.if_else(place == k, v, 0) for k, v in enumerate(ca.horzsplit(reserve))), 0)
         aim = now.wanted[:, 0]
-        law = aim[p.n :] + p.tuning.K @ (now.start - aim[: p.n])
+        law = aim[p.n :] + p.K @ (now.start - aim[: p.n])
         law = ca.if_else(not_finite(law), now.before, law)
         command = ca.if_else(good, inputs[:, 0], ca.if_else(source == OLD_PLAN, kept, law))
         soft = [v for hard, v in zip(p.hard, found.beyond.elements(), strict=True) if not hard]
@@ -179,7 +185,7 @@ class NmpcStep(PredictiveStep[NmpcReport]):
             count=count,
             status=status,
             iterations=iterations,
-            cost=found.cost * p.tuning.size,
+            cost=found.cost * p.size,
             residual=found.defect,
             excess=peak(0, *soft),
             binding=packed([value > -TOLERANCE for value in found.worst.elements()]),
@@ -188,7 +194,7 @@ class NmpcStep(PredictiveStep[NmpcReport]):
             source=source,
             changed=source != running * last.source,
             missed=(running * last.missed + 1) * (target[0] != 0) * (target[1] > 1),
-            command=clip(command, now.low, now.high),
+            command=p.commands(now.start, clip(command, now.low, now.high)),
         )
         left = ca.if_else(good, self.spare, running * ca.fmax(left - 1, 0))
         return [report, left, ca.if_else(good, count, since), ca.if_else(good, inputs, reserve)]
@@ -247,8 +253,11 @@ class NmpcStep(PredictiveStep[NmpcReport]):
         return after, dataclasses.replace(record, status=word, seconds=seconds)
 
     def plan_of(self, memory: Array) -> tuple[Array, Array]:
-        """The states at the end of each step, and the commands, in rows and the plant's units."""
+        """The states at the end of each step, and the commands, in rows and the plant's units.
+
+        An input with a rate limit reaches its command at the end of the step.
+        """
         p = self.problem
         plan = memory[self.memory.at["plan"]].reshape(p.N, -1)[:, p.width - p.n :]
-        both = p.origin + p.scale * plan
-        return both[:, : p.n], both[:, p.n :]
+        both = p.origin + p.scale * (plan @ p.lift.full())
+        return both[:, : p.nx], both[:, p.nx :]

@@ -27,6 +27,7 @@ class Target:
     ``done`` is 1 if it converged and -1 if there is no steady state; ``shift`` is (z, v) less the
     set point; ``errors`` are in units of ``bands``, and ``gap`` is the greatest of them.
     ``unsafe`` is set where no steady state keeps the constraints, so that they had to give.
+    A batch has no steady state, and aims for the set point itself.
     """
 
     def __init__(self, problem: NmpcProblem, bands: Mapping[str, float]) -> None:
@@ -36,9 +37,13 @@ class Target:
         self.result = Layout(
             done=1, gap=1, unsafe=1, errors=count, shift=p.n + p.m, anchor=p.n + p.m
         )
-        once = self._make_iteration()
         last, aim = ca.MX.sym("last", self.result.size), ca.MX.sym("aim", self.aim.size)
         afresh = ca.MX.sym("afresh")
+        if p.batch:
+            itself = ca.MX(ca.DM(np.eye(self.result.size)[0]))
+            self.find = function("target", [last, aim, afresh], [itself])
+            return
+        once = self._make_iteration()
         found = until_done(once, ITERATIONS - 1, once(last, aim), aim)
         search = function("search", [last, aim], [found])
 
@@ -57,7 +62,7 @@ class Target:
         last, given = ca.SX.sym("last", self.result.size), ca.SX.sym("aim", self.aim.size)
         old, aim = self.result.split(last), self.aim.split(given)
         y, size, shift = column(p.z, p.v), p.n + p.m, old.shift
-        tracked = column(*(p.term(name) / scales[name] for name in self.bands))
+        tracked = column(*(p.reading(name) / scales[name] for name in self.bands))
         rows = column(*(f(p.z, p.v, p.theta) for f, _ in (p.path_rows, p.terminal_rows)))
         relief = p.slack_columns(p.path_rows.owners + p.terminal_rows.owners)
 

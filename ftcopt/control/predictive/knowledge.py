@@ -2,16 +2,20 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
 from functools import cached_property, partial
 from typing import Any
 
 import casadi as ca
 import numpy as np
 
+from ftcopt.control.features import analysed_states
 from ftcopt.control.predictive.settings import NewLimit, Predictive
 from ftcopt.plant import Plant
+from ftcopt.plant.explicit import DeadTime
 from ftcopt.plant.forms.smooth import smooth_rates
 from ftcopt.simulation import Context, Estimates, Loop, Run, View
+from ftcopt.simulation.scenario.actuators import known_delay_errors, sent_commands
 from ftcopt.solvers.graphs.building import column, eliminated, not_finite
 from ftcopt.solvers.integrate.schemes import RADAU_SLOPES
 
@@ -23,7 +27,8 @@ class Knowledge:
 
     Of the command u for a driven input, ``gain`` * u + ``bias`` arrives. ``bounds`` maps (name,
     side) to a limit in force; for an input, only to one that was set while running. ``drift`` is
-    the rate, and ``offsets`` are the readings, that the model does not explain.
+    the rate, and ``offsets`` are the readings, that the model does not explain. ``previous`` holds
+    the last commands; for the ``slewed`` inputs, which have a rate limit, how far those have come.
     """
 
     def __init__(self, settings: Predictive, plant: Plant, view: View, gain: Any, bias: Any):
@@ -32,6 +37,10 @@ class Knowledge:
         self.chosen = plant.index("inputs", self.inputs)
         self.gain, self.bias = gain[self.chosen], bias[self.chosen]
         self.previous, self.drift = view.u[self.chosen], ca.SX.zeros(len(plant.states))
+        self.slewed = [i for i, name in enumerate(self.inputs) if name in plant.ode.rates]
+        for i in self.slewed:
+            sent = (self.previous[i] - self.bias[i]) / self.gain[i]
+            self.previous[i] = ca.if_else(self.gain[i] == 0, self.previous[i], sent)
         self.offsets: dict[str, ca.SX] = {}
         keys = [(name, side) for name in self.inputs for side in SIDES]
         keys += [(change.name, side) for change in settings.limits for side in change.sides]
@@ -66,20 +75,47 @@ class LiveKnowledge(Knowledge):
         super().__init__(settings, plant, view, *self.estimates.actuators)
         # An input that another controller has taken is as good as stuck.
         owned = self._owned()
-        self.gain, self.bias = owned * self.gain, ca.if_else(owned, self.bias, self.previous)
+        self.gain, self.bias = owned * self.gain, ca.if_else(owned, self.bias, view.u[self.chosen])
         self.previous = loop.memory(plant.operating_point.u[self.chosen])
         asked = loop.read(*(f"{name}.command" for name in plant.inputs))
         loop.update(self.previous, plant.saturate(view.x, asked, view.parameters)[self.chosen])
+        self.previous, sent = ca.SX(self.previous), sent_commands(loop, plant)[self.chosen]
+        for i in self.slewed:
+            self.previous[i] = sent[i]
         for name, side in self.bounds:
             unset = SIDES[side] * np.inf
             self.tighten(name, side, loop.setting(unset, f"{context.name}.{name}.{side}"))
             self.tighten(name, side, self.estimates.signal(f"{name}.{side}", unset))
         for change in settings.limits:
             loop.on_start(partial(self._schedule, change))
+        self._missed = self._follow_dead_times()
         period = settings.every(plant) * plant.sample_time
-        self.offset_time = settings.offset_time or max(4 * period, span / 5)
+        # An error that is learned faster than its correction can show would be corrected twice.
+        waits = [4 * time for time in (period, *plant.ode.periods.values())]
+        waits += [item.length for item in plant.ode.dead_times]
+        self.offset_time = settings.offset_time or max(*waits, span / 5)
         if settings.offset_free:
             self._watch_mismatch(-np.expm1(-plant.sample_time / self.offset_time))
+
+    def _follow_dead_times(self) -> dict[DeadTime, ca.SX]:
+        """Fill the dead times that only inputs enter from what was sent, and return their errors.
+
+        An observer would explain a slightly wrong dead time by contents that were never sent, and
+        a plan that answers those oscillates.
+        """
+        plant, loop, view = self.plant, self.loop, self.view
+        if not plant.ode.dead_times:
+            return {}
+        u, x = self.estimates.inputs(view.x), ca.SX(view.x)
+        errors = known_delay_errors(loop, plant, u)
+        missed = {item: errors[item.error] for item in plant.ode.dead_times if item.error in errors}
+        for item in missed:
+            own = plant.index("states", item.states)
+            x[own] = lags = loop.state(plant.operating_point.x[own], plant.scales.x[own])
+            rates = plant.function([plant.balances[i] for i in own])
+            loop.rate(lags, plant.call(rates, x, u, view.f, view.w, view.parameters))
+        self.view = replace(view, x=x)
+        return missed
 
     def _owned(self) -> ca.SX:
         """For each of its inputs, 1 unless a controller that was switched on later has it."""
@@ -116,7 +152,14 @@ class LiveKnowledge(Knowledge):
         for memory, value in zip(then, now, strict=True):
             loop.update(memory, value)
         parameters = dict(zip(view.parameters, then[3].elements(), strict=True))
-        seen = self._unexplained(then[0], view.x, view.u, then[1], then[2], parameters)
+        # What the approximation of a dead time misses is no disturbance.
+        for item, error in self._missed.items():
+            size = plant.scales.named[item.states[0]] * plant.sample_time
+            total, before = loop.state(0, size), loop.memory(0)
+            loop.rate(total, error)
+            loop.update(before, total)
+            parameters[item.error] = (total - before) / plant.sample_time
+        seen = self._unexplained(then[0], view.x, self._mean_inputs(), then[1], then[2], parameters)
 
         # The inputs of the last sample must have held for all of it.
         held = loop.memory(0)
@@ -137,6 +180,22 @@ class LiveKnowledge(Knowledge):
         self.offsets = dict(zip(plant.outputs, errors, strict=True))
         for state, (output, gain, _) in plant.direct.items():
             self.offsets.setdefault(state, self.offsets[output] / gain)
+        for state, output in analysed_states(plant).items():
+            self.offsets.setdefault(state, self.offsets[output])
+
+    def _mean_inputs(self) -> ca.SX:
+        """The inputs over the last sample, in which those with a rate limit were on their way."""
+        plant, u = self.plant, ca.SX(self.view.u)
+        for name, rate in plant.ode.rates.items():
+            i = plant.inputs.index(name)
+            now, before = (
+                sent_commands(self.loop, plant)[i],
+                self.loop.memory(plant.operating_point.u[i]),
+            )
+            self.loop.update(before, now)
+            moving = ca.fabs(now - before) / (rate * plant.sample_time)
+            u[i] += self.estimates.actuators[0][i] * (now - before) * (1 - moving / 2)
+        return u
 
     def _filtered(self, value: ca.SX, share: float, valid: Any) -> ca.SX:
         old = self.loop.memory(np.zeros(value.numel()))

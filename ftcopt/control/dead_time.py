@@ -68,10 +68,9 @@ def mismatch(plant: Plant, inputs: Sequence[str], closed: Array, law: Array, h: 
     T, U = schur(closed, "complex")
     if (np.abs(np.diag(T)).max() > 1 + 1e-9) if h else (np.diag(T).real.max() > 0):
         return np.inf
-    errors = column(*(plant.terms[item.error] for item in items))
-    rates = plant.derivative(
-        *plant.symbols[:4], {item.error: plant.terms[item.error] for item in items}
-    )
+    free = {item.error: plant.terms[item.error] for item in items}
+    rates = plant.derivative(plant.x, plant.u, plant.f, plant.w, free)
+    errors = column(*free.values())
     effect = plant.call(
         plant.function([ca.vec(ca.jacobian(rates, errors))]), plant.operating_point.x
     )

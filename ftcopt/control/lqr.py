@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sized
 from typing import Any, Literal
 
 import casadi as ca
@@ -44,7 +45,7 @@ def state_weight(given: Any, name: str, plant: Plant, coordinates: str) -> Array
     A list may leave out the algebraic variables, which then have no weight either.
     """
     count, declared = len(own_states(plant)), len(plant.ode.declared)
-    if np.iterable(given) and len(given) == declared:
+    if isinstance(given, Sized) and len(given) == declared:
         count = declared
     weight = scaled_weight(given, name, plant.scales.x[:count], coordinates, definite=False)
     return np.pad(weight, (0, len(plant.states) - count))

@@ -177,12 +177,12 @@ class FlmpcStep(PredictiveStep[FlmpcReport]):
         # These rows fix the plan: for an input with a rate limit its changes, else its values.
         fixing, slewed = np.arange(len(g)).reshape(self.linear.moves, -1), list(self._law.strides)
         fixing[:, slewed] = np.arange(len(g), len(A)).reshape(len(fixing), len(slewed))
-        fixing = fixing.ravel()
+        square = fixing.ravel()
         with np.errstate(invalid="ignore"):
             # The middle of each interval is feasible; of an open one, the point nearest no move.
             middle = np.where(np.isfinite(upper - lower), (lower + upper) / 2, 0)
-            if np.isfinite(flat).all() and np.linalg.det(A[fixing]):
-                start = np.linalg.solve(A[fixing], np.clip(middle, lower, upper)[fixing])
+            if np.isfinite(flat).all() and np.linalg.det(A[square]):
+                start = np.linalg.solve(A[square], np.clip(middle, lower, upper)[square])
         rows, bounds = np.vstack([A, -A]), np.append(upper, -lower)
         most = self.settings.iterations
         found = feasible_directions(np.eye(len(g)), g, rows, bounds, start, iterations=most)

@@ -11,7 +11,6 @@ if TYPE_CHECKING:
     from ftcopt.sets.admissible.mode import Mode
     from ftcopt.sets.admissible.recursion import AdmissibleSet, admissible_set
     from ftcopt.sets.candidate import Polytope
-    from ftcopt.sets.checked import Checked
     from ftcopt.sets.closed_loop import ClosedLoop
     from ftcopt.sets.invariant import Invariant
     from ftcopt.sets.lyapunov import Lyapunov
@@ -22,7 +21,6 @@ __all__ = [
     "Admissible",
     "AdmissibleSet",
     "Polytope",
-    "Checked",
     "ClosedLoop",
     "Halfspaces",
     "Invariant",
@@ -40,7 +38,6 @@ __getattr__ = on_first_use(
         "Admissible": "sets.admissible",
         "AdmissibleSet": "sets.admissible.recursion",
         "Polytope": "sets.candidate",
-        "Checked": "sets.checked",
         "ClosedLoop": "sets.closed_loop",
         "Halfspaces": "sets.shapes.halfspaces",
         "Invariant": "sets.invariant",

@@ -38,7 +38,6 @@ KINDS: dict[str, dict[str, Any]] = {
     },
     "sets": {
         "admissible": "ftcopt.sets.admissible:Admissible",
-        "checked": "ftcopt.sets.checked:Checked",
         "lyapunov": "ftcopt.sets.lyapunov:Lyapunov",
         "polytope": "ftcopt.sets.candidate:Polytope",
         "invariant": "ftcopt.sets.invariant:Invariant",
@@ -54,7 +53,7 @@ KINDS: dict[str, dict[str, Any]] = {
 }
 # The built-in kinds that take each feature of a plant. The others refuse it.
 _SIMPLE = ("expression", "pid", "nmpc", "kalman", "residuals")
-_GENERAL = (*_SIMPLE, "lqr", "admissible", "checked", "just-in-time", "switching", "physical-limit")
+_GENERAL = (*_SIMPLE, "lqr", "admissible", "just-in-time", "switching", "physical-limit")
 TAKEN_BY = {
     "dead time": _GENERAL,
     "analysers": _GENERAL,

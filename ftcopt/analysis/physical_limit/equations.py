@@ -36,6 +36,13 @@ SAMPLES = 400
 SLACK = 0.02
 # The elements end where a signal given by numbers turns, unless it does so more often than this.
 MOST_TURNS = 16
+# In scales, the gap to its command below which a planned actuator slows down from its rate limit.
+EASING = 0.05
+
+
+def whole_state(plant: Plant) -> list[str]:
+    """The plant's states, and then the position of each actuator that has a rate limit."""
+    return [*plant.states, *(f"{name}.sent" for name in plant.ode.rates)]
 
 
 @dataclass(frozen=True)
@@ -94,6 +101,9 @@ class Takeover:
     def __post_init__(self) -> None:
         plant, scenario, self.model = self.plant, self.scenario, self.setpoints.plant
         self.steady, self.scales = steady_and_scales(self.model, plant)
+        self.whole = whole_state(plant)
+        for table in (self.steady, self.scales):
+            table |= {f"{name}.sent": table[name] for name in plant.ode.rates}
         self.limits: dict[str, tuple[float, float]] = {}
         self.watched = list(dict.fromkeys((*(limit.name for limit in plant.limits), *self.bands)))
         self.others = [name for name in self.watched if name not in plant.states]
@@ -148,6 +158,7 @@ class Takeover:
         parameters = {name: partial(parameter, name) for name in moved}
         received, commands, ranges = [], ca.SX(v), np.zeros((len(self.inputs), 2))
         sides = (side.elements() for side in plant.input_limits(x, parameters))
+        positions, speeds = {name: ca.SX.sym(name) for name in plant.ode.rates}, {}
         for name, low, high in zip(plant.inputs, *sides, strict=True):
             if name in self.inputs:
                 k = self.inputs.index(name)
@@ -155,6 +166,9 @@ class Takeover:
                 sent = commands[k] = origin + span * v[k]
             else:
                 sent = ca.fmax(ca.fmin(signal(name, self.steady[name]), high), low)
+            if name in positions:
+                gap, sent = (sent - positions[name]) / self.scales[name], positions[name]
+                speeds[name] = plant.ode.rates[name] * gap / ca.sqrt(gap**2 + EASING**2)
             received.append(faulty("actuator", name, sent, low, high))
         arguments = (
             x,
@@ -164,7 +178,9 @@ class Takeover:
             parameters,
         )
         equations = explicit_rates(plant, plant.balances)
-        rates = plant.call(smoothed(plant, *equations), *arguments)
+        rates = column(
+            plant.call(smoothed(plant, *equations), *arguments), *map(speeds.get, positions)
+        )
         terms = {name: smoothed(plant, plant.terms[name]) for name in self.others}
         found = {name: plant.call(term, *arguments) for name, term in terms.items()}
         found |= self._set_limits({**scope, **found}, parameters)
@@ -174,12 +190,13 @@ class Takeover:
         self.commands = function("commands", [x, v, given], [commands])
         self.low, self.high = ranges.T
 
+        x = column(x, *positions.values())
         watched = (x[i] for i, name in enumerate(plant.states) if name in self.watched)
         self.kept = influencing(column(others, rows_, *watched), rates, x)
-        self.states = [plant.states[i] for i in self.kept]
+        self.states = [self.whole[i] for i in self.kept]
         self.centre = np.array([self.steady[name] for name in self.states])
         self.scale = np.array([self.scales[name] for name in self.states])
-        steady = [self.steady[name] for name in plant.states]
+        steady = [self.steady[name] for name in self.whole]
         z, full = ca.SX.sym("z", len(self.kept)), ca.SX(steady)
         for j, i in enumerate(self.kept):
             full[i] = self.centre[j] + self.scale[j] * z[j]
@@ -189,6 +206,7 @@ class Takeover:
         self.slopes = function("slopes", [z, v, given], [ca.jacobian(results[0], column(z, v))])
         self._drifts = bool(ca.depends_on(column(scaled, others, rows_), clock))
 
+        steady = steady[: len(plant.states)]
         zero, one = (self.commands(steady, share, 0).full().ravel() for share in (0, 1))
         usual = np.array([self.steady[name] for name in self.inputs])
         self.usual = ((usual - zero) / np.where(one == zero, 1, one - zero)).clip(*ranges.T)
@@ -245,7 +263,7 @@ class Takeover:
         return np.array([min(time, self.end), *on], dtype=float)
 
     def scaled(self, x: Array) -> Array:
-        """z for the plant's states, which are the last axis of ``x``."""
+        """z for the ``whole`` state, which is the last axis of ``x``."""
         return (x[..., self.kept] - self.centre) / self.scale
 
     def bounds(self, name: str, times: Array, margin: float) -> tuple[Array, Array]:

@@ -88,7 +88,7 @@ def _chart(
     # Show the rescue, and not the long rest after it.
     end = path.since
     for trial in trials.values():
-        z = task.scaled(np.column_stack([trial.column(key) for key in task.plant.states]))
+        z = task.scaled(np.column_stack([trial.column(key) for key in task.whole]))
         away = np.abs(z - z[-1]).max(axis=1)
         end = max(end, trial.column("t")[np.flatnonzero(away >= 0.05 * away.max())[-1]])
     end += 0.1 * (end - path.since)

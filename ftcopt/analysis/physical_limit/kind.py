@@ -22,4 +22,10 @@ class PhysicalLimit(PhysicalLimitSettings):
     def connect(self, context: Context, loop: Loop) -> None:
         """Analyse each detailed run once it has ended."""
         if context.truth is not None:
+            for name, rate in context.truth.plant.ode.rates.items():
+                if rate != context.plant.ode.rates.get(name):
+                    raise InputError(
+                        f"the simulated plant's rate limit on {name} is not the model's; give both "
+                        "the same, or remove this analysis"
+                    )
             loop.on_finish(partial(analyse, self, context, context.truth))

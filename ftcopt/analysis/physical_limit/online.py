@@ -34,7 +34,8 @@ def analyse(settings: PhysicalLimitSettings, context: Context, truth: Truth, run
     inputs = settings.inputs or list(plant.inputs)
     tail = settings.horizon or TIME_CONSTANTS * plant.scales.slowest
     # Off the path, since a factor that is zero on it would hide a term that grows.
-    probe = path.at(path.last) + 0.1 * np.maximum(np.abs(path.at(path.last)), 1e-6)
+    last = path.at(path.last)[: len(truth.plant.states)]
+    probe = last + 0.1 * np.maximum(np.abs(last), 1e-6)
     ahead = outlook(truth.plant, run.scenario, inputs, probe, run.times, tail)
     given = (truth.plant, foreseen(run.scenario, ahead.end, path.stuck), inputs, ahead.end, tail)
     full = Takeover(context.setpoints, *given, bands, deadline)

@@ -2,12 +2,14 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 
 import numpy as np
 
+from ftcopt.analysis.physical_limit.equations import whole_state
 from ftcopt.arrays import Array
 from ftcopt.simulation import Run
+from ftcopt.simulation.engine.history import Piece
 from ftcopt.simulation.protocol.method import Truth
 from ftcopt.simulation.scenario.setpoints import SetPoints
 
@@ -23,20 +25,24 @@ class UnsupervisedPath:
     """
 
     def __init__(self, truth: Truth, run: Run, since: float) -> None:
-        self._engine, self._names = truth.unsupervised(), truth.plant.states
+        self._engine, self._names = truth.unsupervised(), whole_state(truth.plant)
+        self._dead_times = len(truth.plant.ode.dead_times)
         self._scenario = run.scenario.model_copy(update={"stop_at_limit": True})
         self._times, self._known = run.times, dict[float, Array]()
         self.since, self.step = since, float(run.times[1] - run.times[0])
         # A fault bends the path, perhaps between two samples.
         bends = [since, *(fault.at for fault in run.scenario.faults)]
         near = np.add.outer(bends, self.step * np.arange(8) / 8).ravel()
-        self._run = alone = self._simulate(run.times, near)
+        recorded = all(name in self._engine.columns for name in self._names)
+        moments = near if recorded else np.append(near, run.times)
+        self._run = alone = self._simulate(run.times, moments, self._note)
         times = alone.column("t")
         ends = [item["time"] for item in alone.violations]
         self.lost = bool(ends or alone.stopped)
         self.last = float(min(ends, default=times[-1]))
-        rows = np.column_stack([alone.column(name) for name in self._names])
-        self._known.update(zip(times.tolist(), rows, strict=True))
+        if recorded:
+            rows = np.column_stack([alone.column(name) for name in self._names])
+            self._known.update(zip(times.tolist(), rows, strict=True))
         if ends:
             self.learn(np.linspace(max(self.last - self.step, 0), self.last, 9))
         self._fit()
@@ -46,10 +52,10 @@ class UnsupervisedPath:
             if fault.actuator and fault.stuck is True
         }
 
-    def _simulate(self, times: Array, moments: Iterable[float]) -> Run:
-        def note(run: Run) -> None:
-            self._known[run.time] = np.array([run[name] for name in self._names])
+    def _note(self, run: Run) -> None:
+        self._known[run.time] = np.array([run[name] for name in self._names])
 
+    def _simulate(self, times: Array, moments: Iterable[float], note: Callable[[Run], None]) -> Run:
         def schedule(run: Run) -> None:
             for moment in moments:
                 run.at(float(moment), note)
@@ -63,7 +69,20 @@ class UnsupervisedPath:
 
     def learn(self, moments: Array) -> None:
         """Simulate again to get the states at these moments, which may lie between samples."""
-        self._simulate(self._times[: self._times.searchsorted(moments.max()) + 2], moments)
+        self._simulate(self._until(moments.max()), moments, self._note)
+
+    def _until(self, time: float) -> Array:
+        return self._times[: self._times.searchsorted(time) + 2]
+
+    def in_transit(self, time: float) -> list[list[Piece]]:
+        """What is within the plant's dead times at ``time``; nothing at the start of the run."""
+        found: list[list[Piece]] = []
+        count = self._dead_times
+        if count and time > self._times[0] + 1e-7 * self.step:
+            self._simulate(
+                self._until(time), [time], lambda _: found.extend(self._engine.in_transit(count))
+            )
+        return found
 
     def _fit(self) -> None:
         from scipy.interpolate import PchipInterpolator

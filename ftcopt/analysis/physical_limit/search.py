@@ -11,6 +11,7 @@ from ftcopt.analysis.physical_limit.collocation import TakeoverProblem, can_rest
 from ftcopt.analysis.physical_limit.equations import RescuePlan, Takeover
 from ftcopt.analysis.physical_limit.path import UnsupervisedPath
 from ftcopt.analysis.physical_limit.trial import Trial
+from ftcopt.plant.effects import STICKY
 from ftcopt.simulation import Run
 from ftcopt.solvers.record import SolverRecord
 
@@ -51,6 +52,8 @@ def latest(
     if upper < path.since:
         what = "is outside its band" if outside < path.last else "has left its limits"
         return Answer("too-late", f"the plant {what} already at {upper:.5g}")
+    if obstacle := _obstacle(task):
+        return Answer("unconfirmed", obstacle)
     if not task.states:
         reason = "no limit depends on a state"
         if open_ended:
@@ -75,7 +78,7 @@ def latest(
         if found is None:
             break
         plan = found
-        run, why = trial.run(plan, path.exactly(plan.start))
+        run, why = trial.run(plan, path)
         if run is not None and open_ended and plan.start >= upper:
             reason = "the plant needs no help during the run, and can be held from its end"
             return Answer("no-limit", reason, plan.start, run, margin)
@@ -83,6 +86,14 @@ def latest(
             reason = "a lower bound, confirmed by simulation"
             return Answer("found", reason, plan.start, run, margin)
     return Answer("unconfirmed", f"the solver found an input, but {why}")
+
+
+def _obstacle(task: Takeover) -> str:
+    """What the scenario has that no plan allows for, if anything."""
+    for fault in task.scenario.faults:
+        for effect in filter(STICKY.__contains__, fault.effects):
+            return f"no plan allows for the {effect} of {fault.target}; try it as a stuck actuator"
+    return ""
 
 
 def beyond_holding(
@@ -137,7 +148,7 @@ class _Continuation:
             return plan
         if (plan := self._at(path.since)) is None:
             return None
-        tolerance = np.full(len(task.plant.states), np.inf)
+        tolerance = np.full(len(task.whole), np.inf)
         tolerance[task.kept] = FIT * task.scale
         first, width, shrunk = path.since, np.inf, 0
         for _ in range(MOST_SOLVES):

@@ -7,6 +7,7 @@ import numpy as np
 
 from ftcopt.analysis.physical_limit.collocation import weights
 from ftcopt.analysis.physical_limit.equations import RescuePlan, Takeover
+from ftcopt.analysis.physical_limit.path import UnsupervisedPath
 from ftcopt.arrays import Array
 from ftcopt.plant.linear import discretise
 from ftcopt.simulation import Loop, Run
@@ -18,6 +19,8 @@ EFFORT = 0.1
 # In scales, how near to its steady state the plant must end.
 RESTING = 1e-2
 LEAST_STEPS, MOST_STEPS = 8, 1000
+# The longest step, in dead times. A simulation refuses much longer ones.
+MOST_DEAD_TIMES = 200
 
 
 class Trial:
@@ -32,6 +35,9 @@ class Trial:
         clock, loop.time = loop.time, ca.fmin(loop.time, task.end)
         connect_process(loop, task.model, plant, task.scenario, ())
         loop.time = clock
+        loop.columns |= dict.fromkeys(task.whole, "")
+        self._start = np.zeros(0)
+        loop.on_start(lambda run: run.at(float(run.times[0]), self._resume))
         task.setpoints.connect(loop)
         self._data, self._size = np.zeros(0), task.conditions(0).size
         fed = loop.feed(n + m + n * m + self._size + 1, lambda run: self._data)
@@ -49,6 +55,13 @@ class Trial:
             loop.watch(f"the band of {name}", off, band, -band, band)
         self._engine = Engine(loop)
 
+    def _resume(self, run: Run) -> None:
+        """Put in what a scenario's start cannot say: the states of dead times and actuators."""
+        ode = self.task.plant.ode
+        for name, value in zip(self.task.whole, self._start, strict=True):
+            if name not in (*ode.declared, *ode.algebraic):
+                run.set(name, value)
+
     def _schedule(self, plan: RescuePlan) -> tuple[Array, Array]:
         """The sample times, and for each the state wanted, the input and the regulator's gain."""
         task = self.task
@@ -57,6 +70,9 @@ class Trial:
         ends = np.append(plan.times, plan.times[-1] + task.tail)
         z, v = np.vstack([plan.z, [plan.rest] * 3]), np.vstack([plan.v, plan.hold])
         P, times, rows = np.eye(n) * task.model.scales.time, [], []
+        longest = MOST_DEAD_TIMES * min(
+            (d.length for d in task.plant.ode.dead_times), default=np.inf
+        )
         for k, length in reversed(list(enumerate(np.diff(ends)))):
             if length <= 1e-9 * task.model.scales.time:
                 continue
@@ -65,6 +81,7 @@ class Trial:
             poles = np.linalg.eigvals(slopes[:, :n])
             pace = max(poles.real.max(), np.abs(poles.imag).max())
             count = int(np.clip(np.ceil(4 * pace * length), LEAST_STEPS, MOST_STEPS))
+            count = max(count, int(np.ceil(length / longest)))
             step, shares = length / count, np.arange(count)[::-1] / count
             A, B = discretise(slopes[:, :n], slopes[:, n:], step)
             due = ends[k] >= task.deadline
@@ -76,15 +93,17 @@ class Trial:
                 rows.append(np.concatenate([wanted, v[k], K.ravel("F"), given, [due]]))
         return np.array([*times[::-1], ends[-1]]), np.array([*rows[::-1], rows[0]])
 
-    def run(self, plan: RescuePlan, start: Array) -> tuple[Run | None, str]:
-        """The run under ``plan`` from the true state ``start``, or None and why it fails."""
+    def run(self, plan: RescuePlan, path: UnsupervisedPath) -> tuple[Run | None, str]:
+        """The run under ``plan`` from where it leaves ``path``, or None and why it fails."""
         task = self.task
         try:
             with np.errstate(over="raise", invalid="raise"):
                 times, self._data = self._schedule(plan)
         except (FloatingPointError, np.linalg.LinAlgError):
             return None, "it rests on an unstable mode that no remaining input reaches"
-        first = dict(zip(task.plant.states, start.tolist(), strict=True))
+        self._start = path.exactly(plan.start)
+        self._engine.continue_from(path.in_transit(plan.start))
+        first = dict(zip(task.plant.states, self._start.tolist(), strict=False))
         scenario = task.scenario.model_copy(update={"start": first})
         run = self._engine.simulate(times, scenario, detailed=False)
         if run.violations:
@@ -94,7 +113,7 @@ class Trial:
             return None, f"the simulated plant {what} at {time:.5g}"
         if run.stopped:
             return None, f"the simulation stops: {run.stopped.reason}"
-        last = task.scaled(np.array([run.column(name)[-1] for name in task.plant.states]))
+        last = task.scaled(np.array([run.column(name)[-1] for name in task.whole]))
         if not np.abs(last - plan.rest).max() <= RESTING:
             return None, "the simulated plant does not come to rest"
         return run, ""

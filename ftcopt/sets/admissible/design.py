@@ -2,13 +2,13 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from typing import Any, cast
 
 import numpy as np
 
 from ftcopt.arrays import Array
-from ftcopt.errors import ConvergenceError, InputError
+from ftcopt.errors import ConvergenceError, InputError, listed
 from ftcopt.exhibits import Table
 from ftcopt.sets.admissible.equations import Corner, SteppedLoop, few_corners, relevant_variables
 from ftcopt.sets.admissible.longrun import MARGINAL, resting_mode, spectral_radius
@@ -25,11 +25,17 @@ from ftcopt.solvers.optimise.lp import merge_records
 BISECTIONS = 11
 # A step that ends less than this far outside, in units of the scales, is rounding.
 ROUNDING = 1e-7
+# In units of the scales, where a set ends along a variable that nothing else may bound.
+FAR = 100.0
 
 
 def design(settings: AdmissibleSettings, loop: ClosedLoop) -> SafeSet:
     problem = _AdmissibleDesign(settings, loop)
     shape, parts = problem.solve(loop.lower, loop.upper, certify=True)
+    # Such a plant has no other kind of set to turn to.
+    if shape.status == "unbounded" and settings.spot_check == "enforce" and loop.plant.ode.features:
+        problem.boxed = ~np.isfinite(shape.bounds()).all(axis=0) | problem.boxed
+        shape, parts = problem.solve(loop.lower, loop.upper, certify=True)
     kept, scale = problem.kept, loop.scale[problem.kept]
     details: dict[str, Any] = {
         "time_step": problem.step,
@@ -40,7 +46,7 @@ def design(settings: AdmissibleSettings, loop: ClosedLoop) -> SafeSet:
     if shape.status == "empty":
         reason = problem.why_empty(details)
     else:
-        volume = shape.volume()
+        volume = None if problem.auxiliary.any() else shape.volume()
         A = shape.A / scale
         geometry = {
             "A": A,
@@ -75,7 +81,9 @@ class _AdmissibleDesign:
 
     def __init__(self, settings: AdmissibleSettings, loop: ClosedLoop) -> None:
         self.settings, self.loop = settings, loop
-        self.stepped = stepped = SteppedLoop(loop, settings.input_limits)
+        # Passing a rate limit for a while need do no harm, and an enforced set's runs show that.
+        self.rates = settings.input_limits and settings.spot_check != "enforce"
+        self.stepped = stepped = SteppedLoop(loop, settings.input_limits, self.rates)
         self.faults, self.signals = len(loop.plant.faults), stepped.signals
         self.step = settings.time_step or stepped.default_step()
         holds = self.step / stepped.cycle if stepped.cycle else 1.0
@@ -87,6 +95,14 @@ class _AdmissibleDesign:
             )
         self.kept = everything = list(range(len(loop.variables)))
         self.kept = relevant_variables(self._models(loop.lower, loop.upper)) or everything
+        self.auxiliary = np.isin(loop.variables, loop.plant.ode.auxiliary)[self.kept]
+        # No limit sees the difference of two equal dead times whose sum drives a state.
+        self.boxed = self.auxiliary
+
+    def _shown(self, positions: Iterable[int]) -> str:
+        """The names of these variables of the loop, without those that stand for dead times."""
+        names = (self.loop.variables[i] for i in positions)
+        return listed(name for name in names if name not in self.loop.plant.ode.auxiliary)
 
     def _models(self, lower: Array, upper: Array) -> list[Corner]:
         ends = few_corners(lower[self.signals :], upper[self.signals :], "parameters", "fix some")
@@ -108,7 +124,9 @@ class _AdmissibleDesign:
             modes.append(Mode(model.A, model.offset + model.B @ middle, generators))
             rows.append(model.C)
             bounds.append(-model.e - model.D @ middle - np.abs(model.D) @ radius)
-        return modes, Halfspaces(np.vstack(rows), np.concatenate(bounds))
+        axes = np.eye(len(self.kept))[self.boxed]
+        box = np.full(2 * len(axes), FAR)
+        return modes, Halfspaces(np.vstack([*rows, axes, -axes]), np.concatenate([*bounds, box]))
 
     def solve(
         self, lower: Array, upper: Array, certify: bool = False
@@ -218,7 +236,7 @@ class _AdmissibleDesign:
             )
         if shape.status == "unbounded":
             free = ~np.isfinite(shape.bounds()).all(axis=0)
-            names = ", ".join(loop.variables[self.kept[i]] for i in np.flatnonzero(free))
+            names = self._shown(self.kept[i] for i in np.flatnonzero(free))
             return f"the limits leave {names} free to one side or both; give states a min and a max"
         notes = [f"{len(shape.b)} faces after {details['steps']} steps"]
         details["operating_point_margin"] = margin = shape.margin(np.zeros(len(self.kept)))
@@ -290,8 +308,15 @@ class _AdmissibleDesign:
             said.append(f"the linear model shows no effect of {', '.join(unseen)}, so none counts")
         if not self.settings.input_limits:
             said.append("the actuators have no limits")
-        if left := [name for i, name in enumerate(loop.variables) if i not in self.kept]:
-            said.append(f"no limit depends on {', '.join(left)} in the linear model")
+        elif slow := [name for name in loop.periods if name in loop.plant.ode.rates]:
+            kept = "the command keeps to" if self.rates else "only the spot check has"
+            said.append(f"{listed(slow)} starts at its command, and {kept} the rate limit")
+        if loop.plant.ode.dead_times:
+            said.append("each dead time is a Padé approximation, in the spot check too")
+        if free := self._shown(self.kept[i] for i in np.flatnonzero(self.boxed)):
+            said.append(f"no limit bounds {free}, so the set ends {FAR:g} scales away")
+        if left := self._shown(i for i in range(len(loop.variables)) if i not in self.kept):
+            said.append(f"no limit depends on {left} in the linear model")
         return said
 
 

@@ -56,7 +56,7 @@ def few_corners(lower: Array, upper: Array, what: str, remedy: str) -> Array:
 class SteppedLoop:
     """The linear models of ``loop``. ``cycle`` is the time after which all its holds renew."""
 
-    def __init__(self, loop: ClosedLoop, actuators: bool) -> None:
+    def __init__(self, loop: ClosedLoop, actuators: bool, rates: bool = False) -> None:
         self.loop, plant = loop, loop.plant
         self.signals = len(plant.faults) + len(plant.disturbances)
         held = [i for i in loop.driven if loop.periods[plant.inputs[i]] > 0]
@@ -73,6 +73,13 @@ class SteppedLoop:
             rest, scale = plant.operating_point.u[i], plant.scales.u[i]
             commands[i], renewed[k] = rest + scale * v[k], (loop.commands[i] - rest) / scale
         excess, self.limits = loop.excess(actuators)
+        for name, i in zip(loop.periods, loop.driven, strict=True):
+            if rates and name in plant.ode.rates:
+                speed = (
+                    ca.jtimes(loop.commands[i], loop.x, loop.rate(False)) / plant.ode.rates[name]
+                )
+                excess = ca.vertcat(excess, speed - 1, -speed - 1)
+                self.limits += [f"{name} rate"] * 2
         values = ca.vertcat(loop.rate(False, commands) / loop.scale, renewed, excess)
         values = ca.substitute(values, loop.x, loop.centre + loop.scale * z)
         slopes = ca.jacobian(values, ca.vertcat(z, v, loop.d[: self.signals, 0]))

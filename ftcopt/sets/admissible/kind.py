@@ -1,6 +1,7 @@
 """The maximal admissible set of a linearised closed loop, over a range of faults."""
 
 from ftcopt.sets.admissible.design import design
+from ftcopt.sets.admissible.enforcement import enforced
 from ftcopt.sets.admissible.settings import AdmissibleSettings
 from ftcopt.sets.closed_loop import ClosedLoop
 from ftcopt.sets.safe_set import SafeSet
@@ -13,4 +14,4 @@ class Admissible(AdmissibleSettings):
     """
 
     def compute(self, loop: ClosedLoop) -> SafeSet:
-        return design(self, loop)
+        return (enforced if self.spot_check == "enforce" else design)(self, loop)

@@ -20,8 +20,8 @@ class AdmissibleSettings(SetKind):
     the range farthest from zero, as Ranjan and Kravaris take it. `varying`: safe for a fault that
     changes freely within the range."""
     input_limits: bool = True
-    """Whether the commands must stay within the actuators' limits. Without this the linear model
-    takes the actuators to be unlimited."""
+    """Whether the commands must stay within the actuators' limits and rate limits. Without this the
+    linear model takes the actuators to be unlimited."""
     backend: Literal["highs", "cvxpy"] = "highs"
     """What solves the linear programs. Both give the same set."""
     max_steps: int = Field(default=MAX_STEPS, ge=1)
@@ -29,6 +29,7 @@ class AdmissibleSettings(SetKind):
     max_faces: int | None = Field(default=None, ge=1)
     """The faces beyond which it counts as not converged. Default: 10,000, or 2,000 with uncertain
     parameters."""
-    spot_check: bool = True
+    spot_check: bool | Literal["enforce"] = True
     """Whether to run the nonlinear loop from up to 48 points just inside the edge, and report how
-    many break a limit. It changes neither the set nor its status."""
+    many break a limit. That changes neither the set nor its status. With `enforce`, a set that such
+    runs leave is shrunk, or replaced by a proved one."""

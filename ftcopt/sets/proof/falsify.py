@@ -18,6 +18,7 @@ import numpy as np
 from ftcopt.arrays import Array
 from ftcopt.sets.closed_loop import ClosedLoop
 from ftcopt.sets.findings import SpotCheck
+from ftcopt.sets.proof.possible import PossibleStates
 from ftcopt.sets.proof.sampling import EdgeRays, level_edge, range_samples
 from ftcopt.sets.proof.uncertain import AS_READ, UncertainFlow, flow_of
 from ftcopt.sets.shapes.halfspaces import Halfspaces
@@ -32,6 +33,8 @@ _ROUNDS = ((200, 3, False), (50, 11, True))
 _NARROWINGS = 5
 
 STARTS = 48
+# Other laws may have filled the dead times: by doing nothing, the same, or the opposite.
+PASTS = (0.0, 1.0, -1.0)
 # The share of the way to the edge at which a spot check starts. On the edge itself a start may lie
 # on a limit, and the least overshoot between two time steps would count.
 REACH = 0.99
@@ -69,7 +72,8 @@ class Escape:
 def by_name(loop: ClosedLoop, symbols: ca.SX, state: Array, values: Array) -> dict[str, Any]:
     """A start and the ``values`` of the unknowns ``symbols``, as a scenario would need them."""
     named = dict(zip(map(str, symbols.elements()), values.tolist(), strict=True))
-    found = {"state": dict(zip(loop.variables, state.tolist(), strict=True))}
+    start = zip(loop.variables, state.tolist(), strict=True)
+    found = {"state": {name: x for name, x in start if name not in loop.plant.ode.auxiliary}}
     for group in ("faults", "disturbances", "parameters"):
         found[group] = {n: v for n, v in named.items() if n in getattr(loop.plant, group)}
     before = {n.removesuffix(AS_READ): v for n, v in named.items() if n.endswith(AS_READ)}
@@ -242,13 +246,12 @@ def spot_check(
 
     ``shape`` is bounded, and in deviations of the ``kept`` variables in units of their scales.
     """
-    flow, deviations = flow_of(loop), np.zeros((STARTS, len(loop.variables)))
-    centre = shape.centre()
-    edge = EdgeRays(shape.margin, centre, np.ptp(shape.bounds(), axis=0), STARTS).points(0.0, 52)
-    deviations[:, kept] = centre + REACH * (edge - centre)
+    possible = PossibleStates(loop, PASTS)
+    loop, deviations = possible.loop, _inside_edge(possible, shape, kept)
+    flow = flow_of(loop)
     cases = range_samples(lower, upper, np.zeros(lower.size, dtype=bool))
     # A set on a line has only two points on its edge.
-    runs = np.hstack([deviations.round(9), cases[np.arange(STARTS) % len(cases)]])
+    runs = np.hstack([deviations.round(9), cases[np.arange(len(deviations)) % len(cases)]])
     deviations, cases = np.hsplit(np.unique(runs, axis=0), [flow.size])
     starts = loop.centre + loop.scale * deviations
     used = [loop.uncertain.index(str(p).removesuffix(AS_READ)) for p in flow.p.elements()]
@@ -270,6 +273,27 @@ def spot_check(
     finding = f"{broken} of {count} starts broke a limit on the nonlinear plant"
     finding += f" ({'; '.join(filter(None, notes))})"
     return SpotCheck(count, broken, lost, duration, limits, example, finding)
+
+
+def _inside_edge(possible: PossibleStates, shape: Halfspaces, kept: list[int]) -> Array:
+    """Scaled deviations, one a row, of states that the loop can have just inside the edge."""
+    loop, widths = possible.loop, np.ptp(shape.bounds(), axis=0)
+    if not possible.fixed.any():
+        deviations, centre = np.zeros((STARTS, len(loop.variables))), shape.centre()
+        edge = EdgeRays(shape.margin, centre, widths, STARTS).points(0.0, 52)
+        deviations[:, kept] = centre + REACH * (edge - centre)
+        return deviations
+
+    def margin(points: Array) -> Array:
+        return shape.margin(((points - loop.centre) / loop.scale)[:, kept])
+
+    origin, spread = loop.centre.copy(), np.zeros(len(loop.scale))
+    spread[kept] = widths * loop.scale[kept]
+    if not margin(origin[None])[0] > 0:
+        origin[kept] += shape.centre() * loop.scale[kept]
+    room = max(np.nan_to_num(margin(possible(origin[None]))[0]), 0.0)
+    edge = possible.rays(margin, origin, spread, STARTS).points((1 - REACH) * room)
+    return (edge - loop.centre) / loop.scale
 
 
 def _follow(

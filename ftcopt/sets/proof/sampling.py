@@ -50,13 +50,20 @@ def range_samples(lower: Array, upper: Array, bent: np.ndarray) -> Array:
 class EdgeRays:
     """Random rays from ``centre`` to the edge of a set, spread according to its shape.
 
-    ``margin`` says how far inside each row of points is. Variables with a ``scale`` of zero stay.
+    ``margin`` says how far inside each row of points is. Variables with a ``scale`` of zero stay,
+    but for the ``fixed`` ones, which ``complete`` corrects in rows of points.
     """
 
     def __init__(
-        self, margin: Callable[[Array], Array], centre: Array, scale: Array, count: int
+        self,
+        margin: Callable[[Array], Array],
+        centre: Array,
+        scale: Array,
+        count: int,
+        complete: Callable[[Array], Array] | None = None,
+        fixed: np.ndarray | bool = False,
     ) -> None:
-        self._margin, self._centre = margin, centre
+        self._margin, self._centre, self._complete, self._fixed = margin, centre, complete, fixed
         random, spread = np.random.default_rng(0), np.diag(scale)[scale > 0]
         for _ in range(3):
             self._rays = random.normal(size=(len(spread), count)).T @ spread
@@ -65,11 +72,17 @@ class EdgeRays:
     def points(self, level: float, halvings: int = 26) -> Array:
         """The point on each ray at which the margin is ``level``, one a row."""
         low, high = np.full((2, len(self._rays), 1), [[[-30.0]], [[30.0]]])
+        inner = np.where(self._fixed, self._centre, self._centre + self._rays * 2**low)
         for _ in range(halvings):
             middle = (low + high) / 2
-            inside = self._margin(self._centre + self._rays * 2**middle)[:, None] >= level
+            tried = self._centre + self._rays * 2**middle
+            if self._complete is not None:
+                # The last point inside is an ever closer guess.
+                tried = self._complete(np.where(self._fixed, inner, tried))
+            inside = self._margin(tried)[:, None] >= level
+            inner = np.where(inside, tried, inner)
             low, high = np.where(inside, middle, low), np.where(inside, high, middle)
-        return self._centre + self._rays * 2**low
+        return inner
 
 
 def level_edge(chart: Coordinates, P: Array, level: float) -> Array:

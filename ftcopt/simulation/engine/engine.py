@@ -16,7 +16,7 @@ from ftcopt.errors import DesignError, InputError
 from ftcopt.interrupts import raise_if_interrupted
 from ftcopt.simulation.engine.adaptive import Adaptive
 from ftcopt.simulation.engine.fused import HIDDEN
-from ftcopt.simulation.engine.history import History
+from ftcopt.simulation.engine.history import History, Piece
 from ftcopt.simulation.engine.pace import MAX_STEPS, Pace
 from ftcopt.simulation.engine.stepper import BATCHES, LONGEST, Stepper
 from ftcopt.simulation.engine.workspace import Workspace
@@ -62,6 +62,15 @@ class Engine(Workspace):
     def adaptive(self) -> Adaptive:
         """CVODES is set up only for a loop that needs it."""
         return Adaptive(self)
+
+    def in_transit(self, count: int) -> list[list[Piece]]:
+        """What is within the first ``count`` dead times now."""
+        return self._history.contents(count) if self._history else []
+
+    def continue_from(self, contents: list[list[Piece]]) -> None:
+        """Start later runs with what was :meth:`in_transit` in another, at their first time."""
+        if self._history:
+            self._history.inherited = contents
 
     def values(self) -> Array:
         """The signals and probes as they are now."""

@@ -38,6 +38,9 @@ class Piece:
     def at(self, times: Array) -> np.ndarray:
         return np.polyval(self.coefficients, 2 * (times - self.start) / (self.end - self.start) - 1)
 
+    def raised(self, by: float) -> Piece:
+        return Piece(self.start, self.end, np.polyadd(self.coefficients, [by]))
+
     def joined(self, later: Piece, tolerance: float) -> Piece | None:
         """One piece for both, if it fits them. So the kinks that a loop passes round die out."""
         times = self.start + (later.end - self.start) * _SHARES
@@ -63,9 +66,15 @@ class History:
         values = wiring.delayed(*wiring.delayed.sx_in())
         self._moving = np.array(ca.which_depends(values, column(wiring.x, wiring.d[0]), 1, True))
         self._queues: list[deque[Piece]] = []
+        self.inherited: list[list[Piece]] = []
+
+    def contents(self, count: int) -> list[list[Piece]]:
+        """The pieces within the first ``count`` dead times, each with its past added back."""
+        pairs = zip(self._queues[:count], self._past, strict=False)
+        return [[piece.raised(past) for piece in queue] for queue, past in pairs]
 
     def begin(self, now: float, slack: float) -> None:
-        """Start a run, with each dead time full of its past."""
+        """Start a run, with each dead time full of its past or of what it has ``inherited``."""
         self._times, self._past = np.array(self._fixed).T
         # Only a dead time that limits the step must be long enough for the work to end.
         if not (self._times > np.where(self._moving, 1e6, 10) * slack).all():
@@ -74,6 +83,10 @@ class History:
         # A step cannot be longer than a dead time whose entering value it computes.
         self._slack, self._longest = slack, self._times[self._moving].min(initial=np.inf)
         self._stride = np.inf
+        for i, pieces in enumerate(self.inherited):
+            self._queues[i] = deque(piece.raised(-self._past[i]) for piece in pieces)
+        if self.inherited:
+            self._turn(now)
 
     def advance(self, start: float, end: float, flow: Callable[[float, float], bool]) -> bool:
         """``flow(start, length)`` integrates, and says whether it met a narrow feature.

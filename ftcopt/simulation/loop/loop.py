@@ -59,7 +59,7 @@ class Loop:
     """
 
     def __init__(self) -> None:
-        self.time = ca.SX.sym("t")
+        self.time = self._clock = ca.SX.sym("t")
         """The time; it advances between samples."""
         self.step = ca.SX.sym("step")
         """The time from this sample to the next."""
@@ -124,7 +124,7 @@ class Loop:
         """The scalar ``value`` as it was ``time`` ago; before the run it was ``past``."""
         fixed, piece = self.memory(column(time, past)), self.setting(np.zeros(DEGREE + 3))
         self.delays.append(Delay(_sized(value, 1, "a delayed value"), fixed, piece, scale))
-        return fixed[1] + polynomial(piece, self.time)
+        return fixed[1] + polynomial(piece, self._clock)
 
     def memory(self, start: Any) -> ca.SX:
         """A sampled state; give it an :meth:`update`. At a sample it is the value before that."""

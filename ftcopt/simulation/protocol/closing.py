@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
@@ -46,7 +47,7 @@ def close_loop(
 
     commands, periods, hints = column(point.u), {}, {}
     own: dict[str, LawState] = {}
-    assumptions = []
+    assumptions: list[str] = []
     for name, (controller, context) in controllers.items():
         inputs = controller.driven(plant)
         if all(target in periods for target in inputs):
@@ -58,10 +59,12 @@ def close_loop(
                 seen[plant.states.index(state)] = reading
         view = View(seen, y, before, x_set, y_set, u_set, column(0 * f), column(0 * w))
         law = controller.commands(context, view)
+        period, analysers = _period_with_analysers(name, controller, context)
+        assumptions += analysers
         for target, command in zip(inputs, law.elements(), strict=True):
             if target not in periods:
                 commands[plant.inputs.index(target)] = command
-                periods[target] = controller.period(plant)
+                periods[target] = period
         own |= {f"{name}.{key}": state for key, state in view.states.items()}
         if misread and view.hint is not None:
             # A Lyapunov function is one of the true state.
@@ -105,6 +108,22 @@ def close_loop(
             *assumptions,
         ),
     )
+
+
+def _period_with_analysers(
+    name: str, controller: ControlLaw, context: Context
+) -> tuple[float, list[str]]:
+    """For how long a law's command is held, and what that assumes of the analysers it reads."""
+    plant, period = context.plant, controller.period(context.plant)
+    if not plant.ode.periods or reads_estimates(plant, controller):
+        return period, []
+    read = use_of(controller, context).outputs
+    if not (slow := {y: every for y, every in plant.ode.periods.items() if y in read}):
+        return period, []
+    if read - slow.keys():
+        return period, [f"{name} reads {', '.join(slow)} without pause"]
+    wait = math.ceil(max(slow.values()) / plant.sample_time - 1e-9) * plant.sample_time
+    return max(period, wait), [f"{name} acts only on each new reading of {', '.join(slow)}"]
 
 
 class _WatchedView(View):

@@ -50,7 +50,7 @@ class Parts(Catalogue):
             controllers=loop.controllers,
             ranges=found.ranges or _ranges(loop),
             assumptions=list(dict.fromkeys([*found.assumptions, *loop.assumptions])),
-            outlines=found.outlines or _outlines(found),
+            outlines=found.outlines or _outlines(found, self.plant.ode.auxiliary),
         ).to_json()
 
     def _taken_as_given(self) -> list[str]:
@@ -104,9 +104,12 @@ def _ranges(loop: ClosedLoop) -> dict[str, Sequence[float]]:
     return dict(zip(loop.uncertain, zip(loop.lower, loop.upper, strict=True), strict=True))
 
 
-def _outlines(found: SafeSet) -> list[dict[str, Any]]:
+def _outlines(found: SafeSet, hidden: Sequence[str]) -> list[dict[str, Any]]:
     """A bounded polytope's shadows on the first few planes of two variables."""
     if found.A is None or found.status not in ("ok", "refuted", "undecided"):
         return []
-    shape = found.halfspaces
-    return outlines(found.variables, shape.outline) if shape.status == "ok" else []
+    if (shape := found.halfspaces).status != "ok":
+        return []
+    shown = [i for i, name in enumerate(found.variables) if name not in hidden]
+    names = [found.variables[i] for i in shown]
+    return outlines(names, lambda i, j: shape.outline(shown[i], shown[j]))

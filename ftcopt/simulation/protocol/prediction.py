@@ -16,12 +16,14 @@ from ftcopt.plant.symbolic import limit_bounds
 from ftcopt.simulation.protocol.method import Context
 from ftcopt.simulation.protocol.recovery import Situation
 from ftcopt.simulation.protocol.view import LawState, View
-from ftcopt.solvers.graphs.building import column, function, like
+from ftcopt.solvers.graphs.building import clip, column, function, like
 from ftcopt.solvers.integrate.cvodes import Trajectories, flow
 from ftcopt.solvers.interval.graph import IntervalGraph
 
 # Where a limit may hide between two points of a path: how many gaps are refined, and how often.
 MOST_GAPS, REFINEMENTS = 3, 2
+# In samples, the lag with which an actuator that has a rate limit closes the last of its gap.
+CLOSING = 0.1
 
 
 def limit_excess(plant: Plant, values: Array, parameters: Mapping[str, float]) -> Array:
@@ -100,10 +102,13 @@ class Predictor:
     """The plant under ``commands``, of which the first wins an input. Other inputs keep theirs.
 
     Its state is the plant's, followed by the ``law_states``. ``u`` is what arrives at the plant,
-    and ``limited`` holds the values that the safety limits bound.
+    and ``limited`` holds the values that the safety limits bound. With ``slewing``, the last of
+    the ``law_states`` are the positions ``INPUT.sent`` of the actuators that have a rate limit.
     """
 
-    def __init__(self, known: SituationSymbols, commands: Sequence[Command] = ()) -> None:
+    def __init__(
+        self, known: SituationSymbols, commands: Sequence[Command] = (), slewing: bool = False
+    ) -> None:
         self.known, self.plant = known, known.plant
         plant, parameters = known.plant, known.view.parameters
         asked, self._held, self._sampled = ca.SX(known.present), column(), column()
@@ -115,10 +120,15 @@ class Predictor:
                 self._sampled = column(self._sampled, command.value)
             asked[command.inputs] = value
         sent = plant.saturate(plant.x, asked, parameters)
+        self.law_states = {key: state for each in commands for key, state in each.states.items()}
+        for name, rate in plant.ode.rates.items() if slewing else ():
+            i, position = plant.inputs.index(name), ca.SX.sym(name)
+            speed = clip((sent[i] - position) / (CLOSING * plant.sample_time), -rate, rate)
+            state = LawState(position, known.present[i], plant.scales.u[i], speed)
+            self.law_states[f"{name}.sent"], sent[i] = state, position
         self.u = delivered(plant, plant.x, sent, known.gain, known.bias, parameters)
         point = (plant.x, self.u, plant.f, plant.w, parameters)
         self.limited = column(plant.limited(*point))
-        self.law_states = {key: state for each in commands for key, state in each.states.items()}
         own = self.law_states.values()
         self._x = column(plant.x, *(state.symbol for state in own))
         self._rate = column(plant.derivative(*point), *(state.rate for state in own))

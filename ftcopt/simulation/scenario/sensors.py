@@ -27,11 +27,11 @@ def connect_sensors(
         reading = noisy(loop, scenario.noise, name, sensed[name], value)
         reading = faults.applied("sensor", name, reading)
         if period := plant.ode.periods.get(name):
-            reading = _analysed(loop, name, reading, period)
+            reading = analysed(loop, name, reading, period)
         loop.write(f"{name}.measured", reading, model.units[name])
 
 
-def _analysed(loop: Loop, name: str, reading: ca.SX, period: float) -> ca.SX:
+def analysed(loop: Loop, name: str, reading: ca.SX, period: float) -> ca.SX:
     """A reading renewed every ``period``. ``NAME.fresh`` is 1 at a sample that renews it."""
     number, last = ca.floor(loop.time / period + 1e-9), loop.memory([-1, 0])
     fresh = number != last[0]

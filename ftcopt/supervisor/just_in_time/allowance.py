@@ -8,10 +8,11 @@ import casadi as ca
 import numpy as np
 
 from ftcopt.arrays import Array
+from ftcopt.errors import listed
 from ftcopt.plant import Plant
 from ftcopt.sets.evidence import MISREADING
 from ftcopt.sets.proof.faces import Faces
-from ftcopt.sets.proof.sampling import EdgeRays, curved, range_samples
+from ftcopt.sets.proof.sampling import curved, range_samples
 from ftcopt.sets.safe_set import SafeSet
 from ftcopt.simulation import Loop, Scenario
 from ftcopt.simulation.engine.engine import Engine
@@ -43,7 +44,7 @@ def error_allowance(argument: Argument, nominal: NominalLoop, threshold: float) 
     if readings:
         causes.append(f"what can falsify the reading of {', '.join(readings)}")
     if estimated:
-        causes.append(f"the error in an estimate of {', '.join(estimated)}")
+        causes.append(f"the error in an estimate of {_shown(loop.plant, estimated)}")
     if roles.settings.threshold is not None:
         if causes:
             argument.note(f"the given threshold is not widened for {' or '.join(causes)}")
@@ -66,6 +67,12 @@ def error_allowance(argument: Argument, nominal: NominalLoop, threshold: float) 
     else:
         argument.covered += [(MISREADING, name) for name in readings]
     return np.fmin(error, MOST * spare)
+
+
+def _shown(plant: Plant, states: list[str]) -> str:
+    own = [name for name in states if name not in plant.ode.auxiliary]
+    passing = ["what is within the dead times"] * (len(own) < len(states))
+    return " and ".join(filter(None, [listed(own), *passing]))
 
 
 def _false_readings(roles: Roles, nominal: NominalLoop) -> dict[str, ca.SX]:
@@ -109,9 +116,7 @@ def _reading_error(
         )
         roles.context.record(bounds.record)
         return np.maximum(bounds.upper, 0.0), True
-    scale = np.where(np.isin(range(len(loop.scale)), nominal.watched), loop.scale, 0.0)
-    rays = EdgeRays(lambda x: nominal.margin(x.T).full().ravel(), loop.centre, scale, RAYS)
-    edge, at = rays.points(0.0).T, loop.function(hidden).map(RAYS)
+    edge, at = nominal.rays.points(0.0).T, loop.function(hidden).map(RAYS)
     cases = range_samples(loop.lower, loop.upper, curved(hidden, loop.d))
     return SAFETY * np.hstack([at(edge, d).full() for d in cases]).max(axis=1, initial=0.0), False
 

@@ -78,6 +78,8 @@ class Argument:
             self.doubt(text, warn=self.on_a_proof)
         if blind := ", ".join(filter(roles.estimates, laws)):
             self.note(f"the design leaves out the errors of the estimates in {blind}")
+        if plant.ode.dead_times:
+            self.note("the set and the threshold rest on approximated dead times", warn=False)
         shown = Findings.read(found.details)
         if shown.hold_covered is False:
             self.note("the set is proved for continuous feedback, not for the hold")

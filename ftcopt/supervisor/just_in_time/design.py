@@ -10,6 +10,7 @@ import numpy as np
 
 from ftcopt.errors import DesignError
 from ftcopt.exhibits import plain
+from ftcopt.sets.closed_loop import ClosedLoop
 from ftcopt.sets.evidence import STRONGEST_FIRST, range_features
 from ftcopt.sets.findings import Findings
 from ftcopt.sets.proof.threshold import switching_threshold, unproved_limits
@@ -74,7 +75,11 @@ def design(roles: Roles) -> BackupDesign:
             f"the operating point has a margin of {nominal.room:.3g} in the set {name!r}, so "
             "the backup would start at once; narrow that set's ranges or lower the threshold"
         )
-    reaction = plant.sample_time + settings.delay
+    waits = _waits(roles, nominal, designed)
+    reaction = plant.sample_time + settings.delay + sum(waits.values())
+    for cause, wait in waits.items():
+        time = f"{wait:.3g} {plant.time_unit}".strip()
+        argument.note(f"the delay is taken to be {time} longer, for {cause}", warn=False)
     bound = _proved_threshold(argument, nominal, reaction) if settings.threshold is None else np.inf
     if limits := _limits_to_watch(argument, nominal):
         nominal = NominalLoop(loop, found, resting, limits)
@@ -130,6 +135,17 @@ def design(roles: Roles) -> BackupDesign:
         allowance=allowance.tolist() if allowance.any() else [],
         watched_limits=limits,
     )
+
+
+def _waits(roles: Roles, nominal: NominalLoop, backup: ClosedLoop) -> dict[str, float]:
+    """What else passes before the backup has its full effect, by its cause."""
+    plant, watched = nominal.plant, nominal.found.variables
+    sensed = set(watched).intersection(plant.direct).difference(roles.estimated(watched))
+    ages = (plant.ode.periods.get(plant.direct[name][0], 0.0) for name in sensed)
+    # While an actuator travels, the loss of margin falls about evenly to nothing.
+    travel = nominal.travel_time(backup, roles.uncertain_inputs()) / 2
+    waits = {"the wait for an analyser": max(ages, default=0.0), "the actuators' travel": travel}
+    return {cause: wait for cause, wait in waits.items() if wait}
 
 
 def _proved_threshold(argument: Argument, nominal: NominalLoop, reaction: float) -> float:
@@ -191,7 +207,8 @@ def _limits_to_watch(argument: Argument, nominal: NominalLoop) -> list[str]:
 def _worst_and_remedy(nominal: NominalLoop) -> str:
     """Where the margin goes fastest. A set can reach absurd values of a state without limits."""
     plant, names = nominal.plant, nominal.loop.variables
-    watched = {names[i]: nominal.worst[i] for i in nominal.watched}
+    shown = (i for i in nominal.watched if names[i] not in plant.ode.auxiliary)
+    watched = {names[i]: nominal.worst[i] for i in shown}
     state = ", ".join(f"{name} = {value:.4g}" for name, value in watched.items())
     limited = {limit.name for limit in plant.limits}
     remedy = "shorten the sample or the delay, use a larger set, or give a threshold"

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -13,6 +14,7 @@ from ftcopt.diagnosis.detection.thresholds import sigmas
 from ftcopt.memory import require_memory
 from ftcopt.simulation import Context, Loop, Scenario
 from ftcopt.simulation.engine.engine import Engine
+from ftcopt.simulation.scenario.sensors import analysed
 
 MAX_RESPONSE = 4000
 
@@ -40,7 +42,12 @@ def connect_observers(
     """Run the observers on ``readings``, with all else at rest; give what ``read`` builds."""
     plant = context.plant
     for name, reading in zip(plant.outputs, readings.elements(), strict=True):
+        if period := plant.ode.periods.get(name):
+            reading = analysed(loop, name, reading, period)
         loop.write(f"{name}.measured", reading)
+    for name in plant.ode.rates:
+        # The commands of a design have been through their rate limits already.
+        loop.write(f"{name}.sent", loop.read(f"{name}.command"), record=False)
     for name, observer in context.observers.items():
         observer.connect(context.of("observers", name), loop)
     signals, steady = read(loop), plant.measure(plant.operating_point.x)
@@ -74,6 +81,7 @@ class SignalNoise:
     def __init__(self, context: Context, read: Callable[[Loop], ca.SX], memory: float) -> None:
         plant, loop = context.plant, Loop()
         self.step = plant.sample_time
+        memory = max([memory, *plant.ode.periods.values()])
         length = min(int(8 * memory / self.step) + 2, MAX_RESPONSE)
         pulses = np.zeros((2 * length, len(plant.outputs)))
         steady = plant.measure(plant.operating_point.x)
@@ -91,7 +99,10 @@ class SignalNoise:
         quiet, responses = record(), []
         for j in np.flatnonzero(context.noise):
             pulses[:] = 0.0
-            pulses[[0, length], j] = context.noise[j]
+            # An analyser takes only some samples, so it adds that share of the variance.
+            every = max(plant.ode.periods.get(plant.outputs[j], 0.0) / self.step, 1.0)
+            later = math.ceil(math.ceil(length / every) * every - 1e-6)
+            pulses[[0, min(later, 2 * length - 1)], j] = context.noise[j] / math.sqrt(every)
             responses.append((record() - quiet).reshape(2, length, -1))
         # Axes: sensor, first or later pulse, sample, signal.
         self._responses = np.nan_to_num(np.array(responses))

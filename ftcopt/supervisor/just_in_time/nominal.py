@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import casadi as ca
@@ -12,6 +13,7 @@ import numpy as np
 
 from ftcopt.arrays import Array
 from ftcopt.sets.closed_loop import ClosedLoop
+from ftcopt.sets.proof.possible import PossibleStates
 from ftcopt.sets.proof.sampling import INNER_SHARES, EdgeRays, curved, range_samples
 from ftcopt.sets.proof.uncertain import law_periods
 from ftcopt.sets.safe_set import SafeSet
@@ -45,9 +47,12 @@ class NominalLoop:
         idle: Mapping[str, float],
         limits: Sequence[str] = (),
     ) -> None:
+        self._possible = PossibleStates(loop)
+        loop = self._possible.loop
         self.loop, self.plant, self.found = loop, loop.plant, found
         own = dict(zip(loop.variables, loop.x.elements(), strict=True))
-        self.values = column(*({**idle, **own}[name] for name in found.variables))
+        self._named = {**idle, **own}
+        self.values = column(*(self._named[name] for name in found.variables))
         u = ca.SX.sym("u", len(self.plant.inputs))
         margin = found.margin(self.plant, self.values)
         if limits:
@@ -60,6 +65,37 @@ class NominalLoop:
         self.bent = curved(loop.rate(), loop.d)
         self.worst = loop.centre
 
+    @cached_property
+    def rays(self) -> EdgeRays:
+        """Rays to the edge of the set, through states that the loop can have."""
+        loop, many = self.loop, self.margin.map(RAYS)
+        scale = np.where(np.isin(range(len(loop.scale)), self.watched), loop.scale, 0.0)
+        return self._possible.rays(lambda x: many(x.T).full().ravel(), loop.centre, scale, RAYS)
+
+    def travel_time(self, backup: ClosedLoop, unknown_inputs: Sequence[str]) -> float:
+        """The longest that an actuator needs, on the set's edge, to reach the backup's command."""
+        loop, plant = self.loop, self.plant
+        if not plant.ode.rates:
+            return 0.0
+        x = column(*(self._named[name] for name in backup.variables))
+        wanted = backup.function(backup.arguments()[1])(x, backup.nominal)
+        gaps = ca.fabs(wanted - loop.arguments()[1])
+        low, high = self._input_ends()
+        for i in plant.index("inputs", unknown_inputs):
+            gaps[i] = ca.fmax(wanted[i] - low[i], high[i] - wanted[i])
+        found = loop.function(gaps)(self.rays.points(0.0).T, loop.nominal).full()
+        worst = dict(zip(plant.inputs, np.nanmax(found, axis=1), strict=True))
+        return max(float(worst[name]) / rate for name, rate in plant.ode.rates.items())
+
+    def _input_ends(self) -> tuple[Array, Array]:
+        """The inputs' limits; a scale from the steady value where there is none."""
+        plant, point = self.plant, self.plant.operating_point
+        low, high = (
+            np.where(np.isfinite(side), side, point.u + sign * plant.scales.u)
+            for sign, side in zip((-1, 1), plant.input_limits(point.x), strict=True)
+        )
+        return low, high
+
     def covering_margin(self, horizon: float, unknown_inputs: Sequence[str] = ()) -> float:
         """The margin from which no sampled state leaves the set within ``horizon``.
 
@@ -68,17 +104,11 @@ class NominalLoop:
         """
         loop, plant = self.loop, self.plant
         free = plant.index("inputs", unknown_inputs)
-        steady = plant.operating_point.u[free]
-        low, high = (
-            np.where(np.isfinite(side[free]), side[free], steady + sign * plant.scales.u[free])
-            for sign, side in zip((-1, 1), plant.input_limits(plant.operating_point.x), strict=True)
-        )
+        low, high = (side[free] for side in self._input_ends())
         u = ca.SX.sym("u", len(plant.inputs))
         bent = np.append(self.bent, curved(loop.rate(False, u), u[free, 0]))
         cases = range_samples(np.append(loop.lower, low), np.append(loop.upper, high), bent)
-        given, many = np.repeat(cases, RAYS, axis=0).T, self.margin.map(RAYS)
-        scale = np.where(np.isin(range(len(loop.scale)), self.watched), loop.scale, 0.0)
-        rays = EdgeRays(lambda x: many(x.T).full().ravel(), loop.centre, scale, RAYS)
+        given, rays = np.repeat(cases, RAYS, axis=0).T, self.rays
         # On the edge itself a root may have a slope without bound, which would set the step.
         near_edge = np.tile(rays.points(0.01 * self.room).T, len(cases))
         least = self._least_margin(horizon, free, near_edge, given)

@@ -174,7 +174,11 @@ class Roles:
             name = "safe"
             while name in context.sets:
                 name += "-with-backup"
-            added[f"sets.{name}"] = {"kind": "checked", "controllers": laws}
+            added[f"sets.{name}"] = {
+                "kind": "admissible",
+                "spot_check": "enforce",
+                "controllers": laws,
+            }
         return added
 
     def _observers(self) -> dict[str, dict[str, Any]]:

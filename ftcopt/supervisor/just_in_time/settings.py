@@ -18,7 +18,8 @@ class JustInTimeSettings(Supervisor):
     """A controller to switch on if the backup is needed and has failed."""
     set: str | None = None
     """The set to watch. Default: of those designed for the loop with the backup on, the one that
-    covers the declared faults with the strongest evidence; else an added `checked` set."""
+    covers the declared faults with the strongest evidence; else an added `admissible` set with
+    spot_check = "enforce"."""
     observer: Names = []
     """The observers whose estimates it uses. Default: sensors for the states that they read, and
     any observer for the rest and for the faults."""

@@ -81,8 +81,10 @@ class Configurations:
         return added
 
     def companions(self) -> dict[str, dict[str, Any]]:
-        """A ``lyapunov`` set for each region that the study may lack."""
+        """A set for each region that the study may lack."""
         table = {"kind": "lyapunov", "narrow_ranges": True}
+        if self.context.plant.ode.features:
+            table = {"kind": "admissible", "spot_check": "enforce"}
         return {
             f"sets.{region}": table | {"controllers": [name, *self.others]}
             for name in self.names

@@ -75,7 +75,8 @@ class RegionChart:
 
     def show(self, title: str) -> None:
         """Add the chart to the run's part of the report."""
-        states = self.context.plant.states
+        ode = self.context.plant.ode
+        states = (*ode.declared, *ode.algebraic)
         regions = {name: each.region for name, each in self.fallbacks.items() if each.region}
         if len(states) == 1:
             panel = self._line(regions, *states)
@@ -93,6 +94,9 @@ class RegionChart:
         for name, region in regions.items():
             if span := Findings.read(region.details).span.get(state):
                 series.append(Series(name, y=list(span), style="level"))
+            elif region.A is not None and state in region.variables:
+                ends = np.array(region.halfspaces.bounds())[:, region.variables.index(state)]
+                series.append(Series(name, y=ends.tolist(), style="level"))
         return self._panel(series, "t", state)
 
     def _plane(self, regions: Mapping[str, SafeSet], x: str, y: str) -> Panel:

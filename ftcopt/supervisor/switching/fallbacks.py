@@ -39,17 +39,24 @@ class Fallback:
         self.adapts = region is None and isinstance(self.controller, TestsRecovery)
         """Whether its own test says what it can do with some of its actuators failed."""
         self.running: Mapping[str, float] = {}
+        self.slow = list(self.plant.ode.rates)
+        """The inputs with a rate limit. A region takes each to be at its command already."""
 
     def __call__(self, situation: Situation) -> Prospect:
-        # A forecast may carry the states of laws after the plant's.
-        situation = replace(situation, x=situation.x[: len(self.plant.states)])
+        # After the plant's states, a forecast may carry those of laws and then the actuators'.
+        x, more = np.split(situation.x, [len(self.plant.states)])
+        situation, positions = replace(situation, x=x), (f"{u}.sent" for u in self.slow[::-1])
+        running = {**self.running, **dict(zip(positions, more[::-1], strict=False))}
         if self.adapts:
             return self._own_test(situation)
         if self.region is None:
             return Prospect(False, "it has no region", "none")
-        start = self._start(situation)
+        start = self._start(situation, running)
         margin = self._margin(situation, start)
-        if not (margin > 0 and (changed := self.off_design(situation))):
+        changed = self.off_design(situation) if margin > 0 else []
+        # Without a law there is nothing to simulate, and a doubt is left instead.
+        changed += [f"position of {name}" for name in self.slow if self._closed_loop is not None]
+        if not (margin > 0 and changed):
             reason = f"the state is {'in' if margin > 0 else 'out'}side the set {self.region_name}"
             return Prospect(margin > 0, reason, self.region.evidence, margin)
         cause = f"the set {self.region_name} was not designed for the present {', '.join(changed)}"
@@ -67,6 +74,8 @@ class Fallback:
         said = []
         if (share := Findings.read(self.region.details).share_of_ranges) is not None:
             said.append(f"{self.region_name} holds for only {share:.0%} of the declared ranges")
+        if self.slow and self._closed_loop is None:
+            said.append(f"{self.region_name} leaves out the travel of {', '.join(self.slow)}")
         if self.controller.stand_in:
             said.append(f"{self.region_name} is that of a law which only approximates {self.name}")
         return said
@@ -118,16 +127,16 @@ class Fallback:
         known = SituationSymbols(self.plant)
         contexts = (self.context.of("controllers", name) for name in (self.name, *self.others))
         try:
-            return Predictor(known, [known.command(context) for context in contexts])
+            return Predictor(known, [known.command(context) for context in contexts], slewing=True)
         except DesignError:
             return None
 
-    def _start(self, situation: Situation) -> dict[str, float]:
+    def _start(self, situation: Situation, running: Mapping[str, float]) -> dict[str, float]:
         """The states of the plant and of the laws, at the moment of taking over."""
         if (loop := self._closed_loop) is None:
             return dict(zip(self.plant.states, situation.x, strict=True))
         names = (*self.plant.states, *loop.law_states)
-        return dict(zip(names, loop.start(situation, self.running), strict=True))
+        return dict(zip(names, loop.start(situation, running), strict=True))
 
     @cached_property
     def _inside(self) -> ca.Function:

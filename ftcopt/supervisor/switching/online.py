@@ -85,8 +85,9 @@ class Switcher:
         self._actuators = [loop.probe(side) for side in known.actuators]
         states = dict(zip(plant.states, known.x.elements(), strict=True))
         for name, value in states.items():
-            loop.write(f"{context.name}.{name}", value, plant.units[name])
-        self._law_states: set[str] = set()
+            shown = name not in plant.ode.auxiliary
+            loop.write(f"{context.name}.{name}", value, plant.units[name], record=shown)
+        self._law_states = {f"{name}.sent" for name in plant.ode.rates}
         for name, fallback in fallbacks.items():
             # A continuous law goes on from where it stopped, whereas a sampled one starts afresh.
             kept = [*policy.others, *[name] * fallback.controller.continuous]
@@ -110,7 +111,7 @@ class Switcher:
         for name in controllers:
             with suppress(DesignError):
                 commands.append(known.command(self.context.of("controllers", name)))
-        return Predictor(known, commands)
+        return Predictor(known, commands, slewing=True)
 
     def _coast(self, run: Run, now: Situation, span: float) -> tuple[Predictor, Path]:
         """The path while only the other controllers act; they hold if they cannot be followed."""
@@ -119,7 +120,8 @@ class Switcher:
         running = {name: run[name] for name in predictor.law_states if self.loop.has(name)}
         path = predictor.path(replace(now, x=predictor.start(now, running)), span)
         if others and not np.isfinite(path.states[min(path.safe.sum(), len(path.safe) - 1)]).all():
-            return self._beside(), self._beside().path(now, span)
+            predictor = self._beside()
+            path = predictor.path(replace(now, x=predictor.start(now, running)), span)
         return predictor, path
 
     def _reset(self, run: Run) -> None:
@@ -339,7 +341,8 @@ class Switcher:
         return min((n for n in judged if judged[n].present.recovers), key=rank, default=None)
 
     def _decide(self, run: Run, cause: str, detection: float) -> None:
-        memory, policy, states = self.memory, self.policy, self.plant.states
+        memory, policy, ode = self.memory, self.policy, self.plant.ode
+        states = (*ode.declared, *ode.algebraic)
         self._release(run)
         memory.turn += 1
         ranged = cases(self.plant, now := self._situation(run))
@@ -349,7 +352,9 @@ class Switcher:
         forced = policy.force in healthy
         memory.pending = chosen = policy.force if forced else self._best(run, judged, policy.delay)
         ends = np.array([[p.states[-1, : len(states)] for p in each] for each in paths.values()])
-        state, predicted = (dict(zip(states, x, strict=True)) for x in (now.x, ends[0].mean(0)))
+        state, predicted = (
+            dict(zip(states, x, strict=True)) for x in (now.x[: len(states)], ends[0].mean(0))
+        )
         worst, delay = {n: each.worst for n, each in judged.items()}, detection + policy.delay
         decision = Decision(
             run.time, cause, detection, delay, state, predicted, chosen, forced, worst
@@ -402,7 +407,7 @@ class Switcher:
         for name, appraisal in judged.items():
             fallback, found = self.fallbacks[name], []
             for words, case in ranged.items():
-                quick = not fallback.adapts and not fallback.off_design(case)
+                quick = not (fallback.adapts or fallback.slow or fallback.off_design(case))
                 if quick or words in ("", appraisal.case):
                     found.append(admissible_delays(fallback, case, *coasts[words], quick))
             decision.delays[name] = [[spent + a, spent + b] for a, b in reduce(common, found)]

@@ -13,7 +13,7 @@ class FallbackSettings(Supervisor):
     regions: dict[str, str] = Field(default_factory=dict)
     """For each configuration, the set of states from which it can recover the plant. Default: the
     controller's own recovery test if it has one, else a set listed for just that controller, else a
-    `lyapunov` set that is added as NAME-region."""
+    set that is added as NAME-region: `lyapunov`, or `admissible` if that cannot take the plant."""
     ignore_delay: bool = False
     """Decide from the present state instead of the predicted one, to show what then happens."""
     switch_back: bool = True

@@ -1,20 +1,22 @@
-"""The set kind ``checked``: an admissible set that has to stand up to the nonlinear plant."""
+"""Makes an admissible set stand up to the nonlinear plant: keeps, replaces or shrinks it."""
 
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
+from functools import partial
 
 import casadi as ca
 import numpy as np
 
 from ftcopt.errors import ConvergenceError
-from ftcopt.sets.admissible import Admissible
+from ftcopt.sets.admissible.design import design
+from ftcopt.sets.admissible.settings import AdmissibleSettings
 from ftcopt.sets.closed_loop import ClosedLoop
 from ftcopt.sets.findings import Findings, SpotCheck
 from ftcopt.sets.invariant import Invariant
 from ftcopt.sets.proof.falsify import spot_check
 from ftcopt.sets.proof.sampling import curved, range_samples
-from ftcopt.sets.safe_set import SafeSet, SetKind
+from ftcopt.sets.safe_set import SafeSet
 from ftcopt.sets.shapes.halfspaces import Halfspaces
 
 # The search for a proved set is quick for up to this many variables, with this much work.
@@ -25,28 +27,23 @@ SHARES, RESERVE = 0.85 ** np.arange(1, 25), 0.95
 MOST_CASES = 6
 
 
-class Checked(SetKind):
-    """The `admissible` set if the nonlinear loop stays in it; else a proved set, or a shrunk one.
-
-    The `just-in-time` supervisor adds one where the study has no set.
-    """
-
-    def compute(self, loop: ClosedLoop) -> SafeSet:
-        linear = Admissible(kind="admissible").compute(loop)
-        if linear.status != "ok":
-            return _proved(loop) or linear
-        trial = _Trial(loop, linear)
-        if trial.room.min() <= 0:
-            return _proved(loop) or linear
-        if not trial.failure(1.0, fenced=True):
-            return linear
-        broken = trial.failure(1.0)
-        # A set that keeps the limits is not given up for one that leaves far less room.
-        least = 0.0 if broken else _room(loop, linear) / 2
-        for find in (_proved, _kept_for_varying_faults):
-            if (found := find(loop)) and _room(loop, found) > least:
-                return found
-        return trial.shrunk(broken) if broken else linear
+def enforced(settings: AdmissibleSettings, loop: ClosedLoop) -> SafeSet:
+    """The admissible set if the nonlinear loop stays in it; else a proved set, or a shrunk one."""
+    linear = design(settings, loop)
+    if linear.status != "ok":
+        return _proved(loop) or linear
+    trial = _Trial(loop, linear)
+    if trial.room.min() <= 0:
+        return _proved(loop) or linear
+    if not trial.failure(1.0, fenced=True):
+        return linear
+    broken = trial.failure(1.0)
+    # A set that keeps the limits is not given up for one that leaves far less room.
+    least = 0.0 if broken else _room(loop, linear) / 2
+    for find in (_proved, partial(_kept_for_varying_faults, settings)):
+        if (found := find(loop)) and _room(loop, found) > least:
+            return found
+    return trial.shrunk(broken) if broken else linear
 
 
 def _proved(loop: ClosedLoop) -> SafeSet | None:
@@ -58,12 +55,12 @@ def _proved(loop: ClosedLoop) -> SafeSet | None:
     return found if found.status == "ok" and _room(loop, found) > 0 else None
 
 
-def _kept_for_varying_faults(loop: ClosedLoop) -> SafeSet | None:
+def _kept_for_varying_faults(settings: AdmissibleSettings, loop: ClosedLoop) -> SafeSet | None:
     """The set that the linear model cannot leave, if the nonlinear loop is not seen to either."""
-    if not loop.plant.faults:
+    if not loop.plant.faults or settings.over_faults == "varying":
         return None
     try:
-        found = Admissible(kind="admissible", over_faults="varying").compute(loop)
+        found = design(settings.model_copy(update={"over_faults": "varying"}), loop)
     except ConvergenceError:
         return None
     usable = found.status == "ok" and _room(loop, found) > 0

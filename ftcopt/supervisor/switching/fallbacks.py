@@ -71,8 +71,10 @@ class Fallback:
         """Why passing its test would still be no guarantee."""
         if self.region is None:
             return []
-        said = []
-        if (share := Findings.read(self.region.details).share_of_ranges) is not None:
+        said, shown = [], Findings.read(self.region.details)
+        if shown.contradiction:
+            said.append(f"in a spot check of {self.region_name}, {shown.contradiction}")
+        if (share := shown.share_of_ranges) is not None:
             said.append(f"{self.region_name} holds for only {share:.0%} of the declared ranges")
         if self.slow and self._closed_loop is None:
             said.append(f"{self.region_name} leaves out the travel of {', '.join(self.slow)}")

@@ -7,7 +7,9 @@ from typing import Any
 
 import casadi as ca
 
+from ftcopt.diagnosis.detection.scatter import off_centre
 from ftcopt.diagnosis.detection.suspects import Suspect
+from ftcopt.errors import listed
 from ftcopt.exhibits import Panel, Series, Table
 from ftcopt.simulation import Context, Loop, Run
 from ftcopt.simulation.loop.loop import Callback
@@ -60,6 +62,12 @@ class Alarm:
         loop.update(last, ca.if_else(level > CLEAR, loop.time, last))
         loop.wake_when((level > 1) * (1 - self.on), self._raise)
         loop.wake_when(self.on * (level <= CLEAR) * (loop.time - last > calm), self._clear)
+        if biased := off_centre(context):
+            sentence = (
+                f"The noise of {listed(biased)} is not centred on zero. {context.name} takes its "
+                "mean for a sensor's bias, so the false-alarm rate may not be kept."
+            )
+            loop.on_finish(lambda run: run.warn(sentence))
         self._start_up: dict[str, float | None] = {}
         if armed is not None and not armed.is_constant():
             self._muted = loop.setting(1)

@@ -35,6 +35,15 @@ def noise_growth(context: Context) -> ca.Function:
     return ca.Function("growth", [y], [column(*factors)])
 
 
+def off_centre(context: Context) -> list[str]:
+    """The outputs whose noise has a range with a mean other than zero."""
+    return [
+        name
+        for name, noise in zip(context.plant.outputs, noise_tables(context), strict=True)
+        if any(isinstance(r, Range) and r.min != -r.max for r in (noise.uniform, noise.relative))
+    ]
+
+
 def lingering(loop: Loop, growth: ca.SX, time: float) -> ca.SX:
     """The largest entry of ``growth``. It falls with a ``time`` constant, as old noise fades."""
     if growth.is_constant():

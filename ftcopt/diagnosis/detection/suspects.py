@@ -64,7 +64,7 @@ def suspect(plant: Plant, name: str, key: str = "", actuator: str = "bias") -> S
         for end in (*plant.inputs, *plant.outputs)
         for effect in ("", ".gain", ".bias")
     ]
-    names = [*plant.faults, *plant.disturbances, *plant.parameters, *channels]
+    names = [*plant.faults, *plant.disturbances, *plant.tables.parameters, *channels]
     raise unknown("fault, parameter, input or output", name, names, key)
 
 
@@ -135,6 +135,12 @@ class Model:
         gain, bias = (self._values("sensor", effect, values) for effect in ("gain", "bias"))
         return gain * self.plant.measure(*self._point(x, sent, values)) + bias
 
+    def terms(
+        self, terms: Sequence[ca.SX], x: ca.SX, sent: Any, values: Mapping[Suspect, Any]
+    ) -> ca.SX:
+        """Any of the plant's ``terms``."""
+        return column(self.plant.call(self.plant.function(terms), *self._point(x, sent, values)))
+
     def sent(self, loop: Loop, x: ca.SX) -> ca.SX:
         """The present commands, clipped at ``x``."""
         asked = sent_commands(loop, self.plant)
@@ -159,4 +165,5 @@ class Model:
 
 def finite(value: ca.SX, otherwise: Any = 0.0) -> ca.SX:
     """``value`` with each NaN or infinite entry replaced."""
-    return ca.if_else(ca.fabs(value) < 1e300, value, otherwise)
+    # The integrator would take an absolute value for a kink, and slow down at each change of sign.
+    return ca.if_else((value < 1e300) * (value > -1e300), value, otherwise)

@@ -13,7 +13,14 @@ from ftcopt.arrays import Array, checked_array, scaled_form, scaled_map, unscale
 from ftcopt.diagnosis.detection.scatter import noise_growth
 from ftcopt.diagnosis.detection.suspects import Model, Suspect, suspect
 from ftcopt.diagnosis.detection.thresholds import Response, disturbance_sizes, sensor_noise
-from ftcopt.diagnosis.kalman.equations import FIRST_SPREAD, LEAST_MEMORY
+from ftcopt.diagnosis.kalman.equations import (
+    FIRST_SPREAD,
+    LEAST_MEMORY,
+    corrected,
+    steady_gain,
+    strides,
+)
+from ftcopt.diagnosis.kalman.exact import known_states
 from ftcopt.diagnosis.kalman.settings import FilterSettings
 from ftcopt.errors import DesignError, InputError, unknown
 from ftcopt.plant.linear import discretise, unreachable_poles
@@ -25,6 +32,8 @@ from ftcopt.solvers.record import SolverRecord
 MAX_EXTENDED = 24
 # An estimated fault or disturbance may move by at least this share of its range per `memory`.
 LEAST_DRIFT = 0.03
+# Algebraic variables and dead times only follow the rest. This share of noise keeps P regular.
+FOLLOWERS = 1e-2
 
 
 @dataclass(frozen=True)
@@ -34,6 +43,8 @@ class FilterDesign:
     The states are the plant's, then the ``unknowns``. ``Q`` is the process noise per unit of time
     and ``P`` the steady covariance before a correction. ``K`` corrects at each sample, unless the
     user gave the continuous gain ``L``. ``growth`` has the factors on ``noise`` at any readings.
+    With analysers, ``P`` and ``K`` are means over the samples. ``unseen`` is whether a batch starts
+    with a mode that is not stable and that no sensor sees.
     """
 
     settings: FilterSettings
@@ -49,6 +60,7 @@ class FilterDesign:
     K: Array
     L: Array | None
     record: SolverRecord | None
+    unseen: bool = False
 
     @property
     def names(self) -> list[str]:
@@ -59,7 +71,16 @@ class FilterDesign:
     def extended(self) -> bool:
         """Whether the gain is worked out anew at each sample."""
         constant = self.settings.constant_gain
-        return self.L is None and not (len(self.A) > MAX_EXTENDED if constant is None else constant)
+        if constant is None:
+            constant = len(self.A) > MAX_EXTENDED
+        return self.L is None and not constant
+
+    def constant(self, present: ca.SX) -> tuple[Any, Any]:
+        """The gain of the operating point, and the matrix that whitens the innovations."""
+        if self.model.plant.ode.periods:
+            return corrected(ca.SX(self.P), ca.SX(ca.sparsify(ca.DM(self.C))), present)[1:]
+        W = np.linalg.inv(np.linalg.cholesky(self.covariance()))
+        return ca.DM(self.K), W @ ca.diag(present)
 
     def response(self, items: Sequence[Suspect] | None = None) -> Response:
         """That of the scaled innovation to each suspect, or else to the sensors' scaled noise."""
@@ -126,6 +147,7 @@ class FilterDesign:
         plant, seen = self.model.plant, np.abs(self.C).max(axis=0)
         read = [name in plant.direct for name in self.names]
         error = np.diag(np.where(read, 1 / np.maximum(seen, 1), FIRST_SPREAD))
+        error[:, plant.index("states", list(known_states(plant)))] = 0
 
         def shows(error: Array) -> bool:
             return np.linalg.norm(self.C @ error, axis=1).max() > 0.1
@@ -147,7 +169,8 @@ def fading(A: Array, z: Array, shows: Callable[[Array], Any], steps: int, gone: 
 
 def memory(context: Context) -> float:
     """The time over which a model's error is measured."""
-    return max(context.plant.scales.time, LEAST_MEMORY * context.plant.sample_time)
+    plant = context.plant
+    return max(plant.scales.time, LEAST_MEMORY * plant.sample_time * strides(plant).min())
 
 
 def design_filter(
@@ -160,7 +183,8 @@ def design_filter(
     """``hidden`` is a factor on the ``model_error`` of the states which no sensor reads."""
     plant, noise = context.plant, sensor_noise(context)
     names = [*plant.states, *(item.name for item in unknowns)]
-    _check_names(context, settings, names)
+    own = [name for name in names if name not in plant.ode.auxiliary]
+    _check_names(context, settings, own)
     if not plant.outputs:
         raise InputError("needs at least one sensor; add one under [outputs]")
     model, n, step = Model(plant), len(plant.states), plant.sample_time
@@ -171,10 +195,17 @@ def design_filter(
     # An unknown that does not act at the operating point may still act elsewhere.
     idle = n + np.flatnonzero(~(A[:, n:].any(axis=0) | C[:, n:].any(axis=0)))
     A[idle, idle] = -1e-3 / plant.scales.slowest
+    unseen = False
+    if plant.tables.operating_point.start is not None:
+        # A batch ends, so the model alone may carry what no sensor sees, such as the product.
+        worst = max((pole.real for pole in unreachable_poles(A.T, C.T)), default=-np.inf)
+        if unseen := bool(worst > -1e-9 / plant.scales.time):
+            A = A - (worst + 1e-2 / plant.scales.slowest) * np.eye(len(A))
     _check_detectable(context, A, C, unknowns)
 
     strays = settings.model_error * _resolution(context, A, C, noise, unknowns, hidden)
     strays /= np.sqrt(memory(context))
+    strays[len(plant.ode.declared) : n] *= FOLLOWERS
     for name, value in settings.process_noise.items():
         strays[names.index(name)] = value / scale[names.index(name)]
     Q = np.diag(strays**2)
@@ -186,7 +217,15 @@ def design_filter(
 
     common = settings, model, unknowns, scale, noise, noise_growth(context), A, C, Q
     if gain is not None:
-        L = scaled_map(checked_array(gain, "gain", (len(names), len(noise))), scale, noise)
+        if plant.ode.periods:
+            raise InputError(
+                "corrects continuously, which an analyser's readings do not allow; leave it out",
+                "gain",
+            )
+        given = checked_array(gain, "gain", (len(own), len(noise)))
+        L = np.zeros((len(names), len(noise)))
+        L[[names.index(name) for name in own]] = given
+        L = scaled_map(L, scale, noise)
         worst = np.linalg.eigvals(A - L @ C).real.max()
         if worst >= 0:
             raise DesignError(
@@ -194,16 +233,39 @@ def design_filter(
                 "gain * (measured - predicted), so check its sign, or leave the gain out",
                 "gain",
             )
-        return FilterDesign(*common, 0 * Q, 0 * L, L, None)
+        return FilterDesign(*common, 0 * Q, 0 * L, L, None, unseen)
     F = discretise(A, np.zeros((len(A), 0)), step)[0]
     sampled = step / 2 * (F @ Q @ F.T + Q)
     # Scaled so that the covariance is near one, whatever the noise.
     unit = np.sqrt(np.diag(sampled))
-    dual = scaled_map(F, unit).T, (C * unit).T, unscaled_form(sampled, unit), np.eye(len(C))
-    _, P, record = solve_lqr(*dual, discrete=True, purpose="Kalman gain")
+    dual = scaled_map(F, unit).T, (C * unit).T, unscaled_form(sampled, unit)
+    # A reading at every N-th sample tells as much as one of N times the variance at each.
+    R = np.diag(strides(plant))
+    _, P, record = solve_lqr(*dual, R, discrete=True, purpose="Kalman gain")
     P = scaled_form(P, unit)
-    K = np.linalg.solve(C @ P @ C.T + np.eye(len(C)), C @ P).T
-    return FilterDesign(*common, P, K, None, record)
+    K = np.linalg.solve(C @ P @ C.T + R, C @ P).T
+    tuning = FilterDesign(*common, P, K, None, record, unseen)
+    return _with_analysers(tuning, F) if plant.ode.periods else tuning
+
+
+def _with_analysers(tuning: FilterDesign, F: Array) -> FilterDesign:
+    """Spread each analyser's gain over its period, since no filter follows it any faster."""
+    P, C, every = tuning.P, tuning.C, strides(tuning.model.plant)
+    if not tuning.extended:
+        cycle, periods = np.eye(len(F)), np.round(every)
+        ends = np.unique([k for n in periods[periods > 1] for k in np.arange(0, periods.max(), n)])
+        between = F - F @ steady_gain(P, C, periods == 1) @ C
+        for k, length in zip(ends, np.diff(ends, append=periods.max()), strict=True):
+            cycle = (F - F @ steady_gain(P, C, k % periods == 0) @ C) @ cycle
+            cycle = np.linalg.matrix_power(between, int(length) - 1) @ cycle
+        if ends.size and np.abs(np.linalg.eigvals(cycle)).max() >= 1:
+            raise DesignError(
+                "a constant gain is not stable with analysers this slow; set it to false",
+                "constant_gain",
+            )
+    fast, whole = steady_gain(P, C, every == 1), steady_gain(P, C, np.ones(len(C)))
+    spread = replace(tuning, K=np.where(every == 1, fast, whole / every))
+    return spread if spread.poles[0] < 0 else tuning
 
 
 def _check_names(context: Context, settings: FilterSettings, names: Sequence[str]) -> None:

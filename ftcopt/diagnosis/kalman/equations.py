@@ -48,6 +48,7 @@ def predicted(P: ca.SX, F: ca.SX, Q: Array, plant: Plant, step: ca.SX, count: ca
     if not nonlinear(plant):
         return after
     # Slopes taken at a poor first guess are wrong, and would make the filter too sure.
+    n -= len(plant.ode.auxiliary)
     doubt = ca.fmin(ca.trace(P[:n, :n]), FIRST_SPREAD**2) * (count < first_samples(plant))
     doubt *= CURVATURE * ca.fmin(step / plant.scales.time, 0.1)
     return after + doubt**2 * ca.diag(ca.DM(np.arange(P.size1()) < n))
@@ -56,6 +57,18 @@ def predicted(P: ca.SX, F: ca.SX, Q: Array, plant: Plant, step: ca.SX, count: ca
 def first_samples(plant: Plant) -> float:
     """The number of samples for which the first guess is doubted."""
     return max(LEAST_MEMORY, 2 * plant.scales.time / plant.sample_time)
+
+
+def strides(plant: Plant) -> Array:
+    """For each output, the number of samples from one reading to the next."""
+    periods = np.array([plant.ode.periods.get(name, 0.0) for name in plant.outputs])
+    return np.maximum(periods / plant.sample_time, 1.0)
+
+
+def steady_gain(P: Array, C: Array, present: Array) -> Array:
+    """K for the readings that are ``present``, with a zero column for each of the others."""
+    C = C * present[:, None]
+    return np.linalg.solve(C @ P @ C.T + np.eye(len(C)), C @ P).T
 
 
 def nonlinear(plant: Plant) -> bool:

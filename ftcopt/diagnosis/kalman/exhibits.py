@@ -13,8 +13,11 @@ from ftcopt.simulation import Context, Run
 
 def show_gain(context: Context, tuning: FilterDesign) -> dict[str, Any]:
     """In ``design``: the gain at the operating point, as data and as a table."""
-    plant, names = context.plant, tuning.names
+    plant = context.plant
+    own = [i for i, name in enumerate(tuning.names) if name not in plant.ode.auxiliary]
+    names = [tuning.names[i] for i in own]
     gain = unscaled_map(tuning.K if tuning.L is None else tuning.L, tuning.scale, tuning.noise)
+    gain = gain[own]
     if tuning.record:
         context.record(tuning.record)
     when = "at each sample" if tuning.L is None else "per unit of time"
@@ -22,6 +25,18 @@ def show_gain(context: Context, tuning: FilterDesign) -> dict[str, Any]:
         f"The estimate moves by this times (measured - predicted) {when}, at the operating "
         f"point. The slowest error fades with a time constant of {-1 / tuning.poles[0]:.3g}."
     )
+    if plant.ode.periods:
+        caption += " An analyser's gain is shown spread over the samples of its period."
+    if plant.ode.dead_times:
+        caption += (
+            " The gain is designed on Padé approximations of the dead times;"
+            " the prediction uses the exact ones."
+        )
+    if tuning.unseen:
+        context.warn(
+            "At the start of the batch, no sensor sees a part of the state that does not settle "
+            "by itself. While that lasts, its estimate rests on the model and the start alone."
+        )
     if warm_up := tuning.warm_up():
         caption += f" Readings are not tested before t = {warm_up:.3g} (warm_up)."
     rows = [[name, *row] for name, row in zip(names, gain, strict=True)]

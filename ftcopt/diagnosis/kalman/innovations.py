@@ -43,7 +43,9 @@ class InnovationTest:
         shown = ca.if_else(tracker.present, tracker.nominal.innovation * tuning.noise, np.nan)
         for name, value in zip(plant.outputs, loop.hold(shown).elements(), strict=True):
             loop.write(f"{context.name}.{name}.residual", value, plant.units[name])
-        calm = self.windows[-1] * plant.sample_time
+        calm = max(
+            self.windows[-1] * plant.sample_time, 4 * max(plant.ode.periods.values(), default=0)
+        )
         self.alarm = Alarm(context, loop, ca.mmax(held), calm, self._reason, armed=tracker.armed)
 
     def restart(self, run: Run) -> None:

@@ -2,8 +2,10 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import casadi as ca
@@ -13,16 +15,22 @@ from ftcopt.arrays import Array
 from ftcopt.diagnosis.detection.scatter import lingering, transition, widening
 from ftcopt.diagnosis.detection.suspects import Model, Suspect, finite
 from ftcopt.diagnosis.detection.thresholds import Response
-from ftcopt.diagnosis.kalman import equations
+from ftcopt.diagnosis.kalman import equations, exact
 from ftcopt.diagnosis.kalman.design import MAX_EXTENDED, FilterDesign
 from ftcopt.diagnosis.kalman.equations import corrected, kept_inside, predicted
+from ftcopt.plant import Plant
 from ftcopt.plant.linear import discretise
 from ftcopt.simulation import Context, Estimates, Loop, Run
+from ftcopt.simulation.scenario.actuators import past_inputs
 from ftcopt.solvers.graphs.building import column, not_finite
 
 START_ITERATIONS = 6
 # How much wider the first thresholds are after a start one scale from the operating point.
 STRANGE_START = 20.0
+# The first guess fits the algebraic equations to this share of the scales.
+BALANCE = 1e-4
+# Within this share of the scales, the slopes of the operating point are taken to hold.
+NEAR = 0.1
 
 
 @dataclass(frozen=True)
@@ -33,13 +41,20 @@ class Copy:
     innovation: ca.SX
 
 
+def new_readings(loop: Loop, plant: Plant) -> ca.SX:
+    """At a sample, 1 for each output that has a reading which was not there before."""
+    there = ca.fabs(loop.read(*(f"{name}.measured" for name in plant.outputs))) < 1e300
+    fresh = (loop.read(f"{y}.fresh") if loop.has(f"{y}.fresh") else 1 for y in plant.outputs)
+    return there * column(*fresh)
+
+
 class Filter:
     """A nominal copy of the model, with the gain that it shares with any further copies.
 
     A copy is a continuous state plus the sum of its corrections. The loop's own integrator thus
     does the predicting, which keeps it exact for stiff plants, uneven steps and continuous laws.
     At a sample, ``spread`` is the standard deviation of each innovation and ``present`` is 0 for a
-    missing reading. ``armed`` weighs the innovations down while the first guess may still show.
+    missing or an old reading. ``armed`` weighs the innovations down while the first guess may show.
     ``growth`` is the factor by which the noise exceeds that of the design.
     The model takes what is announced, or estimated by ``sources`` and by the listed observers.
     """
@@ -49,8 +64,9 @@ class Filter:
         self.model = Model(plant, Estimates(context, loop, [*sources, *tuning.settings.observer]))
         self._n, self._scale = len(plant.states), ca.DM(tuning.scale)
         self._y = loop.read(*(f"{name}.measured" for name in plant.outputs))
-        self.present = ca.fabs(self._y) < 1e300
-        self._before = loop.memory(plant.operating_point.u)
+        self.present, self._past = new_readings(loop, plant), past_inputs(loop, plant)
+        self._before = loop.memory(self._past)
+        self._delays = exact.DelayErrors(loop, plant, self.name)
         self._z = ca.SX.sym("z", len(tuning.scale))
         self._edges = equations.domain_edges(plant)
         self._first, self.first_spread, away = self._first_guess()
@@ -69,7 +85,7 @@ class Filter:
         else:
             # A constant gain carries each sensor's noise into every innovation.
             growth = lingering(loop, growth, -1 / tuning.poles[0])
-            self._gain = ca.DM(tuning.K)
+            self._gain = tuning.constant(self.present)[0]
             self.spread = growth * ca.DM(np.sqrt(np.diag(tuning.covariance())))
         self.growth = growth
         age = loop.time - loop.memory(loop.time)
@@ -78,15 +94,24 @@ class Filter:
             # Far from the operating point, unmeasured states err in ways that no covariance shows.
             fading = ca.exp(-age / (equations.first_samples(plant) * plant.sample_time))
             self.armed /= 1 + STRANGE_START * ca.fmin(loop.memory(away), 1) * fading
-        self.nominal = self._connect(flow, shift, {})
+        if not tuning.extended and equations.nonlinear(plant):
+            loop.on_finish(partial(warn_of_distance, context, tuning))
+        self.nominal = self._connect(flow, shift, self._delays.values)
         self.sent = self.model.sent(loop, self.nominal.estimate[: self._n])
         loop.update(self._before, self.sent)
+        if plant.ode.dead_times:
+            estimate = self.nominal.estimate
+            after, before = (self._entering(z, self._before) for z in (estimate, flow + shift))
+            self._delays.connect(
+                self._entering(estimate, self.sent), after - before, self._first, tuning.noise
+            )
+            self._revisable = loop.probe(after)
         if tuning.extended:
             after = column(*self._ahead(P)[lower].nonzeros())
             loop.update(packed, ca.if_else(not_finite(ca.sum1(after)), packed, after))
 
     def _ahead(self, P: ca.SX) -> ca.SX:
-        loop, rate = self.loop, self._rate(self._z, self.sent, {})
+        loop, rate = self.loop, self._rate(self._z, self.sent, self._delays.values)
         at = kept_inside(
             self.nominal.estimate, self._edges, equations.deviations(P, self.tuning.scale)
         )
@@ -99,7 +124,9 @@ class Filter:
         plant, tuning = self.model.plant, self.tuning
         units = [*(plant.units[x] for x in plant.states), *(s.unit(plant) for s in tuning.unknowns)]
         for name, value, unit in zip(tuning.names, estimate.elements(), units, strict=True):
-            self.loop.write(f"{self.name}.{name}", value, unit)
+            self.loop.write(
+                f"{self.name}.{name}", value, unit, record=name not in plant.ode.auxiliary
+            )
 
     def running_mean(self, copy: Copy, weight: float) -> tuple[ca.SX, ca.SX]:
         """The mean of a copy's innovation over its spread: its memory, and its present value."""
@@ -139,9 +166,16 @@ class Filter:
             context, self.loop, slopes, np.ones(len(A0)), y, designed, plant.scales.time
         )
 
-    def move(self, run: Run, by: Array) -> None:
-        """Add ``by``, in scaled states, to the nominal estimate."""
+    @contextmanager
+    def revising(self, run: Run, by: Array) -> Iterator[None]:
+        """While the model is changed in hindsight; then adds ``by`` to the scaled estimate."""
+        late = bool(self.model.plant.ode.dead_times)
+        before = run.get(self._revisable).copy() if late else 0
+        yield
         run.set(self._flow, run.get(self._flow) + self.tuning.scale * by)
+        if late:
+            revised = self._delays.revised
+            run.set(revised, run.get(revised) + run.get(self._revisable) - before)
 
     def copy(self, values: Mapping[Suspect, float]) -> Copy:
         """A further copy, in which some suspects have other values."""
@@ -153,7 +187,15 @@ class Filter:
 
     def _connect(self, flow: ca.SX, shift: ca.SX, values: Mapping[Suspect, Any]) -> Copy:
         loop, tuning = self.loop, self.tuning
-        innovation = self._innovation(flow + shift, values)
+        plant = self.model.plant
+        # An actuator with a rate limit has moved on since the last sample.
+        arrived = (
+            loop.read(f"{name}.sent") if name in plant.ode.rates else last
+            for name, last in zip(plant.inputs, self._before.elements(), strict=True)
+        )
+        innovation = self._innovation(
+            self._balanced(flow + shift, column(*arrived), values), values
+        )
         jump = self._scale * (self._gain @ innovation)
         aimed = flow + shift + jump
         held = loop.hold(shift + jump + (kept_inside(aimed, self._edges) - aimed))
@@ -165,7 +207,11 @@ class Filter:
             )
         # Where the equations are undefined all the same, it waits for its next correction.
         inside = kept_inside(estimate, self._edges)
-        rate = self._rate(inside, self.model.sent(loop, inside[: self._n]), values)
+        sent = self.model.sent(loop, inside[: self._n])
+        rate = self._rate(inside, sent, values)
+        if own := plant.index("states", plant.ode.algebraic):
+            lagging, rate = rate, self._rate(self._balanced(inside, sent, values), sent, values)
+            rate[own] = lagging[own]
         loop.rate(flow, finite(rate) + correction)
         return Copy(estimate, innovation)
 
@@ -177,12 +223,21 @@ class Filter:
         x, values = self._split(z, values)
         return column(self.model.rate(x, sent, values), np.zeros(len(self.tuning.unknowns)))
 
+    def _entering(self, z: ca.SX, sent: ca.SX) -> ca.SX:
+        x, values = self._split(z, self._delays.values)
+        return exact.entering(self.model, x, sent, values)
+
+    def _balanced(self, z: ca.SX, sent: ca.SX, values: Mapping[Suspect, Any]) -> ca.SX:
+        x, values = self._split(z, values)
+        return column(exact.balanced(self.model, x, sent, values), z[self._n :, 0])
+
     def _readings(self, z: ca.SX, values: Mapping[Suspect, Any]) -> ca.SX:
         x, values = self._split(z, values)
         return self.model.readings(x, self._before, values)
 
     def _innovation(self, z: ca.SX, values: Mapping[Suspect, Any]) -> ca.SX:
-        return finite((self._y - self._readings(z, values)) / self.tuning.noise)
+        misfit = finite((self._y - self._readings(z, values)) / self.tuning.noise)
+        return misfit * self.present if self.model.plant.ode.periods else misfit
 
     def _jacobian(self, value: ca.SX, at: ca.SX) -> ca.SX:
         """The slope of ``value`` by the scaled state; 0 where it has none, as sqrt at zero."""
@@ -200,18 +255,51 @@ class Filter:
         steady = np.append(plant.operating_point.x, [item.nominal for item in unknowns])
         names, start = self.tuning.names, self.tuning.settings.start
         guess = column([start.get(name, value) for name, value in zip(names, steady, strict=True)])
-        free = ca.diag(ca.DM([float(n in plant.states and n not in start) for n in names]))
-        z = guess
-        curved = not ca.is_linear(self._readings(self._z, {}), self._z)
-        for _ in range(START_ITERATIONS if curved else 1):
-            C = self._sensitivity(z)
-            K = corrected(ca.SX(1e4 * ca.sparsify(free)), C, self.present)[1]
-            move = K @ (self._innovation(z, {}) + C @ ((z - guess) / self._scale))
+        own = {*plant.ode.declared, *plant.ode.algebraic}
+        free = ca.diag(ca.DM([float(n in own and n not in start) for n in names]))
+        x, values = self._split(self._z, {})
+        rested = column(exact.at_rest(self.model, x, self._past, values), self._z[self._n :, 0])
+        # The algebraic equations count as further readings, of zero and almost without noise.
+        g = exact.imbalance(self.model, rested[: self._n], self._past, values)
+        size = ca.sqrt(ca.sum2(self._jacobian(g, ca.SX(steady)) ** 2)) if g.numel() else g
+        shown = column(self._readings(rested, {}) / self.tuning.noise, g / (BALANCE * size))
+        wanted = column(self._y / self.tuning.noise, np.zeros(g.numel()))
+        present, z = column(self.present, np.ones(g.numel())), guess
+        for _ in range(1 if ca.is_linear(shown, self._z) else START_ITERATIONS):
+            C, misfit = self._jacobian(shown, z), finite(wanted - ca.substitute(shown, self._z, z))
+            K = corrected(ca.SX(1e4 * ca.sparsify(free)), C, present)[1]
+            move = K @ (misfit + C @ ((z - guess) / self._scale))
             z = kept_inside(guess + self._scale * move, self._edges)
+        z = ca.substitute(rested, self._z, z)
         # Where the measured states are far from the operating point, the others may be further.
-        away = ca.mmax(ca.fabs((z - steady) / self._scale)[: self._n])
-        spread = [equations.FIRST_SPREAD + 4 * away * (name in plant.states) for name in names]
+        off, known = ca.fabs((z - steady) / self._scale), exact.known_states(plant)
+        away = ca.mmax(off[: len(own)])
+        spread = [
+            off[i] if name in known else equations.FIRST_SPREAD + 4 * away * (name in plant.states)
+            for i, name in enumerate(names)
+        ]
         return z, column(*spread), away
+
+
+def warn_of_distance(context: Context, tuning: FilterDesign, run: Run) -> None:
+    """Warn if the plant went far from the point whose slopes the thresholds rest on."""
+    plant, name = context.plant, context.name
+    if f"{name}.level" not in run.columns or (
+        tuning.L is not None and sum(tuning.C.shape) <= MAX_EXTENDED
+    ):
+        return
+    alarms = [e["time"] for e in run.events if e["kind"] == "alarm" and e.get("observer") == name]
+    quiet = run.column("t") < min(alarms, default=np.inf)
+    for x, steady, scale in zip(plant.states, plant.operating_point.x, plant.scales.x, strict=True):
+        if f"{name}.{x}" in run.columns and (
+            np.abs(run.column(f"{name}.{x}")[quiet] - steady).max(initial=0) > NEAR * scale
+        ):
+            run.warn(
+                f"The gain and the thresholds of {name} are those of the operating point, but {x} "
+                "went far from it, so the false-alarm rate may not be kept. "
+                + ("Set constant_gain = false." if tuning.L is None else "Leave out its gain.")
+            )
+            return
 
 
 def start_scatter(context: Context, loop: Loop, tuning: FilterDesign) -> dict[str, ca.SX]:
@@ -225,7 +313,7 @@ def start_scatter(context: Context, loop: Loop, tuning: FilterDesign) -> dict[st
     first_spread = loop.read(*(f"{context.name}.{name}.first_spread" for name in tuning.names))
     plant, n, C = context.plant, len(tuning.A), ca.sparsify(ca.DM(tuning.C))
     F = ca.DM(discretise(tuning.A, np.zeros((n, 0)), plant.sample_time)[0])
-    present = ca.fabs(loop.read(*(f"{name}.measured" for name in plant.outputs))) < 1e300
+    present = new_readings(loop, plant)
     P, N = loop.memory(ca.diag(first_spread**2)), loop.memory(np.zeros(n * n))
     after, K, _ = corrected(ca.reshape(P, n, n), C, present)
     half = ca.reshape(N, n, n) - K @ (C @ ca.reshape(N, n, n))

@@ -84,8 +84,8 @@ class Gains:
             ahead = kalman.predicted(ca.reshape(P, n, n), F, tuning.Q, self.plant, step, count - 1)
             after, K, W = kalman.corrected(ahead, C, present, growth)
         else:
-            W = np.linalg.inv(np.linalg.cholesky(tuning.covariance()))
-            after, K, W = P, tuning.K @ ca.diag(present), W @ ca.diag(present) / ca.mmax(growth)
+            K, W = tuning.constant(present)
+            after, K, W = P, K @ ca.diag(present), W / ca.mmax(growth)
         matrices = [ca.densify(matrix) for matrix in (F, G, C, D, K, W)]
         self._shapes = [matrix.shape for matrix in matrices]
         row = ca.vertcat(count, step, before, x, sent, present)
@@ -200,13 +200,17 @@ class Likelihoods:
         """Note since when, and for how many samples, each reading has not moved."""
         before = samples.readings[0] if self._last is None else self._last.readings[-1]
         moved = np.diff(np.vstack([before, samples.readings]), axis=0) != 0
-        self._rests += (~moved).sum(axis=0)
+        plant = self.matrices.plant
+        periods = np.array([plant.ode.periods.get(name, 0.0) for name in plant.outputs])
+        # An analyser is meant to rest between its readings.
+        counted = np.isfinite(samples.residuals) | (periods == 0)
+        self._rests += (~moved & counted).sum(axis=0)
         for i, column in enumerate(moved.T):
-            self._still_for[i] += len(column)
+            self._still_for[i] += counted[:, i].sum()
             if column.any():
                 last = np.flatnonzero(column)[-1]
-                self._still_since[i] = samples.time[last] - samples.step[last]
-                self._still_for[i] = len(column) - last
+                self._still_since[i] = samples.time[last] - max(samples.step[last], periods[i])
+                self._still_for[i] = counted[last:, i].sum()
         self._last = samples
 
     def _fit(self, j: int) -> Hypothesis:
@@ -257,6 +261,11 @@ class Likelihoods:
         kept = values > 1e-11
         along = (self._cross[j, self._simple :] / size) @ vectors[:, kept]
         return self._total - float(along**2 @ (1 / values[kept])), int(kept.sum())
+
+    @property
+    def readings(self) -> int:
+        """How many readings it has taken in."""
+        return self._freedom
 
     def _disturbed(self, onset: int) -> float:
         """The length of what the disturbances could leave in the whitened data from an onset."""

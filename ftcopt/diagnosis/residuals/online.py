@@ -12,7 +12,7 @@ from ftcopt.arrays import Array
 from ftcopt.diagnosis.detection.alarms import Verdicts
 from ftcopt.diagnosis.detection.suspects import Model, Suspect, channel
 from ftcopt.diagnosis.kalman.design import design_filter
-from ftcopt.diagnosis.kalman.equations import LEAST_MEMORY, first_samples
+from ftcopt.diagnosis.kalman.equations import LEAST_MEMORY, first_samples, strides
 from ftcopt.diagnosis.kalman.exhibits import residual_chart
 from ftcopt.diagnosis.kalman.innovations import InnovationTest
 from ftcopt.diagnosis.kalman.online import Filter
@@ -27,6 +27,9 @@ from ftcopt.solvers.graphs.building import column
 REACH = 4
 BATCH = 64
 LEAST_PATIENCE = 16
+# It reaches over at least this many readings of an analyser, and waits for a quarter of them.
+LEAST_READINGS = 24
+LATE_ONSETS = 40
 
 
 class Isolator:
@@ -41,7 +44,13 @@ class Isolator:
     ) -> None:
         self.context, self.items, self.adapt = context, items, settings.adapt
         self.plant = plant = context.plant
-        patience = max(plant.scales.time, LEAST_PATIENCE * plant.sample_time)
+        step, self._stride = plant.sample_time, round(strides(plant).max())
+        # The samples that a fault may need to show at all.
+        self._late = round(max((d.length for d in plant.ode.dead_times), default=0) / step)
+        slowest = LEAST_READINGS * self._stride
+        patience = (
+            max(plant.scales.time, max(LEAST_PATIENCE, slowest / 4) * step) + self._late * step
+        )
         self.patience = patience if settings.patience is None else settings.patience
         # The signals of an input or an output named "model" start in the same way.
         clash = "model" in (*plant.inputs, *plant.outputs)
@@ -52,7 +61,11 @@ class Isolator:
         tracker.publish(tracker.nominal.estimate)
         self.test = InnovationTest(context, loop, tracker)
         self.verdicts = Verdicts(context, self.test.alarm)
-        self.reach = REACH * self.test.windows[-1]
+        self.reach = max(REACH * self.test.windows[-1], slowest) + 2 * self._late
+        if plant.ode.auxiliary:
+            # These estimates are no columns of the results, but the fit looks back at them.
+            lags = loop.probe(loop.read(*(f"{context.name}.{x}" for x in plant.ode.auxiliary)))
+            loop.wake_when(1, lambda run: self._lags.append(run.get(lags).copy()))
         parts = [channel(plant, "actuator", u, e) for u in plant.inputs for e in ("gain", "bias")]
         self._known = loop.probe(column(*map(tracker.model.believed, parts)))
         self._spread = loop.memory(tracker.first_spread)
@@ -79,7 +92,8 @@ class Isolator:
         sent, steady = self.tracker.sent, self.plant.operating_point.u
         mean = loop.memory(steady)
         loop.update(mean, sent)
-        if any(controller.continuous for controller in self.context.controllers.values()):
+        continuous = any(controller.continuous for controller in self.context.controllers.values())
+        if continuous or self.plant.ode.rates:
             total = loop.state(0 * steady, self.plant.scales.u * self.plant.scales.slowest)
             loop.rate(total, sent - steady)
             last = loop.memory(column(0 * steady, loop.time - 1))
@@ -96,6 +110,7 @@ class Isolator:
         self._earliest, self._adopted = 0, (-1, -np.inf)
         self._shown: list[Hypothesis] = []
         self._onsets = np.zeros(0)
+        self._lags: list[Array] = []
         self.verdicts.reset()
 
     def _close(self, run: Run) -> None:
@@ -118,6 +133,8 @@ class Isolator:
             return np.interp(places, past, run.times[past])
 
         back = np.concatenate([np.arange(0, 3, 0.25), np.geomspace(3, self.reach, 30).round()])
+        if unseen := self._late + self._stride - 1:
+            back = np.append(back, np.linspace(0, 2 * unseen, LATE_ONSETS).round())
         ahead = np.geomspace(1, self.reach, 14).round() * self.plant.sample_time
         knots = [times(-np.append(0, np.geomspace(1, self.reach, 12).round())), run.time + ahead]
         known = run.get(self._known).reshape(-1, 2)
@@ -136,21 +153,25 @@ class Isolator:
             return np.reshape(columns, (len(names), end - first)).T
 
         plant, own, count = self.plant, self.context.name, np.arange(first, end)
+        x = rows([f"{own}.{name}" for name in (*plant.ode.declared, *plant.ode.algebraic)])
         return Samples(
             count,
             run.times[count],
             run.times[count] - run.times[np.maximum(count - 1, 0)],
-            rows([f"{own}.{name}" for name in plant.states]),
+            np.hstack([x, self._lags[first:end]]) if self._lags else x,
             rows([f"{own}.{name}.sent" for name in plant.inputs]),
             rows([f"{name}.measured" for name in plant.outputs]),
             rows([f"{own}.{name}.residual" for name in plant.outputs]),
         )
 
     def _evaluate(self, run: Run) -> None:
-        now, age = run.count, run.count - self._alarm
+        now, age, had = run.count, run.count - self._alarm, self._sums.readings
         for first in range(self._next, now + 1, BATCH):
             self._sums.add(self._samples(run, first, min(first + BATCH, now + 1)))
         self._next = now + 1
+        if self._stride > 1 and self._sums.readings == had and now < self._end:
+            run.set(self._due, now + 1)
+            return
         verdict = self._sums.verdict()
         kept = verdict.candidates
         # What dates from the last change of the model is that estimate's error, not a new fault.
@@ -174,7 +195,8 @@ class Isolator:
             else:
                 self.verdicts.tell(run, named, onset=float(self._onsets[kept[0].onset]))
             if len(kept) == 1:
-                self._end = min(now + max(3 * age, LEAST_MEMORY), self._alarm + self.reach)
+                least = max(LEAST_MEMORY, LEAST_READINGS * self._stride // 2) + self._late
+                self._end = min(now + max(3 * age, least), self._alarm + self.reach)
         run.set(self._due, min(now + 1 + age // 6, self._end) if now < self._end else np.inf)
         if now >= self._end and len(kept) == 1 and self.adapt and verdict.exact:
             self._adopt(run, kept[0])
@@ -202,9 +224,9 @@ class Isolator:
         if fit.shape == "drift" or fit.weights[FROZEN]:
             return
         name, changes = self.context.name, self._changes(run, fit)
-        for part, change in changes.items():
-            run.set(self.findings[part], [run.get(self.findings[part])[0] + change, 0])
-        self.tracker.move(run, self._sums.state_error(fit))
+        with self.tracker.revising(run, self._sums.state_error(fit)):
+            for part, change in changes.items():
+                run.set(self.findings[part], [run.get(self.findings[part])[0] + change, 0])
         self.test.restart(run)
         self._earliest = run.count + 1
         self._adopted = fit.suspect, run.time + 4 * self.plant.sample_time

@@ -2,18 +2,20 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
 from typing import Any
 
 import casadi as ca
-import numpy as np
 
 from ftcopt.plant import Plant
+from ftcopt.plant.explicit import DeadTime
+from ftcopt.plant.expression import parse
 from ftcopt.simulation.loop.loop import Loop
 from ftcopt.simulation.loop.run import Run
 from ftcopt.solvers.graphs.building import column
 
 
-def slewed(loop: Loop, target: ca.SX, start: float, rate: float, scale: float) -> ca.SX:
+def slewed(loop: Loop, target: ca.SX, start: Any, rate: float, scale: float) -> ca.SX:
     """The position of an actuator that heads at ``rate`` for the ``target`` of the last sample."""
     position, arrived = loop.state(start, scale), loop.memory(0)
     goal = loop.hold(target)
@@ -44,7 +46,7 @@ def connect_commands(loop: Loop, plant: Plant, x: Any) -> None:
     """
     for name, rate in plant.ode.rates.items():
         asked, i = loop.read(*(f"{n}.command" for n in plant.inputs)), plant.inputs.index(name)
-        start, scale = plant.operating_point.u[i], plant.scales.u[i]
+        start, scale = past_inputs(loop, plant)[i], plant.scales.u[i]
         sent = slewed(loop, plant.saturate(x, asked)[i], start, rate, scale)
         loop.write(f"{name}.sent", sent, record=False)
 
@@ -53,6 +55,30 @@ def sent_commands(loop: Loop, plant: Plant) -> ca.SX:
     """The commands, each as far as its actuator's rate limit has let it come."""
     rates = plant.ode.rates
     return loop.read(*(f"{n}.{'sent' if n in rates else 'command'}" for n in plant.inputs))
+
+
+def pade_error(
+    loop: Loop, item: DeadTime, value: ca.SX, past: Any, scale: float, coarse: float = 1.0
+) -> ca.SX:
+    """``value`` after the true dead time, less ``value`` after its approximation.
+
+    The past is kept ``coarse`` times less accurately than the plant's, which saves time.
+    """
+    lags = loop.state(ca.repmat(past, len(item.states)), scale)
+    scope = dict(zip(item.states, lags.elements(), strict=True), value=value, time=item.length)
+    rates = replace(item, value="value", time="time").equations().values()
+    loop.rate(lags, column(*(parse(rate).evaluate(scope) for rate in rates)))
+    return loop.delay(value, item.length, past, coarse * scale) - lags[0]
+
+
+def past_inputs(loop: Loop, plant: Plant) -> ca.SX:
+    """The inputs before the run: ``INPUT.past`` where a log gives it, else the operating point."""
+    return column(
+        *(
+            loop.read(f"{name}.past") if loop.has(f"{name}.past") else steady
+            for name, steady in zip(plant.inputs, plant.operating_point.u, strict=True)
+        )
+    )
 
 
 def known_delay_errors(loop: Loop, plant: Plant, u: ca.SX) -> dict[str, ca.SX]:
@@ -65,11 +91,7 @@ def known_delay_errors(loop: Loop, plant: Plant, u: ca.SX) -> dict[str, ca.SX]:
         entering = plant.term(item.value)
         if ca.depends_on(entering, plant.x) or not ca.depends_on(entering, plant.u):
             continue
-        own = plant.index("states", item.states)
-        past, scale = point.x[own], plant.scales.x[own]
-        lags, x = loop.state(past, scale), column(np.array(point.x))
-        x[own] = lags
-        loop.rate(lags, plant.call(plant.function([plant.balances[i] for i in own]), x, u))
-        value = plant.call(plant.function([entering]), x, u)
-        errors[item.error] = loop.delay(value, item.length, past[0], scale[0]) - lags[0]
+        i = plant.states.index(item.states[0])
+        value = plant.call(plant.function([entering]), point.x, u)
+        errors[item.error] = pade_error(loop, item, value, point.x[i], plant.scales.x[i])
     return errors

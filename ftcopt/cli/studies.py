@@ -8,6 +8,7 @@ from typing import Annotated
 import typer
 
 from ftcopt.cli import shared, terminal
+from ftcopt.errors import located
 
 
 def list_studies(as_json: shared.AsJson = False) -> None:
@@ -24,13 +25,26 @@ def list_studies(as_json: shared.AsJson = False) -> None:
 
 
 def check(
-    study: shared.StudyName, overrides: shared.Overrides = None, as_json: shared.AsJson = False
+    study: shared.StudyName,
+    overrides: shared.Overrides = None,
+    as_json: shared.AsJson = False,
+    certificate: Annotated[
+        Path | None,
+        typer.Option("--certificate", metavar="FILE", help="Recheck the one in this design.json."),
+    ] = None,
 ) -> None:
     """Validate a study; show what can be controlled and diagnosed."""
     with terminal.working():
         from ftcopt.cli.inspection import inspect_study
 
-        found = inspect_study(shared.open_study(study, overrides))
+        found = inspect_study(opened := shared.open_study(study, overrides))
+        if certificate is not None:
+            from ftcopt.report.data.files import read_json
+            from ftcopt.study.certified import recheck
+
+            with located(file=str(certificate)):
+                recheck(opened.parts, read_json(certificate, {}))
+            found["certificate"] = "holds"
     if as_json:
         terminal.show_json(found)
         return
@@ -38,6 +52,8 @@ def check(
         terminal.show_exhibit(exhibit, f"{exhibit['part']}: " if "part" in exhibit else "")
     for warning in found["warnings"]:
         terminal.say(f"Warning: {warning}")
+    if certificate is not None:
+        terminal.say(f"The certificate in {certificate} holds for this study.")
     terminal.say(f"{found['name']} is a valid study. Scenarios: {', '.join(found['scenarios'])}")
 
 

@@ -6,16 +6,18 @@ from ftcopt.exports import on_first_use
 
 if TYPE_CHECKING:
     from ftcopt.diagnosis.bank import Bank
+    from ftcopt.diagnosis.bounds import Bounds
     from ftcopt.diagnosis.functional import Functional
     from ftcopt.diagnosis.kalman import Kalman
     from ftcopt.diagnosis.qlpv import Qlpv
     from ftcopt.diagnosis.residuals import Residuals
 
-__all__ = ["Bank", "Functional", "Kalman", "Qlpv", "Residuals"]
+__all__ = ["Bank", "Bounds", "Functional", "Kalman", "Qlpv", "Residuals"]
 __getattr__ = on_first_use(
     __name__,
     {
         "Bank": "diagnosis.bank",
+        "Bounds": "diagnosis.bounds",
         "Functional": "diagnosis.functional",
         "Kalman": "diagnosis.kalman",
         "Qlpv": "diagnosis.qlpv",

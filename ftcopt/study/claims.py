@@ -17,6 +17,7 @@ from ftcopt.sets.safe_set import SafeSet
 from ftcopt.simulation import Run
 from ftcopt.simulation.protocol.parts import Parts
 from ftcopt.study.assumptions import ROUNDING, out_of_range, unmodelled
+from ftcopt.study.certified import beyond_assumptions, escape_from_bounds
 
 # A margin below minus this is outside a set by far more than the integrator's error.
 LEFT = 1e-4
@@ -31,6 +32,9 @@ def check_claims(run: Run, parts: Parts, design: Mapping[str, Any], simulated: P
     """The reasons why the run is outside the assumptions. It is warned of any claim it refutes."""
     plant, scenario = parts.plant, run.scenario
     supervisor = design["supervisor"].get("supervisor", {})
+    enclosing = [name for name, part in design["observers"].items() if part["kind"] == "bounds"]
+    if enclosing and supervisor.get("kind", "certified") == "certified":
+        return _check_guarantees(run, parts, supervisor, enclosing, simulated)
     watched = supervisor.get("set")
     sets = {
         name: SafeSet.from_json(found)
@@ -70,6 +74,25 @@ def check_claims(run: Run, parts: Parts, design: Mapping[str, Any], simulated: P
     )
     if run.violations and reasons and proved:
         run.warn(f"No proof covers this run, as {'; '.join(reasons)}.")
+    return reasons
+
+
+def _check_guarantees(
+    run: Run, parts: Parts, supervisor: Mapping[str, Any], observers: list[str], simulated: Plant
+) -> list[str]:
+    """The same for guaranteed bounds, and for a certified supervisor on them."""
+    plant, relies_on = parts.plant, supervisor.get("relies_on", {})
+    found = beyond_assumptions(run, plant, simulated, parts.assumptions, relies_on)
+    reasons = list(dict.fromkeys(found))
+    for name in () if reasons else observers:
+        if finding := escape_from_bounds(run, plant, name):
+            run.warn(_BUG.format(claim=f"the observer {name}", finding=finding))
+    if supervisor and not run.scenario.supervised:
+        reasons.append("the supervisor is switched off")
+    if reasons:
+        run.warn(f"The guarantee does not cover this run, as {'; '.join(reasons)}.")
+    elif run.violations and supervisor.get("evidence") == "proved":
+        run.warn(_BUG.format(claim="the supervisor", finding=_crossing(run.violations[0], plant)))
     return reasons
 
 

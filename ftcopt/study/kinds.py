@@ -34,6 +34,7 @@ KINDS: dict[str, dict[str, Any]] = {
         "functional": "ftcopt.diagnosis.functional:Functional",
         "bank": "ftcopt.diagnosis.bank:Bank",
         "residuals": "ftcopt.diagnosis.residuals:Residuals",
+        "bounds": "ftcopt.diagnosis.bounds:Bounds",
         "qlpv": "ftcopt.diagnosis.qlpv:Qlpv",
     },
     "sets": {
@@ -45,6 +46,7 @@ KINDS: dict[str, dict[str, Any]] = {
     "supervisor": {
         "just-in-time": "ftcopt.supervisor.just_in_time:JustInTime",
         "switching": "ftcopt.supervisor.switching:Switching",
+        "certified": "ftcopt.supervisor.certified:Certified",
         "network": "ftcopt.supervisor.network:Network",
     },
     "analyses": {

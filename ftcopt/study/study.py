@@ -116,6 +116,7 @@ class Study:
             self.plant: Plant = self._shared.get(self._plant_key, lambda: Plant(own))
             self.plant = self._with_point(own)
             self.parts = Parts(self.plant, self.spec.diagnosis, self.spec.recovery)
+            self.parts.assume(self.spec.assumptions)
             for role in ROLES:
                 given = getattr(self.spec, role)
                 for name, table in ({role: given} if role == "supervisor" else given).items():
@@ -193,7 +194,9 @@ class Study:
     @cached_property
     def fingerprint(self) -> str:
         """A digest of all that the design depends on, this package's code included."""
-        return digest(source_digest(), self._state((*ROLES, "diagnosis", "recovery")))
+        return digest(
+            source_digest(), self._state((*ROLES, "diagnosis", "recovery", "assumptions"))
+        )
 
     @interruptible()
     def check(self) -> dict[str, list[Exhibit]]:

@@ -15,6 +15,7 @@ from pydantic import Field, model_validator
 from ftcopt.errors import InputError, located, unknown
 from ftcopt.plant import Plant
 from ftcopt.plant.tables import PlantTables
+from ftcopt.sets.reach.system import Assumptions
 from ftcopt.settings import Settings, Whole, merged
 from ftcopt.simulation.protocol.catalogue import Diagnosis
 from ftcopt.simulation.tables import Recovery, Scenario, Simulated
@@ -41,6 +42,8 @@ class StudyTables(PlantTables):
     """Further computations on each run."""
     diagnosis: Diagnosis = Field(default_factory=Diagnosis)
     """Sensor noise and false-alarm rate."""
+    assumptions: Assumptions = Field(default_factory=Assumptions)
+    """Bounds on sensor errors, the start and the parameters, for guaranteed bounds."""
     recovery: Recovery = Field(default_factory=Recovery)
     """When a run has recovered."""
     simulation: Simulated = Field(default_factory=Simulated)

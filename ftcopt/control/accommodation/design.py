@@ -17,7 +17,7 @@ from ftcopt.plant.forms.qlpv.polytope import Box, MatrixPolytope
 from ftcopt.plant.forms.qlpv.search import Pairs, search
 from ftcopt.plant.forms.qlpv.sector import operating_box
 from ftcopt.plant.linear import discretise
-from ftcopt.solvers.optimise.sdp_design import Certified, Region, feedback_gain
+from ftcopt.solvers.optimise.sdp_design import CertifiedGain, Region, feedback_gain
 from ftcopt.solvers.record import Recorder
 
 # The default radius, in units of the plant's typical rate.
@@ -41,8 +41,8 @@ class TrackingDesign:
     box: Box
     polytope: MatrixPolytope
     on_form: bool
-    certified: Certified
-    tradeoff: list[Certified]
+    certified: CertifiedGain
+    tradeoff: list[CertifiedGain]
 
     def to_json(self) -> dict[str, Any]:
         """As it is stored."""
@@ -145,11 +145,11 @@ class GainProblem:
         B = scaled_map(B[..., self.chosen], self.sizes, scales.u[self.chosen])
         return scaled_map(A, self.sizes), B
 
-    def certified(self, region: Region, R: Array | None) -> Certified | None:
+    def certified(self, region: Region, R: Array | None) -> CertifiedGain | None:
         """The scaled gain for the continuous loop."""
         return feedback_gain(self.pairs.A, self.pairs.B, region, self.record, self.Q, R, self.given)
 
-    def solve(self, region: Region) -> Certified | None:
+    def solve(self, region: Region) -> CertifiedGain | None:
         """A certified gain under which the sampled plant is stable too."""
         free = self.settings.R is None and self.given is None and self.R is not None
         for factor in CAUTION if free else (1.0,):
@@ -190,7 +190,7 @@ class GainProblem:
         found = self.certified(region, self.R)
         return self._objection(found.gain) if found else None
 
-    def tradeoff(self, region: Region) -> list[Certified]:
+    def tradeoff(self, region: Region) -> list[CertifiedGain]:
         """The least γ for some pole radii around the one in use."""
         middle = region.radius or RADIUS
         regions = [replace(region, radius=middle * factor) for factor in (0.25, 0.5, 1, 2)]

@@ -16,8 +16,8 @@ from ftcopt.diagnosis.qlpv.structure import ObserverStructure, structure_of
 from ftcopt.errors import DesignError, InputError, unknown
 from ftcopt.plant.forms.qlpv.search import Pairs, search
 from ftcopt.plant.forms.qlpv.sector import exactness, operating_box, rates_of
-from ftcopt.plant.forms.qlpv.terms import may_jump, names_in
-from ftcopt.solvers.optimise.sdp_design import Certified, Region, observer_gain
+from ftcopt.plant.forms.terms import may_jump, names_in
+from ftcopt.solvers.optimise.sdp_design import CertifiedGain, Region, observer_gain
 from ftcopt.solvers.record import Recorder
 
 # The states' own drift, beside that of the faults, in the variance that is minimised.
@@ -33,7 +33,7 @@ class ObserverDesign:
     structure: ObserverStructure
     exactness: float
     bandwidth: float
-    certified: Certified
+    certified: CertifiedGain
     joint: JointDesign | None
 
     def to_json(self) -> dict[str, Any]:
@@ -157,7 +157,7 @@ class ObserverProblem:
             rate /= 1.5
         return rate
 
-    def solve(self, region: Region, *, bounded: bool = True) -> Certified | None:
+    def solve(self, region: Region, *, bounded: bool = True) -> CertifiedGain | None:
         """The certified gains, scaled."""
         model, bound = self.model, self.settings.noise_gain
         if self.settings.synthesis == "joint" and self.joint is None:

@@ -26,7 +26,7 @@ from ftcopt.diagnosis.detection.suspects import Suspect
 from ftcopt.plant import Plant
 from ftcopt.plant.forms.qlpv.polytope import MatrixPolytope, Premise, decompose, expanded
 from ftcopt.plant.forms.qlpv.sector import labels_of
-from ftcopt.plant.forms.qlpv.terms import Sum, added, names_in
+from ftcopt.plant.forms.terms import Sum, added, names_in
 from ftcopt.solvers.graphs.building import column
 
 

@@ -20,7 +20,7 @@ from ftcopt.plant.forms.qlpv.sector import blended, rates_of
 from ftcopt.plant.forms.scaled import scaled_model
 from ftcopt.simulation import Run
 from ftcopt.solvers.integrate.cvodes import Trajectories
-from ftcopt.solvers.optimise.sdp_design import Certified
+from ftcopt.solvers.optimise.sdp_design import CertifiedGain
 
 MOST_PANELS = 6
 MOST_POINTS = 1500
@@ -46,7 +46,7 @@ def box_table(plant: Plant, box: Box) -> Table:
     return Table("Box", ["variable", "min", "max"], rows, "The certificate holds inside it only.")
 
 
-def certificate_tables(bounds: Mapping[str, Certified]) -> list[Table]:
+def certificate_tables(bounds: Mapping[str, CertifiedGain]) -> list[Table]:
     """What is certified, by the name of each bound, and by how much each LMI holds."""
     first = next(iter(bounds.values()))
     figures: list[list[object]] = [
@@ -65,7 +65,7 @@ def certificate_tables(bounds: Mapping[str, Certified]) -> list[Table]:
     ]
 
 
-def pole_chart(plant: Plant, found: Certified) -> Chart:
+def pole_chart(plant: Plant, found: CertifiedGain) -> Chart:
     """The poles at the vertices, with the region that was asked for."""
     closed, decay, radius = found.closed, found.region.decay, found.region.radius
     poles = np.linalg.eigvals(closed[:: max(len(closed) // 64, 1)]).ravel()
@@ -81,7 +81,7 @@ def pole_chart(plant: Plant, found: Certified) -> Chart:
 
 
 def tradeoff_chart(
-    plant: Plant, designs: Mapping[str, Sequence[tuple[str, Certified]]], caption: str
+    plant: Plant, designs: Mapping[str, Sequence[tuple[str, CertifiedGain]]], caption: str
 ) -> Chart:
     """γ against the size of K, for named series of designs that each have a note."""
     series = []

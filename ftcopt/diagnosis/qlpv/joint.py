@@ -13,7 +13,7 @@ from ftcopt.diagnosis.qlpv.settings import ObserverSettings
 from ftcopt.diagnosis.qlpv.structure import ObserverStructure
 from ftcopt.errors import DesignError, InputError
 from ftcopt.solvers.optimise.sdp import Blocks, Indices, Lmis, Unknown, Values, solve_lmis
-from ftcopt.solvers.optimise.sdp_design import Certified, unit_root
+from ftcopt.solvers.optimise.sdp_design import CertifiedGain, unit_root
 from ftcopt.solvers.optimise.sdp_norms import l2_gain
 from ftcopt.solvers.record import Recorder
 
@@ -27,7 +27,7 @@ class JointDesign:
     """The K and γ of each λ that was ``tried``, and the H of the chosen one; in plant units."""
 
     inputs: list[str]
-    tried: dict[float, Certified]
+    tried: dict[float, CertifiedGain]
     multiplier: float
     H: Array
 
@@ -69,7 +69,7 @@ def joint_design(
     vertices, schedule = structure.form.vertices * time, structure.schedule(structure.form)
     A, B = scaled_map(vertices[..., :n], sx), scaled_map(vertices[..., n + chosen], sx, su)
     C = scaled_map(model.steady(model.slopes)[n:, :n], sy, sx)
-    tried, usable = dict[float, Certified](), dict[float, Array]()
+    tried, usable = dict[float, CertifiedGain](), dict[float, Array]()
     for rate in [settings.multiplier] if settings.multiplier else [m / time for m in MULTIPLIERS]:
         if pair := theorem_one(A, B, C, schedule, rate * time, record, scaled_form(Q, sx)):
             tried[rate] = pair[0].unscaled(su[:, None] / sx, sx, 1 / time, time)
@@ -86,7 +86,7 @@ def joint_design(
 
 def theorem_one(
     A: Array, B: Array, C: Array, schedule: list[int], multiplier: float, record: Recorder, Q: Array
-) -> tuple[Certified, Array] | None:
+) -> tuple[CertifiedGain, Array] | None:
     """K, and the H numbered in ``schedule``, by Eqs. 25-28 at one λ.
 
     Each input has an additive fault, and ``C`` is one matrix. K and C are common to all vertices,
@@ -128,6 +128,6 @@ def theorem_one(
     P = np.linalg.inv(values["X1"][0])
     K, H = values["K"][0] @ P, np.linalg.solve(values["P"], values["H"]).astype(float)
     closed, bound = A - B @ K, float(np.sqrt(values["S"].item()))
-    found = Certified(K, P, closed, bound, l2_gain(closed, G, Z), solution.margins)
-    watching = Certified(H, values["P"][0], wide_A - H[numbers] @ wide_C, 0.0, 0.0, {})
+    found = CertifiedGain(K, P, closed, bound, l2_gain(closed, G, Z), solution.margins)
+    watching = CertifiedGain(H, values["P"][0], wide_A - H[numbers] @ wide_C, 0.0, 0.0, {})
     return (found, H) if found.checked() and watching.checked() else None

@@ -75,6 +75,7 @@ class Loop:
         self.settings: list[tuple[ca.SX, Array]] = []
         self.feeds: list[tuple[ca.SX, Callable[[Run], Any]]] = []
         self.guards: list[tuple[ca.SX, Callback]] = []
+        self.last_guards: list[tuple[ca.SX, Callback]] = []
         self.starters: list[Callback] = []
         self.finishers: list[Callback] = []
         self.listeners: list[Callable[[Run, dict[str, Any]], None]] = []

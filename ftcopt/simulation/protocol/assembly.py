@@ -66,4 +66,6 @@ def assemble(
             with located(key_of(role, name), file):
                 method.connect(Context(parts, role, name, scenario.noise, setpoints, truth), loop)
     connect_switchboard(loop, plant, driven, initial)
+    # These wake after every controller has given its command.
+    loop.guards += loop.last_guards
     return Engine(loop), setpoints

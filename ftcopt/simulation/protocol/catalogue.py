@@ -13,6 +13,7 @@ from ftcopt.exhibits import plain
 from ftcopt.plant import Plant
 from ftcopt.sets.closed_loop import ClosedLoop
 from ftcopt.sets.evidence import LawUse
+from ftcopt.sets.reach.system import Assumptions
 from ftcopt.settings import Positive, Range, Settings
 from ftcopt.simulation.scenario.noise import check_noise, output_noise
 from ftcopt.simulation.scenario.setpoints import SetPoints
@@ -44,6 +45,7 @@ class Catalogue(ABC):
 
     # A unit's view of the parts has its own start of its companions' names.
     prefix = ""
+    _assumptions = Assumptions()
 
     def __init__(self, plant: Plant, diagnosis: Diagnosis, recovery: Recovery) -> None:
         self.plant, self._diagnosis, self._recovery = plant, diagnosis, recovery
@@ -56,6 +58,18 @@ class Catalogue(ABC):
         for name in recovery.band if isinstance(recovery.band, dict) else ():
             if name not in (tracked := (*plant.states, *plant.outputs)):
                 raise unknown("state or output", name, tracked, f"recovery.band.{name}")
+
+    def assume(self, assumptions: Assumptions) -> None:
+        """Take the study's assumptions."""
+        with located("assumptions"):
+            assumptions.check(self.plant)
+        self._assumptions = assumptions
+
+    @property
+    def assumptions(self) -> Assumptions:
+        """What certificates rest on."""
+        self._use("assumptions")
+        return self._assumptions
 
     def seen_by(self, role: str, name: str) -> Catalogue:
         """The parts and the plant that one part may know of."""

@@ -24,6 +24,10 @@ def has_estimate(loop: Loop, source: str, name: str) -> bool:
     return loop.has(f"{source}.{name}") and not loop.has(f"{source}.{name}{NO_ESTIMATE}")
 
 
+# A supervisor may write these, to hold the estimate of a state within a range that it relies on.
+ESTIMATE_RANGE = "supervisor.{state}.estimate.{side}"
+
+
 def state_observer(
     context: Context, observers: Sequence[str], states: Sequence[str]
 ) -> dict[str, dict[str, Any]]:
@@ -71,7 +75,13 @@ class Estimates:
             reading = self._reading(output, last if self.loop.has(last) else f"{output}.measured")
             return (reading - offset) / gain
         if offering:
-            return self.loop.read(f"{(chosen or offering)[0]}.{name}")
+            estimate = self.loop.read(f"{(chosen or offering)[0]}.{name}")
+            sides = [ESTIMATE_RANGE.format(state=name, side=side) for side in ("low", "high")]
+            if self.loop.has(sides[0]):
+                estimate = ca.fmin(
+                    ca.fmax(estimate, self.loop.read(sides[0])), self.loop.read(sides[1])
+                )
+            return estimate
         if required:
             raise InputError(f"needs the state {name!r}, which no sensor or observer gives")
         return self.loop.read(f"{name}.setpoint")

@@ -15,6 +15,7 @@ from ftcopt.exhibits import Exhibit
 from ftcopt.plant import Plant
 from ftcopt.sets.closed_loop import ClosedLoop
 from ftcopt.sets.evidence import LawUse
+from ftcopt.sets.reach.system import Assumptions
 from ftcopt.sets.safe_set import SafeSet
 from ftcopt.settings import Names, Positive, Range, Settings
 from ftcopt.simulation.engine.engine import Engine
@@ -183,6 +184,10 @@ class Context:
 
     def _use_of(self, controller: str) -> LawUse:
         return self._parts.use_of(controller)
+
+    @property
+    def _assumptions(self) -> Assumptions:
+        return self._parts.assumptions
 
     @property
     def false_alarm_rate(self) -> float:

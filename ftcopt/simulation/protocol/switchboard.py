@@ -13,6 +13,10 @@ from ftcopt.simulation.loop.loop import Loop
 from ftcopt.simulation.loop.run import Run, Undefined
 from ftcopt.solvers.graphs.building import column, not_finite
 
+# With this signal, commands pass at samples only, where a supervisor has seen them. One that is not
+# a number leaves its input idle, and does not stop the run.
+GUARDED = "supervisor.guards.commands"
+
 
 def connect_switchboard(
     loop: Loop, plant: Plant, driven: Mapping[str, Sequence[str]], initial: Collection[str]
@@ -38,6 +42,8 @@ def connect_switchboard(
             wins = (ranks[name] > 0) * (ranks[name] == best) * loop.read(f"{name}.working")
             command = ca.if_else(wins, loop.read(f"{name}.{target}"), command)
             taken[name] = ca.fmax(taken[name], wins)
+        if loop.has(GUARDED):
+            command = loop.hold(ca.if_else(not_finite(command), idle, command))
         if not loop.has(f"{target}.command"):
             loop.write(f"{target}.command", command, plant.units[target])
         loop.wake_when(not_finite(loop.read(f"{target}.command")), partial(_undefined, target))

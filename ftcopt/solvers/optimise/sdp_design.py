@@ -30,7 +30,7 @@ class Region:
 
 
 @dataclass(frozen=True)
-class Certified:
+class CertifiedGain:
     """A ``gain`` and the P for which e'Pe falls at every vertex of the ``closed`` loop.
 
     ``bound`` is the gain that the LMIs guarantee, however fast the premises vary; ``attained`` is
@@ -55,7 +55,7 @@ class Certified:
         """The largest size of a pole at a vertex."""
         return float(abs(np.linalg.eigvals(self.closed)).max())
 
-    def checked(self) -> Certified | None:
+    def checked(self) -> CertifiedGain | None:
         """Itself, if the gain passes: the LMIs held only its product with P or P's inverse."""
         root, decay = np.linalg.cholesky(self.P).T, self.region.decay
         turned = root @ self.closed @ np.linalg.inv(root)
@@ -64,14 +64,18 @@ class Certified:
         inside = self.slowest_pole < -decay and self.fastest_pole < (self.region.radius or np.inf)
         return self if sound and inside else None
 
-    def unscaled(self, to_plant: Array, scales: Array, rate: float, norm: float = 1.0) -> Certified:
+    def unscaled(
+        self, to_plant: Array, scales: Array, rate: float, norm: float = 1.0
+    ) -> CertifiedGain:
         """In the plant's units, for an e with these ``scales``; ``closed`` stays scaled in e.
 
         ``to_plant`` multiplies the gain, ``rate`` the poles, and ``norm`` the bound.
         """
         region = Region(self.region.decay * rate, self.region.radius and self.region.radius * rate)
         matrices = self.gain * to_plant, unscaled_form(self.P, scales), self.closed * rate
-        return Certified(*matrices, self.bound * norm, self.attained * norm, self.margins, region)
+        return CertifiedGain(
+            *matrices, self.bound * norm, self.attained * norm, self.margins, region
+        )
 
     def to_json(self, gain: str, bound: str) -> dict[str, Any]:
         """As it is stored, with these keys for the gain and the bound."""
@@ -110,7 +114,7 @@ def feedback_gain(
     Q: Array,
     R: Array | None = None,
     K: Array | None = None,
-) -> Certified | None:
+) -> CertifiedGain | None:
     """One K for e' = (A - B K) e + δ, with a bound γ on the L2 gain from δ to e, both weighed by Q.
 
     With W = A X - B K X and Z'Z = Q, it minimises γ subject to [[W + W', Z⁻¹, X Z'], [., -γ² I, 0],
@@ -153,7 +157,7 @@ def feedback_gain(
     else:
         bound = _bound_from(P, closed, Z)
     attained = l2_gain(closed, G, Z)
-    return Certified(gain, P, closed, bound, attained, solution.margins, region).checked()
+    return CertifiedGain(gain, P, closed, bound, attained, solution.margins, region).checked()
 
 
 def observer_gain(
@@ -168,7 +172,7 @@ def observer_gain(
     direct: Array,
     noise_bound: float | None = None,
     H: Array | None = None,
-) -> Certified | None:
+) -> CertifiedGain | None:
     """Gains for e' = (A - H C) e + drift d - (H + direct) n; vertex i uses number ``schedule[i]``.
 
     It minimises a bound on the variance of ``error`` e for white d and n, as a Kalman filter does.
@@ -204,4 +208,4 @@ def observer_gain(
     gain = np.linalg.solve(P, solution.values["Y"]) if H is None else H
     closed, bound = A - gain[numbers] @ C, float(size * trace(solution.values["S"]).max() ** 0.5)
     attained = h2_norm(closed, gain[numbers] + direct, error)
-    return Certified(gain, P, closed, bound, attained, solution.margins, region).checked()
+    return CertifiedGain(gain, P, closed, bound, attained, solution.margins, region).checked()

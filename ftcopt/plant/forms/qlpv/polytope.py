@@ -13,7 +13,7 @@ import numpy as np
 
 from ftcopt.arrays import Array
 from ftcopt.errors import DesignError, InputError
-from ftcopt.plant.forms.qlpv.terms import Sum, TermTable, added, names_in
+from ftcopt.plant.forms.terms import Sum, TermTable, added, names_in
 from ftcopt.solvers.interval.branch import enclose_range
 from ftcopt.solvers.record import Recorder
 

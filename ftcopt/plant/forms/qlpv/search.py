@@ -12,7 +12,7 @@ from ftcopt.arrays import Array
 from ftcopt.errors import DesignError
 from ftcopt.plant.forms.qlpv.sector import REACH
 from ftcopt.plant.linear import unreachable_poles
-from ftcopt.solvers.optimise.sdp_design import Certified, Region
+from ftcopt.solvers.optimise.sdp_design import CertifiedGain, Region
 
 REACHES = (REACH, REACH / 2, REACH / 5, REACH / 10, REACH / 20)
 # A mode slower than this, in scaled time, does not decay.
@@ -81,7 +81,7 @@ class BoxProblem(Protocol):
     pairs: Pairs
     regions: list[Region]
 
-    def solve(self, region: Region) -> Certified | None: ...
+    def solve(self, region: Region) -> CertifiedGain | None: ...
 
     def cause(self, region: Region) -> DesignError | None:
         """A reason of its own for having no solution."""
@@ -90,7 +90,7 @@ class BoxProblem(Protocol):
 Posed = TypeVar("Posed", bound=BoxProblem)
 
 
-def search(pose: Callable[[float], Posed]) -> tuple[Posed, Certified]:
+def search(pose: Callable[[float], Posed]) -> tuple[Posed, CertifiedGain]:
     """Solve ``pose(reach)`` for a wide reach and a good region, or say why none can be solved."""
     for problem, region in _attempts(pose):
         if not problem.pairs.obstacle(region) and (found := problem.solve(region)):

@@ -22,7 +22,7 @@ from ftcopt.plant.forms.qlpv.polytope import (
     expanded,
     weights,
 )
-from ftcopt.plant.forms.qlpv.terms import Monomial, Sum, TermTable, added, names_in, times
+from ftcopt.plant.forms.terms import Monomial, Sum, TermTable, added, names_in, times
 from ftcopt.plant.model import Plant
 from ftcopt.settings import Formula, Number, Range, Settings, check_order
 

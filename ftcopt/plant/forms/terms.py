@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
-from collections.abc import Hashable, Iterable
+import math
+from collections.abc import Hashable, Iterable, Mapping
+from fractions import Fraction
 from typing import Any
 
 import casadi as ca
@@ -25,12 +27,12 @@ _FUNCTIONS = {
 _JUMPS = (ca.OP_SIGN, ca.OP_LT, ca.OP_LE, ca.OP_EQ, ca.OP_NE, ca.OP_ATAN2)
 
 
-def added(first: Sum, second: Sum, factor: float = 1.0) -> Sum:
+def added(first: Sum, second: Sum, factor: Any = 1) -> Sum:
     """first + factor * second."""
     result = dict(first)
     for key, value in second.items():
-        total = result.pop(key, 0.0) + factor * value
-        if abs(total) > CANCELLED * abs(factor * value):
+        total = result.pop(key, 0) + factor * value
+        if abs(total) > (0 if isinstance(total, Fraction) else CANCELLED * abs(factor * value)):
             result[key] = total
     return result
 
@@ -44,9 +46,14 @@ def times(first: Monomial, second: Monomial) -> Monomial:
 
 
 class TermTable:
-    """Expands expressions. Nodes that are built alike are one atom, wherever they occur."""
+    """Expands expressions. Nodes that are built alike are one atom, wherever they occur.
 
-    def __init__(self) -> None:
+    With ``exact``, which gives some symbols their numbers, coefficients are fractions.
+    """
+
+    def __init__(self, exact: Mapping[int, float] | None = None) -> None:
+        self._values = exact or {}
+        self._size: Any = float if exact is None else Fraction
         self.nodes: list[ca.SX] = []
         self.slopes: dict[int, ca.SX] = {}
         """For an atom that is a secant, the derivative of which it is a mean."""
@@ -85,19 +92,21 @@ class TermTable:
         return self._sums[self.number(ca.densify(node))]
 
     def _expanded(self, node: ca.SX, number: int, parts: list[int]) -> Sum:
-        if node.is_constant():
-            return {(): float(node)} if float(node) else {}
-        op, atom = node.op(), {((number, 1),): 1.0}
+        value = float(node) if node.is_constant() else self._values.get(node.element_hash())
+        if value is not None and (self._size is float or math.isfinite(value)):
+            return {(): self._size(value)} if value else {}
+        one: Any = self._size(1)
+        op, atom = node.op(), {((number, 1),): one}
         sums = [self._sums[part] for part in parts]
         if op in (ca.OP_ADD, ca.OP_SUB):
-            return added(sums[0], sums[1], 1.0 if op == ca.OP_ADD else -1.0)
+            return added(sums[0], sums[1], 1 if op == ca.OP_ADD else -1)
         if op in (ca.OP_NEG, ca.OP_TWICE):
-            return added({}, sums[0], -1.0 if op == ca.OP_NEG else 2.0)
+            return added({}, sums[0], -1 if op == ca.OP_NEG else 2)
         if op in (ca.OP_DIV, ca.OP_INV):
-            divisor = sums[-1] if len(sums[-1]) == 1 else {((parts[-1], 1),): 1.0}
+            divisor = sums[-1] if len(sums[-1]) == 1 else {((parts[-1], 1),): one}
             ((monomial, size),) = divisor.items()
             inverse = {tuple((base, -power) for base, power in monomial): 1 / size}
-            sums = [sums[0] if op == ca.OP_DIV else {(): 1.0}, inverse]
+            sums = [sums[0] if op == ca.OP_DIV else {(): one}, inverse]
         elif op not in (ca.OP_MUL, ca.OP_SQ):
             return atom
         if len(sums[0]) * len(sums[-1]) > MAX_TERMS:

@@ -1,0 +1,1 @@
+"""Guaranteed bounds on every solution of an uncertain differential equation."""

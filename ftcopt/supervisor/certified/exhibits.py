@@ -1,0 +1,71 @@
+"""What the report says of a certificate: the theorem, all that it assumes, and the sets."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import Any
+
+from ftcopt.errors import listed
+from ftcopt.exhibits import Exhibit, Table
+from ftcopt.supervisor.certified.backup import Backup
+from ftcopt.supervisor.certified.design import Certificate
+
+
+def theorem(delay: float, backups: Sequence[Backup]) -> Table:
+    """The guarantee in plain words, over a table of its assumptions."""
+    model = backups[0].model
+    plant, assumed = model.plant, model.assumptions
+
+    def within(name: str, low: float, high: float) -> str:
+        return f"{low + 0.0:.5g} to {high:.5g} {plant.units.get(name, '')}".strip()
+
+    rows: list[list[Any]] = [
+        ["The model", "The plant follows the study's equations, and their solutions are unique."]
+    ]
+    for name, ends in assumed.ranges(plant).items():
+        rows.append([name, f"It stays within {within(name, *ends)}, and may change at any time."])
+    for name in plant.outputs:
+        error = f"{assumed.noise.get(name, 0.0):g} {plant.units[name]}".strip()
+        rows.append([f"The reading of {name}", f"It is never off by more than {error}."])
+    first = zip(plant.states, assumed.first_box(plant).T, strict=True)
+    starts = [f"{name} within {within(name, *ends)}" for name, ends in first]
+    rows.append(["The start", f"The plant starts with {listed(starts)}."])
+    if sound := [name for name in plant.inputs if name not in assumed.lost]:
+        rows.append([listed(sound), "It delivers its command, within its limits."])
+    if assumed.lost:
+        rows.append([listed(assumed.lost), "It may deliver anything within its limits."])
+    unit = f" {plant.time_unit}".rstrip()
+    timing = f"Readings and commands come every {plant.sample_time:g}{unit}"
+    rows.append(["Timing", f"{timing}, and a backup acts {delay:g}{unit} after it is called."])
+    for backup in backups:
+        said = [f"{listed(backup.law.trusted)} keep working and follow their laws"]
+        said += ["the set point is the operating point"] * backup.law.follows_set_points
+        said += [f"{name} rests at the operating point" for name in backup.law.idle]
+        rows.append(
+            [f"After a switch to {listed(backup.names)}", f"The controllers {'; '.join(said)}."]
+        )
+    library = "exp, log and the like are right to 16 units in the last place"
+    rows.append(["Arithmetic", f"Doubles round to nearest, and {library}."])
+    caption = (
+        "While all of this holds, the plant keeps every limit, at samples and between them, "
+        "whatever the nominal controllers command."
+    )
+    return Table("The guarantee, and what it assumes", ["about", "assumption"], rows, caption)
+
+
+def invariant_sets(backups: Sequence[Backup], certificates: Sequence[Certificate]) -> list[Exhibit]:
+    """How far each backup's invariant set reaches."""
+    model, found = backups[0].model, list[Exhibit]()
+    for certificate in certificates:
+        low, high = model.coordinates.state_bounds(model.flow.narrow(certificate.boxes[0]))
+        rows = [
+            [model.plant.label(name), *ends]
+            for name, *ends in zip(model.plant.states, low, high, strict=True)
+        ]
+        caption = (
+            "Under this backup the state never leaves the set, which is a polytope within these "
+            "ranges. The supervisor may wait beyond it, while the backup can still bring it back."
+        )
+        title = f"Invariant set of {listed(certificate.controllers)}"
+        found.append(Table(title, ["state", "least", "greatest"], rows, caption))
+    return found

@@ -1,0 +1,67 @@
+"""The supervisor kind ``certified``."""
+
+import math
+from collections.abc import Sequence
+from typing import Any
+
+from ftcopt.errors import listed
+from ftcopt.exhibits import Exhibit, plain
+from ftcopt.sets import evidence
+from ftcopt.simulation import Context, Loop
+from ftcopt.supervisor.certified.backup import duties_of
+from ftcopt.supervisor.certified.design import (
+    OBSERVER,
+    backups_of,
+    design,
+    stored_guard,
+)
+from ftcopt.supervisor.certified.exhibits import invariant_sets, theorem
+from ftcopt.supervisor.certified.online import Referee
+from ftcopt.supervisor.certified.settings import CertifiedSettings
+
+_COVERED = [evidence.HOLD, evidence.ESTIMATE, evidence.NOISE, evidence.MISREADING]
+_COVERED += [evidence.ANNOUNCED, *(f"supervisor.{key}" for key in CertifiedSettings.model_fields)]
+
+
+class Certified(CertifiedSettings):
+    """Permits a command only if a backup is certified to keep every limit afterwards.
+
+    That holds for anything within `[assumptions]`, whatever the nominal controllers do. It adds the
+    observer `bounds`. Its events are `decision`, `switch` and, on handing back, `switch-off`.
+    """
+
+    def companions(self, context: Context) -> dict[str, dict[str, Any]]:
+        return {f"observers.{OBSERVER}": {"kind": "bounds"}}
+
+    def initial(self, context: Context) -> Sequence[str]:
+        return duties_of(self, context).nominal
+
+    def check(self, context: Context) -> list[Exhibit]:
+        duties_of(self, context)
+        return []
+
+    def design(self, context: Context) -> dict[str, Any]:
+        backups, plant = backups_of(self, context), context.plant
+        certificates = design(self, context, backups)
+        delay = math.ceil(self.delay / plant.sample_time - 1e-9) * plant.sample_time
+        context.show(theorem(delay, backups), *invariant_sets(backups, certificates))
+        if names := [name for name, law in context.controllers.items() if law.continuous]:
+            context.warn(f"It passes commands at samples only, so {listed(names)} will be held.")
+        trusted = dict.fromkeys(name for backup in backups for name in backup.law.trusted)
+        claim = evidence.grant(
+            "proved",
+            context,
+            covered=_COVERED,
+            controllers=trusted,
+            supervisor=self,
+            ranges=context._assumptions.ranges(context.plant),
+        )
+        relies = {
+            "controllers": list(trusted),
+            "idle": sorted({name for backup in backups for name in backup.law.idle}),
+            "set_points": any(backup.law.follows_set_points for backup in backups),
+        }
+        return plain(claim) | {"certificates": plain(certificates), "relies_on": relies}
+
+    def connect(self, context: Context, loop: Loop) -> None:
+        Referee(self, context, loop, stored_guard(self, context, context.design))

@@ -80,8 +80,14 @@ def test_pid_does_not_wind_up_behind_a_rate_limit():
 @pytest.mark.parametrize("kind", ["pid", "lqr", "realtime"])
 @pytest.mark.parametrize(
     "tables",
-    [late_lag(), late_lag(2, 0), late_lag(0, 2, ANALYSER), late_lag(0, 0, rate=0.5)],
-    ids=["late", "integrating", "analyser", "slow valve"],
+    [
+        late_lag(),
+        late_lag(2, 0),
+        late_lag(0, 2, ANALYSER),
+        late_lag(0, 2, {"every": 4}),
+        late_lag(0, 0, rate=0.5),
+    ],
+    ids=["late", "integrating", "analyser", "held", "slow valve"],
 )
 def test_defaults_settle_at_the_set_point(kind, tables):
     # An LQR has no integral action.

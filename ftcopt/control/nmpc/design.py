@@ -41,6 +41,9 @@ STEP_ERROR = 0.02
 LEAST_DISTANCE = 0.02
 # The Padé approximation holds up to this frequency, in radians per dead time.
 BANDWIDTH = 3.0
+# An equilibrium that steepens magnifies an estimate's error, so a plan must approach over several
+# readings. This is in radians per step.
+EQUILIBRIUM_BANDWIDTH = 0.5
 # do-mpc takes minutes to set up a plan with more collocation elements than this.
 MAX_DOMPC_ELEMENTS = 2000
 # The least that was measured for an unknown, and for an entry in the dense QP of `realtime`.
@@ -292,14 +295,17 @@ def plan_mismatch(
 
 
 def _least_factor(settings: NmpcSettings, plant: Plant, tracked: Sequence[str]) -> float:
-    """The factor on the move weight at which a wave at ``BANDWIDTH`` costs as much as it can gain.
+    """The factor on the move weight at which the fastest safe wave costs as much as it can gain.
 
     With cheaper moves a plan would hurry the plant by kicks, whose peaks its model rounds off.
     """
-    if not (lengths := [item.length for item in process_dead_times(plant)]):
-        return 1.0
     design, (A, B) = _tuned(settings, plant, 1.0), scaled_pair(settings, plant)
-    frequency, Q = BANDWIDTH / max(lengths), design.Q
+    fastest = [BANDWIDTH / item.length for item in process_dead_times(plant)]
+    if plant.ode.algebraic:
+        fastest.append(EQUILIBRIUM_BANDWIDTH / design.step)
+    if not fastest:
+        return 1.0
+    frequency, Q = min(fastest), design.Q
     if is_batch(plant):
         C = output_slopes(plant, tracked)[0]
         Q = Q + C.T * tracking_weights(plant, design, tracked) @ C
@@ -311,7 +317,7 @@ def _least_factor(settings: NmpcSettings, plant: Plant, tracked: Sequence[str]) 
 def tune(settings: NmpcSettings, context: Context) -> NmpcDesign:
     """Fill in every default."""
     plant, factor = context.plant, 1.0
-    if plant.ode.dead_times and settings.move_weight is None:
+    if (plant.ode.dead_times or plant.ode.algebraic) and settings.move_weight is None:
         tracked = list(settings.bands(context))
         least = _least_factor(settings, plant, tracked)
 

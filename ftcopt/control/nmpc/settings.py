@@ -37,7 +37,8 @@ class NmpcSettings(Predictive):
     move_weight: Weight | None = None
     """The weight on the change of its inputs from step to step. Default: 0.1 / scale², or
     0.1 / move² where a rate limit allows only a smaller move in a step. With dead times, that is
-    raised until the plans also hold the exact ones with a margin."""
+    raised until the plans also hold the exact ones with a margin.
+    Algebraic variables raise it too."""
     terminal_weight: Weight | None = None
     """The weight on the last state. Default: the cost of an LQR law from there on."""
     coordinates: Literal["plant", "scaled"] = "plant"

@@ -129,7 +129,9 @@ class NmpcStep(PredictiveStep[NmpcReport]):
             aim = target.aim.join(point=now.points[:, -i], values=now.values[:, i], **shared)
             targets.append(target.find(running * old.targets[:, i], aim, afresh))
         found = ca.horzcat(*targets)
-        shifts = found[target.result.at["shift"], :]
+        # A plan would hurry towards a steady state beyond a limit, so then the set point stands.
+        safe = ca.repmat(1 - found[target.result.at["unsafe"], :], p.n + p.m, 1)
+        shifts = safe * found[target.result.at["shift"], :]
         wanted = ca.repmat(now.points[:, 0] + shifts[:, 0], 1, p.N + 1)
         if self._look is not None:
             # The shift passes from the present one to the last as the set point does.

@@ -200,6 +200,16 @@ def test_it_says_when_there_is_nowhere_safe_to_park(tank, tables, stuck, words):
     assert words in event["reason"]
 
 
+def test_it_does_not_hurry_towards_a_steady_state_beyond_a_limit(lag):
+    lag["states"]["x"] = {"guess": 1, "max": 5}
+    lag["inputs"]["u"] = {"nominal": 1, "min": 0, "max": 4}
+    lag["faults"], lag["equations"]["x"] = {"f": {"max": 6}}, "(u + f - x) / 20"
+    faults = [{"fault": "f", "value": 5.2, "announced": True}]
+    result = study(lag, horizon=5, prediction_step=0.2).simulate({"duration": 10, "faults": faults})
+    # With u = 0 throughout, x = 5.2 - 4.2 exp(-t / 20), and nothing keeps it lower.
+    assert result["x"][-1] == pytest.approx(5.2 - 4.2 * np.exp(-0.5), abs=0.02)
+
+
 def test_a_stuck_input_is_made_up_for_at_once(lag):
     lag["inputs"]["v"] = {"nominal": 0, "min": -5, "max": 5}
     lag["equations"]["x"] += " + v"

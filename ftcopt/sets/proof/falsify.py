@@ -182,6 +182,9 @@ def _inner_runs(
     work = 4 * rate.n_instructions() * counts.size * _NARROWINGS
     size = int(np.clip(MAX_OPERATIONS // work, 64, 2048))
 
+    # A variable whose range is assumed has no face, so only the corners confine it.
+    span = corners.min(axis=0), corners.max(axis=0)
+
     def reach(starts: Array, unknowns: Array) -> Array:
         states, held = starts, starts[:, read]
         for count, length in zip(counts[1:], np.diff(counts) * flow.sample_time, strict=True):
@@ -197,6 +200,7 @@ def _inner_runs(
         shares = np.clip(4 * rng.random((size, flow.lower.size)) - 1.5, 0, 1)
         unknowns = (1 - shares) * flow.lower + shares * flow.upper
         for narrowing in range(_NARROWINGS):
+            starts = np.clip(starts, *span)
             # Starts on the edge end near it whatever happens, so each depth keeps its own best.
             scores, bands = reach(starts, unknowns), np.floor(2 * np.log10(depths[:, 0]))
             best = [np.where(bands == band, scores, -np.inf).argmax() for band in np.unique(bands)]

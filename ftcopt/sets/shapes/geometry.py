@@ -115,7 +115,10 @@ def solid_volume(A: Array, b: Array) -> float | None:
     for shift in (0.0, 1e-10, 1e-8):
         rows = polar * (1 + shift * np.random.default_rng(0).uniform(-1, 1, (len(b), 1)))
         hull = _hull(rows, min(MAX_VERTICES, 10 * MAX_LATTICE // 2**size))
-        if hull is None or len(hull.simplices) * 2**size > MAX_LATTICE:
+        if hull is None:
+            # Qhull may fail on faces that nearly meet, and succeed once they are further apart.
+            continue
+        if len(hull.simplices) * 2**size > MAX_LATTICE:
             return None
         if len(np.unique(hull.equations, axis=0)) == len(hull.equations):
             points = -hull.equations[:, :-1] / hull.equations[:, -1:]

@@ -20,8 +20,8 @@ def enclosure_chart(name: str, plant: Plant, run: Run) -> Chart:
     panels = []
     for i in sorted(range(len(plant.ode.declared)), key=room)[:MAX_PANELS]:
         state = plant.states[i]
-        series = [Series("bounds", "t", f"{name}.{state}.{side}") for side in ("low", "high")]
+        series = [Series("bound", "t", f"{name}.{state}.{side}") for side in ("low", "high")]
         series += [Series("actual", "t", state, colour="#222222")] if state in run.columns else []
         panels.append(Panel(plant.label("t"), plant.label(state), series))
     caption = "While the assumptions hold, the true state lies between the bounds at every sample."
-    return Chart(f"Bounds of {name}", panels, caption)
+    return Chart(f"{name}: the enclosure of the states", panels, caption)

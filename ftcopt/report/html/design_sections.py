@@ -129,7 +129,10 @@ def part_sections(
 ) -> list[Block]:
     """Each controller, observer, supervisor and analysis, or those that differ from ``unlike``."""
     found, others = [], parts_of(unlike.data) if unlike else {}
-    for key, part in parts_of(design.data).items():
+    # A guarantee for the whole loop comes before the parts that it does not depend on.
+    for key, part in sorted(
+        parts_of(design.data).items(), key=lambda p: "certificates" not in p[1]
+    ):
         settings = _settings(design, key)
         if unlike and (others.get(key), _settings(unlike, key)) == (part, settings):
             continue

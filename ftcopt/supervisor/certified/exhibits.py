@@ -31,19 +31,17 @@ def theorem(delay: float, backups: Sequence[Backup]) -> Table:
     starts = [f"{name} within {within(name, *ends)}" for name, ends in first]
     rows.append(["The start", f"The plant starts with {listed(starts)}."])
     if sound := [name for name in plant.inputs if name not in assumed.lost]:
-        rows.append([listed(sound), "It delivers its command, within its limits."])
+        rows.append([listed(sound), "The actuator delivers its command, within its limits."])
     if assumed.lost:
-        rows.append([listed(assumed.lost), "It may deliver anything within its limits."])
+        rows.append([listed(assumed.lost), "The actuator may deliver anything in its limits."])
     unit = f" {plant.time_unit}".rstrip()
     timing = f"Readings and commands come every {plant.sample_time:g}{unit}"
     rows.append(["Timing", f"{timing}, and a backup acts {delay:g}{unit} after it is called."])
     for backup in backups:
-        said = [f"{listed(backup.law.trusted)} keep working and follow their laws"]
+        said = [f"There is no failure of {listed(backup.law.trusted)}"]
         said += ["the set point is the operating point"] * backup.law.follows_set_points
         said += [f"{name} rests at the operating point" for name in backup.law.idle]
-        rows.append(
-            [f"After a switch to {listed(backup.names)}", f"The controllers {'; '.join(said)}."]
-        )
+        rows.append([f"After a switch to {listed(backup.names)}", f"{'; '.join(said)}."])
     library = "exp, log and the like are right to 16 units in the last place"
     rows.append(["Arithmetic", f"Doubles round to nearest, and {library}."])
     caption = (

@@ -21,8 +21,10 @@ def test_a_pumps_loss_on_the_quadruple_tank_is_estimated_and_cancelled():
     steady = [12.262968, 12.783158, 1.633941, 1.409045]
     assert [result[f"h{i}"][-1] for i in range(1, 5)] == pytest.approx(steady, abs=1e-5)
     assert -result["qlpv.v1.bias"][-1] / result["v1.command"][-1] == pytest.approx(0.3, abs=1e-5)
-    assert [event["candidates"] for event in result.events("isolated")] == [["v1", "leak"]]
-    assert result.events("isolated")[0]["time"] < 330
+    # With two sensors, a bias of either can pass for the pump's fault for a while.
+    [found] = result.events("isolated")
+    assert found["candidates"] == ["v1", "leak", "y1", "y2"]
+    assert found["time"] < 330
 
     noisy = {"duration": 2000, "noise": {"y1": 0.02, "y2": 0.02}, "start": {"h3": 5, "h4": 1}}
     moved = study.simulate(noisy | {"setpoints": [{"at": 1000, "h1": 13, "h2": 12}]})

@@ -42,6 +42,8 @@ class Audit:
         for stored in self.design["supervisor"].values():
             if stored["kind"] == "just-in-time":
                 self.just_in_time(stored)
+            elif stored["kind"] == "certified":
+                self.certified(stored)
         for scenario in self.tables.get("scenarios", {}).values():
             self.guarantees(scenario, self.verdict(scenario))
         return self.findings
@@ -112,12 +114,27 @@ class Audit:
             excess = max(excess, found.excess)
         self.note(claim, excess, "a limit", found.scenario)
 
-    def guarantees(self, scenario, path):
+    def certified(self, stored):
+        """The run that is worst without the supervisor keeps the limits, and the bounds hold it."""
+        claim, model, assumed = "proved certified", self.model, self.tables["assumptions"]
+        if not self.claimed(claim, stored["evidence"] == "proved"):
+            return
+        starts = np.repeat(model.rest, RUNS, 1)
+        for name, ends in assumed["start"].items():
+            starts[model.states.index(name)] = self.random.choice(ends, RUNS)
+        loop = Loop(model, starts, ["main"])
+        scenario = attack(loop, self.ranges() | assumed["parameters"], self.random).scenario
+        path = self.verdict(scenario)
+        self.note(claim, path.excess, "a limit", scenario)
+        self.note("enclosure", path.escape, "the observer's bounds", scenario)
+        self.guarantees(scenario, path, assumed["parameters"])
+
+    def guarantees(self, scenario, path, parameters=None):
         """After a guaranteed switch, nothing within the declared ranges leads past a limit."""
         for event, loop in path.switches:
             if "guaranteed" in event and self.claimed("guaranteed", event["guaranteed"]):
-                found = attack(loop.repeated(RUNS), self.ranges(), self.random)
-                subject = f"{event['to']} ({event['evidence']}), then {found.scenario}"
+                found = attack(loop.repeated(RUNS), self.ranges() | (parameters or {}), self.random)
+                subject = f"{event['to']} ({event.get('evidence')}), then {found.scenario}"
                 self.note("guaranteed", found.excess, subject, scenario)
 
 

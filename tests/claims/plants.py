@@ -224,6 +224,26 @@ def just_in_time(draft):
     draft.tables["supervisor"] = supervisor
 
 
+def certified(draft):
+    """A nominal law that may steer for a limit, and a backup that can just about hold the plant."""
+    edge = _held_loop(draft, "backup", "y1", 0.15, active=False)
+    backup = draft.tables["controllers"].pop("backup")
+    error = draft.deviation("x1", "y1")
+    move = draft.pick("9", "-9", f"3 * {error}", f"-30 * {error}")
+    draft.controller("main", "u", move, smooth=False)
+    # It holds every law from one of the study's samples to the next.
+    draft.add("controllers", "backup", {key: backup[key] for key in ("kind", "command", "active")})
+    draft.features = [name for name in draft.features if name != "continuous"]
+    rest, scale = draft.first["guess"], draft.first["scale"]
+    start = [round(rest + side * scale * edge * draft.between(0.05, 0.4), 6) for side in (-1, 1)]
+    assumed = {"start": {"x1": start}, "parameters": draft.parameters}
+    if "noise" in draft.features or draft.maybe("noise", 0.6):
+        assumed["noise"] = {"y1": round(scale * draft.between(0.005, 0.08), 6)}
+        draft.add("diagnosis", "noise", {"y1": {"uniform": assumed["noise"]["y1"]}})
+    draft.tables["assumptions"] = assumed
+    draft.tables["supervisor"] = {"kind": "certified", "backup": "backup", "delay": draft.delay(2)}
+
+
 def switching(draft):
     """An unstable plant loses its controller, and a weak fallback is preferred to a strong one."""
     growth, edge, gain = draft.between(0.5, 1.2), draft.between(0.4, 0.8), draft.between(2.5, 3)
@@ -336,7 +356,8 @@ def verdicts(draft):
 
 
 # They take turns, and the cheap ones come up more often.
-FAMILIES = [sets, verdicts, just_in_time, verdicts] * 2 + [sets, verdicts, switching, verdicts]
+FAMILIES = [sets, verdicts, just_in_time, verdicts, sets, verdicts, just_in_time, certified]
+FAMILIES += [sets, verdicts, switching, verdicts]
 
 
 def generate(seed):

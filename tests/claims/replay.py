@@ -17,10 +17,11 @@ POINTS = 400
 
 @dataclass
 class Path:
-    """``excess`` is over the limits, ``gap`` is to ftcopt's states, and both are in scales."""
+    """In scales: ``excess`` over the limits, ``gap`` to ftcopt's states, ``escape`` from bounds."""
 
     excess: float = -np.inf
     gap: float = 0.0
+    escape: float = -np.inf
     states: list = field(default_factory=list)
     switches: list = field(default_factory=list)
 
@@ -75,6 +76,18 @@ def _take_sample(loop, record, terms):
     return float(np.abs((loop.x - theirs) / model.scale).max())
 
 
+def _escape(loop, record):
+    """How far the state is outside the observer's bounds. If it gave them up, they were wrong."""
+    if record.events("assumption-broken"):
+        return np.inf
+    low, high = (
+        np.array([[record[f"bounds.{name}.{side}"][loop.due()]] for name in loop.model.states])
+        for side in ("low", "high")
+    )
+    beyond = np.maximum(low - loop.x, loop.x - high) / loop.model.scale
+    return float(np.nan_to_num(beyond, nan=np.inf).max())
+
+
 def replay(model, scenario, record):
     """The path of ``scenario``, as far as ``record`` goes or until a limit is far behind."""
     start = dict(zip(model.states, model.rest[:, 0], strict=True)) | scenario.get("start", {})
@@ -91,6 +104,8 @@ def replay(model, scenario, record):
         loop.told = model.parameters | {name: terms[name] for name in told}
         if loop.due() is not None:
             path.gap = max(path.gap, _take_sample(loop, record, terms))
+            if "assumptions" in model.tables:
+                path.escape = max(path.escape, _escape(loop, record))
         loop.on |= {each["controller"]: False for each in faults if "controller" in each}
         while switches and switches[0]["time"] < middle:
             event = switches.pop(0)

@@ -19,7 +19,7 @@ def test_no_claim_is_contradicted_on_a_few_plants():
     rows = [examine(seed) for seed in (*range(18), 30, 42, 58, 59, 86, 92, 94)]
     assert not (found := list(faults(rows))), "\n".join(found)
     proofs = [f"proved {kind}" for kind in ("polytope", "invariant", "lyapunov", "just-in-time")]
-    for claim in (*proofs, "guaranteed", "safe"):
+    for claim in (*proofs, "proved certified", "enclosure", "guaranteed", "safe"):
         assert count(rows)[claim, "held"], f"no plant made the claim {claim!r}"
 
 
@@ -90,6 +90,21 @@ def test_a_guarantee_for_a_fallback_that_is_too_weak_is_caught(command, outcome,
     monkeypatch.setattr(ftcopt.Result, "events", lambda _: [event])
     audit.guarantees(scenario, replay(audit.model, scenario, record))
     assert outcomes(audit, "guaranteed") == [outcome]
+
+
+def test_a_certificate_for_too_small_a_fault_is_caught():
+    tables = vessel(
+        controllers={"main": law("2"), "cut": law("0.5", active=False)},
+        faults={"f": {"min": 0, "max": 1}},
+        assumptions={"start": {"x1": [0.9, 1.1]}, "parameters": {}},
+        supervisor={"kind": "certified"},
+    )
+    audit = Audit(tables)
+    audit.run()
+    audit.model.declared["f"] = [0, 2]
+    audit.run()
+    for claim in ("proved certified", "enclosure"):
+        assert outcomes(audit, claim) == ["held", "contradicted"]
 
 
 def test_a_safe_verdict_that_misses_a_pulse_is_caught(monkeypatch):

@@ -25,17 +25,13 @@ from ftcopt.solvers.optimise.lp import merge_records
 BISECTIONS = 11
 # A step that ends less than this far outside, in units of the scales, is rounding.
 ROUNDING = 1e-7
-# In units of the scales, where a set ends along a variable that nothing else may bound.
+# In units of the scales, where a set ends along the states of a dead time.
 FAR = 100.0
 
 
 def design(settings: AdmissibleSettings, loop: ClosedLoop) -> SafeSet:
     problem = _AdmissibleDesign(settings, loop)
     shape, parts = problem.solve(loop.lower, loop.upper, certify=True)
-    # Such a plant has no other kind of set to turn to.
-    if shape.status == "unbounded" and settings.spot_check == "enforce" and loop.plant.ode.features:
-        problem.boxed = ~np.isfinite(shape.bounds()).all(axis=0) | problem.boxed
-        shape, parts = problem.solve(loop.lower, loop.upper, certify=True)
     kept, scale = problem.kept, loop.scale[problem.kept]
     details: dict[str, Any] = {
         "time_step": problem.step,
@@ -96,8 +92,6 @@ class _AdmissibleDesign:
         self.kept = everything = list(range(len(loop.variables)))
         self.kept = relevant_variables(self._models(loop.lower, loop.upper)) or everything
         self.auxiliary = np.isin(loop.variables, loop.plant.ode.auxiliary)[self.kept]
-        # No limit sees the difference of two equal dead times whose sum drives a state.
-        self.boxed = self.auxiliary
 
     def _shown(self, positions: Iterable[int]) -> str:
         """The names of these variables of the loop, without those that stand for dead times."""
@@ -124,7 +118,8 @@ class _AdmissibleDesign:
             modes.append(Mode(model.A, model.offset + model.B @ middle, generators))
             rows.append(model.C)
             bounds.append(-model.e - model.D @ middle - np.abs(model.D) @ radius)
-        axes = np.eye(len(self.kept))[self.boxed]
+        # No limit sees the difference of two equal dead times whose sum drives a state.
+        axes = np.eye(len(self.kept))[self.auxiliary]
         box = np.full(2 * len(axes), FAR)
         return modes, Halfspaces(np.vstack([*rows, axes, -axes]), np.concatenate([*bounds, box]))
 
@@ -313,8 +308,6 @@ class _AdmissibleDesign:
             said.append(f"{listed(slow)} starts at its command, and {kept} the rate limit")
         if loop.plant.ode.dead_times:
             said.append("each dead time is a Padé approximation, in the spot check too")
-        if free := self._shown(self.kept[i] for i in np.flatnonzero(self.boxed)):
-            said.append(f"no limit bounds {free}, so the set ends {FAR:g} scales away")
         if left := self._shown(i for i in range(len(loop.variables)) if i not in self.kept):
             said.append(f"no limit depends on {left} in the linear model")
         return said

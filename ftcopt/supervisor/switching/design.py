@@ -11,6 +11,11 @@ from ftcopt.simulation.protocol.recovery import TestsRecovery
 from ftcopt.supervisor.switching.settings import FallbackSettings, SwitchingSettings
 
 
+def has_law(controller: Any) -> bool:
+    """Whether a controller is an explicit function of the state, which can be simulated."""
+    return type(controller).law is not Controller.law
+
+
 @dataclass(frozen=True)
 class SwitchingDesign:
     """The configurations in order of preference, the name of each one's set, and the dwell time."""
@@ -60,9 +65,9 @@ class Configurations:
         controllers, sets = self.context.controllers, self.context.sets
         given = self.settings.regions.get(name)
         tested = given is None and isinstance(controllers[name], TestsRecovery)
-        if tested or (name == self.first and not self.returns):
+        if tested or given is False or (name == self.first and not self.returns):
             return None
-        wanted, explicit = {name, *self.others}, type(controllers[name]).law is not Controller.law
+        wanted, explicit = {name, *self.others}, has_law(controllers[name])
         fitting = [
             key
             for key, item in sets.items()
@@ -74,17 +79,15 @@ class Configurations:
                 remedy = f"give it controllers = {sorted(wanted)}"
                 raise InputError(f"the set {given!r} is for other controllers; {remedy}", key)
             return given
-        if fitting or not explicit:
+        if fitting or not explicit or self.context.plant.ode.features:
             return next(iter(fitting), None)
         if (added := f"{name}-region") in sets:
             raise InputError(f"the set {added!r} is for other controllers; rename it", "regions")
         return added
 
     def companions(self) -> dict[str, dict[str, Any]]:
-        """A set for each region that the study may lack."""
+        """A ``lyapunov`` set for each region that the study may lack."""
         table = {"kind": "lyapunov", "narrow_ranges": True}
-        if self.context.plant.ode.features:
-            table = {"kind": "admissible", "spot_check": "enforce"}
         return {
             f"sets.{region}": table | {"controllers": [name, *self.others]}
             for name in self.names
@@ -94,7 +97,8 @@ class Configurations:
     def check(self) -> None:
         """Refuse a fallback that nothing can judge."""
         for name in self.names:
-            tested = isinstance(self.context.controllers[name], TestsRecovery)
+            controller = self.context.controllers[name]
+            tested = isinstance(controller, TestsRecovery) or has_law(controller)
             if name != self.first and not tested and self.region(name) is None:
                 said = f"{name!r} has neither an explicit law nor a recovery test"
                 raise InputError(f"{said}; name a set for it", "regions")

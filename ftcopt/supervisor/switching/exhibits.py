@@ -15,6 +15,7 @@ from ftcopt.sets.safe_set import SafeSet
 from ftcopt.simulation import Context, Run
 from ftcopt.simulation.protocol.recovery import TestsRecovery
 from ftcopt.supervisor.switching.decision import Decision
+from ftcopt.supervisor.switching.design import has_law
 from ftcopt.supervisor.switching.fallbacks import Fallback
 
 MAX_PLANES = 2
@@ -27,6 +28,8 @@ def configurations_table(context: Context, regions: Mapping[str, str | None]) ->
     for name, region in regions.items():
         controller = context.controllers[name]
         test, evidence = "its own test" if isinstance(controller, TestsRecovery) else "none", ""
+        if test == "none" and has_law(controller):
+            test, evidence = "a simulation", "simulated"
         if region is not None:
             found = context.safe_set(region, usable=False)
             test, evidence = region, found.evidence if found.status == "ok" else found.status
@@ -83,11 +86,15 @@ class RegionChart:
             return self.run.show(Chart(title, [panel], "Levels are the regions' edges."))
         pairs = ((o["x"], o["y"]) for region in regions.values() for o in region.outlines)
         counts = Counter(pair for pair in pairs if set(pair) <= set(states))
-        planes = [plane for plane, _ in counts.most_common(MAX_PLANES)] or [states[:2]]
+        planes = [plane for plane, _ in counts.most_common(MAX_PLANES)] or [self._plane_of(states)]
         caption = "The path is what the supervisor saw, coloured by the configuration that ran."
         if any(len(region.variables) > 2 for region in regions.values()):
             caption += " Regions are projections: a point inside an outline may lie outside them."
         return self.run.show(Chart(title, [self._plane(regions, *xy) for xy in planes], caption))
+
+    def _plane_of(self, states: Sequence[str]) -> tuple[str, ...]:
+        """Where no region gives a plane: two states, and measured ones if there are any."""
+        return tuple(sorted(states, key=lambda name: name not in self.context.plant.direct)[:2])
 
     def _line(self, regions: Mapping[str, SafeSet], state: str) -> Panel:
         series = [Series(state, "t", f"{self.context.name}.{state}")]

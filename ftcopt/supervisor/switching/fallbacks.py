@@ -9,7 +9,11 @@ from functools import cached_property
 import casadi as ca
 import numpy as np
 
+from ftcopt.arrays import Array
 from ftcopt.errors import DesignError
+from ftcopt.sets.admissible.equations import SteppedLoop
+from ftcopt.sets.admissible.longrun import MARGINAL, spectral_radius
+from ftcopt.sets.admissible.mode import Mode
 from ftcopt.sets.findings import Findings
 from ftcopt.simulation import Context
 from ftcopt.simulation.protocol.prediction import Predictor, SituationSymbols
@@ -19,10 +23,12 @@ from ftcopt.simulation.protocol.recovery import Prospect, RecoveryTest, Situatio
 SAME = 1e-6
 # A check by simulation lasts this many of the plant's longest time constants.
 SETTLING = 20
+# In scales, how far a state at rest may still move in the last fifth of such a simulation.
+RESTING = 1e-3
 
 
 class Fallback:
-    """One configuration, judged by its region or else by its controller's own test.
+    """One configuration, judged by its region, its controller's own test or a simulation.
 
     ``others`` are the controllers that stay on beside it; ``running`` holds their laws' states.
     """
@@ -49,9 +55,11 @@ class Fallback:
         running = {**self.running, **dict(zip(positions, more[::-1], strict=False))}
         if self.adapts:
             return self._own_test(situation)
-        if self.region is None:
+        if self.region is None and (self.region_name or self._closed_loop is None):
             return Prospect(False, "it has no region", "none")
         start = self._start(situation, running)
+        if self.region is None:
+            return self._simulated(situation, start)
         margin = self._margin(situation, start)
         changed = self.off_design(situation) if margin > 0 else []
         # Without a law there is nothing to simulate, and a doubt is left instead.
@@ -62,9 +70,16 @@ class Fallback:
         cause = f"the set {self.region_name} was not designed for the present {', '.join(changed)}"
         if self._closed_loop is None:
             return Prospect(False, f"{cause}, and there is no law to simulate", "none")
-        if self._stays_safe(self._closed_loop, situation, start):
+        ends = self._ending(situation, start)
+        points = () if ends is None else (dict(zip(start, row, strict=True)) for row in ends)
+        if ends is not None and all(self._margin(situation, point) > 0 for point in points):
             return Prospect(True, f"{cause}, but a simulation stays safe", "simulated", margin)
         return Prospect(False, f"{cause}, and a simulation does not stay safe in it", "simulated")
+
+    @property
+    def quick(self) -> bool:
+        """Whether its test is only a look at a region, unless something is off its design."""
+        return not (self.adapts or self.slow or self.region_name is None)
 
     @property
     def doubts(self) -> list[str]:
@@ -158,14 +173,38 @@ class Fallback:
             return -np.inf
         return margin
 
-    def _stays_safe(self, loop: Predictor, now: Situation, start: Mapping[str, float]) -> bool:
-        """Whether the limits hold, and the last fifth of the path lies in the region."""
+    def _ending(self, now: Situation, start: Mapping[str, float]) -> Array | None:
+        """The last fifth of a simulation under its law; None if a limit is crossed on the way."""
+        assert self._closed_loop is not None
         x, scales = np.array(list(start.values())), self.plant.scales
         # The first, short span has the limits looked at more closely.
-        for span in (2 * scales.time, SETTLING * scales.slowest):
-            path = loop.path(replace(now, x=x), span)
+        waiting = max((item.length for item in self.plant.ode.dead_times), default=0.0)
+        for span in (2 * (scales.time + waiting), SETTLING * scales.slowest):
+            path = self._closed_loop.path(replace(now, x=x), span)
             if not path.safe[-1]:
-                return False
+                return None
             x = path.states[-1]
-        ends = path.states[-len(path.states) // 5 :]
-        return all(self._margin(now, dict(zip(start, row, strict=True))) > 0 for row in ends)
+        return path.states[-len(path.states) // 5 :]
+
+    @cached_property
+    def _stable_with_holds(self) -> bool:
+        """A simulation takes the laws to act without pause, so it would miss this."""
+        try:
+            loop = self.context.closed_loop([self.name, *self.others])
+            stepped = SteppedLoop(loop, actuators=False)
+            step = stepped.corner(np.empty(0), stepped.cycle or self.plant.sample_time)
+        except DesignError:
+            return False
+        return spectral_radius(Mode(step.A)) <= 1 + MARGINAL
+
+    def _simulated(self, now: Situation, start: Mapping[str, float]) -> Prospect:
+        """Without a region, the plant must keep its limits and come to rest near its set point."""
+        if not self._stable_with_holds:
+            return Prospect(False, "its linearised loop is not shown to be stable", "linear")
+        if (ends := self._ending(now, start)) is None:
+            return Prospect(False, "a simulation does not keep the limits", "simulated")
+        own = slice(len(self.plant.ode.declared))
+        errors = (ends[:, own] - now.x_set[own]) / self.plant.scales.x[own]
+        if np.ptp(errors, axis=0).max() > RESTING or np.abs(errors).max() > 1:
+            return Prospect(False, "a simulation does not settle near the set point", "simulated")
+        return Prospect(True, "a simulation keeps the limits and settles", "simulated")

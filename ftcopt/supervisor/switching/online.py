@@ -407,7 +407,7 @@ class Switcher:
         for name, appraisal in judged.items():
             fallback, found = self.fallbacks[name], []
             for words, case in ranged.items():
-                quick = not (fallback.adapts or fallback.slow or fallback.off_design(case))
+                quick = fallback.quick and not fallback.off_design(case)
                 if quick or words in ("", appraisal.case):
                     found.append(admissible_delays(fallback, case, *coasts[words], quick))
             decision.delays[name] = [[spent + a, spent + b] for a, b in reduce(common, found)]

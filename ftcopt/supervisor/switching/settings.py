@@ -1,5 +1,7 @@
 """The settings of the supervisor kind ``switching``, and those that ``network`` shares."""
 
+from typing import Literal
+
 from pydantic import Field
 
 from ftcopt.settings import Names, NonNegative
@@ -10,10 +12,11 @@ class FallbackSettings(Supervisor):
     configurations: Names | None = None
     """The controllers that can replace each other, in order of preference. The first that is
     `active` runs at the start. Others stay as they are. Default: all but `shutdown`."""
-    regions: dict[str, str] = Field(default_factory=dict)
+    regions: dict[str, str | Literal[False]] = Field(default_factory=dict)
     """For each configuration, the set of states from which it can recover the plant. Default: the
     controller's own recovery test if it has one, else a set listed for just that controller, else a
-    set that is added as NAME-region: `lyapunov`, or `admissible` if that cannot take the plant."""
+    `lyapunov` set that is added as NAME-region. With `false`, or where that kind cannot take the
+    plant, an explicit law is judged by a simulation instead."""
     ignore_delay: bool = False
     """Decide from the present state instead of the predicted one, to show what then happens."""
     switch_back: bool = True

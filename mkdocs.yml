@@ -40,6 +40,7 @@ nav:
       - studies/cstr-nmpc.md
       - studies/qlpv.md
       - studies/hex-reactor.md
+      - studies/plants.md
   - Reference:
       - glossary.md
       - keys.md

@@ -119,3 +119,16 @@ def test_a_fallback_that_is_too_slow_is_passed_over(study, chosen):
     assert "delay1" not in str(result.summary)
     if chosen == "quench":
         assert study().simulate({**trip, "set": {"supervisor.force": "coil"}}).verdict != "safe"
+
+
+@pytest.mark.parametrize(("every", "events"), [(1.5, "switch"), (2.5, "no-fallback")])
+def test_a_fallback_is_judged_with_the_pauses_of_its_analyser(every, events):
+    laws = {name: {"kind": "expression", "command": "-y"} for name in ("first", "second")}
+    tables = integrator(
+        outputs={"y": {"value": "x", "every": every}},
+        controllers=laws,
+        sets={},
+        supervisor={"kind": "switching"},
+    )
+    trip = {"start": {"x": 1}, "duration": 1, "faults": [{"controller": "first"}]}
+    assert [e["kind"] for e in ftcopt.Study(tables).simulate(trip).events()] == ["fault", events]

@@ -19,6 +19,7 @@ from ftcopt.exhibits import plain
 from ftcopt.plant import Plant
 from ftcopt.plant.effects import delivered
 from ftcopt.plant.expression import parse
+from ftcopt.plant.start import delayed_at_rest
 from ftcopt.simulation import Context, Estimates, Loop, Run, switch
 from ftcopt.simulation.protocol.prediction import Path, Predictor, SituationSymbols
 from ftcopt.simulation.protocol.recovery import Prospect, Situation
@@ -254,7 +255,10 @@ class Switcher:
                 gain[i], bias[i] = 0.0, u[i]
         for fallback in self.fallbacks.values():
             fallback.running = {name: run[name] for name in self._law_states}
-        return replace(asked, u=u, gain=gain, bias=bias)
+        found = (name for place, name in self.memory.isolated if place == "actuator")
+        unseen = [name for name in found if not self.memory.announced["actuator", name]]
+        x = _filled(plant, replace(asked, u=u), unseen)
+        return replace(asked, x=x, u=u, gain=gain, bias=bias)
 
     def _doubts(self) -> list[str]:
         """What the supervisor has had to assume."""
@@ -506,6 +510,21 @@ class Switcher:
                 run.at(run.time + self._retry, attempt)
 
         run.at(time, attempt)
+
+
+def _filled(plant: Plant, now: Situation, inputs: Sequence[str]) -> Array:
+    """The state, with the dead times behind these inputs full of what they deliver now.
+
+    An observer has filled them with the commands, and named the fault only after it came through.
+    """
+    if not inputs:
+        return now.x
+    x, rest = now.x.copy(), delayed_at_rest(plant, now.x, now.u, now.parameters)
+    for item in plant.ode.dead_times:
+        if ca.depends_on(plant.term(item.value), plant.u[plant.index("inputs", inputs)]):
+            own = plant.index("states", item.states)
+            x[own] = rest[own]
+    return x
 
 
 def _arriving(plant: Plant, now: Situation) -> Array:

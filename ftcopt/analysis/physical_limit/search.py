@@ -78,7 +78,8 @@ def latest(
         if found is None:
             break
         plan = found
-        run, why = trial.run(plan, path)
+        trial.continue_from(path.in_transit(plan.start))
+        run, why = trial.run(plan, path.exactly(plan.start))
         if run is not None and open_ended and plan.start >= upper:
             reason = "the plant needs no help during the run, and can be held from its end"
             return Answer("no-limit", reason, plan.start, run, margin)

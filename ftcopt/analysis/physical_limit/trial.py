@@ -7,11 +7,11 @@ import numpy as np
 
 from ftcopt.analysis.physical_limit.collocation import weights
 from ftcopt.analysis.physical_limit.equations import RescuePlan, Takeover
-from ftcopt.analysis.physical_limit.path import UnsupervisedPath
 from ftcopt.arrays import Array
 from ftcopt.plant.linear import discretise
 from ftcopt.simulation import Loop, Run
 from ftcopt.simulation.engine.engine import Engine
+from ftcopt.simulation.engine.history import Piece
 from ftcopt.simulation.scenario.process import connect_process
 
 # The weight of a correction against that of a scaled error.
@@ -93,17 +93,20 @@ class Trial:
                 rows.append(np.concatenate([wanted, v[k], K.ravel("F"), given, [due]]))
         return np.array([*times[::-1], ends[-1]]), np.array([*rows[::-1], rows[0]])
 
-    def run(self, plan: RescuePlan, path: UnsupervisedPath) -> tuple[Run | None, str]:
-        """The run under ``plan`` from where it leaves ``path``, or None and why it fails."""
+    def continue_from(self, contents: list[list[Piece]]) -> None:
+        """Take what is within the dead times at the takeover."""
+        self._engine.continue_from(contents)
+
+    def run(self, plan: RescuePlan, start: Array) -> tuple[Run | None, str]:
+        """The run under ``plan`` from the true state ``start``, or None and why it fails."""
         task = self.task
         try:
             with np.errstate(over="raise", invalid="raise"):
                 times, self._data = self._schedule(plan)
         except (FloatingPointError, np.linalg.LinAlgError):
             return None, "it rests on an unstable mode that no remaining input reaches"
-        self._start = path.exactly(plan.start)
-        self._engine.continue_from(path.in_transit(plan.start))
-        first = dict(zip(task.plant.states, self._start.tolist(), strict=False))
+        self._start = start
+        first = dict(zip(task.plant.states, start.tolist(), strict=False))
         scenario = task.scenario.model_copy(update={"start": first})
         run = self._engine.simulate(times, scenario, detailed=False)
         if run.violations:

@@ -12,8 +12,7 @@ import numpy as np
 from ftcopt.arrays import Array
 from ftcopt.errors import DesignError
 from ftcopt.sets.admissible.equations import SteppedLoop
-from ftcopt.sets.admissible.longrun import MARGINAL, spectral_radius
-from ftcopt.sets.admissible.mode import Mode
+from ftcopt.sets.admissible.longrun import MARGINAL
 from ftcopt.sets.findings import Findings
 from ftcopt.simulation import Context
 from ftcopt.simulation.protocol.prediction import Predictor, SituationSymbols
@@ -70,7 +69,7 @@ class Fallback:
         cause = f"the set {self.region_name} was not designed for the present {', '.join(changed)}"
         if self._closed_loop is None:
             return Prospect(False, f"{cause}, and there is no law to simulate", "none")
-        ends = self._ending(situation, start)
+        ends = self._ending(situation, start, self.plant.scales.slowest)
         points = () if ends is None else (dict(zip(start, row, strict=True)) for row in ends)
         if ends is not None and all(self._margin(situation, point) > 0 for point in points):
             return Prospect(True, f"{cause}, but a simulation stays safe", "simulated", margin)
@@ -173,13 +172,13 @@ class Fallback:
             return -np.inf
         return margin
 
-    def _ending(self, now: Situation, start: Mapping[str, float]) -> Array | None:
+    def _ending(self, now: Situation, start: Mapping[str, float], slowest: float) -> Array | None:
         """The last fifth of a simulation under its law; None if a limit is crossed on the way."""
         assert self._closed_loop is not None
         x, scales = np.array(list(start.values())), self.plant.scales
         # The first, short span has the limits looked at more closely.
         waiting = max((item.length for item in self.plant.ode.dead_times), default=0.0)
-        for span in (2 * (scales.time + waiting), SETTLING * scales.slowest):
+        for span in (2 * (scales.time + waiting), SETTLING * slowest):
             path = self._closed_loop.path(replace(now, x=x), span)
             if not path.safe[-1]:
                 return None
@@ -187,21 +186,28 @@ class Fallback:
         return path.states[-len(path.states) // 5 :]
 
     @cached_property
-    def _stable_with_holds(self) -> bool:
-        """A simulation takes the laws to act without pause, so it would miss this."""
+    def _time_constant(self) -> float | None:
+        """The longest of its linearised loop; None if that is not shown to be stable.
+
+        This has the holds of laws and analysers, which a simulation leaves out.
+        """
         try:
             loop = self.context.closed_loop([self.name, *self.others])
             stepped = SteppedLoop(loop, actuators=False)
-            step = stepped.corner(np.empty(0), stepped.cycle or self.plant.sample_time)
+            step = stepped.cycle or self.plant.sample_time
+            moduli = np.abs(np.linalg.eigvals(stepped.corner(np.empty(0), step).A))
         except DesignError:
-            return False
-        return spectral_radius(Mode(step.A)) <= 1 + MARGINAL
+            return None
+        if moduli.max() > 1 + MARGINAL:
+            return None
+        fading = moduli[moduli < 1 - MARGINAL].max(initial=1e-300)
+        return max(float(-step / np.log(fading)), self.plant.scales.slowest)
 
     def _simulated(self, now: Situation, start: Mapping[str, float]) -> Prospect:
         """Without a region, the plant must keep its limits and come to rest near its set point."""
-        if not self._stable_with_holds:
+        if self._time_constant is None:
             return Prospect(False, "its linearised loop is not shown to be stable", "linear")
-        if (ends := self._ending(now, start)) is None:
+        if (ends := self._ending(now, start, self._time_constant)) is None:
             return Prospect(False, "a simulation does not keep the limits", "simulated")
         own = slice(len(self.plant.ode.declared))
         errors = (ends[:, own] - now.x_set[own]) / self.plant.scales.x[own]

@@ -39,7 +39,7 @@ class Piece:
         return np.polyval(self.coefficients, 2 * (times - self.start) / (self.end - self.start) - 1)
 
     def raised(self, by: float) -> Piece:
-        return Piece(self.start, self.end, np.polyadd(self.coefficients, [by]))
+        return Piece(self.start, self.end, self.coefficients + np.append(np.zeros(DEGREE), by))
 
     def joined(self, later: Piece, tolerance: float) -> Piece | None:
         """One piece for both, if it fits them. So the kinks that a loop passes round die out."""

@@ -20,6 +20,7 @@ nav:
       - other-tools.md
   - Methods:
       - closed-loop.md
+      - certified.md
       - polytopes.md
       - just-in-time.md
       - switching.md

@@ -22,6 +22,7 @@ BENCHMARKS = {
     "set-growth": "sets.growth",
     "nmpc": "nmpc.against_do_mpc",
     "flmpc": "flmpc.against_cvxpy",
+    "certified": "certified.shares",
     "loop": "loop.against_scipy",
     "campaign": "campaign.against_scipy",
     "start": "commands.start",

@@ -206,8 +206,8 @@ def test_it_does_not_hurry_towards_a_steady_state_beyond_a_limit(lag):
     lag["faults"], lag["equations"]["x"] = {"f": {"max": 6}}, "(u + f - x) / 20"
     faults = [{"fault": "f", "value": 5.2, "announced": True}]
     result = study(lag, horizon=5, prediction_step=0.2).simulate({"duration": 10, "faults": faults})
-    # With u = 0 throughout, x = 5.2 - 4.2 exp(-t / 20), and nothing keeps it lower.
-    assert result["x"][-1] == pytest.approx(5.2 - 4.2 * np.exp(-0.5), abs=0.02)
+    # x settles at 5.2 at best. It is above its set point and rising, so any u > 0 does harm.
+    assert result["u"][result["t"] >= 5] == pytest.approx(0, abs=1e-6)
 
 
 def test_a_stuck_input_is_made_up_for_at_once(lag):

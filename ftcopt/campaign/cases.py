@@ -11,6 +11,7 @@ from typing import Any
 from ftcopt.campaign.settings import EFFECTS, Axis, Campaign, CaseTable, is_number
 from ftcopt.errors import InputError, located, unknown
 from ftcopt.plant import Plant
+from ftcopt.plant.effects import STICKY
 from ftcopt.plant.expression import parse
 from ftcopt.settings import validated
 from ftcopt.simulation import Context, Scenario
@@ -157,9 +158,18 @@ def _scenario(study: Study, given: str | dict[str, Any] | None) -> Scenario:
     return validated(Scenario, given)
 
 
+def _batch_time(study: Study) -> float | None:
+    """That of a batch's longest scenario. No time constant says how long a batch lasts."""
+    if study.plant.tables.operating_point.start is None:
+        return None
+    if not (longest := max((s.duration or 0.0 for s in study.scenarios.values()), default=0.0)):
+        raise InputError("a batch needs a duration, here or in a scenario", "duration")
+    return longest
+
+
 def _derived(study: Study, campaign: Campaign, base: Scenario) -> dict[str, CaseTable]:
     plant, tables = study.plant, {}
-    length = campaign.duration or base.duration or 10 * plant.scales.slowest
+    length = campaign.duration or base.duration or _batch_time(study) or 10 * plant.scales.slowest
     if base.noise or campaign.vary:
         tables["no fault"] = CaseTable()
     for name in plant.faults:
@@ -185,12 +195,14 @@ def _derived(study: Study, campaign: Campaign, base: Scenario) -> dict[str, Case
 
 
 def _of_scenarios(study: Study) -> dict[str, CaseTable]:
-    """The faults of sensors and parameters that the scenarios hold, which nothing else declares."""
+    """The scenarios' faults that nothing declares: of sensors, parameters and sticky valves."""
     plant = study.plant
     sizes: dict[tuple[str, str, str], list[float]] = {}
     for fault in (fault for scenario in study.scenarios.values() for fault in scenario.faults):
-        known = {"sensor": plant.outputs, "parameter": plant.parameters}.get(fault.place, ())
+        known = getattr(plant, _GROUPS[fault.place]) if fault.place in _GROUPS else ()
         for effect, size in fault.effects.items() if fault.target in known else ():
+            if fault.place in ("fault", "actuator") and effect not in STICKY:
+                continue
             found = sizes.setdefault((fault.place, fault.target, effect), [])
             if size is not True and set(parse(size).names) <= set(plant.parameters):
                 found.append(plant.number(size))
@@ -224,6 +236,8 @@ def _default_size(plant: Plant, place: str, target: str, effect: str) -> Axis:
     healthy, scale = _healthy(plant, place, target, effect), plant.scales.named[target]
     if (place, effect) == ("sensor", "gain"):
         return Axis(min=0, max=1)
+    if effect in STICKY:
+        return Axis(min=0, max=_rounded(scale / 5))
     if place == "parameter":
         scale = abs(healthy) / 2 or scale
     low, high = healthy - scale, healthy + scale
@@ -258,7 +272,7 @@ def _case(study: Study, campaign: Campaign, name: str, key: str, table: CaseTabl
             hint = "is a key of a case, not of vary" if axis in FAULT_AXES else "cannot be varied"
             raise InputError(hint, f"vary.{axis}")
     step, slowest = model.sample_time, model.scales.slowest
-    length = table.duration or campaign.duration or scenario.duration
+    length = table.duration or campaign.duration or scenario.duration or _batch_time(study)
     settle = None if length else 10 * slowest
     if length is None:
         stated = (other.duration or 0.0 for other in study.scenarios.values())

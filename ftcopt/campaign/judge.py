@@ -114,7 +114,8 @@ class Judge:
             place = next(iter(case.fault))
             faults = [event for event in faults if event.get(place) != case.target]
         onset = task.values["onset"] if case.fault else faults[0]["time"] if faults else 0.0
-        scales, states = study.plant.scales.named, study.plant.states
+        scales, ode = study.plant.scales.named, study.plant.ode
+        states = (*ode.declared, *ode.algebraic)
         row = {
             "status": "diverged" if summary["stopped"] else "ok",
             "category": _class(summary, unaided),

@@ -169,13 +169,13 @@ class CaseTable(Sweep):
     """A parameter that changes."""
     controller: str | None = None
     """A controller that fails."""
-    effect: Literal["value", "scale", "gain", "bias", "stuck"] | None = None
+    effect: Literal["value", "scale", "gain", "bias", "stuck", "stiction", "deadband"] | None = None
     """What `size` is, as in a scenario's fault. Default: `gain` for an actuator, `bias` for a
     sensor and `scale` for a parameter."""
     size: Axis | None = None
     """The size of the fault. Default: a fault's declared range; an actuator's limits for `stuck`;
-    for a gain, 1 down to 0 or to the actuator's limit; half a parameter's value, or else one
-    scale, to either side."""
+    0 to a fifth of its scale for `stiction` and `deadband`; for a gain, 1 down to 0 or to the
+    actuator's limit; half a parameter's value, or else one scale, to either side."""
     onset: Axis | None = None
     """The time of onset. Default: that of the scenario's fault on the same thing, which this one
     replaces; else from 5 % to 15 % of the run."""
@@ -225,7 +225,8 @@ class Campaign(Sweep):
     cases: dict[str, CaseTable] = Field(default_factory=dict)
     """The kinds of fault. Default: the scenario as it is, if it has faults; else every declared
     fault as a step and as a ramp, every actuator weakened and stuck, the scenarios' faults of
-    sensors and parameters, and under a supervisor the failure of each controller that starts on."""
+    sensors, parameters and sticky valves, and under a supervisor the failure of each controller
+    that starts on."""
     designs: dict[str, dict[str, Any]] = Field(default_factory=dict)
     """Designs to compare with the study as written, each a table of overrides as with `--set`. All
     meet the same faults and the same noise. An empty table names the study as written."""

@@ -4,20 +4,24 @@ from __future__ import annotations
 
 import contextlib
 from collections.abc import Mapping
+from itertools import pairwise
 from typing import Any
 
 import casadi as ca
 import numpy as np
 
 from ftcopt.arrays import Array
-from ftcopt.errors import DesignError
+from ftcopt.errors import DesignError, located
 from ftcopt.exhibits import Chart, Panel, Series, Table
 from ftcopt.logs.log import Log
+from ftcopt.monitoring.analysers import renewed
 from ftcopt.monitoring.outages import in_parts
 from ftcopt.monitoring.source import Source, held
 from ftcopt.plant import Plant, find_steady_state
+from ftcopt.plant.start import consistent
 from ftcopt.simulation import Loop, Run, Scenario
 from ftcopt.simulation.engine.engine import LIMIT_TOLERANCE, Engine
+from ftcopt.simulation.scenario.actuators import sent_commands
 from ftcopt.solvers.graphs.building import column
 
 
@@ -67,17 +71,42 @@ def judge(run: Run, plant: Plant, times: Array, found: Mapping[str, Array]) -> d
     return watched
 
 
-def _first_state(plant: Plant, log: Log, given: Mapping[str, float], row: int = 0) -> Array:
+def _first_state(source: Source, log: Log, given: Mapping[str, float], row: int = 0) -> Array:
+    plant = source.study.plant
     first = {name: held(log.values[name])[row : row + 1] for name in plant.outputs}
     x = plant.operating_point.x.copy()
-    if not {*plant.direct, *given} >= set(plant.states):
+    batch = plant.tables.operating_point.start is not None
+    if not batch and not {*plant.direct, *given} >= set(plant.ode.declared):
         wanted = {name: float(value[0]) for name, value in first.items()}
         with contextlib.suppress(DesignError):
             x = find_steady_state(
                 plant, wanted=wanted, free=plant.inputs, x=x, u=plant.operating_point.u
             ).x
     direct = {name: (first[output][0] - b) / a for name, (output, a, b) in plant.direct.items()}
-    return plant.vector("states", direct | dict(given), x, "replay.start")
+    x = plant.vector("states", direct | dict(given), x, "replay.start")
+    known = np.array([held(log.values[name])[row] for name in source.signals])
+    with located("replay"):
+        return consistent(plant, x, source.past(log.times[row], np.tile(known, 3)))
+
+
+def _connect_model(loop: Loop, plant: Plant, first: ca.SX, w: ca.SX) -> ca.SX:
+    """The healthy plant's outputs, with its exact dead times, rate limits and equilibria."""
+    ode, scales = plant.ode, plant.scales.x
+    ends = np.cumsum([0, len(ode.declared), len(ode.algebraic), len(ode.auxiliary)]).tolist()
+    groups = [slice(*pair) for pair in pairwise(ends)]
+    adders = (loop.state, loop.algebraic, loop.state)
+    parts = [add(first[own, 0], scales[own]) for add, own in zip(adders, groups, strict=True)]
+    x = column(*parts)
+    u = plant.saturate(x, sent_commands(loop, plant))
+    point = x, u, None, w, {item.error: loop.read(item.error) for item in ode.dead_times}
+    for item in ode.dead_times:
+        i, entering = plant.states.index(item.states[0]), plant.function([plant.term(item.value)])
+        late = loop.delay(plant.call(entering, *point), item.length, first[i], scales[i])
+        loop.write(item.error, late - x[i])
+    rates = plant.call(plant.function(plant.balances), *point)
+    for part, own in zip(parts, groups, strict=True):
+        loop.rate(part, rates[own, 0])
+    return plant.measure(*point)
 
 
 def model_fit(
@@ -86,17 +115,15 @@ def model_fit(
     """Run the healthy model freely on the logged inputs. Returns its outputs, as ``Y.model``."""
     plant, loop = source.study.plant, Loop()
     source.write(loop)
-    firsts = {log.times[0]: _first_state(plant, log, start)}
-    firsts |= {log.times[row]: _first_state(plant, log, {}, row) for _, row in breaks}
+    firsts = {log.times[0]: _first_state(source, log, start)}
+    firsts |= {log.times[row]: _first_state(source, log, {}, row) for _, row in breaks}
     first = loop.feed(
         len(plant.states), lambda part: np.tile(firsts[part.times[0]], (len(part.times), 1))
     )
-    x = loop.state(first, plant.scales.x)
-    u = plant.saturate(x, loop.read(*(f"{name}.command" for name in plant.inputs)))
     w = column(*(loop.read(f"announced.{n}") if n in log.values else 0 for n in plant.disturbances))
-    loop.rate(x, plant.derivative(x, u, None, w))
+    outputs = _connect_model(loop, plant, first, w)
     loop.columns.clear()
-    for name, value in zip(plant.outputs, plant.measure(x, u, None, w).elements(), strict=True):
+    for name, value in zip(plant.outputs, outputs.elements(), strict=True):
         loop.write(f"{name}.model", value)
     free = in_parts(Engine(loop), source, log.times, Scenario(), breaks)
 
@@ -105,7 +132,8 @@ def model_fit(
         model = np.append(
             free.column(f"{name}.model"), np.full(len(log.times) - free.count, np.nan)
         )
-        error = (model - log.values[name])[np.isfinite(log.values[name])]
+        counts = renewed if name in plant.ode.periods else np.isfinite
+        error = (model - log.values[name])[counts(log.values[name])]
         fit[name] = {
             "rms": np.sqrt(np.mean(error**2)),
             "worst": np.abs(error).max(),
@@ -120,7 +148,7 @@ def model_fit(
     caption = "Model minus log, with the healthy model run freely on the logged inputs."
     if free.stopped:
         caption += f" It could not be run beyond {free.stopped.time:g}."
-    if plant.linearise().poles.real.max() > 0:
+    if plant.tables.operating_point.start is None and plant.linearise().poles.real.max() > 0:
         caption += " The plant is unstable, so any error grows: judge by the observers instead."
     run.results["fit"] = fit
     rows = [[plant.label(name), *figures.values()] for name, figures in fit.items()]

@@ -46,13 +46,16 @@ class Monitor:
         """Take the outputs read at ``time`` and the inputs commanded from then on.
 
         Returns every recorded signal. After the first step, NaN or None marks a missing value.
+        Between its readings, and before the first, an analyser may be None or repeat its value.
         """
         source, engine, run = self._source, self._engine, self._run
         new = self._numbers(values)
         if not math.isfinite(time) or (run is not None and time <= run.times[run.count - 1]):
             raise InputError(f"the time must rise from step to step, but {time} does not")
         if run is None:
-            if np.isnan(new).any():
+            if np.isnan(
+                new[[name not in self._plant.ode.periods for name in source.signals]]
+            ).any():
                 raise InputError("the first step needs a value for every output and input")
             times = time + self._plant.sample_time * np.arange(64)
             source.rows = np.tile(np.concatenate([new, 0 * new, new]), (len(times), 1))

@@ -10,6 +10,7 @@ import numpy as np
 
 from ftcopt.arrays import Array
 from ftcopt.exhibits import Table
+from ftcopt.monitoring.analysers import STALE
 from ftcopt.monitoring.preparation import intervals
 from ftcopt.monitoring.source import Source
 from ftcopt.plant import Plant
@@ -22,8 +23,12 @@ FORGOTTEN, RUN_AWAY = 10.0, 3.0
 
 def outages(plant: Plant, times: Array, values: Mapping[str, Array]) -> list[tuple[int, int]]:
     """(first row, row after the last) of each outage: a long time with no reading at all."""
+    if plant.tables.operating_point.start is not None:
+        # A batch never forgets its start, so a prediction is the best that bridges its gaps.
+        return []
     growth = plant.linearise().poles.real.max()
     longest = min(FORGOTTEN * plant.scales.slowest, RUN_AWAY / growth if growth > 0 else np.inf)
+    longest = max([longest, *(STALE * period for period in plant.ode.periods.values())])
     blind = np.isnan([values[name] for name in plant.outputs]).all(axis=0)
     return [
         (first, end)

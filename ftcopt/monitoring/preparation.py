@@ -3,12 +3,14 @@
 from __future__ import annotations
 
 from collections import defaultdict
+from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from ftcopt.arrays import Array
 from ftcopt.logs.log import Log
+from ftcopt.monitoring.analysers import bridged
 
 
 def intervals(flags: Any) -> list[tuple[int, int]]:
@@ -25,12 +27,16 @@ class Gap(NamedTuple):
     signals: list[str]
 
 
-def mark_gaps(log: Log, longest: float, usual: float) -> list[Gap]:
-    """List what is missing. A jump in time gets an empty row, so that no line bridges it."""
+def mark_gaps(log: Log, longest: float, usual: float, periods: Mapping[str, float]) -> list[Gap]:
+    """List what is missing. A jump in time gets an empty row, so that no line bridges it.
+
+    Between the readings of an analyser, which has one of the ``periods``, nothing is missing.
+    """
     times, missing = log.times, defaultdict[tuple[int, int], list[str]](list)
     for name, values in log.values.items():
-        for first, end in intervals(np.isnan(values)):
-            missing[first, min(end, len(times) - 1)].append(name)
+        for first, end in intervals(np.isnan(bridged(times, values, periods.get(name, 0)))):
+            if first or times[min(end, len(times) - 1)] - times[0] > periods.get(name, -1):
+                missing[first, min(end, len(times) - 1)].append(name)
     jumps = np.flatnonzero(np.diff(times) > longest)
     for i in jumps.tolist():
         missing[i, i + 1] += [name for name in log.values if name not in missing[i, i + 1]]

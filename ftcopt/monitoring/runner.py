@@ -9,16 +9,17 @@ from typing import Any
 
 import numpy as np
 
-from ftcopt.errors import InputError, located, unknown
+from ftcopt.errors import InputError, listed, located, unknown
 from ftcopt.exhibits import Table
 from ftcopt.interrupts import interruptible
 from ftcopt.logs.headers import SoughtSignal
 from ftcopt.logs.log import Log, read_log
 from ftcopt.logs.settings import Replay
+from ftcopt.monitoring.analysers import bridged, renewed
 from ftcopt.monitoring.judging import judge, model_fit, shown
 from ftcopt.monitoring.outages import in_parts, outages
 from ftcopt.monitoring.preparation import Gap, lowpass, mark_gaps, noise_level
-from ftcopt.monitoring.source import Source, sampled_inputs, with_observer
+from ftcopt.monitoring.source import LEAST_NOISE, Source, sampled_inputs, with_observer
 from ftcopt.plant import Plant
 from ftcopt.report.results import Design, Result, Results
 from ftcopt.settings import validated
@@ -28,8 +29,7 @@ from ftcopt.study.study import Progress, Study
 
 NAME = "replay"
 LISTED_GAPS = 100
-# No sensor is taken to be better than this share of its scale.
-LEAST_NOISE = 1e-3
+FEW_READINGS = 20
 
 
 def replay_settings(study: Study, columns: Mapping[str, str] | None = None) -> Replay:
@@ -97,7 +97,9 @@ def replay(
     with located(file=file):
         record = _read(plant, log, settings)
     rows, usual = len(record.times), float(np.median(np.diff(record.times)))
-    gaps = mark_gaps(record, settings.longest_step or 5 * usual, usual)
+    gaps = mark_gaps(
+        record, settings.longest_step or 5 * usual, usual, periods := plant.ode.periods
+    )
     times, notes = record.times, record.notes
 
     variant = with_observer(study)
@@ -110,13 +112,18 @@ def replay(
         }
         variant = variant.with_overrides({"sample_time": usual, **own})
     own_design = variant.design(progress, stored)
+    values = dict(record.values)
+    readings = {name: values[name][renewed(values[name])] for name in periods}
+    record.values |= {name: bridged(times, values[name], periods[name]) for name in periods}
     noise = {
-        name: max(noise_level(record.values[name]), LEAST_NOISE * scale)
+        name: max(noise_level(readings.get(name, values[name])), LEAST_NOISE * scale)
         for name, scale in zip(plant.outputs, plant.scales.y, strict=True)
     }
-    values = dict(record.values)
+    stated = dict(zip(plant.outputs, variant.parts.noise, strict=True))
+    used = {name: stated[name] or noise[name] for name in noise}
     if settings.lowpass:
-        values |= {name: lowpass(times, values[name], settings.lowpass) for name in plant.outputs}
+        smooth = [name for name in plant.outputs if name not in periods]
+        values |= {name: lowpass(times, values[name], settings.lowpass) for name in smooth}
         notes.append("the low-pass looks ahead, so an alarm may come earlier than it could have")
     description = f"A replay of {os.path.basename(file) or 'recorded data'}"
     scenario = validated(
@@ -125,7 +132,9 @@ def replay(
     commands = [n for n in sampled_inputs(study) if record.headers.get(n) == f"{n}.command"]
     source = Source(variant, list(values), commands if settings.hold is None else settings.hold)
     source.rows = source.table(times, np.column_stack(list(values.values())))
-    breaks = outages(plant, times, record.values)
+    source.noise = np.array(list(used.values()))
+    source.stored = any(record.headers.get(n) == f"{n}.command" for n in plant.inputs)
+    breaks = outages(plant, times, values)
     report = progress and partial(progress, "Replaying")
     with located(file=study.file):
         run = in_parts(source.engine(scenario), source, times, scenario, breaks, report)
@@ -138,8 +147,14 @@ def replay(
         )
     if gaps:
         notes.append(f"there are {len(gaps)} gap(s), in which nothing is known of the limits")
-    stated = dict(zip(plant.outputs, variant.parts.noise, strict=True))
-    used = {name: stated[name] or noise[name] for name in noise}
+    if late := [name for name in plant.outputs if name in (*periods, *plant.ode.readings)]:
+        notes.append(f"what {listed(late)} shows is dated by its reading, which comes late")
+    for name, own in readings.items():
+        if len(own) < FEW_READINGS and not stated[name]:
+            run.warn(
+                f"The log has only {len(own)} reading(s) of {name}, too few to tell its noise, so "
+                "the false-alarm rate may not be kept. State the noise under [diagnosis]."
+            )
     run.results["log"] = {
         "rows": rows,
         "step": usual,

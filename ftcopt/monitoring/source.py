@@ -8,11 +8,17 @@ import casadi as ca
 import numpy as np
 
 from ftcopt.arrays import Array
-from ftcopt.simulation import Controller, Loop, Scenario
+from ftcopt.monitoring.analysers import connect_analyser
+from ftcopt.simulation import Controller, Loop, Run, Scenario
 from ftcopt.simulation.engine.engine import Engine
 from ftcopt.simulation.protocol.assembly import assemble
 from ftcopt.simulation.scenario.actuators import connect_commands
 from ftcopt.study.study import Study
+
+# No sensor is taken to be better than this share of its scale.
+LEAST_NOISE = 1e-3
+# Readings within this many standard deviations of the operating point are taken to be at it.
+AT_REST = 5.0
 
 
 def held(values: Array) -> Array:
@@ -38,16 +44,36 @@ class Source:
     """Feeds ``signals``: outputs, inputs, and any disturbances and set points.
 
     A row of the feed is (values, slopes to the next sample, last known values). Values are joined
-    by straight lines, but set points and the ``stepped`` inputs are held.
+    by straight lines, but set points, analysers and the ``stepped`` inputs are held. ``noise`` is
+    that of each output, and ``stored`` says that the rows are those of a simulation.
     """
 
     def __init__(self, study: Study, signals: Sequence[str], stepped: Collection[str]) -> None:
         self.study, self.signals, plant = study, list(signals), study.plant
         self.controllers: Mapping[str, Controller] = study.parts.settings["controllers"]
-        moving = {*plant.outputs, *plant.inputs, *plant.disturbances} - set(stepped)
+        moving = {*plant.outputs, *plant.inputs, *plant.disturbances} - {
+            *stepped,
+            *plant.ode.periods,
+        }
         self.joined = np.array([name in moving for name in signals])
         self.rows: Array | None = None
         self.feed = self.clock = ca.SX()
+        self.noise = np.maximum(study.parts.noise, LEAST_NOISE * plant.scales.y)
+        self.stored = False
+
+    def past(self, time: float, row: Array) -> Array:
+        """The inputs before a first ``row``, which fill the dead times and place slow actuators.
+
+        A plant that starts at its operating point had those of that point; any other, its first.
+        """
+        plant = self.study.plant
+        first = dict(zip(self.signals, row[2 * len(self.signals) :], strict=True))
+        away = np.abs(
+            [first[name] for name in plant.outputs] - plant.measure(plant.operating_point.x)
+        )
+        if (self.stored and time == 0) or not (away > AT_REST * self.noise).any():
+            return plant.operating_point.u
+        return np.array([first[name] for name in plant.inputs])
 
     def table(self, times: Array, values: Array) -> Array:
         """The rows of the feed, from a column of ``values`` for each signal."""
@@ -67,7 +93,9 @@ class Source:
         for i, name in enumerate(self.signals):
             value, slope, last = (self.feed[i + k * size] for k in range(3))
             unit = plant.units[name.partition(".")[0]]
-            if name in plant.outputs:
+            if name in plant.ode.periods:
+                connect_analyser(loop, plant, name, value, last)
+            elif name in plant.outputs:
                 loop.write(f"{name}.measured", value + slope * since, unit)
                 loop.write(f"{name}.known", last + slope * since, record=False)
             if name in plant.inputs:
@@ -75,6 +103,16 @@ class Source:
                 loop.write(f"{name}.idle", last, record=False)
             elif name not in plant.outputs:
                 loop.write(name if "." in name else f"announced.{name}", last + slope * since, unit)
+        if plant.ode.dead_times or plant.ode.rates or plant.ode.algebraic:
+            past = loop.setting(plant.operating_point.u)
+            for name, value in zip(plant.inputs, past.elements(), strict=True):
+                loop.write(f"{name}.past", value, record=False)
+            feed = self.feed
+
+            def start(run: Run) -> None:
+                run.set(past, self.past(run.times[0], run.fed(feed)[0]))
+
+            loop.on_start(start)
         connect_commands(loop, plant, plant.operating_point.x)
 
     def engine(self, scenario: Scenario) -> Engine:

@@ -109,6 +109,10 @@ class Judge:
         if acts and "supervisor" in study.tables:
             table |= {"supervised": False, "stop_at_limit": True}
             unaided = study.simulate(table, detailed=False).summary
+        if aimless := _has_no_goal(study, table):
+            own = unaided is summary
+            summary = summary | {"recovered": summary["verdict"] == "safe"}
+            unaided = summary if own else unaided | {"recovered": unaided["verdict"] == "safe"}
         faults = [event for event in events if event["kind"] == "fault"]
         if case.fault and not is_faulty(case, task.values):
             place = next(iter(case.fault))
@@ -130,7 +134,7 @@ class Judge:
             row |= _alarms(summary, faults, onset, partial(self._without_fault, task))
         if None not in (errors := [summary["iae"].get(name) for name in states]):
             row["iae"] = sum(e / scales[name] for e, name in zip(errors, states, strict=True))
-        if summary["recovered"]:
+        if summary["recovered"] and not aimless:
             row["time_to_recover"] = max(summary["settling_time"] - onset, 0.0)
         if (reached := case.reached(task.values)) is not task.values:
             row["note"] = f"the fault reached only {reached['size']:.6g}"
@@ -168,6 +172,13 @@ class Judge:
             alarm = found[0]["time"] if found else math.inf
             self._twins[task.design, task.case] = table, length, alarm
         return alarm
+
+
+def _has_no_goal(study: Study, scenario: Mapping[str, Any]) -> bool:
+    """Whether it is a batch with nothing to come back to, so that only its limits count."""
+    point, band = study.plant.tables.operating_point, study.parts.recovery.band
+    goal = point.wanted or scenario.get("setpoints") or isinstance(band, dict)
+    return point.start is not None and not goal
 
 
 def _class(summary: Mapping[str, Any], unaided: Mapping[str, Any]) -> str:

@@ -36,6 +36,13 @@ def test_a_fault_behind_dead_times_is_named_and_sized(fault, named, estimate):
     assert found["estimates"] == pytest.approx(estimate, rel=0.05)
 
 
+@pytest.mark.parametrize("kind", ["kalman", "residuals"])
+def test_without_noise_nothing_is_left_of_a_dead_time(kind):
+    study = Study(wood_berry(0.1, delay=1.3), observers={"watch": {"kind": kind}})
+    result = study.simulate(STEP | {"duration": 15, "noise": {}})
+    assert result["watch.level"].max() < 1e-3
+
+
 def test_stiction_is_laid_at_its_valve():
     found = diagnosed(watched(wood_berry()), STEP, at=10, actuator="S", stiction=0.02)
     assert found["diagnosis"] == "actuator S"

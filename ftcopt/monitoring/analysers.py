@@ -36,7 +36,7 @@ def connect_analyser(loop: Loop, plant: Plant, name: str, value: ca.SX, known: c
     loop.write(f"{name}.known", ca.if_else(ca.fabs(known) < 1e300, known, steady), record=False)
 
 
-def renewed(values: Array) -> Array:
+def renewed(values: Array) -> np.ndarray:
     """Whether each row plainly holds a new reading: a value that the row before did not have."""
     return np.isfinite(values) & (values != np.append(np.nan, values[:-1]))
 

@@ -149,10 +149,10 @@ def replay(
         notes.append(f"there are {len(gaps)} gap(s), in which nothing is known of the limits")
     if late := [name for name in plant.outputs if name in (*periods, *plant.ode.readings)]:
         notes.append(f"what {listed(late)} shows is dated by its reading, which comes late")
-    for name, own in readings.items():
-        if len(own) < FEW_READINGS and not stated[name]:
+    for name, taken in readings.items():
+        if len(taken) < FEW_READINGS and not stated[name]:
             run.warn(
-                f"The log has only {len(own)} reading(s) of {name}, too few to tell its noise, so "
+                f"The log has only {len(taken)} readings of {name}, too few to tell its noise, so "
                 "the false-alarm rate may not be kept. State the noise under [diagnosis]."
             )
     run.results["log"] = {

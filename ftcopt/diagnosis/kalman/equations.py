@@ -68,7 +68,7 @@ def strides(plant: Plant) -> Array:
 def steady_gain(P: Array, C: Array, present: Array) -> Array:
     """K for the readings that are ``present``, with a zero column for each of the others."""
     C = C * present[:, None]
-    return np.linalg.solve(C @ P @ C.T + np.eye(len(C)), C @ P).T
+    return np.asarray(np.linalg.solve(C @ P @ C.T + np.eye(len(C)), C @ P).T, dtype=float)
 
 
 def nonlinear(plant: Plant) -> bool:

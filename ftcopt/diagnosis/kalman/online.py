@@ -101,13 +101,9 @@ class Filter:
         loop.update(self._before, self.sent)
         if plant.ode.dead_times:
             estimate = self.nominal.estimate
-            # What no estimate enters gets a plain zero: CasADi's cse has been seen to garble the
-            # difference of two equal graphs.
-            entering = self._entering(self._z, self._before)
-            after, before = (ca.substitute(entering, self._z, z) for z in (estimate, flow + shift))
-            change = ca.DM(ca.which_depends(entering, self._z, 1, True)) * (after - before)
+            after, before = (self._entering(z, self._before) for z in (estimate, flow + shift))
             self._delays.connect(
-                self._entering(estimate, self.sent), change, self._first, tuning.noise
+                self._entering(estimate, self.sent), after - before, self._first, tuning.noise
             )
             self._revisable = loop.probe(after)
         if tuning.extended:

@@ -159,7 +159,7 @@ class Loop:
     def setting(self, value: Any, name: str = "", *, record: bool = False) -> ca.SX:
         """A value that only callbacks change, with ``run.set``. With a name it is a signal too."""
         default = np.array(value, dtype=float).ravel(order="F")
-        symbol = ca.SX.sym(name or "setting", default.size)
+        symbol = ca.SX.sym(name or f"setting_{len(self.settings)}", default.size)
         self.settings.append((symbol, default))
         if name:
             self.write(name, symbol, record=record)
@@ -167,7 +167,7 @@ class Loop:
 
     def feed(self, size: int, values: Callable[[Run], Any]) -> ca.SX:
         """Data known in advance: ``values(run)`` has a row for each of ``run.times``."""
-        symbol = ca.SX.sym("feed", size)
+        symbol = ca.SX.sym(f"feed_{len(self.feeds)}", size)
         self.feeds.append((symbol, values))
         return symbol
 
@@ -205,7 +205,8 @@ class Loop:
         self, slots: list[Slot], start: Any, change: Callable[[ca.SX], ca.SX], scale: Any = 1.0
     ) -> ca.SX:
         first = column(start)
-        symbol = ca.SX.sym("z", first.numel())
+        # No two symbols may share a name: where a term cancels, CasADi's cse can swap them.
+        symbol = ca.SX.sym(f"z_{len(self._slots)}", first.numel())
         if first.numel():
             slot = Slot(symbol, first, column(change(symbol)), np.full(first.numel(), scale))
             slots.append(slot)

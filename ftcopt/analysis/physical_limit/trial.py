@@ -69,7 +69,10 @@ class Trial:
         # One more element holds the steady state for as long again as the tail.
         ends = np.append(plan.times, plan.times[-1] + task.tail)
         z, v = np.vstack([plan.z, [plan.rest] * 3]), np.vstack([plan.v, plan.hold])
-        P, times, rows = np.eye(n) * task.model.scales.time, [], []
+        # Dead times and actuators are only approximated here, and to hold them tight would ring.
+        ode = task.plant.ode
+        Q = np.diag(np.isin(task.states, (*ode.declared, *ode.algebraic)).astype(float))
+        P, times, rows = Q * task.model.scales.time, [], []
         longest = MOST_DEAD_TIMES * min(
             (d.length for d in task.plant.ode.dead_times), default=np.inf
         )
@@ -79,7 +82,10 @@ class Trial:
             given, states = task.conditions(ends[k] + length / 2), z[3 * k : 3 * k + 4]
             slopes = np.nan_to_num(task.slopes(states[2], v[k], given).full())
             poles = np.linalg.eigvals(slopes[:, :n])
-            pace = max(poles.real.max(), np.abs(poles.imag).max())
+            if ode.dead_times:
+                # Padé's poles turn about as fast as they fade, and need no short steps.
+                poles = poles[np.abs(poles.imag) >= -1.2 * poles.real]
+            pace = max(poles.real.max(initial=0.0), np.abs(poles.imag).max(initial=0.0))
             count = int(np.clip(np.ceil(4 * pace * length), LEAST_STEPS, MOST_STEPS))
             count = max(count, int(np.ceil(length / longest)))
             step, shares = length / count, np.arange(count)[::-1] / count
@@ -88,7 +94,7 @@ class Trial:
             for share, wanted in zip(shares, weights(shares) @ states, strict=True):
                 K = -np.linalg.solve(EFFORT * step * np.eye(m) + B.T @ P @ B, B.T @ P @ A)
                 closed = A + B @ K
-                P = closed.T @ P @ closed + step * (np.eye(n) + EFFORT * K.T @ K)
+                P = closed.T @ P @ closed + step * (Q + EFFORT * K.T @ K)
                 times.append(ends[k] + share * length)
                 rows.append(np.concatenate([wanted, v[k], K.ravel("F"), given, [due]]))
         return np.array([*times[::-1], ends[-1]]), np.array([*rows[::-1], rows[0]])

@@ -14,6 +14,7 @@ def limit(equation="x + u + f", u=None, faults=(), signals=None, **tables):
             "inputs": {"u": {"nominal": 0, "min": -1, "max": 1, **(u or {})}},
             "faults": {"f": {"max": 1}},
             "equations": {"x": equation},
+            "recovery": {"band": {"x": 5}},
             "analyses": {"limit": {"kind": "physical-limit", "elements": 24}},
             **tables,
         }
@@ -42,6 +43,12 @@ def test_a_rate_limit_costs_time():
 def test_an_algebraic_variable_changes_nothing():
     found = limit("z + u + f", algebraic={"z": {"guess": 0, "zero": "z + z^3 - x - x^3"}})
     check(found, np.log(2))
+
+
+def test_a_slow_valve_behind_a_dead_time_comes_to_rest():
+    # The two costs of time add up.
+    found = limit("x + delay(u, 0.2) + f", u={"rate": 2})
+    check(found, np.log(2 * (1 - np.exp(-0.5)) / 0.5) - 0.2)
 
 
 @pytest.mark.parametrize("effect", ["stiction", "deadband"])

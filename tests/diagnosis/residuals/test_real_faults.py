@@ -61,7 +61,7 @@ def test_an_analyser_counts_once_and_as_old_as_it_is(constant):
 
 
 def test_delayed_states_and_jumping_algebraic_variables_are_predicted_exactly():
-    # Padé's model alone would miss by a hundred times this noise.
+    # The noise is small, so that any error of the approximations would show.
     noise = dict.fromkeys(PIPE["outputs"], 0.001)
     scenario = {"duration": 22, "signals": {"u": "1 + (t >= 2)"}, "noise": noise}
     found = diagnosed(watched(PIPE), scenario, at=14, actuator="u", gain=0.9)

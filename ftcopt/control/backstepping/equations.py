@@ -15,7 +15,7 @@ import numpy as np
 
 from ftcopt.errors import DesignError, InputError
 from ftcopt.plant import Plant
-from ftcopt.solvers.graphs.building import column
+from ftcopt.solvers.graphs.building import column, shared
 
 
 def derive(
@@ -73,5 +73,5 @@ def derive(
             used.append(weights[i + 1] if weights else matched)
             coupling = g * errors[i] * used[i] / used[i + 1]
             errors.append(wanted - v)
-    results = ca.cse([wanted, column(*errors)])
+    results = shared([wanted, column(*errors)])
     return ca.Function("backstepping", [*plant.symbols, r], results), used

@@ -19,6 +19,7 @@ from ftcopt.diagnosis.detection.suspects import Suspect, suspect
 from ftcopt.diagnosis.detection.thresholds import disturbance_sizes
 from ftcopt.diagnosis.kalman import equations as kalman
 from ftcopt.diagnosis.kalman.design import FilterDesign
+from ftcopt.solvers.graphs.building import shared
 
 # A suspect is cleared when its fit is this many standard deviations worse than the best.
 CLEARED = 4.5
@@ -90,7 +91,7 @@ class Gains:
         self._shapes = [matrix.shape for matrix in matrices]
         row = ca.vertcat(count, step, before, x, sent, present)
         results = [ca.vec(after), ca.vertcat(after[:], *(ca.vec(m.T) for m in matrices))]
-        self._many = ca.Function("gains", [P, row], ca.cse(results)).mapaccum(CHUNK)
+        self._many = ca.Function("gains", [P, row], shared(results)).mapaccum(CHUNK)
 
     def along(self, P: Array, before: Array, samples: Samples) -> tuple[Array, list[Array]]:
         """The last covariance, and (F, G, C, D, K, W) with a matrix for each sample."""

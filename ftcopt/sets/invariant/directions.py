@@ -11,7 +11,7 @@ import numpy as np
 
 from ftcopt.arrays import Array, scaled_map
 from ftcopt.sets.proof.uncertain import UncertainFlow
-from ftcopt.solvers.graphs.building import column
+from ftcopt.solvers.graphs.building import column, shared
 from ftcopt.solvers.graphs.walking import walk
 
 _MOST_CANCELLING = 8
@@ -50,7 +50,7 @@ def cancelling(flow: UncertainFlow) -> Array:
 
 def _fixed_directions(flow: UncertainFlow) -> Array:
     """The fixed directions in which single terms move several states at once."""
-    function = flow.function(ca.cse(flow.velocity))
+    function = flow.function(shared(flow.velocity))
     if ca.OP_CALL in map(function.instruction_id, range(function.n_instructions())):
         return np.empty((0, flow.size))
     nudges: list[ca.SX] = []

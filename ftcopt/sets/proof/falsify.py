@@ -23,6 +23,7 @@ from ftcopt.sets.proof.sampling import EdgeRays, level_edge, range_samples
 from ftcopt.sets.proof.uncertain import AS_READ, UncertainFlow, flow_of
 from ftcopt.sets.shapes.halfspaces import Halfspaces
 from ftcopt.sets.shapes.level_shells import Batch, Coordinates
+from ftcopt.solvers.graphs.building import shared
 from ftcopt.solvers.integrate import cvodes
 from ftcopt.solvers.integrate.schemes import BOGACKI_SHAMPINE, CLASSIC
 
@@ -349,4 +350,4 @@ def _step(flow: UncertainFlow, horizon: float) -> ca.Function:
     run = ca.vertcat(t, wanted, excess, due, seen, x, flow.p)
     attempted = ca.if_else(good, after, ca.vertcat(t, h / 3, run[2:]))
     ended = ca.logic_or(t >= horizon, ca.mmax(ca.vertcat(0, excess)) > BROKEN)
-    return ca.Function("step", [run], [ca.cse(ca.densify(ca.if_else(ended, run, attempted)))])
+    return ca.Function("step", [run], [shared(ca.densify(ca.if_else(ended, run, attempted)))])

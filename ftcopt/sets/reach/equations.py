@@ -129,7 +129,7 @@ class BoxField:
         Face k is taken anywhere from ``inner[k]`` to ``outer[k]``, and all else within the box.
         """
         frame = self.coordinates
-        inner, outer = (ca.SX.sym("slab", 2 * frame.size) for _ in range(2))
+        inner, outer = (ca.SX.sym(name, 2 * frame.size) for name in ("inner", "outer"))
         write, forms = RowForms(self.system, self._constants), [[rate] for rate in self._rates]
         for row, own in zip(frame.rows[frame.states :], self._own.elements(), strict=True):
             forms.append([Bounding(form, self._constants) for form in write(row, own)])

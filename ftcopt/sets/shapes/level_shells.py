@@ -9,6 +9,7 @@ import casadi as ca
 import numpy as np
 
 from ftcopt.arrays import Array, scaled_map, unscaled_form
+from ftcopt.solvers.graphs.building import shared
 
 _CHUNK = 64
 _NEWTON_STEPS = 12
@@ -19,7 +20,7 @@ class Batch:
 
     def __init__(self, arguments: list[ca.SX], results: list[ca.SX]) -> None:
         flat = ca.densify(ca.vertcat(*(ca.vec(result.T) for result in results)))
-        function = ca.Function("batch", [ca.vertcat(*arguments)], [ca.cse(flat)])
+        function = ca.Function("batch", [ca.vertcat(*arguments)], [shared(flat)])
         self._buffer, self._evaluate = function.map(_CHUNK).buffer()
         self._arguments = _slices(arguments)
         self._results = list(zip(_slices(results), (one.shape for one in results), strict=True))

@@ -9,7 +9,7 @@ import numpy as np
 
 from ftcopt.simulation.engine.resolution import Resolution
 from ftcopt.simulation.loop.wiring import Wiring
-from ftcopt.solvers.graphs.building import column, not_finite
+from ftcopt.solvers.graphs.building import column, not_finite, shared
 from ftcopt.solvers.integrate.schemes import DORMAND_PRINCE
 
 # The error allowed in a step, as a share of the state or of ten scales, whichever is less.
@@ -108,7 +108,7 @@ class Fused:
         return ca.Function(
             "fused_step",
             [column(self.carried, t, near, error), column(h, wiring.s, wiring.d, self.alarms)],
-            [ca.cse(column(after, t + h, near + close + HIDDEN * hidden, worst))],
+            [shared(column(after, t + h, near + close + HIDDEN * hidden, worst))],
         )
 
     def _symbols(self) -> list[ca.MX]:

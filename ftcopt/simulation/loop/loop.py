@@ -205,7 +205,7 @@ class Loop:
         self, slots: list[Slot], start: Any, change: Callable[[ca.SX], ca.SX], scale: Any = 1.0
     ) -> ca.SX:
         first = column(start)
-        # No two symbols may share a name: where a term cancels, CasADi's cse can swap them.
+        # With a name of its own for each symbol, `shared` need not rename them.
         symbol = ca.SX.sym(f"z_{len(self._slots)}", first.numel())
         if first.numel():
             slot = Slot(symbol, first, column(change(symbol)), np.full(first.numel(), scale))

@@ -10,7 +10,7 @@ import numpy as np
 
 from ftcopt.errors import InputError, unknown
 from ftcopt.simulation.loop.loop import Loop
-from ftcopt.solvers.graphs.building import column, function
+from ftcopt.solvers.graphs.building import column, function, shared
 
 Definition = tuple[ca.SX, ca.SX]
 
@@ -122,5 +122,5 @@ def _function(
         sorter.done(*ready)
     results = ca.substitute(results, [symbols], [values])
     # The start runs once, and cse is slow on large calls.
-    results = results if name == "start" else ca.cse(results)
+    results = results if name == "start" else shared(results)
     return ca.Function(name, arguments, [ca.densify(value) for value in results])

@@ -5,10 +5,12 @@ from __future__ import annotations
 import math
 from collections.abc import Callable, Sequence
 from types import SimpleNamespace
-from typing import Any
+from typing import Any, TypeVar
 
 import casadi as ca
 import numpy as np
+
+Graphs = TypeVar("Graphs", ca.SX, list[ca.SX])
 
 
 def column(*values: Any) -> ca.SX:
@@ -58,11 +60,25 @@ class Layout:
         return ca.densify(ca.vertcat(*(ca.vec(parts[key]) for key in self.shapes)))
 
 
+def shared(expressions: Graphs) -> Graphs:
+    """The expressions with equal terms worked out once.
+
+    Where a term cancels, CasADi's ``cse`` can swap two symbols of one name. So it never sees any.
+    """
+    many = expressions if isinstance(expressions, list) else [expressions]
+    symbols = ca.symvar(column(*many))
+    if len({symbol.name() for symbol in symbols}) == len(symbols):
+        return ca.cse(expressions)
+    own, unique = [column(*symbols)], [ca.SX.sym("s", len(symbols))]
+    found = ca.substitute(ca.cse(ca.substitute(many, own, unique)), unique, own)
+    return found if isinstance(expressions, list) else found[0]
+
+
 def function(name: str, arguments: Sequence[Any], results: Sequence[Any]) -> ca.Function:
     """A function with dense results and no repeated work."""
     kind = type(arguments[0])
     dense = [ca.densify(kind(result)) for result in results]
-    return ca.Function(name, list(arguments), ca.cse(dense) if kind is ca.SX else dense)
+    return ca.Function(name, list(arguments), shared(dense) if kind is ca.SX else dense)
 
 
 def like(*values: Any) -> list[ca.MX]:

@@ -16,6 +16,7 @@ import casadi as ca
 import numpy as np
 
 from ftcopt.arrays import Array
+from ftcopt.solvers.graphs.building import shared
 from ftcopt.solvers.interval import arithmetic as iv
 from ftcopt.solvers.interval.arithmetic import ONE, UNKNOWN, ZERO, Interval
 
@@ -188,7 +189,7 @@ class IntervalGraph:
     def __init__(
         self, variables: ca.SX, expressions: ca.SX, unsplit: Interval | None = None
     ) -> None:
-        function = ca.Function("graph", [variables], [ca.cse(ca.densify(expressions))])
+        function = ca.Function("graph", [variables], [shared(ca.densify(expressions))])
         self.unsplit = iv.point([]) if unsplit is None else unsplit
         self.size = variables.numel() - self.unsplit.lo.size
         self._nodes, self._outputs = _read(function)

@@ -17,7 +17,7 @@ from typing import Any
 import casadi as ca
 
 from ftcopt.errors import DesignError
-from ftcopt.solvers.graphs.building import column
+from ftcopt.solvers.graphs.building import column, shared
 from ftcopt.solvers.graphs.walking import walk
 
 ULP = 2.0**-52
@@ -319,7 +319,7 @@ class Bounding:
         fixed = [symbol for symbol in symbols if symbol.element_hash() in constants]
         self._fixed = [_Node(constants[symbol.element_hash()]) for symbol in fixed]
         self._function = ca.Function(
-            "value", [column(*self.variables), column(*fixed)], [ca.cse(column(value))]
+            "value", [column(*self.variables), column(*fixed)], [shared(column(value))]
         )
         box = ca.SX.sym("box", 2, len(self.variables))
         ranges, repeated = ca.horzsplit(box) if self.variables else [], self._repeated()

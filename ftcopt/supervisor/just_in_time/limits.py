@@ -9,7 +9,7 @@ import casadi as ca
 
 from ftcopt.sets.closed_loop import ClosedLoop
 from ftcopt.sets.proof.sampling import curved, range_samples
-from ftcopt.solvers.graphs.building import column
+from ftcopt.solvers.graphs.building import column, shared
 
 
 def _excess(loop: ClosedLoop) -> tuple[ca.SX, dict[str, ca.SX]]:
@@ -33,4 +33,4 @@ def limit_margin(loop: ClosedLoop, names: Sequence[str]) -> ca.Function:
     x, excess = loop.arguments()[0], column(*(rows[name] for name in names))
     at = ca.Function("excess", [x, u, loop.d], [excess])
     cases = range_samples(loop.lower, loop.upper, curved(excess, loop.d))
-    return ca.Function("room", [x, u], [-ca.mmax(ca.cse(column(*(at(x, u, d) for d in cases))))])
+    return ca.Function("room", [x, u], [-ca.mmax(shared(column(*(at(x, u, d) for d in cases))))])

@@ -1,5 +1,5 @@
 PYTHON ?= python3
-STUDY ?= t2-reactor
+STUDY ?= t2-certified
 BIN := .venv/bin
 PIP := $(BIN)/python -m pip install --quiet --disable-pip-version-check -c constraints.txt
 # The matrices are small, so BLAS threads only fight the test workers for the cores.

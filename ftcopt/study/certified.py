@@ -10,7 +10,8 @@ import numpy as np
 from ftcopt.arrays import checked_array
 from ftcopt.errors import InputError, located
 from ftcopt.plant import Plant
-from ftcopt.sets.reach.system import Assumptions
+from ftcopt.sets.reach.algebraic import elimination
+from ftcopt.sets.reach.system import Assumptions, system_of
 from ftcopt.simulation import Context, Run
 from ftcopt.simulation.protocol.parts import Parts
 from ftcopt.study.assumptions import ROUNDING, out_of_range, unmodelled
@@ -44,9 +45,13 @@ def beyond_assumptions(
         return
     for name, scale in zip(plant.outputs, plant.scales.y, strict=True):
         error = np.abs(run.column(f"{name}.measured") - run.column(name)).max()
+        if name in (*plant.ode.readings, *plant.ode.periods):
+            error = run[f"{name}.misread"]
         if not error <= (most := assumed.noise.get(name, 0.0)) + ROUNDING * scale:
             yield f"the reading of {name} is off by {error:.4g}, where {most:g} is assumed"
-    for name, (low, high) in zip(plant.ode.declared, assumed.first_box(plant).T, strict=False):
+    boxes = dict(zip(plant.states, assumed.first_box(plant).T, strict=True))
+    for name in (*plant.ode.declared, *elimination(plant).followed):
+        low, high = boxes[name]
         if not low <= (first := run.column(name)[0]) <= high:
             yield f"{name} starts at {first:.6g}, where {low:.6g} to {high:.6g} is assumed"
     for name in assumed.lost:
@@ -63,7 +68,7 @@ def beyond_assumptions(
 
 def escape_from_bounds(run: Run, plant: Plant, observer: str) -> str:
     """How a simulated state left an observer's bounds; empty if none did."""
-    for name in plant.ode.declared:
+    for name in (*plant.ode.declared, *plant.ode.algebraic):
         low, high = (run.column(f"{observer}.{name}.{side}") for side in ("low", "high"))
         beyond = np.maximum(low - run.column(name), run.column(name) - high)
         if (outside := beyond > SIMULATED * plant.scales.named[name]).any():
@@ -83,7 +88,7 @@ def recheck(parts: Parts, stored: Mapping[str, Any]) -> None:
             stored["supervisor"]["supervisor"],
             stored["observers"][OBSERVER]["coordinates"],
         )
-        size = len(parts.plant.states)
+        size = len(system_of(parts.plant, parts.assumptions).names)
         rows = checked_array(rows, "coordinates", (None, size)) if rows else np.zeros((0, size))
         with located("supervisor"):
             stored_guard(settings, Context(parts, "supervisor", "supervisor"), design, rows)

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import copy
 import weakref
+from collections.abc import Sequence
 from dataclasses import replace
 from functools import cached_property
 from typing import Any
@@ -13,7 +14,7 @@ import numpy as np
 
 from ftcopt.arrays import Array
 from ftcopt.diagnosis.bounds.settings import BoundsSettings
-from ftcopt.errors import InputError
+from ftcopt.errors import DesignError, InputError, listed
 from ftcopt.plant import Plant
 from ftcopt.sets.reach.coordinates import helpful_rows
 from ftcopt.sets.reach.equations import BoxCoordinates, BoxField
@@ -32,7 +33,7 @@ def given_rows(plant: Plant, texts: list[str]) -> Array:
     rows = []
     for text in texts:
         slopes = ca.jacobian(plant.substituted(plant.term(text, "coordinates")), plant.x)
-        if not slopes.is_constant() or slopes.nnz() < 2:
+        if not slopes.is_constant() or slopes.nnz() < 2 or slopes[len(plant.ode.declared) :].nnz():
             raise InputError(
                 f"{text[:60]!r} is no sum of multiples of two or more states", "coordinates"
             )
@@ -63,7 +64,8 @@ def enclosing(context: Context, settings: BoundsSettings, rows: Array | None = N
     if plant not in _BUILT or _BUILT[plant][0] != key:
         system = system_of(weakref.proxy(plant), assumptions)
         if rows is None:
-            rows = np.vstack([helpful_rows(system), given_rows(plant, settings.coordinates)])
+            given = system.extended(given_rows(plant, settings.coordinates), 0)
+            rows = np.vstack([helpful_rows(system), given])
         _BUILT[plant] = key, Enclosing(system, assumptions, rows, errors)
     return _BUILT[plant][1]
 
@@ -77,11 +79,32 @@ class Enclosing:
         self.system, self.assumptions, self.errors = system, assumptions, errors
         self.plant = plant = system.plant
         self.step = plant.sample_time
-        self.coordinates = BoxCoordinates(len(plant.states), rows)
+        self.coordinates = BoxCoordinates(len(system.names), rows.reshape(-1, len(system.names)))
         self.field = BoxField(self.system, self.coordinates)
-        self.first = self.coordinates.of_states(*assumptions.first_box(plant)).full().ravel()
+        self.first = self.box_of(assumptions.first_box(plant))
         self._last: tuple[object, list[Stride]] = (None, [])
         self._lost = plant.index("inputs", assumptions.lost)
+        # No position is kept for these, so not even a healthy plant's is known.
+        self._adrift = [i for i in self._lost if plant.inputs[i] in plant.ode.rates]
+        if followed := system.states[len(plant.ode.declared) :]:
+            regular = (
+                float(self.field.limits(self.first, self.unknowns().ravel(order="F"))[-1]) <= 0
+            )
+            if not regular or self.flow.is_empty(self.flow.narrow(self.first)):
+                raise DesignError(
+                    f"cannot verify that the algebraic equations fix {listed(followed)} wherever "
+                    "the plant may start: their slope may vanish there, or they have no solution. "
+                    "Narrow the start under [assumptions]"
+                )
+
+    def box_of(self, states: Array, positions: Array | None = None) -> Array:
+        """The box of these bounds on the plant's states, with actuators at rest by default."""
+        return self.coordinates.of_states(*self.system.extended(states, positions)).full().ravel()
+
+    @cached_property
+    def solved(self) -> Evaluator:
+        """(box, unknowns) -> a low and a high for each algebraic variable that is solved for."""
+        return Evaluator(self.field.solved)
 
     @cached_property
     def flow(self) -> Flow:
@@ -100,14 +123,24 @@ class Enclosing:
         vars(other).update(changes)
         return other
 
-    def unknowns(self, commands: Array | None = None, healthy: bool = False) -> Array:
-        """The bounds of the unknowns for these commands, which may be two rows, or NaN for any."""
-        count = len(self.plant.inputs)
-        given = np.full((2, count), np.nan if commands is None else commands)
-        given[:, [] if healthy else self._lost] = np.nan
-        bounds = self.system.bounds(given)
-        bounds[:, : len(self.plant.faults) * healthy] = 0
-        return bounds
+    def two_rows(self, commands: Array | None) -> Array:
+        """The least and the greatest commands; NaN stands for any."""
+        return np.full((2, len(self.plant.inputs)), np.nan if commands is None else commands)
+
+    def unknowns(
+        self, commands: Array | None = None, healthy: bool = False, late: Sequence[Array] = ()
+    ) -> Array:
+        """The bounds of the unknowns for these commands, which may be two rows, or NaN for any.
+
+        ``late`` has the commands that come out of each dead time, and is any by default.
+        """
+        blocks = []
+        for each in (commands, *(late or [None] * (len(self.system.lags) - 1))):
+            given = self.two_rows(each)
+            given[:, self._adrift if healthy else self._lost] = np.nan
+            blocks.append(self.system.bounds(given))
+            blocks[-1][:, : len(self.plant.faults) * healthy] = 0
+        return np.hstack(blocks)
 
     def predicted(self, box: Array, length: float, unknowns: Array) -> list[Stride]:
         """The steps from ``box`` over ``length``. A supervisor often asks for them first."""
@@ -119,6 +152,10 @@ class Enclosing:
 
     def corrected(self, box: Array, readings: Array, unknowns: Array) -> tuple[Array, list[str]]:
         """The part of the box that fits the readings, and the outputs that fit no part of it."""
+        if len(self.system.lags) > 1:
+            # At this very moment a dead time may pass on another command.
+            own = self.system.block(0).numel()
+            unknowns = np.hstack([unknowns[:, :own], self.unknowns()[:, own:]])
         room = self.errors + 4 * ULP * (np.abs(readings) + self.errors)
         found, misses = self._corrected.all(
             box, unknowns, np.array([readings - room, readings + room])

@@ -8,6 +8,7 @@ from ftcopt.diagnosis.bounds.online import Tracker
 from ftcopt.diagnosis.bounds.settings import BoundsSettings
 from ftcopt.exhibits import Exhibit
 from ftcopt.plant import Plant
+from ftcopt.sets.reach.system import system_of
 from ftcopt.simulation import Context, Loop
 
 
@@ -19,10 +20,12 @@ class Bounds(BoundsSettings):
     """
 
     def estimated_states(self, plant: Plant) -> Sequence[str]:
-        return plant.states
+        return (*plant.ode.declared, *plant.ode.algebraic)
 
     def check(self, context: Context) -> list[Exhibit]:
         given_rows(context.plant, self.coordinates), reading_errors(context)
+        if context.plant.ode.features:
+            system_of(context.plant, context._assumptions)
         return []
 
     def design(self, context: Context) -> dict[str, Any]:

@@ -18,6 +18,7 @@ import numpy as np
 from ftcopt.arrays import Array
 from ftcopt.plant.forms.scaled import scaled_model
 from ftcopt.plant.forms.terms import Monomial, Sum, TermTable, added, times
+from ftcopt.plant.symbolic import balance_slopes
 from ftcopt.sets.reach.system import System
 from ftcopt.solvers.interval import symbolic as iv
 
@@ -28,9 +29,7 @@ SMALL, MAX_ROWS = 8, 24
 
 def helpful_rows(system: System) -> Array:
     """The further coordinates, a row of weights on the states for each."""
-    plant = system.plant
-    size, scale = len(plant.states), plant.scales.x
-    A = np.nan_to_num(scaled_model(plant).A, posinf=0, neginf=0)
+    size, scale, A = system.x.numel(), system.scale, _slopes(system)
     rows: list[Array] = []
     hidden = _hidden_less_measured(system, A) if size <= SMALL else ()
     for weights in itertools.chain(_cancelling(system, A), hidden):
@@ -43,6 +42,16 @@ def helpful_rows(system: System) -> Array:
     return np.array(rows[: max(MAX_ROWS, size)]).reshape(-1, size)
 
 
+def _slopes(system: System) -> Array:
+    """The scaled Jacobian of the declared states, which alone are combined."""
+    plant = system.plant
+    A, n = scaled_model(plant).A, len(plant.ode.declared)
+    if own := plant.index("states", plant.ode.algebraic):
+        A = np.nan_to_num(scaled_model(plant, balance_slopes(plant)).A, posinf=0, neginf=0)
+        A = A - A[:, own] @ np.linalg.lstsq(A[own][:, own], A[own])[0]
+    return np.nan_to_num(A[:n, :n], posinf=0, neginf=0)
+
+
 def _cancelling(system: System, A: Array) -> Iterator[dict[int, float]]:
     """Pairs of states whose rates share a term.
 
@@ -51,7 +60,7 @@ def _cancelling(system: System, A: Array) -> Iterator[dict[int, float]]:
     """
     table, x = TermTable(system.constants), system.x
     holders: dict[Monomial, dict[int, Any]] = {}
-    for i, rate in enumerate(system.rates.elements()):
+    for i, rate in enumerate(system.rates.elements()[: len(A)]):
         for monomial, size in table.expand(rate).items():
             holders.setdefault(monomial, {})[i] = size
     for monomial, sizes in holders.items():
@@ -69,7 +78,8 @@ def _cancelling(system: System, A: Array) -> Iterator[dict[int, float]]:
 def _hidden_less_measured(system: System, A: Array) -> Iterator[dict[int, float]]:
     """With rates of decay that double, from the hidden state's own to half the sampling rate."""
     plant = system.plant
-    measured, scale = plant.index("states", list(plant.direct)), plant.scales.x
+    measured = [i for i in plant.index("states", list(plant.direct)) if i < len(A)]
+    scale = plant.scales.x
     pairs = [(i, j) for i in measured for j in range(len(A)) if j not in measured and A[i, j]]
     for power, (i, j) in itertools.product((1, 2, 0, 3, -1, 4), pairs):
         decay = 2.0**power * max(abs(A[j, j]), 1 / plant.scales.slowest)

@@ -10,6 +10,7 @@ Chem. Eng. 106 (2017) 596), solutions stay in a moving box if for each face k
 
 from __future__ import annotations
 
+import itertools
 from collections.abc import Mapping, Sequence
 from functools import cached_property
 
@@ -24,6 +25,7 @@ from ftcopt.solvers.interval import symbolic as iv
 from ftcopt.solvers.interval.symbolic import Bounding
 
 Intervals = dict[int, ca.SX]
+PIECES = 16
 
 
 class BoxCoordinates:
@@ -116,7 +118,38 @@ class BoxField:
 
     @cached_property
     def _narrowed(self) -> list[ca.SX]:
-        return self.coordinates.narrowed(self.coordinates.intervals(self._box))
+        return self._balanced(self.coordinates.narrowed(self.coordinates.intervals(self._box)))
+
+    @cached_property
+    def _zero(self) -> list[Bounding]:
+        return [Bounding(zero, self._constants) for zero in self.system.zero.elements()]
+
+    def _balanced(self, z: list[ca.SX], face: int | None = None) -> list[ca.SX]:
+        """``z`` narrowed by the algebraic equations; on a ``face``, never to nothing."""
+        for zero in self._zero:
+            found = self._fitted(z, zero, iv.ZERO, 1, face)
+            z = [
+                new
+                if face is None or new is old
+                else ca.vertcat(ca.fmin(new[0], old[1]), ca.fmax(new[1], old[0]))
+                for old, new in zip(z, found, strict=True)
+            ]
+        return z
+
+    def _fitted(
+        self, z: list[ca.SX], value: Bounding, wanted: ca.SX, rounds: int, but: int | None = None
+    ) -> list[ca.SX]:
+        """``z`` after interval Newton steps towards where ``value`` is as ``wanted``."""
+        z, keys = list(z), [symbol.element_hash() for symbol in value.variables]
+        places = [(i, self._keys.index(key)) for i, key in enumerate(keys) if key in self._keys]
+        for i, state in [place for place in places if place[1] != but] * rounds:
+            ranges = value.ranges(self._known(z))
+            slope = value.evaluate(ranges, [i]).slopes.get(i, iv.ZERO)
+            middle = iv.point(ranges[i][0] / 2 + ranges[i][1] / 2)
+            there = value.evaluate([*ranges[:i], middle, *ranges[i + 1 :]]).value
+            step = iv.apply("div", iv.apply("sub", wanted, there), slope)
+            z[state] = iv.narrowed(z[state], iv.apply("add", middle, step))
+        return z
 
     @cached_property
     def _rates(self) -> list[Bounding]:
@@ -137,7 +170,7 @@ class BoxField:
         for k in range(2 * frame.size):
             lower, row = divmod(k, frame.size)
             slab = ca.vertcat(-outer[k], -inner[k]) if lower else ca.vertcat(inner[k], outer[k])
-            known = self._known(frame.on_face(row, slab, self._narrowed))
+            known = self._known(self._balanced(frame.on_face(row, slab, self._narrowed), row))
             found = [-form(known)[0] if lower else form(known)[1] for form in forms[row]]
             # Any form that is known will do, so here the minimum may drop a NaN.
             speeds.append(ca.mmin(column(*found)) if found[1:] else found[0])
@@ -153,13 +186,32 @@ class BoxField:
         """(box, unknowns) -> the greatest value of each limit's row."""
         known = self._known(self._narrowed)
         rows = [Bounding(row, self._constants)(known)[1] for row in self.system.limits.elements()]
+        if self.system.zero.numel():
+            # A slope such as a titration curve's spans decades, so it is bounded piece by piece.
+            key = self._keys[len(self.system.plant.ode.declared)]
+            (low, high), row = (
+                known[key].elements(),
+                Bounding(self.system.limits[-1], self._constants),
+            )
+            cuts = [low, *(low + (high - low) * k / PIECES for k in range(1, PIECES)), high]
+            pieces = [row({**known, key: column(*ends)})[1] for ends in itertools.pairwise(cuts)]
+            # A maximum would drop a NaN.
+            rows[-1] = ca.mmax(column(*(ca.if_else(v < np.inf, v, np.inf) for v in pieces)))
         return function("limits", [self._box, self._unknowns], [column(*rows)])
+
+    @cached_property
+    def solved(self) -> ca.Function:
+        """(box, unknowns) -> the interval of each algebraic variable that is no coordinate."""
+        known = self._known(self._narrowed)
+        found = [Bounding(value, self._constants)(known) for value in self.system.solved.values()]
+        return function("solved", [self._box, self._unknowns], [column(*found)])
 
     @cached_property
     def rates(self) -> ca.Function:
         """(box, unknowns) -> the least and the greatest rate of each state, a column for each."""
         known = self._known(self._narrowed)
-        found = ca.hcat([rate(known) for rate in self._rates])
+        own = [rate(known) for rate in self._rates[: len(self.system.states)]]
+        found = ca.hcat([*own, *(column(-slew, slew) for slew in self.system.slews)])
         return function("rates", [self._box, self._unknowns], [found])
 
     @cached_property
@@ -175,15 +227,7 @@ class BoxField:
         for sensor, reading in zip(sensors, ca.horzsplit(readings) if sensors else [], strict=True):
             shown = sensor(self._known(z))
             misses.append(ca.fmax(shown[0] - reading[1], reading[0] - shown[1]))
-            places = [i for i, s in enumerate(sensor.variables) if s.element_hash() in self._keys]
             linear = ca.is_linear(self.system.readings[len(misses) - 1], self.system.x)
-            for i in places * (1 if linear else 3):
-                ranges = sensor.ranges(self._known(z))
-                slope = sensor.evaluate(ranges, [i]).slopes.get(i, iv.ZERO)
-                middle = iv.point(ranges[i][0] / 2 + ranges[i][1] / 2)
-                there = sensor.evaluate([*ranges[:i], middle, *ranges[i + 1 :]]).value
-                step = iv.apply("div", iv.apply("sub", reading, there), slope)
-                state = self._keys.index(sensor.variables[i].element_hash())
-                z[state] = iv.narrowed(z[state], iv.apply("add", middle, step))
-        results = [frame.box(frame.narrowed(z)), column(*misses)]
+            z = self._fitted(z, sensor, reading, 1 if linear else 3)
+        results = [frame.box(frame.narrowed(self._balanced(z))), column(*misses)]
         return function("corrected", [self._box, self._unknowns, ca.vec(readings)], results)

@@ -4,6 +4,9 @@ Over a step, face k stays within a slab from ``inner`` to ``outer``, so the whol
 ``outer``. If s bounds the face's outward rate there, the face may move along a line of slope s, and
 stop at ``inner``. That is valid as long as the line does not pass ``outer``. A stiff face instead
 jumps at once to a place where s <= 0, and stays: its slab is that one place.
+
+The position of an actuator with a rate limit heads for its target at that rate. So its face moves
+at that rate to the farthest target of the step, and stops there.
 """
 
 from __future__ import annotations
@@ -66,14 +69,18 @@ class Flow:
     def __init__(self, field: BoxField) -> None:
         self.field, plant = field, field.system.plant
         self.faces, self.narrow = Evaluator(field.faces), Evaluator(field.narrow)
-        self.scale = np.tile(np.abs(field.coordinates.rows) @ plant.scales.x, 2)
+        self.scale = np.tile(np.abs(field.coordinates.rows) @ field.system.scale, 2)
         self._sample_time = plant.sample_time
+        frame, own = field.coordinates, len(field.system.states)
+        self._positions = np.r_[own : frame.states, frame.size + own : frame.size + frame.states]
+        self._slews = np.tile(field.system.slews, 2)
 
     def decay(self, box: Array, unknowns: Array) -> tuple[Array, Array]:
         """The faces' outward rates, and roughly how fast each falls as its face moves out."""
         inside = box - 1e-7 * self.scale
         speed = self.faces(box, box, box, unknowns)
         rate = (self.faces(inside, inside, box, unknowns) - speed) / (box - inside)
+        rate[self._positions] = 0
         return speed, np.where(rate > 0, rate, 0.0)
 
     def steps_in_a_sample(self, decay: Array) -> int:
@@ -113,22 +120,37 @@ class Flow:
             # Faces at rest may be set moving by their neighbours, unless their rate is exactly 0.
             slack = (speed != 0) * 0.2 * self.scale * np.median(np.abs(speed * reach) / self.scale)
             outer = box + np.maximum(INFLATION * reach * speed + slack, 0)
+            own = self._positions
+            if own.size:
+                inner[own] = box[own]
+                outer[own] = np.maximum(box[own], self._slewed(box, speed, length))
             for _ in range(ATTEMPTS):
                 jumps = stiff & (outer > box)
                 bounds = unknowns(outer)
                 speed = self.faces(np.where(jumps, outer, inner), outer, outer, bounds)
                 moved = box + length * speed
                 moved += (speed != 0) * 4 * ULP * (np.abs(box) + np.abs(moved))
+                if own.size:
+                    moved[own] = self._slewed(box, speed, length)
                 valid = np.where(jumps, speed <= 0, moved <= outer)
                 if valid.all():
                     end = np.where(jumps, outer, np.maximum(moved, inner))
                     guess = speed - np.where(jumps | (speed < 0), 0, decay * (end - box))
+                    end[own] = moved[own]
+                    guess[own] -= (end - box)[own] / self._sample_time
                     return Stride(length, self.narrow(end), np.maximum(box, end), bounds), guess
                 if np.isnan(speed).any():
                     return None
                 further = INFLATION * reach * speed + slack + np.where(jumps, outer, box)
+                further[own] = moved[own] + (INFLATION - 1) * np.abs(moved - box)[own]
                 outer = np.maximum(outer, further, where=speed > 0, out=outer.copy())
         return None
+
+    def _slewed(self, box: Array, speed: Array, length: float) -> Array:
+        """The faces of the positions after ``length``, from their ``speed`` at the ``box``."""
+        start, gap = box[self._positions], speed[self._positions] * self._sample_time
+        move = np.clip(gap, -self._slews * length, self._slews * length)
+        return start + move + (move != 0) * 4 * ULP * (np.abs(start) + np.abs(move))
 
     def is_empty(self, box: Array) -> bool:
         """Whether it holds no state, or is not known."""

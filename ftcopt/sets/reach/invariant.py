@@ -40,8 +40,11 @@ class Invariance:
         self.flow, self._unknowns, field = flow, unknowns, flow.field
         self._limits, self._frame = Evaluator(field.limits), field.coordinates
         self._of_states = Evaluator(field.coordinates.of_states)
-        plant, free = field.system.plant, np.full(self._frame.size - self._frame.states, np.inf)
-        self._edge = np.concatenate([plant.state_max, free, -plant.state_min, free])
+        system, free = field.system, np.full(self._frame.size - self._frame.states, np.inf)
+        high, low = system.extended(
+            np.array([system.plant.state_max, -system.plant.state_min]), np.inf
+        )
+        self._edge = np.concatenate([high, free, low, free])
         self._slopes: Kernel | None = None
         self.obstacle = ""
         """What stopped the last search that failed."""
@@ -130,7 +133,7 @@ class Invariance:
 
     def _limit_of(self, face: int) -> str:
         lower, row = divmod(face, self._frame.size)
-        states = self.flow.field.system.plant.states
+        states = self.flow.field.system.states
         return f"{states[row]} {'min' if lower else 'max'}" if row < len(states) else ""
 
     def towards(self, box: Array, goal: Array, rounds: int = 7) -> Array:

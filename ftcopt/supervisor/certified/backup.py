@@ -16,7 +16,11 @@ from ftcopt.sets.reach.equations import BoxField
 from ftcopt.sets.reach.flow import Evaluator, Flow, Stride
 from ftcopt.simulation import Context, View
 from ftcopt.solvers.graphs.building import column
+from ftcopt.solvers.interval.symbolic import FAR
 from ftcopt.supervisor.certified.settings import CertifiedSettings
+
+# The attempts at a box that holds the recent past.
+WIDENINGS = 6
 
 
 @dataclass(frozen=True)
@@ -81,12 +85,19 @@ class Backup:
         self, context: Context, model: Enclosing, names: Sequence[str], staying: Sequence[str]
     ) -> None:
         self.names, self.model, plant, system = list(names), model, context.plant, model.system
-        count, first = len(plant.states), system.ranges.shape[1]
-        drift, guess = ca.SX.sym("drift", count), ca.SX.sym("estimate", count)
-        errors, earlier = ca.SX.sym("error", len(plant.outputs)), ca.SX.sym("earlier", first)
+        count, first = len(system.names), system.ranges.shape[1]
+        guess, errors = ca.SX.sym("estimate", count), ca.SX.sym("error", len(plant.outputs))
         told, before = ca.SX.sym("told", first), ca.SX.sym("before", len(plant.inputs))
-        now = column(system.x, system.unknowns)
-        y = ca.substitute(system.readings, now, column(system.x + drift, earlier, before)) + errors
+        # Readings that are taken at different times share no drift and no unknowns.
+        times = [
+            (age, plant.ode.periods.get(y, 0.0))
+            for y, age in zip(plant.outputs, system.ages, strict=True)
+        ]
+        past = {time: ca.SX.sym("past", count + system.unknowns.numel()) for time in times}
+        now, y = column(system.x, system.unknowns), ca.SX(errors)
+        for i, time in enumerate(times):
+            then = past[time] + column(system.x, 0 * system.unknowns)
+            y[i] += ca.substitute(system.readings[i], now, then)
         self._symbols = (guess, y, told, before)
         point = plant.operating_point
         steady = [point.x, plant.measure(point.x), point.u]
@@ -94,11 +105,24 @@ class Backup:
         self.law = law = self._law(context, [*names, *staying])
         law.follows_set_points = ca.depends_on(law.commands, column(*self._targets))
         [law.commands] = ca.substitute([law.commands], self._targets, list(map(column, steady)))
-        further = column(drift, guess, errors, earlier, told, before)
-        self.flow = Flow(BoxField(system.under(self.law.commands, further), model.coordinates))
-        self.reads = ca.depends_on(self.law.commands, drift)
+        read = [time for time in past if ca.depends_on(law.commands, past[time])]
+        self.reads, self._times = bool(read), len(read)
+        # The oldest reading that acts is this much more than a sample old.
+        self._age = max(map(sum, read), default=0.0) + system.flight * self.reads
+        own = column(*(past[time] for time in read), guess, errors, told, before)
+        # Each dead time passes on what the law made of other readings.
+        further = [own, *(ca.SX.sym("late", own.numel()) for _ in system.lags[1:])]
+        free = system.commands[: len(plant.inputs), 0]
+        commands = [
+            ca.substitute(
+                law.commands, column(own, free), column(other, system.block(k)[first:, 0])
+            )
+            for k, other in enumerate(further)
+        ]
+        closed = system.under(column(*commands), column(*further))
+        self.flow = Flow(BoxField(closed, model.coordinates))
         self.guessed = [
-            s for i, s in enumerate(plant.states) if ca.depends_on(self.law.commands, guess[i])
+            s for i, s in enumerate(system.states) if ca.depends_on(law.commands, guess[i])
         ]
         self.estimates: Array | None = None
         self._rates = Evaluator(model.field.rates) if self.reads else None
@@ -107,8 +131,8 @@ class Backup:
     def _take(self, model: Enclosing) -> None:
         self.model, self._any, ranges = model, model.unknowns(), model.system.ranges
         # What is announced is a true value, or the nominal one; both lie in the ranges.
-        commands = self._any[:, ranges.shape[1] :]
-        self._rest = np.hstack([[-model.errors, model.errors], ranges, ranges, commands])
+        commands = model.system.bounds(model.two_rows(None))[:, ranges.shape[1] :]
+        self._rest = np.hstack([[-model.errors, model.errors], ranges, commands])
 
     def on(self, model: Enclosing) -> Backup:
         """The same functions with the numbers of another model."""
@@ -151,7 +175,9 @@ class Backup:
         guess, y, told, before = self._symbols
         if controller.observer:
             return None, "acts on an observer's estimates, which have no bounds; drop its observer"
-        x = ca.SX(guess)
+        x, unbounded = ca.SX.sym("x", len(plant.states)), ca.SX.sym("unbounded")
+        x[:], own = unbounded, self.model.system.states
+        x[plant.index("states", own)] = guess[: len(own)]
         for state, (output, gain, offset) in plant.direct.items():
             x[plant.states.index(state)] = (y[plant.outputs.index(output)] - offset) / gain
         faults = len(plant.faults)
@@ -173,15 +199,34 @@ class Backup:
         commands = controller.commands(context.of("controllers", name), view)
         if view.states:
             return None, "has a state of its own, such as an integral; use an expression or an LQR"
+        if ca.depends_on(commands, unbounded):
+            return None, "reads an algebraic variable or a dead time that no sensor gives at once"
         return commands, ""
 
     def drift(self, box: Array) -> Array:
-        """How far each state within ``box`` can be from where it was a sample ago, as two rows."""
+        """How far each state within ``box`` can be from where a law saw it, as two rows."""
+        frame = self.model.coordinates
         if self._rates is None:
-            return np.zeros((2, self.model.coordinates.states))
+            return np.zeros((2, frame.states))
+        drift = self._drift_within(box)
+        if not self._age:
+            return drift
+        # The state may have come from outside the box. If the drift at the rates in a wider box
+        # stays within that one, then so does every solution backward in time.
+        for _ in range(WIDENINGS):
+            room = 1.2 * drift + np.outer([-1e-9, 1e-9], self.model.system.scale)
+            wider = box + frame.of_states(*room).full().ravel()
+            drift = self._drift_within(wider)
+            if (room[0] < drift[0]).all() and (drift[1] < room[1]).all():
+                return drift
+        return np.outer([-FAR, FAR], np.ones(frame.states))
+
+    def _drift_within(self, box: Array) -> Array:
+        assert self._rates is not None
         low, high = self._rates(box, self._any).reshape(2, -1, order="F")
         # The factor allows for rounding.
-        return -np.array([np.maximum(high, 0), np.minimum(low, 0)]) * self.model.step * (1 + 1e-9)
+        span = (self.model.step + self._age) * (1 + 1e-9)
+        return -np.array([np.maximum(high, 0), np.minimum(low, 0)]) * span
 
     def strides(self, box: Array, samples: int) -> Iterator[Stride]:
         """Steps from one sample to a later one. The drift covers all of the way since the first."""
@@ -192,7 +237,8 @@ class Backup:
 
         length, count = samples * self.model.step, 1 if samples > 1 else None
         for stride in self.flow.strides(box, length, unknowns, count):
-            drift = stride.unknowns[:, first : first + drift.shape[1]]
+            if self.reads:
+                drift = stride.unknowns[:, first : first + drift.shape[1]]
             yield stride
 
     def unknowns(self, box: Array, least: Array | None = None) -> Array:
@@ -203,4 +249,5 @@ class Backup:
         guesses = (
             self.model.coordinates.state_bounds(box) if self.estimates is None else self.estimates
         )
-        return np.hstack([self._any, drift, guesses, self._rest])
+        own = [drift, self._any] * self._times + [guesses, self._rest]
+        return np.hstack([self._any, *own * len(self.model.system.lags)])

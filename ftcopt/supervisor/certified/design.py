@@ -13,6 +13,7 @@ import numpy as np
 from ftcopt.arrays import Array, checked_array
 from ftcopt.diagnosis.bounds.design import Enclosing, enclosing
 from ftcopt.diagnosis.bounds.settings import BoundsSettings
+from ftcopt.diagnosis.bounds.trail import Commands, Trail
 from ftcopt.errors import DesignError, InputError
 from ftcopt.sets.reach.flow import Lost
 from ftcopt.sets.reach.invariant import Invariance
@@ -64,7 +65,7 @@ def guard_of(delay: float, backups: list[Backup], certificates: list[Certificate
             raise DesignError(f"the certificate of {', '.join(backup.names)} does not hold")
     tests = [Recoverable(b, found.boxes) for b, found in zip(backups, certificates, strict=True)]
     guard = Guard(model, math.ceil(delay / model.step - 1e-9), tests)
-    if guard.certified(guard.ahead(model.first, None, 0)) is None:
+    if guard.certified(guard.ahead(model.first, None, 0, guard.resting)) is None:
         raise DesignError(f"from where it may start, the plant might {guard.obstacle}")
     return guard
 
@@ -94,15 +95,15 @@ def stored_guard(
 
 def healthy_boxes(model: Enclosing) -> Iterator[Array]:
     """The observer's boxes on a plant at rest. Readings without error give the widest."""
-    plant, box = model.plant, model.first
-    point = plant.operating_point
-    unknowns, readings = model.unknowns(point.u), plant.measure(point.x)
-    for _ in range(SETTLING):
-        before = box
-        box, unexplained = model.corrected(box, readings, unknowns)
+    plant, point = model.plant, model.plant.operating_point
+    trail, readings = Trail(Commands(model, point.u)), plant.measure(point.x)
+    periods = np.array([plant.ode.periods.get(name, model.step) for name in plant.outputs])
+    for time in model.step * np.arange(SETTLING):
+        now, before = (np.floor(t / periods + 1e-9) for t in (time, time - model.step))
         # The assumed start may lie away from the operating point.
-        yield (box := before if unexplained else box)
-        box = model.predicted(box, model.step, unknowns)[-1].end
+        if trail.advance(time, np.where(now > before, readings, np.nan)):
+            trail.restart(time, trail.box)
+        yield trail.box
 
 
 def certificate_of(backup: Backup, needed: Array, growing: int) -> Certificate:
@@ -137,7 +138,8 @@ def _attempt(backups: list[Backup], delay: float, growing: int) -> tuple[list[Ce
     u = model.plant.operating_point.u
     try:
         healthy = list(healthy_boxes(model))
-        widest = model.predicted(np.max(healthy, axis=0), model.step, model.unknowns(u))[-1].end
+        rest, span = Commands(model, u).unknowns(0, 0), model.step + model.system.flight
+        widest = model.predicted(np.max(healthy, axis=0), span, rest)[-1].end
         widest = model.predicted(widest, delay, model.unknowns())[-1].end if delay else widest
     except Lost:
         raise DesignError(
@@ -147,7 +149,10 @@ def _attempt(backups: list[Backup], delay: float, growing: int) -> tuple[list[Ce
     needed = np.maximum(widest, model.first)
     certificates = [certificate_of(backup, needed, growing) for backup in backups]
     guard = guard_of(delay, backups, certificates)
-    trips = any(guard.certified(guard.ahead(box, u)) is None for box in (healthy[0], healthy[-1]))
+    trips = any(
+        guard.certified(guard.ahead(box, u, 1, guard.resting)) is None
+        for box in (healthy[0], healthy[-1])
+    )
     return certificates, guard.obstacle if trips else ""
 
 

@@ -8,16 +8,22 @@ under u_k for one sample and under any command for the delay, keeps the limits a
 Otherwise the backup is called, and acts after the delay. That is safe by induction: u_(k-1) was
 permitted, and what then follows it is one of the cases that its check allowed for. The design makes
 the check for the first sample.
+
+Where commands pass through dead times, the box is moved on for the longest of them too: under the
+commands that are on their way, and then under any. From there on only the backup's commands arrive.
 """
 
 from __future__ import annotations
 
+import itertools
+import math
 from collections.abc import Sequence
 
 import numpy as np
 
 from ftcopt.arrays import Array
 from ftcopt.diagnosis.bounds.design import Enclosing
+from ftcopt.diagnosis.bounds.trail import Commands
 from ftcopt.sets.reach.flow import ACCURACY, MOST_STEPS, Evaluator, Lost
 from ftcopt.supervisor.certified.backup import Backup
 
@@ -88,7 +94,11 @@ class Guard:
 
     def __init__(self, model: Enclosing, delay: int, backups: Sequence[Recoverable]) -> None:
         self.model, self.delay, self.backups = model, delay, list(backups)
-        self._limits, self._any = Evaluator(model.field.limits), model.unknowns()
+        self._limits = Evaluator(model.field.limits)
+        self.flight = math.ceil(model.system.flight / model.step - 1e-9)
+        """For how many samples a command may be on its way."""
+        self.resting = [model.plant.operating_point.u] * self.flight
+        """The commands before a run."""
         self.obstacle = ""
         """What the plant might do, as the last refusal found."""
         self.clear = np.full_like(model.first, -np.inf)
@@ -112,20 +122,29 @@ class Guard:
             else:
                 low, self.clear, self.clear_plan = share, box, (plan, saviour)
 
-    def ahead(self, box: Array, commands: Array | None, samples: int = 1) -> Array | None:
+    def ahead(
+        self, box: Array, commands: Array | None, samples: int = 1, sent: Sequence[Array] = ()
+    ) -> Array | None:
         """The box at which a backup would act, after ``samples`` of ``commands`` and the delay.
 
-        It is None if a limit might be crossed until then.
+        ``sent`` has the commands of the last samples; earlier ones may have been any. The result is
+        None if a limit might be crossed until then.
         """
         model, step = self.model, self.model.step
+        known = Commands(model, None)
+        for k, each in enumerate([*sent, *[commands] * samples, None], -len(sent)):
+            known.add(k * step, each)
         try:
-            strides = model.predicted(box, step, model.unknowns(commands)) if samples else []
-            box = strides[-1].end if strides else box
-            if self.delay:
-                strides = [
-                    *strides,
-                    *model.flow.strides(box, self.delay * step, lambda _: self._any),
-                ]
+            strides = model.predicted(box, step, known.unknowns(0, step)) if samples else []
+            # Once the known commands have all arrived, one leg covers the delay.
+            ends = [*range(samples, samples + self.flight + 1), samples + self.flight + self.delay]
+            for start, end in itertools.pairwise(dict.fromkeys(ends)):
+                box, bounds = (
+                    strides[-1].end if strides else box,
+                    known.unknowns(start * step, end * step),
+                )
+                leg = model.flow.strides(box, (end - start) * step, lambda _, bounds=bounds: bounds)  # type: ignore[misc]
+                strides = [*strides, *leg]
         except Lost:
             self.obstacle = "reach states at which its equations cannot be bounded"
             return None

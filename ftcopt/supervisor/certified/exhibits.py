@@ -2,11 +2,12 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 from ftcopt.errors import listed
 from ftcopt.exhibits import Exhibit, Table
+from ftcopt.sets.reach.system import System
 from ftcopt.supervisor.certified.backup import Backup
 from ftcopt.supervisor.certified.design import Certificate
 
@@ -28,13 +29,18 @@ def theorem(delay: float, backups: Sequence[Backup]) -> Table:
         error = f"{assumed.noise.get(name, 0.0):g} {plant.units[name]}".strip()
         rows.append([f"The reading of {name}", f"It is never off by more than {error}."])
     first = zip(plant.states, assumed.first_box(plant).T, strict=True)
-    starts = [f"{name} within {within(name, *ends)}" for name, ends in first]
+    starts = [
+        f"{name} within {within(name, *ends)}"
+        for name, ends in first
+        if name in model.system.states
+    ]
     rows.append(["The start", f"The plant starts with {listed(starts)}."])
     if sound := [name for name in plant.inputs if name not in assumed.lost]:
         rows.append([listed(sound), "The actuator delivers its command, within its limits."])
     if assumed.lost:
         rows.append([listed(assumed.lost), "The actuator may deliver anything in its limits."])
     unit = f" {plant.time_unit}".rstrip()
+    rows += _real_plant(model.system, unit)
     timing = f"Readings and commands come every {plant.sample_time:g}{unit}"
     rows.append(["Timing", f"{timing}, and a backup acts {delay:g}{unit} after it is called."])
     for backup in backups:
@@ -51,6 +57,24 @@ def theorem(delay: float, backups: Sequence[Backup]) -> Table:
     return Table("The guarantee, and what it assumes", ["about", "assumption"], rows, caption)
 
 
+def _real_plant(system: System, unit: str) -> Iterator[list[str]]:
+    """What is assumed of rate limits, algebraic variables, dead times and analysers."""
+    plant, ode = system.plant, system.plant.ode
+    for name in dict.fromkeys(system.origins[len(system.states) :]):
+        speed = f"at a rate of exactly {ode.rates[name]:g}, neither slower nor faster"
+        yield [f"The rate of {name}", f"It starts at rest, and heads for each command {speed}."]
+    if followed := system.states[len(ode.declared) :]:
+        yield [listed(followed), "It moves continuously, and never jumps to another solution."]
+    if lags := [f"{lag:g}{unit}" for lag in system.lags[1:]]:
+        past = "Before the start, the inputs were at the operating point"
+        yield ["Dead time", f"It is exactly {listed(lags)}. {past}."]
+    for name, age in zip(plant.outputs, system.ages, strict=True):
+        if age or name in ode.periods:
+            period = ode.periods.get(name, plant.sample_time)
+            said = f"A new one comes every {period:g}{unit}, and is then exactly {age:g}{unit} old."
+            yield [f"The age of a reading of {name}", f"{said} Its error counts from that value."]
+
+
 def invariant_sets(backups: Sequence[Backup], certificates: Sequence[Certificate]) -> list[Exhibit]:
     """How far each backup's invariant set reaches."""
     model, found = backups[0].model, list[Exhibit]()
@@ -58,7 +82,7 @@ def invariant_sets(backups: Sequence[Backup], certificates: Sequence[Certificate
         low, high = model.coordinates.state_bounds(model.flow.narrow(certificate.boxes[0]))
         rows = [
             [model.plant.label(name), *ends]
-            for name, *ends in zip(model.plant.states, low, high, strict=True)
+            for name, *ends in zip(model.system.states, low, high, strict=False)
         ]
         caption = (
             "Under this backup the state never leaves the set, which is a polytope within these "

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from collections import deque
+
 import numpy as np
 
 from ftcopt.arrays import Array
@@ -27,9 +29,9 @@ class Referee:
         self._commands = loop.probe(loop.read(*(f"{name}.command" for name in plant.inputs)))
         self._valid = loop.probe(loop.read(f"{OBSERVER}.bounds.valid"))
         self._permitted = loop.setting(1, "supervisor.permitted", record=True)
-        self._unbounded = np.outer([-FAR, FAR], np.ones(len(plant.states)))
+        self._unbounded = np.outer([-FAR, FAR], np.ones(guard.model.coordinates.states))
         self._estimates = loop.setting(self._unbounded)
-        for i, state in enumerate(plant.states):
+        for i, state in enumerate(guard.model.system.states):
             for k, side in enumerate(("low", "high")):
                 name = ESTIMATE_RANGE.format(state=state, side=side)
                 loop.write(name, self._estimates[2 * i + k], record=False)
@@ -41,7 +43,8 @@ class Referee:
     def _start(self, run: Run) -> None:
         self.guard.forget()
         # The design has certified the start, for the case that the first command is refused.
-        self._plan = self.guard.ahead(self.guard.model.first, None, 0)
+        self._sent = deque(self.guard.resting, self.guard.flight)
+        self._plan = self.guard.ahead(self.guard.model.first, None, 0, self.guard.resting)
         self._saviour = self.guard.certified(self._plan)
         self._due: int | None = None
         self._calm_since: float | None = None
@@ -51,6 +54,7 @@ class Referee:
         box, valid = run.get(self._box), bool(run.get(self._valid)[0])
         if self._due is None:
             self._examine(run, box, valid)
+            self._sent.append(run.get(self._commands))
         if self._due == run.count:
             self._take_over(run)
         elif self._due is not None and self._due < run.count and self.settings.hand_back and valid:
@@ -61,7 +65,7 @@ class Referee:
         if valid and (box <= guard.clear).all():
             self._plan, self._saviour = guard.clear_plan
             return
-        plan = guard.ahead(box, run.get(self._commands)) if valid else None
+        plan = guard.ahead(box, run.get(self._commands), 1, self._sent) if valid else None
         if (saviour := guard.certified(plan)) is not None:
             self._plan, self._saviour = plan, saviour
             return
@@ -100,6 +104,7 @@ class Referee:
             switch(run, None, f"any command has been certified for {wait:g}", names)
             run.set(self._estimates, self._unbounded)
             run.set(self._permitted, 1)
+            self._sent.clear()
             self._plan, self._saviour, self._due, self._calm_since = plan, saviour, None, None
 
     def _finish(self, run: Run) -> None:

@@ -61,7 +61,7 @@ def _easings(model: Enclosing, delay: float) -> Iterator[Easing]:
     def start(share: float) -> tuple[str, Enclosing, float]:
         x = plant.operating_point.x
         box = x + share * (model.assumptions.first_box(plant) - x)
-        first = model.coordinates.of_states(*box).full().ravel()
+        first = model.box_of(box)
         return (
             f"a start {share:.0%} as far from the operating point",
             model.eased(first=first),

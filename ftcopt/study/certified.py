@@ -27,11 +27,7 @@ def beyond_assumptions(
     scenario = run.scenario
     # The nominal side may do anything, so set points and signals matter only to the backup.
     rest = {
-        "faults": [
-            fault
-            for fault in scenario.faults
-            if fault.place != "sensor" and fault.actuator not in assumed.lost
-        ],
+        "faults": [f for f in scenario.faults if f.place not in ("sensor", "actuator")],
         "noise": {k: v for k, v in scenario.noise.items() if v.process or k in plant.inputs},
         "setpoints": scenario.setpoints if relies_on.get("set_points") else [],
         "signals": {k: v for k, v in scenario.signals.items() if k in relies_on.get("idle", ())},
@@ -39,6 +35,8 @@ def beyond_assumptions(
     yield from unmodelled(scenario.model_copy(update=rest), plant, simulated, {})
     yield from out_of_range(run, plant, assumed.ranges(plant))
     for fault in scenario.faults:
+        if fault.place == "actuator" and fault.target not in assumed.lost:
+            yield f"the actuator {fault.target} fails, which assumptions.lost does not list"
         if fault.controller in relies_on.get("controllers", ()):
             yield f"the controller {fault.target} fails, which the backup relies on"
     if simulated is not plant or not run.count:

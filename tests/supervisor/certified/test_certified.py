@@ -196,3 +196,9 @@ def test_a_stored_certificate_is_rechecked(tmp_path, monkeypatch, capsys):
     stored["supervisor"]["supervisor"]["certificates"][0]["boxes"][0][0] = 1.5
     path.write_text(json.dumps(stored), "utf-8")
     assert status() == 3 and "does not hold" in capsys.readouterr().err
+
+
+def test_an_actuator_that_fails_unlisted_voids_the_guarantee(study):
+    result = study.simulate({"duration": 0.5, "faults": [{"actuator": "heat", "gain": 0.9}]})
+    assert not result.summary["within_assumptions"]
+    assert "assumptions.lost does not list" in " ".join(result.summary["warnings"])

@@ -119,7 +119,7 @@ class Flow:
             inner = box + np.minimum(speed, 0) * length / (1 + decay * length)
             # Faces at rest may be set moving by their neighbours, unless their rate is exactly 0.
             slack = (speed != 0) * 0.2 * self.scale * np.median(np.abs(speed * reach) / self.scale)
-            outer = box + np.maximum(INFLATION * reach * speed + slack, 0)
+            outer = box + np.maximum(INFLATION * reach * speed + slack * ~(stiff & (speed < 0)), 0)
             own = self._positions
             if own.size:
                 inner[own] = box[own]
@@ -143,7 +143,12 @@ class Flow:
                     return None
                 further = INFLATION * reach * speed + slack + np.where(jumps, outer, box)
                 further[own] = moved[own] + (INFLATION - 1) * np.abs(moved - box)[own]
-                outer = np.maximum(outer, further, where=speed > 0, out=outer.copy())
+                # A stiff face that was to fall too far falls less. Jumps alone never lower it.
+                pull = (moved - inner) / (1 + decay * length)
+                less = stiff & ~jumps & ~valid & (inner + INFLATION * pull < box)
+                further = np.where(stiff & ~jumps, further + (inner - box), further)
+                inner = np.where(less, inner + INFLATION * pull, inner)
+                outer = np.maximum(outer, further, where=(speed > 0) & ~less, out=outer.copy())
         return None
 
     def _slewed(self, box: Array, speed: Array, length: float) -> Array:

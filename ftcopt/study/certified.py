@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Iterator, Mapping
 from typing import Any
 
+import casadi as ca
 import numpy as np
 
 from ftcopt.arrays import checked_array
@@ -39,11 +40,20 @@ def beyond_assumptions(
             yield f"the actuator {fault.target} fails, which assumptions.lost does not list"
         if fault.controller in relies_on.get("controllers", ()):
             yield f"the controller {fault.target} fails, which the backup relies on"
+    for name in relies_on.get("sources", ()):
+        # What is announced is known to be in range only if it is the whole truth.
+        known = {fault.known for fault in scenario.faults if fault.target == name}
+        others = (*scenario.noise, *scenario.signals, *scenario.parameters)
+        if True in known and (False in known or name in others):
+            yield f"only a part of what acts on {name} is announced, and the backup goes by that"
     if simulated is not plant or not run.count:
         return
+    # A simulated sensor sees an input within the last sample's limits, and the bounds within these.
+    moving = any(f"{u}.{side}" in run.columns for u in plant.inputs for side in ("min", "max"))
     for name, scale in zip(plant.outputs, plant.scales.y, strict=True):
         error = np.abs(run.column(f"{name}.measured") - run.column(name)).max()
-        if name in (*plant.ode.readings, *plant.ode.periods):
+        of_inputs = not moving and ca.depends_on(plant.terms[name], plant.u)
+        if of_inputs or name in (*plant.ode.readings, *plant.ode.periods):
             error = run[f"{name}.misread"]
         if not error <= (most := assumed.noise.get(name, 0.0)) + ROUNDING * scale:
             yield f"the reading of {name} is off by {error:.4g}, where {most:g} is assumed"
@@ -88,6 +98,8 @@ def recheck(parts: Parts, stored: Mapping[str, Any]) -> None:
         )
         size = len(system_of(parts.plant, parts.assumptions).names)
         rows = checked_array(rows, "coordinates", (None, size)) if rows else np.zeros((0, size))
+        if not rows.any(axis=1).all():
+            raise InputError("has a row of zeros", "coordinates")
         with located("supervisor"):
             stored_guard(settings, Context(parts, "supervisor", "supervisor"), design, rows)
     except (KeyError, TypeError):

@@ -159,7 +159,7 @@ class System:
     def bounds(self, commands: Array) -> Array:
         """A block of the unknowns' bounds, as two rows, for the commands' two rows; NaN is any."""
         anything = np.outer([-FAR, FAR], np.ones(len(self.plant.inputs)))
-        return np.hstack([self.ranges, np.where(np.isfinite(commands), commands, anything)])
+        return np.hstack([self.ranges, np.where(abs(commands) < FAR, commands, anything)])
 
 
 def system_of(plant: Plant, assumptions: Assumptions) -> System:

@@ -28,7 +28,7 @@ def connect_sensors(
         reading = faults.applied("sensor", name, reading)
         if period := plant.ode.periods.get(name):
             reading = analysed(loop, name, reading, period)
-        if period or name in plant.ode.readings:
+        if period or name in plant.ode.readings or ca.depends_on(plant.terms[name], plant.u):
             _note_error(loop, name, ca.fabs(reading - sensed[name]))
         loop.write(f"{name}.measured", reading, model.units[name])
 
@@ -37,7 +37,8 @@ def _note_error(loop: Loop, name: str, error: ca.SX) -> None:
     """No recorded signal has the value that a late or held reading is of, so its error is kept."""
     worst = loop.memory(0)
     fresh = loop.read(f"{name}.fresh") if loop.has(f"{name}.fresh") else 1
-    now = ca.if_else(fresh * (1 - (error <= worst)), error, worst)
+    # A NaN counts as the worst, and stays.
+    now = ca.if_else(fresh * (1 - (error <= worst)) * (worst >= 0), error, worst)
     loop.update(worst, now)
     loop.write(f"{name}.misread", loop.hold(now), record=False)
 

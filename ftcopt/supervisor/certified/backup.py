@@ -124,6 +124,10 @@ class Backup:
         self.guessed = [
             s for i, s in enumerate(system.states) if ca.depends_on(law.commands, guess[i])
         ]
+        sources = [*plant.outputs, *model.assumptions.ranges(plant)]
+        pairs = zip(sources, column(errors, told).elements(), strict=True)
+        self.sources = [name for name, symbol in pairs if ca.depends_on(law.commands, symbol)]
+        """The sensors that its laws read, and the announced values that they use."""
         self.estimates: Array | None = None
         self._rates = Evaluator(model.field.rates) if self.reads else None
         self._take(model)
@@ -184,7 +188,9 @@ class Backup:
         x_set, y_set, u_set = self._targets
         names = list(self.model.assumptions.ranges(plant))
         parameters = {n: told[names.index(n)] for n in self.model.assumptions.parameters}
-        u = plant.saturate(x, before, parameters)
+        # Limits that move were taken at an earlier estimate, so only fixed ones bound it.
+        clipped = column(plant.saturate(x, before, parameters)).elements()
+        u = column(*(before[i] if ca.symvar(v)[1:] else v for i, v in enumerate(clipped)))
         view = View(
             x,
             y,

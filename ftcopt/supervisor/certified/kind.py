@@ -61,6 +61,7 @@ class Certified(CertifiedSettings):
         relies = {
             "controllers": list(trusted),
             "idle": sorted({name for backup in backups for name in backup.law.idle}),
+            "sources": sorted({name for backup in backups for name in backup.sources}),
             "set_points": any(backup.law.follows_set_points for backup in backups),
         }
         return plain(claim) | {"certificates": plain(certificates), "relies_on": relies}

@@ -2,12 +2,14 @@
 
 from __future__ import annotations
 
+import math
 from collections import deque
 
 import numpy as np
 
 from ftcopt.arrays import Array
 from ftcopt.diagnosis.bounds.online import box_signals
+from ftcopt.errors import listed
 from ftcopt.simulation import Context, Loop, Run, switch
 from ftcopt.simulation.protocol.estimates import ESTIMATE_RANGE
 from ftcopt.simulation.protocol.switchboard import GUARDED
@@ -28,6 +30,11 @@ class Referee:
         self._box = loop.probe(loop.read(*box_signals(OBSERVER, guard.model)))
         self._commands = loop.probe(loop.read(*(f"{name}.command" for name in plant.inputs)))
         self._valid = loop.probe(loop.read(f"{OBSERVER}.bounds.valid"))
+        sources = {name for test in guard.backups for name in test.backup.sources}
+        # A log has an analyser's reading only when it is new.
+        self._needed = [y for y in plant.outputs if y in sources and y not in plant.ode.periods]
+        self._readings = loop.probe(loop.read(*(f"{name}.measured" for name in self._needed)))
+        self._resumed = [name for name in settings.off if context.controllers[name].active]
         self._permitted = loop.setting(1, "supervisor.permitted", record=True)
         self._unbounded = np.outer([-FAR, FAR], np.ones(guard.model.coordinates.states))
         self._estimates = loop.setting(self._unbounded)
@@ -48,10 +55,13 @@ class Referee:
         self._saviour = self.guard.certified(self._plan)
         self._due: int | None = None
         self._calm_since: float | None = None
+        self._guaranteed, self._blind = True, False
         self._times: dict[str, float | None] = {"decision": None, "backup": None}
 
     def _sample(self, run: Run) -> None:
         box, valid = run.get(self._box), bool(run.get(self._valid)[0])
+        valid = self._can_read(run) and valid
+        self._guaranteed &= valid
         if self._due is None:
             self._examine(run, box, valid)
             self._sent.append(run.get(self._commands))
@@ -59,6 +69,16 @@ class Referee:
             self._take_over(run)
         elif self._due is not None and self._due < run.count and self.settings.hand_back and valid:
             self._offer_back(run, box, self.settings.hand_back)
+
+    def _can_read(self, run: Run) -> bool:
+        """The bounds can do without a reading, but a backup that acts on it cannot."""
+        readings = run.get(self._readings).tolist() if self._needed else []
+        missing = [n for n, y in zip(self._needed, readings, strict=True) if not math.isfinite(y)]
+        if missing and not self._blind:
+            cause = f"there is no reading of {listed(missing)}, which a backup needs"
+            run.event("assumption-broken", cause, observer=OBSERVER)
+        self._blind = bool(missing)
+        return not missing
 
     def _examine(self, run: Run, box: Array, valid: bool) -> None:
         guard = self.guard
@@ -84,6 +104,8 @@ class Referee:
         backup = self.guard.backups[self._saviour].backup
         run.set(self._estimates, backup.estimates)
         self._times["backup"] = self._times["backup"] or run.time
+        if backup.law.follows_set_points and run.scenario.setpoints:
+            self._guaranteed = False
         # The one switched on last takes a shared input, and the first listed is to have it.
         for name in backup.names[::-1]:
             off = self.settings.off if name == backup.names[0] else ()
@@ -97,8 +119,8 @@ class Referee:
             self._calm_since = None
         elif self._calm_since is None:
             self._calm_since = run.time
-        elif run.time - self._calm_since >= wait:
-            for name in self.settings.off:
+        elif run.time - self._calm_since >= wait * (1 - 1e-9):
+            for name in self._resumed:
                 run.set(f"{name}.active", 1)
             names = self.guard.backups[self._saviour].backup.names
             switch(run, None, f"any command has been certified for {wait:g}", names)

@@ -5,7 +5,7 @@ PIP := $(BIN)/python -m pip install --quiet --disable-pip-version-check -c const
 # The matrices are small, so BLAS threads only fight the test workers for the cores.
 SERIAL := OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1
 
-.PHONY: run test lint docs bench claims clean
+.PHONY: run test lint docs bench claims hostile clean
 
 run: .venv/installed
 	$(BIN)/ftcopt run $(STUDY)
@@ -28,6 +28,9 @@ bench: .venv/installed-dev
 
 claims: .venv/installed-dev
 	$(SERIAL) $(BIN)/python -m tests.claims
+
+hostile: .venv/installed-dev
+	$(SERIAL) $(BIN)/python -m tests.supervisor.certified.hostile
 
 clean:
 	rm -rf .venv build dist site *.egg-info

@@ -55,8 +55,16 @@ KINDS: dict[str, dict[str, Any]] = {
 }
 # The built-in kinds that take each feature of a plant. The others refuse it.
 _SIMPLE = ("expression", "pid", "nmpc", "kalman", "residuals")
-_GENERAL = (*_SIMPLE, "lqr", "admissible", "just-in-time", "switching", "physical-limit")
-_GENERAL += ("bounds", "certified")
+_GENERAL = (
+    *_SIMPLE,
+    "bounds",
+    "certified",
+    "lqr",
+    "admissible",
+    "just-in-time",
+    "switching",
+    "physical-limit",
+)
 TAKEN_BY = {
     "dead time": _GENERAL,
     "analysers": _GENERAL,

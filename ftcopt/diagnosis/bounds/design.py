@@ -128,7 +128,10 @@ class Enclosing:
         return np.full((2, len(self.plant.inputs)), np.nan if commands is None else commands)
 
     def unknowns(
-        self, commands: Array | None = None, healthy: bool = False, late: Sequence[Array] = ()
+        self,
+        commands: Array | None = None,
+        healthy: bool = False,
+        late: Sequence[Array | None] = (),
     ) -> Array:
         """The bounds of the unknowns for these commands, which may be two rows, or NaN for any.
 

@@ -61,6 +61,10 @@ class Tracker:
             # What an analyser holds says nothing new.
             if name in plant.ode.periods:
                 fresh = loop.read(f"{name}.fresh") if loop.has(f"{name}.fresh") else ca.SX(0)
+                if self._logged:
+                    # Only a change tells when a logged reading came.
+                    loop.update(held := loop.memory(np.nan), readings[i])
+                    fresh *= ca.fabs(readings[i] - held) > 0
                 readings[i] = ca.if_else(fresh, readings[i], np.nan)
         self._seen = loop.probe(readings)
         self._commands = loop.probe(column(last, commands if self._logged else last))

@@ -36,7 +36,7 @@ class Commands:
         for lag in self.model.system.lags:
             first = bisect.bisect(self._times, start - lag + slack) - 1
             last = max(bisect.bisect(self._times, end - lag - slack), first + 1)
-            low, high = np.moveaxis(self._bounds[first:last], 1, 0)
+            low, high = np.stack(self._bounds[first:last], axis=1)
             hulls.append(np.array([low.min(axis=0), high.max(axis=0)]))
         return self.model.unknowns(hulls[0], healthy, hulls[1:])
 

@@ -25,7 +25,7 @@ from ftcopt.solvers.interval import symbolic as iv
 from ftcopt.solvers.interval.symbolic import Bounding
 
 Intervals = dict[int, ca.SX]
-PIECES = 16
+PIECES = 64
 
 
 class BoxCoordinates:

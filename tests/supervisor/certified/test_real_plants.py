@@ -191,3 +191,18 @@ def test_runs_beyond_the_model_are_not_called_covered():
     }.items():
         summary = study.simulate({"duration": 1, **more}).summary
         assert not summary["within_assumptions"] and cause in " ".join(summary["warnings"])
+
+
+def test_a_log_may_begin_with_a_valve_on_its_way_and_a_reading_that_is_held():
+    study = guarded(
+        inputs={"u": {"nominal": 1, "min": 0, "max": 3, "rate": 2}},
+        equations={"x": "(delay(u, 0.3) + f - x) / 5"},
+        outputs={"y": {"value": "x", "every": 0.5, "delay": 0.2}},
+        assumptions={"start": {"x": [0.8, 1.4]}},
+    )
+    log = study.simulate({"duration": 3}).frame.iloc[8:]
+    tables = {k: v for k, v in study.tables.items() if k not in ("supervisor", "controllers")}
+    watching = ftcopt.Study(tables, observers={"bounds": {"kind": "bounds"}})
+    result = ftcopt.replay(watching, log[["t", "y.measured", "u.command"]])["replay"]
+    assert not result.events() and encloses(result, "x", log["x"].to_numpy())
+    assert result["bounds.x.high"][-1] - result["bounds.x.low"][-1] < 0.05

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import casadi as ca
@@ -44,6 +44,9 @@ class ClosedLoop:
     periods: dict[str, float]
     hints: dict[str, Any]
     assumptions: tuple[str, ...]
+    # The largest errors of readings, where the study bounds them, and (x, d, errors) -> commands.
+    _noise: dict[str, float] = field(default_factory=dict, kw_only=True)
+    _noisy_law: ca.Function | None = field(default=None, kw_only=True)
 
     @property
     def driven(self) -> list[int]:

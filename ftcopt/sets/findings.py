@@ -34,6 +34,8 @@ class Findings:
 
     hold_covered: bool | None = None
     """Whether the proof covers the time between samples; None without a proof."""
+    noise_covered: Mapping[str, float] = field(default_factory=dict)
+    """The largest error of each reading that the proof allows for."""
     proved_given: Sequence[str] | None = None
     """What the proof takes as given but a run does not have; None without a proof."""
     left_out: Sequence[str] = ()
@@ -66,7 +68,11 @@ class Findings:
     @staticmethod
     def retracted(details: Mapping[str, Any]) -> dict[str, Any]:
         """The ``details`` of a set whose proof is not of the loop that runs."""
-        return {key: value for key, value in details.items() if key != "hold_covered"}
+        return {
+            key: value
+            for key, value in details.items()
+            if key not in ("hold_covered", "noise_covered")
+        }
 
     @property
     def contradiction(self) -> str:

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Collection, Iterator, Mapping
 from typing import Any
 
 import casadi as ca
@@ -50,13 +50,9 @@ def beyond_assumptions(
         return
     # A simulated sensor sees an input within the last sample's limits, and the bounds within these.
     moving = any(f"{u}.{side}" in run.columns for u in plant.inputs for side in ("min", "max"))
-    for name, scale in zip(plant.outputs, plant.scales.y, strict=True):
-        error = np.abs(run.column(f"{name}.measured") - run.column(name)).max()
-        of_inputs = not moving and ca.depends_on(plant.terms[name], plant.u)
-        if of_inputs or name in (*plant.ode.readings, *plant.ode.periods):
-            error = run[f"{name}.misread"]
-        if not error <= (most := assumed.noise.get(name, 0.0)) + ROUNDING * scale:
-            yield f"the reading of {name} is off by {error:.4g}, where {most:g} is assumed"
+    of_inputs = [y for y in plant.outputs if not moving and ca.depends_on(plant.terms[y], plant.u)]
+    recorded = [*of_inputs, *plant.ode.readings, *plant.ode.periods]
+    yield from misread(run, plant, dict.fromkeys(plant.outputs, 0.0) | assumed.noise, recorded)
     boxes = dict(zip(plant.states, assumed.first_box(plant).T, strict=True))
     for name in (*plant.ode.declared, *elimination(plant).followed):
         low, high = boxes[name]
@@ -72,6 +68,21 @@ def beyond_assumptions(
         )
         if ((run.column(name) < low) | (run.column(name) > high)).any():
             yield f"the lost actuator {name} goes beyond its limits"
+
+
+def misread(
+    run: Run, plant: Plant, noise: Mapping[str, float], recorded: Collection[str] = ()
+) -> Iterator[str]:
+    """The readings that had a larger error than ``noise`` gives them.
+
+    The errors of the ``recorded`` ones cannot be told from the columns, so the run has kept them.
+    """
+    for name, most in noise.items() if run.count else ():
+        error = np.abs(run.column(f"{name}.measured") - run.column(name)).max()
+        if name in recorded:
+            error = run[f"{name}.misread"]
+        if not error <= most + ROUNDING * plant.scales.y[plant.outputs.index(name)]:
+            yield f"the reading of {name} is off by {error:.4g}, where {most:g} is assumed"
 
 
 def escape_from_bounds(run: Run, plant: Plant, observer: str) -> str:

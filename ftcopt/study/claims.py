@@ -17,7 +17,7 @@ from ftcopt.sets.safe_set import SafeSet
 from ftcopt.simulation import Run
 from ftcopt.simulation.protocol.parts import Parts
 from ftcopt.study.assumptions import ROUNDING, out_of_range, unmodelled
-from ftcopt.study.certified import beyond_assumptions, escape_from_bounds
+from ftcopt.study.certified import beyond_assumptions, escape_from_bounds, misread
 
 # A margin below minus this is outside a set by far more than the integrator's error.
 LEFT = 1e-4
@@ -45,6 +45,8 @@ def check_claims(run: Run, parts: Parts, design: Mapping[str, Any], simulated: P
     reasons = [*common, *(() if sets else out_of_range(run, plant, {}))]
     for name, found in sets.items():
         beyond = list(out_of_range(run, plant, found.ranges))
+        if simulated is plant:
+            beyond += misread(run, plant, Findings.read(found.details).noise_covered)
         reasons += beyond
         if common or not run.count:
             continue

@@ -159,7 +159,7 @@ def test_a_tight_spiral_gets_an_ellipsoid():
     assert 0.98 < found.volume / (4 * np.pi) <= 1
 
 
-def test_the_search_gives_up_on_a_saddle_and_on_many_states():
+def test_the_search_gives_up_on_a_saddle_but_not_on_many_states():
     _, saddle = designed(pair("x + y + w", "-y", disturbances={"w": {"max": 0.1}}), "invariant")
     names = [f"x{k}" for k in range(7)]
     tables = {
@@ -167,8 +167,8 @@ def test_the_search_gives_up_on_a_saddle_and_on_many_states():
         "equations": {n: f"-{n}" for n in names},
     }
     _, large = designed(tables, "invariant")
-    assert (saddle.status, saddle.A, large.status) == ("undecided", None, "undecided")
-    assert "at most 6 states" in large.reason
+    assert (saddle.status, saddle.A, large.status) == ("undecided", None, "ok")
+    assert "No smaller range" in saddle.reason
 
 
 def test_the_integral_of_a_pid_is_part_of_the_set(tank):

@@ -13,7 +13,8 @@ from ftcopt.sets.admissible.design import design
 from ftcopt.sets.admissible.settings import AdmissibleSettings
 from ftcopt.sets.closed_loop import ClosedLoop
 from ftcopt.sets.findings import Findings, SpotCheck
-from ftcopt.sets.invariant import Invariant
+from ftcopt.sets.invariant.design import by_branching
+from ftcopt.sets.invariant.settings import InvariantSettings
 from ftcopt.sets.proof.falsify import spot_check
 from ftcopt.sets.proof.sampling import curved, range_samples
 from ftcopt.sets.safe_set import SafeSet
@@ -51,7 +52,7 @@ def _proved(loop: ClosedLoop) -> SafeSet | None:
     # Dead times and the like are only approximated in a design, so no proof is made with them.
     if len(loop.variables) > MOST_VARIABLES or loop.plant.ode.features:
         return None
-    found = Invariant(kind="invariant", trials=TRIALS, budget=BUDGET).compute(loop)
+    found = by_branching(InvariantSettings(kind="invariant", trials=TRIALS, budget=BUDGET), loop)
     return found if found.status == "ok" and _room(loop, found) > 0 else None
 
 

@@ -1,42 +1,158 @@
-"""Searches for a polytope and for an ellipsoid, and keeps the better one that is proved."""
+"""Chooses among the searches for a proved set, and says what would give one if all fail."""
 
 from __future__ import annotations
 
+import math
 from dataclasses import replace
 
 import casadi as ca
 import numpy as np
 
 from ftcopt.arrays import Array
-from ftcopt.errors import InputError
+from ftcopt.errors import InputError, listed
 from ftcopt.sets.candidate import state_box
 from ftcopt.sets.closed_loop import ClosedLoop
 from ftcopt.sets.findings import Findings
+from ftcopt.sets.invariant.boxes import BoxSearch, Demands
 from ftcopt.sets.invariant.directions import jacobian
 from ftcopt.sets.invariant.ellipsoid import prove_ellipsoid, sampled_ellipsoid
-from ftcopt.sets.invariant.search import search_invariant
+from ftcopt.sets.invariant.remedies import remedies
+from ftcopt.sets.invariant.search import least_candidate, search_invariant
 from ftcopt.sets.invariant.settings import InvariantSettings
 from ftcopt.sets.proof.falsify import find_level_escape
 from ftcopt.sets.proof.invariance import merged, prove_invariance
-from ftcopt.sets.proof.uncertain import flow_of
-from ftcopt.sets.proof.verdict import assumptions, judged
+from ftcopt.sets.proof.uncertain import UncertainFlow, flow_of
+from ftcopt.sets.proof.verdict import assumptions, judged, with_threshold
 from ftcopt.sets.safe_set import SafeSet
 from ftcopt.sets.shapes.halfspaces import Halfspaces
 from ftcopt.sets.shapes.level_extent import Extent
 from ftcopt.sets.shapes.level_shells import Coordinates
 from ftcopt.solvers.record import SolverRecord
 
-MOST_VARIABLES = 6
+# Branch and bound comes first for up to so many states, and is tried for up to so many variables.
+FEW_STATES, MOST_VARIABLES = 4, 6
+# One search in the growth of a box counts as this many trials.
+_TRIALS_IN_A_SEARCH = 10
 # Where a state has no limit, the search goes this many scales from the operating point.
 _REACH = 10
 
 
 def design(settings: InvariantSettings, loop: ClosedLoop) -> SafeSet:
+    small = len(loop.variables) <= MOST_VARIABLES
+    if loop.plant.ode.features:
+        if small:
+            return by_branching(settings, loop)
+        reason = (
+            f"with {listed(list(loop.plant.ode.features))}, the search takes at most "
+            f"{MOST_VARIABLES} states; give a polytope, or use kind = 'admissible'"
+        )
+        return replace(_nothing(settings, loop), reason=reason)
+    reach, limits = _box(settings, loop), state_box(loop, {}, "region")
+    given = np.isin(loop.variables, list(settings.region))
+    boxes = BoxSearch(loop, tuple(np.where(given, reach, limits)), reach)
+    demands = Demands(np.array([loop.lower, loop.upper]))
+    searches = [lambda: _by_boxes(settings, loop, boxes, demands)]
+    if small:
+        # Only boxes cover the errors of readings.
+        later = len(loop.plant.states) > FEW_STATES or bool(boxes.errors)
+        searches.insert(later, lambda: by_branching(settings, loop))
+        searches.append(lambda: _least(settings, loop, flow_of(loop)))
+    failed: list[SafeSet] = []
+    for search in searches:
+        found = search()
+        records = merged([record for one in (*failed, found) for record in one.records])
+        if found.status == "ok":
+            return replace(found, records=records) if failed else found
+        failed.append(found)
+
+    def flow_for(eased: Demands) -> UncertainFlow | None:
+        if not small or eased.errors != 1:
+            return None
+        flow = flow_of(replace(loop, lower=eased.ranges[0], upper=eased.ranges[1]))
+        return replace(flow, sample_time=eased.hold * flow.sample_time)
+
+    def hopeful(eased: Demands) -> bool:
+        flow = flow_for(eased)
+        return bool(boxes.find(eased)[0] or (flow and least_candidate(flow, reach)))
+
+    def works(eased: Demands) -> bool:
+        if boxes.find(eased)[0]:
+            return True
+        flow = flow_for(eased)
+        return flow is not None and _least(settings, loop, flow, with_hold=False).status == "ok"
+
+    reason = "; ".join(one.reason for one in failed if one.reason)
+    advice = remedies(loop, boxes, demands, hopeful, works)
+    return replace(found, reason=f"{reason}. {advice}", records=records)
+
+
+def _nothing(settings: InvariantSettings, loop: ClosedLoop) -> SafeSet:
+    return SafeSet(settings.kind, "undecided", "sampled", loop.variables, loop.scale)
+
+
+def _least(
+    settings: InvariantSettings, loop: ClosedLoop, flow: UncertainFlow, with_hold: bool = True
+) -> SafeSet:
+    """The last resort. Whether it gives a set does not depend on the proof ``with_hold``."""
+    nothing = _nothing(settings, loop)
+    if (polytope := least_candidate(flow, _box(settings, loop))) is None:
+        return nothing
+    examined = flow if with_hold else flow.continuous()
+    proof = prove_invariance(examined, polytope, settings.budget // 3, hasty=True)
+    if proof.status != "proved":
+        return replace(nothing, records=merged(proof.records))
+    if not with_hold:
+        proof = replace(proof, hold_covered=False)
+    found = judged(settings.kind, loop, flow, polytope, proof)
+    return found if found.status == "ok" else replace(nothing, records=found.records)
+
+
+def _by_boxes(
+    settings: InvariantSettings, loop: ClosedLoop, boxes: BoxSearch, demands: Demands
+) -> SafeSet:
+    plant = loop.plant
+    shape, record = boxes.find(demands, settings.trials // _TRIALS_IN_A_SEARCH)
+    found = SafeSet(settings.kind, "undecided", "sampled", plant.states, plant.scales.x)
+    loose = [
+        f"{name} may be anything within its limits, as its law has a state of its own"
+        for name in boxes.loose
+    ]
+    if shape is None:
+        limit = f" that keeps {boxes.obstacle}" if boxes.obstacle else ""
+        limit = " within the limits and the region" if settings.region else limit
+        given = f" if {' and '.join(loose)}" if loose else ""
+        return replace(found, reason=f"no invariant box{limit} was found{given}", records=[record])
+    shape = shape.reduced()
+    said = [f"the reading of {name} is off by at most {e:g}" for name, e in boxes.errors.items()]
+    # The readings of a law whose commands may be anything are covered too.
+    noise = loop._noise if boxes.loose else boxes.errors
+    found = replace(
+        found,
+        status="ok",
+        evidence="proved",
+        A=shape.A,
+        b=shape.b,
+        volume=_volume(shape),
+        reason="the flow points inward on every face, and the limits hold throughout",
+        assumptions=[*assumptions(loop, flow_of(loop), True), *said, *loose],
+        details=Findings(hold_covered=True, noise_covered=noise).details(),
+        records=[record],
+    )
+    return with_threshold(loop, found)
+
+
+def _volume(shape: Halfspaces) -> float | None:
+    """That of a box needs no vertices."""
+    if np.count_nonzero(shape.A) > len(shape.A):
+        return shape.volume() if shape.dimension <= MOST_VARIABLES else None
+    volume = math.prod(np.ptp(shape.bounds(), axis=0).tolist())
+    return volume if 0 < volume < math.inf else None
+
+
+def by_branching(settings: InvariantSettings, loop: ClosedLoop) -> SafeSet:
+    """The better of a polytope and an ellipsoid, each proved by branch and bound."""
     box, flow = _box(settings, loop), flow_of(loop)
-    nothing = SafeSet(settings.kind, "undecided", "sampled", loop.variables, loop.scale)
-    if flow.size > MOST_VARIABLES:
-        reason = f"the search takes at most {MOST_VARIABLES} states, and the loop has {flow.size}"
-        return replace(nothing, reason=reason + "; give a polytope, or use kind = 'admissible'")
+    nothing = _nothing(settings, loop)
     records: list[SolverRecord] = []
     # With the actuators at their limits, the plant follows its own modes.
     idle = flow_of(replace(loop, commands=ca.SX(loop.plant.operating_point.u))).continuous()

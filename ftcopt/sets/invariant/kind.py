@@ -9,8 +9,8 @@ from ftcopt.sets.safe_set import SafeSet
 class Invariant(InvariantSettings):
     """A large set within the limits, proved invariant on the nonlinear, saturated closed loop.
 
-    The search needs no hint. It is meant for up to four states, controllers' states included,
-    and gives up beyond six. The set is a polytope, or an ellipsoid where that is far larger.
+    The search needs no hint. The set is a polytope, or an ellipsoid where that is far larger.
+    Beyond four states, its faces lie along the axes and a few sums of two states.
     Its volume is that of its `variables`, which may leave out a state that no sensor reads.
     """
 

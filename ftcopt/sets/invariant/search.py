@@ -71,6 +71,18 @@ def search_invariant(
     return None, Invariance("undecided", tuple(records), reason)
 
 
+def least_candidate(flow: UncertainFlow, box: Box) -> Halfspaces | None:
+    """A polytope that no sample leaves, with the hold, and that is no larger than need be.
+
+    It keeps clear of saturation and strong nonlinearity, where a grown one is hard to prove.
+    """
+    search = _PolytopeSearch(flow, box, DEFAULT_TRIALS)
+    search.probe = Probe(flow, search.probe.origin, box, DEFAULT_TRIALS)
+    template = search._template(cancelling(search.smooth), modal(jacobian(search.smooth)))
+    shape = search._first(*template)
+    return None if shape is None else search.polytope(shape)
+
+
 class _PolytopeSearch:
     """Works in y = (x - origin) / scale, where the origin is the centre, or just inside the box."""
 

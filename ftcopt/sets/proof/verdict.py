@@ -97,6 +97,11 @@ def judged(
         assumptions=[*assumptions(loop, flow, covered), *trusted],
         details=Findings(hold_covered=covered).details(found.details),
     )
+    return with_threshold(loop, found)
+
+
+def with_threshold(loop: ClosedLoop, found: SafeSet) -> SafeSet:
+    """The polytope with the margin that any input may cost in a sample, if there is a bound."""
     threshold, records = switching_threshold(loop, found, loop.plant.sample_time, any_input=True)
     if not np.isfinite(threshold):
         return found

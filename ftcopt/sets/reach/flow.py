@@ -49,6 +49,16 @@ class Evaluator:
         return [result.copy() for result in self._kernel()]
 
 
+def drift_within(rates: Array, length: float) -> Array:
+    """Where each state can have been up to ``length`` ago, less where it is now, as two rows.
+
+    ``rates`` holds the least and the greatest rate of each in turn.
+    """
+    low, high = rates.reshape(2, -1, order="F")
+    # The factor allows for rounding.
+    return -np.array([np.maximum(high, 0), np.minimum(low, 0)]) * length * (1 + 1e-9)
+
+
 @dataclass(frozen=True)
 class Stride:
     """A validated step: the box at its ``end``, and a ``hull`` of all boxes on the way."""

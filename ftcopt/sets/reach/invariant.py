@@ -34,16 +34,20 @@ def _solved(slopes: sparse.csc_matrix, step: float, speeds: Array) -> Array:
 
 
 class Invariance:
-    """Finds and checks invariant boxes of a flow, within the limits of its system."""
+    """Finds and checks invariant boxes of a flow, within the limits of its system.
 
-    def __init__(self, flow: Flow, unknowns: Unknowns) -> None:
+    The search keeps to a ``region`` of the states, by default that of their own limits.
+    """
+
+    def __init__(
+        self, flow: Flow, unknowns: Unknowns, region: tuple[Array, Array] | None = None
+    ) -> None:
         self.flow, self._unknowns, field = flow, unknowns, flow.field
         self._limits, self._frame = Evaluator(field.limits), field.coordinates
         self._of_states = Evaluator(field.coordinates.of_states)
         system, free = field.system, np.full(self._frame.size - self._frame.states, np.inf)
-        high, low = system.extended(
-            np.array([system.plant.state_max, -system.plant.state_min]), np.inf
-        )
+        least, most = region or (system.plant.state_min, system.plant.state_max)
+        high, low = system.extended(np.array([most, -least]), np.inf)
         self._edge = np.concatenate([high, free, low, free])
         self._slopes: Kernel | None = None
         self.obstacle = ""

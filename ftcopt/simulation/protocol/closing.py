@@ -25,8 +25,12 @@ def close_loop(
     plant: Plant,
     controllers: Mapping[str, tuple[ControlLaw, Context]],
     ranges: Mapping[str, Range],
+    errors: Mapping[str, ca.SX] | None = None,
 ) -> ClosedLoop:
-    """As in a run, the first controller listed takes an input that several could drive."""
+    """As in a run, the first controller listed takes an input that several could drive.
+
+    ``errors`` holds a symbol to add to the reading of some outputs.
+    """
     point = plant.operating_point
     bounds = declared_ranges(plant) | {name: (own.min, own.max) for name, own in ranges.items()}
     symbols = {name: ca.SX.sym(name) for name in bounds}
@@ -36,12 +40,14 @@ def close_loop(
     x = column(*map(ca.SX.sym, plant.states))
     before = column(*map(ca.SX.sym, plant.inputs))
     y = plant.measure(x, before, f, w, parameters)
+    for output, error in (errors or {}).items():
+        y[plant.outputs.index(output)] += error
     # A fault or disturbance that acts on a state's sensor misleads the laws, as it does in a run.
-    d = column(*symbols.values())
+    d, noise = column(*symbols.values()), column(*(errors or {}).values())
     misread = {
         state: (reading - offset) / gain
         for state, (output, gain, offset) in plant.direct.items()
-        if ca.depends_on(reading := y[plant.outputs.index(output)], d)
+        if ca.depends_on(reading := y[plant.outputs.index(output)], column(d, noise))
     }
     x_set, y_set, u_set = map(column, (point.x, plant.measure(point.x), point.u))
 
@@ -85,14 +91,14 @@ def close_loop(
             )
     begun = column(*(state.start for state in own.values()))
     commands, rates, begun = ca.substitute([commands, rates, begun], [before], [u_set])
-    starts = ca.Function("starts", [x, d], [begun])
+    starts = ca.Function("starts", [x, d, noise], [begun])
     lower, upper = np.array(list(bounds.values()), dtype=float).reshape(-1, 2).T
     return ClosedLoop(
         plant=plant,
         controllers=tuple(hints),
         variables=(*plant.states, *own),
         x=column(x, *(state.symbol for state in own.values())),
-        centre=np.append(point.x, starts(point.x, nominal).full()),
+        centre=np.append(point.x, starts(point.x, nominal, 0).full()),
         scale=np.append(plant.scales.x, [state.scale for state in own.values()]),
         uncertain=tuple(bounds),
         d=d,
@@ -108,6 +114,19 @@ def close_loop(
             *assumptions,
         ),
     )
+
+
+def with_noise(
+    loop: ClosedLoop,
+    controllers: Mapping[str, tuple[ControlLaw, Context]],
+    ranges: Mapping[str, Range],
+    noise: Mapping[str, float],
+) -> ClosedLoop:
+    """The loop, with what its laws command when readings are off by up to ``noise``."""
+    errors = {name: ca.SX.sym(f"{name}.error") for name in noise}
+    noisy = close_loop(loop.plant, controllers, ranges, errors)
+    law = ca.Function("law", [noisy.x, noisy.d, column(*errors.values())], [noisy.commands])
+    return replace(loop, _noise=dict(noise), _noisy_law=law)
 
 
 def _period_with_analysers(

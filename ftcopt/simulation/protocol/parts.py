@@ -9,13 +9,13 @@ from typing import Any
 
 from ftcopt.errors import located
 from ftcopt.sets.closed_loop import ClosedLoop
-from ftcopt.sets.evidence import HOLD, LawUse, grant, range_features, reads_estimates
+from ftcopt.sets.evidence import HOLD, NOISE, LawUse, grant, range_features, reads_estimates
 from ftcopt.sets.findings import Findings
 from ftcopt.sets.safe_set import SafeSet, SetKind
 from ftcopt.sets.shapes.geometry import outlines
 from ftcopt.settings import Range
 from ftcopt.simulation.protocol.catalogue import Catalogue
-from ftcopt.simulation.protocol.closing import close_loop, use_of
+from ftcopt.simulation.protocol.closing import close_loop, use_of, with_noise
 from ftcopt.simulation.protocol.method import Context
 
 
@@ -27,7 +27,9 @@ class Parts(Catalogue):
         with located("controllers"):
             found = {name: self.find("controllers", name) for name in controllers}
         pairs = {name: (item, Context(self, "controllers", name)) for name, item in found.items()}
-        return close_loop(self.plant, pairs, ranges)
+        loop, assumed = close_loop(self.plant, pairs, ranges), self.assumptions.noise
+        noise = {name: most for name, most in assumed.items() if name in self.plant.outputs}
+        return with_noise(loop, pairs, ranges, noise) if noise else loop
 
     def use_of(self, controller: str) -> LawUse:
         """What the named controller's commands depend on."""
@@ -80,7 +82,10 @@ class Parts(Catalogue):
         claim = grant(
             found.evidence,
             context,
-            covered=[HOLD] if shown.hold_covered else [],
+            covered=[
+                *[HOLD] * bool(shown.hold_covered),
+                *((NOISE, y) for y in shown.noise_covered),
+            ],
             controllers=laws,
             ranges=ranges,
             conditions=[*found.conditions, *own, *self._taken_as_given()],

@@ -13,7 +13,7 @@ from ftcopt.arrays import Array
 from ftcopt.diagnosis.bounds.design import Enclosing
 from ftcopt.errors import DesignError, InputError, unknown
 from ftcopt.sets.reach.equations import BoxField
-from ftcopt.sets.reach.flow import Evaluator, Flow, Stride
+from ftcopt.sets.reach.flow import Evaluator, Flow, Stride, drift_within
 from ftcopt.simulation import Context, View
 from ftcopt.solvers.graphs.building import column
 from ftcopt.solvers.interval.symbolic import FAR
@@ -229,10 +229,7 @@ class Backup:
 
     def _drift_within(self, box: Array) -> Array:
         assert self._rates is not None
-        low, high = self._rates(box, self._any).reshape(2, -1, order="F")
-        # The factor allows for rounding.
-        span = (self.model.step + self._age) * (1 + 1e-9)
-        return -np.array([np.maximum(high, 0), np.minimum(low, 0)]) * span
+        return drift_within(self._rates(box, self._any), self.model.step + self._age)
 
     def strides(self, box: Array, samples: int) -> Iterator[Stride]:
         """Steps from one sample to a later one. The drift covers all of the way since the first."""

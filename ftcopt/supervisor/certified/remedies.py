@@ -4,14 +4,12 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Iterator
+from functools import partial
 
 import numpy as np
 
 from ftcopt.diagnosis.bounds.design import Enclosing
-
-# The shares of an assumption that are tried. If the least does not help, the others are skipped.
-SHARES = (0.8, 0.6, 0.4, 0.2, 0.05)
-MOST_RANGES = 6
+from ftcopt.sets.reach.easing import MOST_RANGES, largest_share
 
 # From a share: the words for that change, the model with it, and the delay.
 Easing = Callable[[float], tuple[str, Enclosing, float]]
@@ -19,20 +17,12 @@ Easing = Callable[[float], tuple[str, Enclosing, float]]
 
 def remedies(model: Enclosing, delay: float, works: Callable[[Enclosing, float], bool]) -> str:
     """A sentence on the single changes with which the design ``works``. Each has been tried."""
-    found = []
-    for easing in _easings(model, delay):
-        low, high, words = -1, len(SHARES) - 1, ""
-        trial = high
-        while high - low > (1 if words else 0):
-            said, eased, later = easing(SHARES[trial])
-            if works(eased, later):
-                high, words = trial, said
-            elif not words:
-                break
-            else:
-                low = trial
-            trial = (low + high) // 2
-        found += [words] if words else []
+
+    def helps(easing: Easing, share: float) -> bool:
+        return works(*easing(share)[1:])
+
+    easings = _easings(model, delay)
+    found = [one(share)[0] for one in easings if (share := largest_share(partial(helps, one)))]
     if not found:
         return (
             "No smaller range, sensor error, delay or sample time is enough by itself. Try a "

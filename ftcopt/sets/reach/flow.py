@@ -89,7 +89,8 @@ class Flow:
         """The faces' outward rates, and roughly how fast each falls as its face moves out."""
         inside = box - 1e-7 * self.scale
         speed = self.faces(box, box, box, unknowns)
-        rate = (self.faces(inside, inside, box, unknowns) - speed) / (box - inside)
+        with np.errstate(all="ignore"):
+            rate = (self.faces(inside, inside, box, unknowns) - speed) / (box - inside)
         rate[self._positions] = 0
         return speed, np.where(rate > 0, rate, 0.0)
 

@@ -45,6 +45,7 @@ class Invariance:
         self.flow, self._unknowns, field = flow, unknowns, flow.field
         self._limits, self._frame = Evaluator(field.limits), field.coordinates
         self._of_states = Evaluator(field.coordinates.of_states)
+        self._rates = Evaluator(field.rates)
         system, free = field.system, np.full(self._frame.size - self._frame.states, np.inf)
         least, most = region or (system.plant.state_min, system.plant.state_max)
         high, low = system.extended(np.array([most, -least]), np.inf)
@@ -65,6 +66,10 @@ class Invariance:
     def _closed(self, box: Array, speeds: Array) -> bool:
         return bool(((speeds <= 0) | (box >= self._implied(box))).all())
 
+    def _defined(self, box: Array) -> bool:
+        """Whether the equations have a value throughout, which the faces alone do not show."""
+        return not np.isnan(self._rates(box, self._unknowns(box))).any()
+
     def excess(self, box: Array) -> Array:
         """How far the box passes each limit; NaN counts as passing."""
         return np.nan_to_num(self._limits(box, self._unknowns(box)), nan=np.inf)
@@ -72,7 +77,7 @@ class Invariance:
     def holds(self, box: Array) -> bool:
         """Whether the box keeps the limits, and no solution leaves it."""
         inside = not self.flow.is_empty(box) and (self.excess(box) <= 0).all()
-        return bool(inside) and self._closed(box, self._speeds(box))
+        return bool(inside) and self._closed(box, self._speeds(box)) and self._defined(box)
 
     def _jacobian(self, box: Array) -> sparse.csc_matrix:
         if self._slopes is None:
@@ -102,7 +107,7 @@ class Invariance:
         for _ in range(ITERATIONS):
             speeds = self._speeds(box)
             if self._closed(box, speeds):
-                return box
+                return box if self._defined(box) else None
             if np.isnan(speeds).any():
                 break
             # The flow may rest on a limit, or on zero, as it does on c = 0. Such a face stays.

@@ -21,7 +21,7 @@ def theorem(delay: float, backups: Sequence[Backup]) -> Table:
         return f"{low + 0.0:.5g} to {high:.5g} {plant.units.get(name, '')}".strip()
 
     rows: list[list[Any]] = [
-        ["The model", "The plant follows the study's equations, and their solutions are unique."]
+        ["The model", "The plant follows the study's equations, which have one solution."]
     ]
     for name, ends in assumed.ranges(plant).items():
         rows.append([name, f"It stays within {within(name, *ends)}, and may change at any time."])

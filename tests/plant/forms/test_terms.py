@@ -2,9 +2,9 @@
 
 import casadi as ca
 import pytest
-from ftcopt.plant.forms.qlpv.terms import TermTable, may_jump
 
 from ftcopt.plant.expression import parse
+from ftcopt.plant.forms.terms import TermTable, may_jump
 
 
 @pytest.mark.parametrize(

@@ -1,7 +1,8 @@
-"""The array type of the package, the one check of shapes, and the scaling of matrices."""
+"""The array type of the package, the one check of shapes, and the scaling of matrices and times."""
 
 from __future__ import annotations
 
+import math
 from typing import Any
 
 import numpy as np
@@ -68,3 +69,8 @@ def scaled_form(matrix: Any, scale: Array) -> Any:
 def unscaled_form(matrix: Any, scale: Array) -> Any:
     """The inverse of :func:`scaled_form`."""
     return matrix / np.outer(scale, scale)
+
+
+def whole_samples(time: float, step: float) -> int:
+    """The fewest samples that cover ``time``. A rounding error does not add one."""
+    return math.ceil(time / step - 1e-9)

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
@@ -10,6 +9,7 @@ from typing import Any
 import casadi as ca
 import numpy as np
 
+from ftcopt.arrays import whole_samples
 from ftcopt.errors import DesignError
 from ftcopt.plant import Plant
 from ftcopt.sets.closed_loop import ClosedLoop
@@ -141,7 +141,7 @@ def _period_with_analysers(
         return period, []
     if read - slow.keys():
         return period, [f"{name} reads {', '.join(slow)} without pause"]
-    wait = math.ceil(max(slow.values()) / plant.sample_time - 1e-9) * plant.sample_time
+    wait = whole_samples(max(slow.values()), plant.sample_time) * plant.sample_time
     return max(period, wait), [f"{name} acts only on each new reading of {', '.join(slow)}"]
 
 

@@ -3,14 +3,13 @@
 from __future__ import annotations
 
 import itertools
-import math
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
-from ftcopt.arrays import Array, checked_array
+from ftcopt.arrays import Array, checked_array, whole_samples
 from ftcopt.diagnosis.bounds.design import Enclosing, enclosing
 from ftcopt.diagnosis.bounds.settings import BoundsSettings
 from ftcopt.diagnosis.bounds.trail import Commands, Trail
@@ -64,7 +63,7 @@ def guard_of(delay: float, backups: list[Backup], certificates: list[Certificate
         if not (ordered and found.boxes and all(map(search.holds, found.boxes))):
             raise DesignError(f"the certificate of {', '.join(backup.names)} does not hold")
     tests = [Recoverable(b, found.boxes) for b, found in zip(backups, certificates, strict=True)]
-    guard = Guard(model, math.ceil(delay / model.step - 1e-9), tests)
+    guard = Guard(model, whole_samples(delay, model.step), tests)
     if guard.certified(guard.ahead(model.first, None, 0, guard.resting)) is None:
         raise DesignError(f"from where it may start, the plant might {guard.obstacle}")
     return guard

@@ -16,12 +16,11 @@ commands that are on their way, and then under any. From there on only the backu
 from __future__ import annotations
 
 import itertools
-import math
 from collections.abc import Sequence
 
 import numpy as np
 
-from ftcopt.arrays import Array
+from ftcopt.arrays import Array, whole_samples
 from ftcopt.diagnosis.bounds.design import Enclosing
 from ftcopt.diagnosis.bounds.trail import Commands
 from ftcopt.sets.reach.flow import ACCURACY, MOST_STEPS, Evaluator, Lost
@@ -95,7 +94,7 @@ class Guard:
     def __init__(self, model: Enclosing, delay: int, backups: Sequence[Recoverable]) -> None:
         self.model, self.delay, self.backups = model, delay, list(backups)
         self._limits = Evaluator(model.field.limits)
-        self.flight = math.ceil(model.system.flight / model.step - 1e-9)
+        self.flight = whole_samples(model.system.flight, model.step)
         """For how many samples a command may be on its way."""
         self.resting = [model.plant.operating_point.u] * self.flight
         """The commands before a run."""

@@ -1,9 +1,9 @@
 """The supervisor kind ``certified``."""
 
-import math
 from collections.abc import Sequence
 from typing import Any
 
+from ftcopt.arrays import whole_samples
 from ftcopt.errors import listed
 from ftcopt.exhibits import Exhibit, plain
 from ftcopt.sets import evidence
@@ -45,7 +45,7 @@ class Certified(CertifiedSettings):
     def design(self, context: Context) -> dict[str, Any]:
         backups, plant = backups_of(self, context), context.plant
         certificates = design(self, context, backups)
-        delay = math.ceil(self.delay / plant.sample_time - 1e-9) * plant.sample_time
+        delay = whole_samples(self.delay, plant.sample_time) * plant.sample_time
         context.show(theorem(delay, backups), *invariant_sets(backups, certificates))
         if names := [name for name, law in context.controllers.items() if law.continuous]:
             context.warn(f"It passes commands at samples only, so {listed(names)} will be held.")

@@ -11,7 +11,7 @@ from typing import Any
 import casadi as ca
 import numpy as np
 
-from ftcopt.arrays import Array
+from ftcopt.arrays import Array, whole_samples
 from ftcopt.sets.closed_loop import ClosedLoop
 from ftcopt.sets.proof.possible import PossibleStates
 from ftcopt.sets.proof.sampling import INNER_SHARES, EdgeRays, curved, range_samples
@@ -138,7 +138,7 @@ class NominalLoop:
         """
         loop, plant, size = self.loop, self.plant, len(self.loop.variables)
         step = plant.sample_time
-        samples = math.ceil(horizon / step - 1e-9)
+        samples = whole_samples(horizon, step)
         every = {
             i: round(period / step)
             for i, period in zip(loop.driven, loop.periods.values(), strict=True)

@@ -4,14 +4,18 @@ BIN := .venv/bin
 PIP := $(BIN)/python -m pip install --quiet --disable-pip-version-check -c constraints.txt
 # The matrices are small, so BLAS threads only fight the test workers for the cores.
 SERIAL := OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1
+PYTEST := $(SERIAL) $(BIN)/python -m pytest -q -n auto --maxprocesses 4 --dist loadfile
 
-.PHONY: run test lint docs bench claims hostile clean
+.PHONY: run test test-long lint docs bench claims hostile clean
 
 run: .venv/installed
 	$(BIN)/ftcopt run $(STUDY)
 
 test: .venv/installed-dev
-	$(SERIAL) $(BIN)/python -m pytest -q -n auto --maxprocesses 4 --dist loadfile
+	$(PYTEST) -m "not long"
+
+test-long: .venv/installed-dev
+	$(PYTEST) -m long
 
 lint: .venv/installed-dev
 	$(BIN)/ruff check .

@@ -11,7 +11,7 @@ from ftcopt.campaign.plan import RunPlan
 from ftcopt.diagnosis.detection.isolability import isolability
 from ftcopt.errors import DesignError, folded, listed, located
 from ftcopt.exhibits import Exhibit, Table, plain
-from ftcopt.monitoring.runner import replay_settings
+from ftcopt.logs.signals import replay_settings
 from ftcopt.plant import Plant
 from ftcopt.plant.expression import doubtful_commas
 from ftcopt.plant.modes import Modes

@@ -27,13 +27,26 @@ _SPELLINGS = {"c": "°C", "celsius": "°C", "f": "°F", "fahrenheit": "°F", "k"
 
 @dataclass
 class Log:
-    """Rising ``times`` in the study's unit, and each signal's values, NaN where there is none."""
+    """Rising ``times`` in the study's unit, and each signal's values, NaN where there is none.
+
+    A censored reading, such as ``>60``, is NaN in ``values``. Its bound is in ``above`` or
+    ``below``, whose arrays are NaN in all other rows and exist only for signals that have one.
+    Show the user :meth:`understood`, and the ``warnings``, which are whole sentences.
+    """
 
     times: Array
     values: dict[str, Array]
     headers: dict[str, str]
     origin: str = ""
     notes: list[str] = field(default_factory=list)
+    warnings: list[str] = field(default_factory=list)
+    above: dict[str, Array] = field(default_factory=dict)
+    below: dict[str, Array] = field(default_factory=dict)
+    timing: str = ""
+
+    def understood(self) -> list[str]:
+        """Sentences on the start, span and step, and on all that was converted or left out."""
+        return [f"{note[0].upper()}{note[1:]}." for note in (self.timing, *self.notes) if note]
 
 
 def read_log(
@@ -64,9 +77,13 @@ def read_log(
     for item in wanted:
         if item.signal in values and not np.isfinite(values[item.signal][keep]).any():
             raise InputError(f"the column {titles[item.signal]!r} holds no number")
-    return Log(
-        times, {name: column[keep] for name, column in values.items()}, titles, origin, notes
+    timing = (
+        f"{len(times):,} rows run from t = {times[0]:g} to {times[-1]:g} {units['t']}".rstrip()
+        + f" in steps of {np.median(np.diff(times)):g}"
+        + f"; time counts from {origin}" * bool(origin)
     )
+    values = {name: column[keep] for name, column in values.items()}
+    return Log(times, values, titles, origin, notes, timing=timing)
 
 
 def _frame_rows(source: Any) -> Iterator[Row]:

@@ -9,12 +9,11 @@ from typing import Any
 
 import numpy as np
 
-from ftcopt.errors import InputError, listed, located, unknown
+from ftcopt.errors import InputError, listed, located
 from ftcopt.exhibits import Table
 from ftcopt.interrupts import interruptible
-from ftcopt.logs.headers import SoughtSignal
-from ftcopt.logs.log import Log, read_log
-from ftcopt.logs.settings import Replay
+from ftcopt.logs.log import Log
+from ftcopt.logs.signals import read_for_plant, replay_settings
 from ftcopt.monitoring.analysers import bridged, renewed
 from ftcopt.monitoring.judging import judge, model_fit, shown
 from ftcopt.monitoring.outages import in_parts, outages
@@ -32,46 +31,9 @@ LISTED_GAPS = 100
 FEW_READINGS = 20
 
 
-def replay_settings(study: Study, columns: Mapping[str, str] | None = None) -> Replay:
-    """The study's ``[replay]`` table, checked against its plant, with further ``columns``."""
-    plant = study.plant
-    with located("replay", study.file):
-        settings = validated(Replay, study.spec.replay or {})
-        given = {
-            name.removesuffix(".measured").removesuffix(".command"): title
-            for name, title in {**settings.columns, **(columns or {})}.items()
-        }
-        known = ["t", *plant.outputs, *plant.inputs, *plant.disturbances, *_setpoints(plant)]
-        for name in given:
-            if name not in known:
-                raise unknown("output, input or disturbance", name, known, "columns")
-        plant.index("inputs", list(settings.constants), "constants")
-        plant.index("inputs", settings.hold or (), "hold")
-        plant.index("states", list(settings.start), "start")
-        validated(Scenario, {"expect": settings.expect})
-    return settings.model_copy(update={"columns": given})
-
-
 def is_other_step(usual: float, plant: Plant) -> bool:
     """Whether data come at a step too far from ``sample_time`` for what was designed."""
     return not 0.8 < usual / plant.sample_time < 1.25
-
-
-def _setpoints(plant: Plant) -> list[str]:
-    return [f"{name}.setpoint" for name in dict.fromkeys((*plant.states, *plant.outputs))]
-
-
-def _read(plant: Plant, source: Any, settings: Replay) -> Log:
-    wanted = [SoughtSignal(name, [f"{name}.measured", name]) for name in plant.outputs]
-    wanted += [
-        SoughtSignal(name, [f"{name}.command", name])
-        for name in plant.inputs
-        if name not in (*settings.constants, *plant.outputs)
-    ]
-    wanted += [SoughtSignal(name, [name], required=False) for name in _setpoints(plant)]
-    log = read_log(source, wanted, {"t": plant.time_unit, **plant.units}, settings)
-    log.values |= {name: np.full(len(log.times), v) for name, v in settings.constants.items()}
-    return log
 
 
 @interruptible()
@@ -95,7 +57,7 @@ def replay(
     if progress:
         progress("Reading the log", None)
     with located(file=file):
-        record = _read(plant, log, settings)
+        record = read_for_plant(plant, log, settings)
     rows, usual = len(record.times), float(np.median(np.diff(record.times)))
     gaps = mark_gaps(
         record, settings.longest_step or 5 * usual, usual, periods := plant.ode.periods
@@ -215,6 +177,7 @@ def _describe(
         ]
         for name, values in log.values.items()
     ]
-    notes = [f"time counts from {log.origin}"] * bool(log.origin) + log.notes
-    caption = " ".join(f"{note[0].upper()}{note[1:]}." for note in notes)
+    caption = " ".join(log.understood())
+    for warning in log.warnings:
+        run.warn(warning)
     run.show(Table("The log", ["signal", "column", "missing", "noise", "noise is"], rows, caption))

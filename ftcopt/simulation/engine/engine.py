@@ -5,8 +5,9 @@ from __future__ import annotations
 import contextlib
 import heapq
 import itertools
-from collections.abc import Callable, Collection, Iterator
+from collections.abc import Callable, Collection, Iterator, Mapping
 from functools import cached_property
+from typing import Any
 
 import casadi as ca
 import numpy as np
@@ -15,6 +16,7 @@ from ftcopt.arrays import Array
 from ftcopt.errors import DesignError, InputError
 from ftcopt.interrupts import raise_if_interrupted
 from ftcopt.simulation.engine.adaptive import Adaptive
+from ftcopt.simulation.engine.deciding import Deciding
 from ftcopt.simulation.engine.fused import HIDDEN
 from ftcopt.simulation.engine.history import History, Piece
 from ftcopt.simulation.engine.pace import MAX_STEPS, Pace
@@ -57,6 +59,7 @@ class Engine(Workspace):
         self._halved = False
         self._reader: Kernel | None = None
         self._fresh = False
+        self.deciding = Deciding(self, self._present, self._outdate)
 
     @cached_property
     def adaptive(self) -> Adaptive:
@@ -80,6 +83,17 @@ class Engine(Workspace):
             self._reader()
             self._fresh = True
         return self._reader.results[1 if self._reader is self._sample else 0]
+
+    def _present(self) -> tuple[Array, Array]:
+        values = self.values()
+        return self._sample.results[0] if self._reader is self._sample else self.m, values
+
+    def _outdate(self) -> None:
+        self._fresh = False
+
+    def hear(self, run: Run, event: Mapping[str, Any]) -> None:
+        """Try the transitions that wait for a callback's event."""
+        self.deciding.hear(run, event)
 
     def locate(self, symbol: ca.SX) -> tuple[str, slice]:
         """The array in which a symbol of the loop lies, and its place there."""
@@ -231,20 +245,13 @@ class Engine(Workspace):
         self.d[:] = run.data[run.count]
         self._reader, self._fresh = self._sample, False
         following, values, guards = self._sample.results
-        woken: list[int] = []
         try:
-            while True:
-                self.values()
-                waiting = [i for i in guards.nonzero()[0].tolist() if i not in woken]
-                if not waiting:
-                    break
-                woken.append(waiting[0])
-                self.wiring.loop.guards[waiting[0]][1](run)
+            woken = self.deciding.settle(run, guards)
         finally:
             run.rows[run.count] = values[: run.rows.shape[1]]
             run.count += 1
         self._unsampled[:], self.m[:] = self.m, following
-        return bool(woken)
+        return woken
 
     def _flow_on(self, run: Run) -> bool:
         now = float(run.times[run.count - 1])

@@ -51,7 +51,7 @@ class Fused:
         return ca.Function(
             "fused_sample",
             [self.carried, wiring.s, wiring.d],
-            [column(x, following, *rest), row, ca.sum1(column(0, guards != 0))],
+            [column(x, following, *rest), row, ca.sum1(column(0, guards[wiring.waking, 0] != 0))],
         )
 
     def _make_step(self) -> ca.Function:

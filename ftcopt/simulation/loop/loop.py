@@ -1,8 +1,8 @@
-"""The closed loop as blocks describe it: named signals, states, memories and Python callbacks."""
+"""The closed loop as blocks describe it: named signals, states, transitions and callbacks."""
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -12,6 +12,7 @@ import numpy as np
 from ftcopt.arrays import Array
 from ftcopt.errors import InputError
 from ftcopt.simulation.loop.run import Run
+from ftcopt.simulation.loop.transitions import Assignment, Hearing, Transition
 from ftcopt.solvers.graphs.building import column
 
 Callback = Callable[[Run], None]
@@ -74,8 +75,8 @@ class Loop:
         self.probes: list[Slot] = []
         self.settings: list[tuple[ca.SX, Array]] = []
         self.feeds: list[tuple[ca.SX, Callable[[Run], Any]]] = []
-        self.guards: list[tuple[ca.SX, Callback]] = []
-        self.last_guards: list[tuple[ca.SX, Callback]] = []
+        self.guards: list[tuple[ca.SX, Callback | Transition]] = []
+        self.last_guards: list[tuple[ca.SX, Callback | Transition]] = []
         self.starters: list[Callback] = []
         self.finishers: list[Callback] = []
         self.listeners: list[Callable[[Run, dict[str, Any]], None]] = []
@@ -84,6 +85,7 @@ class Loop:
         self.delays: list[Delay] = []
         self.residuals: list[Slot] = []
         self._slots: dict[int, Slot] = {}
+        self._owner = ""
 
     def read(self, *names: str) -> ca.SX:
         """The signals with these names, stacked."""
@@ -157,7 +159,7 @@ class Loop:
         self.rate(memory, value)
 
     def setting(self, value: Any, name: str = "", *, record: bool = False) -> ca.SX:
-        """A value that only callbacks change, with ``run.set``. With a name it is a signal too."""
+        """A value that only transitions and ``run.set`` change. With a name it is a signal too."""
         default = np.array(value, dtype=float).ravel(order="F")
         symbol = ca.SX.sym(name or f"setting_{len(self.settings)}", default.size)
         self.settings.append((symbol, default))
@@ -171,11 +173,54 @@ class Loop:
         self.feeds.append((symbol, values))
         return symbol
 
+    def transition(
+        self,
+        guard: Any,
+        assignments: Iterable[Assignment] = (),
+        event: str = "",
+        reason: str | Callable[[Run], Any] = "",
+        *,
+        after: Transition | Hearing | Sequence[Transition | Hearing] = (),
+        **details: Any,
+    ) -> Transition:
+        """A decision that can be exported: where ``guard`` is not zero, assign and add an event.
+
+        ``assignments`` are pairs of a setting (or its name), state or memory, and an expression.
+        All are worked out before any is stored, and only if the guard holds. They count for this
+        sample. Transitions and callbacks take turns in the order of connection, each at most once
+        a sample, and each sees what those before it did. A guard that is NaN holds.
+
+        ``event`` is the kind of the event, if there is one. Its ``reason`` and each of its
+        ``details`` may be a function of the run, which is called after the assignments. It may
+        read and warn, but set nothing: exported code has only the kind and the fixed details.
+
+        With ``after``, the guard is tried not at each sample, but straight after each of these
+        transitions, or after each event that passes this test of its kind and fixed details::
+
+            tripped = loop.setting(0, "supervisor.tripped", record=True)
+            hot = (loop.read("T.measured") > 400) * (1 - tripped)
+            trip = loop.transition(hot, [(tripped, 1)], "decision", "T is above 400")
+            loop.transition(1, [(integral, 0)], after=trip)
+            loop.transition(1, [(armed, 1)], after=lambda event: event["kind"] == "alarm")
+        """
+        made = Transition(
+            _sized(guard, 1, "a guard"),
+            [(target, column(value)) for target, value in assignments],
+            event,
+            reason,
+            details,
+            list(after) if isinstance(after, Sequence) else [after],
+            self._owner,
+        )
+        self.guards.append((made.guard, made))
+        return made
+
     def wake_when(self, condition: Any, callback: Callback) -> None:
         """Call Python at each sample at which ``condition`` is not zero.
 
         Callbacks run in the order of connection, at most once a sample, and before the sample
         takes effect: what they set counts for it. The loop runs fastest while nothing wakes.
+        A callback cannot be exported; a :meth:`transition` can.
         """
         self.guards.append((_sized(condition, 1, "a condition"), callback))
 

@@ -2,10 +2,11 @@
 
 from __future__ import annotations
 
+import contextlib
 import dataclasses
 import heapq
 import itertools
-from collections.abc import Callable
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import Any, NoReturn, Protocol
 
 import casadi as ca
@@ -56,6 +57,8 @@ class Runner(Protocol):
 
     def values(self) -> Array: ...
 
+    def hear(self, run: Run, event: Mapping[str, Any]) -> None: ...
+
     def place(self, symbol: ca.SX, writing: bool = False) -> Array: ...
 
 
@@ -87,6 +90,23 @@ class Run:
         self.stopped: Stopped | None = None
         self.timers: list[tuple[float, int, Callable[[Run], None]]] = []
         self._order = itertools.count()
+        self._notes: Sequence[ca.SX] | None = None
+
+    @contextlib.contextmanager
+    def _wording(self, notes: Sequence[ca.SX] | None = ()) -> Iterator[None]:
+        """Within, only ``notes`` can be set; with None, anything."""
+        before, self._notes = self._notes, notes
+        try:
+            yield
+        finally:
+            self._notes = before
+
+    def _check_deciding(self, target: ca.SX | None = None) -> None:
+        if self._notes is not None and not any(target is note for note in self._notes):
+            raise InputError(
+                "a callback that words an event may neither set a value nor start a timer; "
+                "make that an assignment of a transition"
+            )
 
     def __getitem__(self, name: str) -> float:
         """The present value of a signal."""
@@ -106,6 +126,7 @@ class Run:
             if target not in signals:
                 raise unknown("setting", target, signals)
             target = signals[target]
+        self._check_deciding(target)
         self._engine.place(target, writing=True)[:] = np.ravel(value, order="F")
 
     def column(self, name: str) -> Array:
@@ -124,11 +145,15 @@ class Run:
         """Add to the timeline, and tell the blocks that listen."""
         event = {"time": self.time, "kind": kind, "reason": reason, **details}
         self.events.append(event)
-        for listener in self._engine.listeners:
-            listener(self, event)
+        if self._notes is None:
+            self._engine.hear(self, event)
+        with self._wording(None):
+            for listener in self._engine.listeners:
+                listener(self, event)
 
     def at(self, time: float, callback: Callable[[Run], None]) -> None:
         """Call Python at exactly this time, on or off the sample grid; before a sample there."""
+        self._check_deciding()
         heapq.heappush(self.timers, (time, next(self._order), callback))
 
     def record(self, record: SolverRecord) -> None:

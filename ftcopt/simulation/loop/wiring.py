@@ -10,6 +10,7 @@ import numpy as np
 
 from ftcopt.errors import InputError, unknown
 from ftcopt.simulation.loop.loop import Loop
+from ftcopt.simulation.loop.transitions import Transition
 from ftcopt.solvers.graphs.building import column, function, shared
 
 Definition = tuple[ca.SX, ca.SX]
@@ -41,7 +42,8 @@ class Wiring:
         self.defaults = np.concatenate([np.zeros(0), *(value for _, value in loop.settings)])
         names = list(dict.fromkeys([*loop.columns, *loop.signals]))
         self.positions = {name: i for i, name in enumerate(names)}
-        shown = column(loop.read(*names), *(slot.symbol for slot in loop.probes))
+        self.holds = column(*(slot.symbol for slot in loop.holds))
+        self.shown = shown = column(loop.read(*names), *(slot.symbol for slot in loop.probes))
         groups = {"x": self.x, "m": self.m, "s": self.s, "d": self.d, "values": shown}
         self._found: dict[int, tuple[ca.SX, str, slice]] = {}
         self._places = {
@@ -55,10 +57,14 @@ class Wiring:
         sampling = flowing + [(slot.symbol, slot.change) for slot in loop.holds]
         starting = sampling + [(slot.symbol, slot.start) for slot in loop.states + loop.memories]
         arguments = [self.x, self.m, self.s, self.d]
-        following = column(
-            *(slot.change for slot in loop.memories), *(h.symbol for h in loop.holds)
-        )
+        following = column(*(slot.change for slot in loop.memories), self.holds)
         guards = column(*(condition for condition, _ in loop.guards))
+        # A transition that only follows another is no reason to leave the fast path.
+        self.waking = [
+            i
+            for i, (_, action) in enumerate(loop.guards)
+            if not (isinstance(action, Transition) and action.after)
+        ]
         self.sample = _function("sample", arguments, sampling, [following, shown, guards])
         self.start = _function("start", arguments[2:], starting, [self.x, self.m])
         self.between = _function("between", arguments, flowing, [shown])

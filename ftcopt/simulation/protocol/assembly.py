@@ -63,8 +63,10 @@ def assemble(
         for name, method in parts.settings[role].items():
             if (role, name) in skipped:
                 continue
-            with located(key_of(role, name), file):
+            loop._owner = key_of(role, name)
+            with located(loop._owner, file):
                 method.connect(Context(parts, role, name, scenario.noise, setpoints, truth), loop)
+    loop._owner = ""
     connect_switchboard(loop, plant, driven, initial)
     # These wake after every controller has given its command.
     loop.guards += loop.last_guards

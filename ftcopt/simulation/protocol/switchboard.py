@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Collection, Iterable, Mapping, Sequence
+from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
 from functools import partial
 from typing import Any
 
@@ -11,6 +11,7 @@ import casadi as ca
 from ftcopt.plant import Plant
 from ftcopt.simulation.loop.loop import Loop
 from ftcopt.simulation.loop.run import Run, Undefined
+from ftcopt.simulation.loop.transitions import Assignment, Transition, Wording
 from ftcopt.solvers.graphs.building import column, not_finite
 
 # With this signal, commands pass at samples only, where a supervisor has seen them. One that is not
@@ -46,7 +47,8 @@ def connect_switchboard(
             command = loop.hold(ca.if_else(not_finite(command), idle, command))
         if not loop.has(f"{target}.command"):
             loop.write(f"{target}.command", command, plant.units[target])
-        loop.wake_when(not_finite(loop.read(f"{target}.command")), partial(_undefined, target))
+        undefined = Wording(partial(_undefined, target))
+        loop.wake_when(not_finite(loop.read(f"{target}.command")), undefined)
     for name, value in taken.items():
         loop.write(f"{name}.running", value)
 
@@ -66,3 +68,26 @@ def switch(run: Run, to: str | None, reason: str, off: Iterable[str] = (), **det
         run.set(f"{to}.active", 1)
         run.set(f"{to}.rank", rank)
     run.event("switch" if to is not None else "switch-off", reason, to=to, off=off, **details)
+
+
+def switch_when(
+    loop: Loop,
+    guard: Any,
+    to: str | None,
+    reason: str | Callable[[Run], str],
+    off: Iterable[str] = (),
+    also: Iterable[Assignment] = (),
+    **details: Any,
+) -> Transition:
+    """:func:`switch` as a transition, which makes the assignments in ``also`` too.
+
+    The guard should be one that the switch ends, such as ``tripped * (1 - loop.read("b.active"))``.
+    ``details`` are as for :meth:`Loop.transition`, and may hold ``after``.
+    """
+    off = list(off)
+    changes: list[Assignment] = [*also, *((f"{name}.active", 0) for name in off)]
+    if to is not None:
+        rank = loop.read("switches") + 1
+        changes += [("switches", rank), (f"{to}.active", 1), (f"{to}.rank", rank)]
+    kind = "switch" if to is not None else "switch-off"
+    return loop.transition(guard, changes, kind, reason, to=to, off=off, **details)

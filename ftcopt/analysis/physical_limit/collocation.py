@@ -11,13 +11,14 @@ import numpy as np
 from ftcopt.analysis.physical_limit.equations import RescuePlan, Takeover
 from ftcopt.analysis.physical_limit.path import UnsupervisedPath
 from ftcopt.arrays import Array
+from ftcopt.plant.forms.collocation import lagrange, radau
 from ftcopt.solvers.optimise.nlp import Nlp, ipopt_options
 from ftcopt.solvers.optimise.pyomo_graph import to_pyomo
 from ftcopt.solvers.optimise.pyomo_solver import PyomoSolver
 from ftcopt.solvers.record import SolverRecord
 
 # The start of an element and its Radau points.
-POINTS = np.array([0.0, (4 - 6**0.5) / 10, (4 + 6**0.5) / 10, 1.0])
+POINTS = radau(3).nodes
 # A peak falls between those, so limits on states are imposed at these points as well.
 BETWEEN = np.array([0.32, 0.48, 0.76, 0.88])
 # In scales: how near a plan ends to its steady state, and how far that may drift over the tail.
@@ -218,7 +219,7 @@ def can_rest(task: Takeover, near: Sequence[Array], record: Callable[[SolverReco
 
 def weights(shares: Array) -> Array:
     """What takes an element's values at ``POINTS`` to those at these shares of its length."""
-    return np.vander(shares, len(POINTS)) @ np.linalg.inv(np.vander(POINTS))
+    return lagrange(POINTS, shares)
 
 
 def _sides(task: Takeover, name: str) -> list[tuple[int, float]]:

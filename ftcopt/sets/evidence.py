@@ -32,6 +32,7 @@ PROCESS_NOISE = "process noise"  # the stated noise of an input, a disturbance o
 MISREADING = "misreading"  # something uncertain acts on a sensor that the supervisor watches
 RANGE = "range"  # a fault or disturbance goes beyond the range that a set was proved for
 ANNOUNCED = "announced"  # a law acts on what it is told of a fault or a parameter
+REPLACEMENT = "replacement"  # an observer may have a sensor replaced by an estimate
 OWN_CODE = "own code"  # what runs is not the law or rule that was examined
 
 # The keys of a plant, and of the entries in its tables, that the equations of a proof contain.
@@ -79,6 +80,8 @@ class Surroundings(Protocol):
     def observers(self) -> Mapping[str, Any]: ...
     @property
     def _stated_noise(self) -> Mapping[str, BaseModel]: ...
+    @property
+    def _replaceable(self) -> Collection[str]: ...
     def _use_of(self, controller: str) -> LawUse: ...
 
 
@@ -146,6 +149,8 @@ def grant(
         features += (feature for found in sets for feature in range_features(plant, found.ranges))
         read |= set(plant.outputs)
     features += _noise_features(study, read if outputs is None else outputs)
+    if doubted := ", ".join(y for y in study._replaceable if y in read):
+        features.append(Feature(REPLACEMENT, doubted, f"no observer lays a fault on {doubted}"))
     left = [f.condition for f in features if not {f.kind, (f.kind, f.subject)} & set(covered)]
     inherited = [text for found in sets for text in found.conditions]
     listed = list(dict.fromkeys([*inherited, *left, *conditions]))

@@ -9,6 +9,7 @@ from functools import cached_property, partial
 from pathlib import Path
 from typing import Any
 
+from ftcopt.diagnosis.replacement import connect_replacements
 from ftcopt.errors import DesignError, InputError, listed, located, unknown
 from ftcopt.exhibits import Exhibit
 from ftcopt.interrupts import interruptible
@@ -116,6 +117,7 @@ class Study:
             self.plant: Plant = self._shared.get(self._plant_key, lambda: Plant(own))
             self.plant = self._with_point(own)
             self.parts = Parts(self.plant, self.spec.diagnosis, self.spec.recovery)
+            self.parts.replacements = connect_replacements
             self.parts.assume(self.spec.assumptions)
             for role in ROLES:
                 given = getattr(self.spec, role)

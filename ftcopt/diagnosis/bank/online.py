@@ -77,7 +77,7 @@ class BankBlock:
             later,
             tracker.armed,
         )
-        self.verdicts = Verdicts(context, self.alarm)
+        self.verdicts = Verdicts(context, loop, self.alarm)
         self._chosen, self._interval, self._told = map(loop.setting, (-1, 0, 0))
         self._not_before = loop.setting(-np.inf)
         kept, values, fitting = self._by_distance()

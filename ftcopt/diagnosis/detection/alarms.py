@@ -13,10 +13,13 @@ from ftcopt.errors import listed
 from ftcopt.exhibits import Panel, Series, Table
 from ftcopt.simulation import Context, Loop, Run
 from ftcopt.simulation.loop.loop import Callback
-from ftcopt.simulation.protocol.estimates import NO_ESTIMATE
+from ftcopt.simulation.protocol.estimates import NAMED, NO_ESTIMATE
 
 # An alarm ends once its level has stayed below this share of the threshold for a while.
 CLEAR = 0.7
+# `NAME.CALM` is 1 while the detector sees no sign of a fault.
+CALM = "detector.calm"
+NEVER = -1e300
 _PLACES = ("fault", "actuator", "sensor", "parameter")
 
 
@@ -58,6 +61,7 @@ class Alarm:
         self.on = loop.setting(0)
         write_own(context, loop, "alarm", self.on, later)
         self.level = write_own(context, loop, "level", level, later)
+        loop.write(f"{self.name}.{CALM}", (level <= CLEAR) * (1 - self.on), record=False)
         last = loop.memory(loop.time)
         loop.update(last, ca.if_else(level > CLEAR, loop.time, last))
         loop.wake_when((level > 1) * (1 - self.on), self._raise)
@@ -126,12 +130,20 @@ class Alarm:
         return Panel(x_label, "residual / threshold", series, y_range=(0, 20) if high else None)
 
 
+def naming_times(context: Context, loop: Loop, sensors: Sequence[str]) -> dict[str, ca.SX]:
+    """For each sensor that the observer can name, a setting with the time at which it last did."""
+    return {y: loop.setting(NEVER, f"{context.name}.{y}.{NAMED}") for y in sensors}
+
+
 class Verdicts:
     """``told`` holds the suspects of the last ``isolated`` event."""
 
-    def __init__(self, context: Context, alarm: Alarm) -> None:
+    def __init__(self, context: Context, loop: Loop, alarm: Alarm) -> None:
         self.name, self.alarm, self._unit = context.name, alarm, context.plant.time_unit
         self.told: list[Suspect] = []
+        sensors = context.observers[self.name]._suspected_sensors(context.plant)
+        self._named = naming_times(context, loop, sensors)
+        self._before: dict[str, Any] = {}
 
     def reset(self) -> None:
         """Start a new case."""
@@ -146,6 +158,12 @@ class Verdicts:
             details["candidates"] = [item.target for item in named]
             what = "the cause is one of " + ", ".join(item.label for item in named)
         revised, self.told = bool(self.told), list(named)
+        for sensor, time in self._before.items() if revised else ():
+            run.set(self._named[sensor], time)
+        self._before = {}
+        if (sensor := details.get("sensor", "")) in self._named and "candidates" not in details:
+            self._before = {sensor: run.get(self._named[sensor])}
+            run.set(self._named[sensor], run.time)
         reason = f"{self.name}: {what}{note}"
         run.event("isolated", reason, observer=self.name, revised=revised, **details)
 

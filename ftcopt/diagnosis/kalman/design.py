@@ -179,8 +179,12 @@ def design_filter(
     unknowns: Sequence[Suspect] = (),
     gain: Any = None,
     hidden: float = 1.0,
+    ignored: Sequence[str] = (),
 ) -> FilterDesign:
-    """``hidden`` is a factor on the ``model_error`` of the states which no sensor reads."""
+    """``hidden`` is a factor on the ``model_error`` of the states which no sensor reads.
+
+    The gain makes no use of the ``ignored`` outputs.
+    """
     plant, noise = context.plant, sensor_noise(context)
     names = [*plant.states, *(item.name for item in unknowns)]
     own = [name for name in names if name not in plant.ode.auxiliary]
@@ -195,6 +199,8 @@ def design_filter(
     # An unknown that does not act at the operating point may still act elsewhere.
     idle = n + np.flatnonzero(~(A[:, n:].any(axis=0) | C[:, n:].any(axis=0)))
     A[idle, idle] = -1e-3 / plant.scales.slowest
+    every_sensor = C
+    C = C * np.array([[name not in ignored] for name in plant.outputs])
     unseen = False
     if plant.tables.operating_point.start is not None:
         # A batch ends, so the model alone may carry what no sensor sees, such as the product.
@@ -203,7 +209,7 @@ def design_filter(
             A = A - (worst + 1e-2 / plant.scales.slowest) * np.eye(len(A))
     _check_detectable(context, A, C, unknowns)
 
-    strays = settings.model_error * _resolution(context, A, C, noise, unknowns, hidden)
+    strays = settings.model_error * _resolution(context, A, every_sensor, noise, unknowns, hidden)
     strays /= np.sqrt(memory(context))
     strays[len(plant.ode.declared) : n] *= FOLLOWERS
     for name, value in settings.process_noise.items():

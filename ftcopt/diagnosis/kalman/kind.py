@@ -16,6 +16,8 @@ from ftcopt.simulation import Context, Loop
 class Kalman(KalmanSettings):
     """An extended Kalman filter: x' = F(x, u) between samples, x += K (y - h(x)) at each."""
 
+    _follows_errors = True
+
     def _design(self, context: Context) -> FilterDesign:
         unknowns = suspects(context.plant, self.estimate, "estimate")
         return design_filter(context, self, unknowns, self.gain)

@@ -57,9 +57,12 @@ class Filter:
     missing or an old reading. ``armed`` weighs the innovations down while the first guess may show.
     ``growth`` is the factor by which the noise exceeds that of the design.
     The model takes what is announced, or estimated by ``sources`` and by the listed observers.
+    After its first guess, it skips each reading for which ``heeded`` is 0.
     """
 
-    def __init__(self, context: Context, loop: Loop, tuning: FilterDesign, *sources: str) -> None:
+    def __init__(
+        self, context: Context, loop: Loop, tuning: FilterDesign, *sources: str, heeded: Any = None
+    ) -> None:
         self.name, self.loop, self.tuning, plant = context.name, loop, tuning, context.plant
         self.model = Model(plant, Estimates(context, loop, [*sources, *tuning.settings.observer]))
         self._n, self._scale = len(plant.states), ca.DM(tuning.scale)
@@ -70,11 +73,14 @@ class Filter:
         self._z = ca.SX.sym("z", len(tuning.scale))
         self._edges = equations.domain_edges(plant)
         self._first, self.first_spread, away = self._first_guess()
+        self._skips = heeded is not None or bool(plant.ode.periods)
+        if heeded is not None:
+            self.present = self.present * heeded
         for name, spread in zip(tuning.names, self.first_spread.elements(), strict=True):
             loop.write(f"{self.name}.{name}.first_spread", spread, record=False)
         flow, shift = self._slots()
         self._flow = flow
-        growth = tuning.growth(self._readings(flow + shift, {}))
+        growth = tuning.growth(self.readings(flow + shift, {}))
         if tuning.extended:
             lower = ca.Sparsity.lower(len(tuning.scale))
             first = ca.densify(ca.diag(self.first_spread**2))[lower]
@@ -231,13 +237,14 @@ class Filter:
         x, values = self._split(z, values)
         return column(exact.balanced(self.model, x, sent, values), z[self._n :, 0])
 
-    def _readings(self, z: ca.SX, values: Mapping[Suspect, Any]) -> ca.SX:
+    def readings(self, z: ca.SX, values: Mapping[Suspect, Any]) -> ca.SX:
+        """What the sensors would show at the estimate ``z``."""
         x, values = self._split(z, values)
         return self.model.readings(x, self._before, values)
 
     def _innovation(self, z: ca.SX, values: Mapping[Suspect, Any]) -> ca.SX:
-        misfit = finite((self._y - self._readings(z, values)) / self.tuning.noise)
-        return misfit * self.present if self.model.plant.ode.periods else misfit
+        misfit = finite((self._y - self.readings(z, values)) / self.tuning.noise)
+        return misfit * self.present if self._skips else misfit
 
     def _jacobian(self, value: ca.SX, at: ca.SX) -> ca.SX:
         """The slope of ``value`` by the scaled state; 0 where it has none, as sqrt at zero."""
@@ -246,7 +253,7 @@ class Filter:
         return ca.SX(slope.sparsity(), column(*kept))
 
     def _sensitivity(self, at: ca.SX) -> ca.SX:
-        return self._jacobian(self._readings(self._z, {}) / self.tuning.noise, at)
+        return self._jacobian(self.readings(self._z, {}) / self.tuning.noise, at)
 
     def _first_guess(self) -> tuple[ca.SX, ca.SX, ca.SX]:
         """The state nearest the operating point that fits the first readings, its spread, and how
@@ -262,7 +269,7 @@ class Filter:
         # The algebraic equations count as further readings, of zero and almost without noise.
         g = exact.imbalance(self.model, rested[: self._n], self._past, values)
         size = ca.sqrt(ca.sum2(self._jacobian(g, ca.SX(steady)) ** 2)) if g.numel() else g
-        shown = column(self._readings(rested, {}) / self.tuning.noise, g / (BALANCE * size))
+        shown = column(self.readings(rested, {}) / self.tuning.noise, g / (BALANCE * size))
         wanted = column(self._y / self.tuning.noise, np.zeros(g.numel()))
         present, z = column(self.present, np.ones(g.numel())), guess
         for _ in range(1 if ca.is_linear(shown, self._z) else START_ITERATIONS):

@@ -13,7 +13,7 @@ import casadi as ca
 import numpy as np
 
 from ftcopt.arrays import Array, scaled_map, unscaled_map
-from ftcopt.diagnosis.detection.alarms import CLEAR, Alarm
+from ftcopt.diagnosis.detection.alarms import CLEAR, Alarm, naming_times
 from ftcopt.diagnosis.detection.scatter import widening
 from ftcopt.diagnosis.detection.thresholds import Response, sensor_noise, sigmas, threshold
 from ftcopt.diagnosis.qlpv.sectors import latch
@@ -210,6 +210,8 @@ class Detector:
         levels, peaks = ca.fabs(faults) * shares, loop.memory(np.zeros(faults.numel()))
         loop.update(peaks, highest := ca.fmax(peaks, ca.fabs(faults)))
         alone = (ca.fabs(faults) - ca.DM(self.crosstalk) @ highest) * shares
+        sensors = [item.target for item in self.model.channels if item.place == "sensor"]
+        self._named = naming_times(self.context, loop, sensors)
         self._seen, self._wider = loop.probe(faults), loop.probe(wider)
         self.alarm = Alarm(self.context, loop, ca.mmax(levels), calm, self._describe)
         for k, (level, clear) in enumerate(zip(levels.elements(), alone.elements(), strict=True)):
@@ -231,6 +233,8 @@ class Detector:
             reason += f"; {', '.join(others)} could cause that too"
             if not lists_faults(self.settings):
                 where = {"candidates": [channel.target, *self.rivals[k], *sensors]}
+        if where.get("sensor") in self._named:
+            run.set(self._named[channel.target], run.time)
         run.event("isolated", reason, observer=name, **where)
 
     def figures(self, run: Run) -> dict[str, Any]:

@@ -20,8 +20,13 @@ from ftcopt.simulation import Context, Loop, Observer
 class Qlpv(Observer, ObserverSettings):
     """Estimates states and faults, with gains that LMIs certify over a box of the plant."""
 
+    _follows_errors = True
+
     def estimated_states(self, plant: Plant) -> Sequence[str]:
         return plant.states
+
+    def _suspected_sensors(self, plant: Plant) -> list[str]:
+        return list(self.sensors or ()) if lists_faults(self) else list(plant.outputs)
 
     def _model(self, context: Context) -> Augmented:
         plant = context.plant

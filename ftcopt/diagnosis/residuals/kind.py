@@ -31,6 +31,9 @@ class Residuals(ResidualsSettings):
                 )
         return suspects(plant, self.suspects, "suspects")
 
+    def _suspected_sensors(self, plant: Plant) -> list[str]:
+        return [item.target for item in self._suspects(plant) if item.place == "sensor"]
+
     def unsettled(self, context: Context, loop: Loop) -> dict[str, Any]:
         """For each estimate, the standard deviation by which its first samples scatter more."""
         return start_scatter(context, loop, design_filter(context, self))

@@ -60,7 +60,7 @@ class Isolator:
         self.tracker = tracker = Filter(context, loop, tuning, self._model)
         tracker.publish(tracker.nominal.estimate)
         self.test = InnovationTest(context, loop, tracker)
-        self.verdicts = Verdicts(context, self.test.alarm)
+        self.verdicts = Verdicts(context, loop, self.test.alarm)
         self.reach = max(REACH * self.test.windows[-1], slowest) + 2 * self._late
         if plant.ode.auxiliary:
             # These estimates are no columns of the results, but the fit looks back at them.

@@ -66,8 +66,22 @@ def assemble(
             loop._owner = key_of(role, name)
             with located(loop._owner, file):
                 method.connect(Context(parts, role, name, scenario.noise, setpoints, truth), loop)
+        if role == "observers" and parts.replaces_sensors:
+            loop._owner = "diagnosis.replace_sensors"
+            _connect_replacements(parts, loop, scenario)
     loop._owner = ""
     connect_switchboard(loop, plant, driven, initial)
     # These wake after every controller has given its command.
     loop.guards += loop.last_guards
     return Engine(loop), setpoints
+
+
+def _connect_replacements(parts: Parts, loop: Loop, scenario: Scenario) -> None:
+    """Once for the plant, or for each unit where the parts see only their own."""
+    views = (
+        Context(parts, role, name, scenario.noise)
+        for role in ("controllers", "observers")
+        for name in parts.settings[role]
+    )
+    for prefix, context in {view.prefix: view for view in views}.items():
+        parts.replacements(context._renamed(f"{prefix}sensors"), loop)

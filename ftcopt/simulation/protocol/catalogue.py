@@ -29,6 +29,9 @@ class Diagnosis(Settings):
     """The noise of each sensor. Default: that of the scenario being run."""
     false_alarm_rate: Positive | None = None
     """False alarms per unit of time, for each detector. Default: one in ten million samples."""
+    replace_sensors: bool = True
+    """Whether controllers and supervisors get an estimate in place of a sensor that an observer has
+    named, or whose failure is announced."""
 
 
 def key_of(role: str, name: str) -> str:
@@ -52,6 +55,8 @@ class Catalogue(ABC):
         self.settings: dict[str, dict[str, Any]] = {role: {} for role in ROLES}
         self.designs: dict[tuple[str, str], dict[str, Any]] = {}
         self.announce: Callable[[str], None] = lambda key: None
+        # The study sets this, as the filters that replace a sensor lie above this package.
+        self.replacements: Callable[..., None] = lambda context, loop: None
         self._stack: list[tuple[str, dict[str, Any]]] = []
         with located("diagnosis"):
             check_noise(plant, diagnosis.noise)
@@ -105,6 +110,12 @@ class Catalogue(ABC):
         """The stated rate, or its default."""
         self._use("diagnosis")
         return self._diagnosis.false_alarm_rate or 1e-7 / self.plant.sample_time
+
+    @property
+    def replaces_sensors(self) -> bool:
+        """Whether a sensor that is known to have failed is replaced by an estimate."""
+        self._use("diagnosis")
+        return self._diagnosis.replace_sensors
 
     @property
     def recovery(self) -> Recovery:

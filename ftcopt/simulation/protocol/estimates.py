@@ -27,6 +27,13 @@ def has_estimate(loop: Loop, source: str, name: str) -> bool:
 # A supervisor may write these, to hold the estimate of a state within a range that it relies on.
 ESTIMATE_RANGE = "supervisor.{state}.estimate.{side}"
 
+# The endings of the signals by which a failed sensor Y is replaced. `OBSERVER.Y.NAMED` is when it
+# was last named. While `Y.REPLACED` is 1, `Y.TRUSTED` stands for its reading. While `Y.SPOILING` is
+# 1, it has misled the observers, and `Y.SPARE.X` stands for their estimate of the state X.
+NAMED, REPLACED, TRUSTED, SPOILING, SPARE = "named", "replaced", "trusted", "spoiling", "spare"
+# While `CONTROLLER.AS_PROVED` is 1, a certificate rests on that controller's reading the sensors.
+AS_PROVED = "as-proved"
+
 
 def state_observer(
     context: Context, observers: Sequence[str], states: Sequence[str]
@@ -47,15 +54,40 @@ class Estimates:
 
     A state that they do not give comes from its sensor, else from any other observer. Faults,
     disturbances and parameters that they do not give are as announced, else nominal.
+    For a controller or a supervisor, nothing rests on a sensor that is known to have failed.
     """
 
     def __init__(self, context: Context, loop: Loop, observers: Sequence[str] = ()) -> None:
         self.context, self.loop, self.plant = context, loop, context.plant
         self.observers = list(observers)
+        # Observers are connected before the replacements, and so see none of them.
+        self._replaced = self._flags(REPLACED, self.observers)
+
+    def _flags(self, ending: str, sources: Sequence[str]) -> dict[str, ca.SX]:
+        """That signal of each sensor that has it, unless one of the ``sources`` corrects it."""
+        loop, proved = self.loop, f"{self.context.name}.{AS_PROVED}"
+        allowed = 1 - loop.read(proved) if loop.has(proved) else 1
+        outputs = [y for y in self.plant.outputs if loop.has(f"{y}.{ending}")]
+        for source in filter(self.context.observers.__contains__, sources) if outputs else ():
+            if self.context.observers[source]._follows_errors:
+                errors = ((y, f"{source}.{y}.bias", f"{source}.{y}.gain") for y in outputs)
+                outputs = [y for y, *signals in errors if not any(map(loop.has, signals))]
+        return {y: allowed * loop.read(f"{y}.{ending}") for y in outputs}
 
     def signal(self, name: str, default: Any) -> ca.SX:
         """``SOURCE.name`` from the first source that writes it."""
-        for source in (*self.observers, "announced"):
+        value = self._first(self.observers, name, default)
+        if any(has_estimate(self.loop, source, name) for source in self.observers):
+            for output, spoiling in self._flags(SPOILING, self.observers).items():
+                # Only those that blame the sensor have not laid its error on something else.
+                aware = [
+                    s for s in self.context.observers if self.loop.has(f"{s}.{output}.{NAMED}")
+                ]
+                value = ca.if_else(spoiling, self._first(aware, name, default), value)
+        return value
+
+    def _first(self, observers: Sequence[str], name: str, default: Any) -> ca.SX:
+        for source in (*observers, "announced"):
             if has_estimate(self.loop, source, name):
                 return self.loop.read(f"{source}.{name}")
         return ca.SX(default)
@@ -75,7 +107,12 @@ class Estimates:
             reading = self._reading(output, last if self.loop.has(last) else f"{output}.measured")
             return (reading - offset) / gain
         if offering:
-            estimate = self.loop.read(f"{(chosen or offering)[0]}.{name}")
+            source = (chosen or offering)[0]
+            estimate = self.loop.read(f"{source}.{name}")
+            for output, spoiling in self._flags(SPOILING, [source]).items():
+                estimate = ca.if_else(
+                    spoiling, self.loop.read(f"{output}.{SPARE}.{name}"), estimate
+                )
             sides = [ESTIMATE_RANGE.format(state=name, side=side) for side in ("low", "high")]
             if self.loop.has(sides[0]):
                 estimate = ca.fmin(
@@ -99,7 +136,12 @@ class Estimates:
     def _reading(self, output: str, signal: str) -> ca.SX:
         reading = self.loop.read(signal)
         gain, bias = self.signal(f"{output}.gain", 1), self.signal(f"{output}.bias", 0)
-        return ca.if_else(gain == 0, reading, (reading - bias) / gain)
+        reading = ca.if_else(gain == 0, reading, (reading - bias) / gain)
+        if output in self._replaced:
+            return ca.if_else(
+                self._replaced[output], self.loop.read(f"{output}.{TRUSTED}"), reading
+            )
+        return reading
 
     @cached_property
     def f(self) -> ca.SX:

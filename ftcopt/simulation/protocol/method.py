@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, ClassVar
@@ -58,8 +59,15 @@ class Observer(Method):
     ``NAME.X.bias`` for an input or output X, of which gain * X + bias arrives.
     """
 
+    # Whether it estimates a sensor's bias or gain all the time, so that neither misleads it.
+    _follows_errors: ClassVar[bool] = False
+
     def estimated_states(self, plant: Plant) -> Sequence[str]:
         """The states that it writes estimates of."""
+        return ()
+
+    def _suspected_sensors(self, plant: Plant) -> Sequence[str]:
+        """The outputs whose sensors it can name as faulty, and so have replaced."""
         return ()
 
 
@@ -182,6 +190,12 @@ class Context:
     def _stated_noise(self) -> Mapping[str, Settings]:
         return self._parts.stated_noise
 
+    @property
+    def _replaceable(self) -> list[str]:
+        """The sensors that an observer's verdict may have replaced by an estimate."""
+        found = (y for one in self.observers.values() for y in one._suspected_sensors(self.plant))
+        return list(dict.fromkeys(found)) if self._parts.replaces_sensors else []
+
     def _use_of(self, controller: str) -> LawUse:
         return self._parts.use_of(controller)
 
@@ -215,6 +229,12 @@ class Context:
         """This method's context, confined to one unit of the plant."""
         seen = self._parts.seen_by("units", unit)
         return Context(seen, self.role, self.name, self._noise, self._setpoints)
+
+    def _renamed(self, name: str) -> Context:
+        """The same view of the study, for a block that writes its signals under ``name``."""
+        other = copy.copy(self)
+        other.name = name
+        return other
 
     def safe_set(self, name: str, *, usable: bool = True) -> SafeSet:
         """A designed set. One whose status is not "ok" is an error, unless ``usable`` is false."""

@@ -125,6 +125,8 @@ class Faults:
             gain, bias = ca.SX(1), ca.SX(0)
             for item in items:
                 kept = coefficients(place, item.effect, item.size)[0]
-                gain, bias = ca.if_else(item.on, gain * kept, gain), item.applied(bias)
+                if not ca.SX(kept).is_one():
+                    gain = ca.if_else(item.on, gain * kept, gain)
+                bias = item.applied(bias)
             loop.write(f"announced.{target}.gain", gain, record=False)
             loop.write(f"announced.{target}.bias", bias, record=False)

@@ -20,6 +20,8 @@ from ftcopt.supervisor.certified.online import Referee
 from ftcopt.supervisor.certified.settings import CertifiedSettings
 
 _COVERED = [evidence.HOLD, evidence.ESTIMATE, evidence.NOISE, evidence.MISREADING]
+# The laws that the proof trusts keep their sensors while the assumptions hold.
+_COVERED += [evidence.REPLACEMENT]
 # The bounds hold these exactly, and refuse the forms of them that they cannot.
 _COVERED += ["inputs.rate", "outputs.delay", "outputs.every", "delay()", "algebraic"]
 _COVERED += [evidence.ANNOUNCED, *(f"supervisor.{key}" for key in CertifiedSettings.model_fields)]

@@ -11,7 +11,7 @@ from ftcopt.arrays import Array
 from ftcopt.diagnosis.bounds.online import box_signals
 from ftcopt.errors import listed
 from ftcopt.simulation import Context, Loop, Run, switch
-from ftcopt.simulation.protocol.estimates import ESTIMATE_RANGE
+from ftcopt.simulation.protocol.estimates import AS_PROVED, ESTIMATE_RANGE
 from ftcopt.simulation.protocol.switchboard import GUARDED
 from ftcopt.solvers.interval.symbolic import FAR
 from ftcopt.supervisor.certified.design import OBSERVER
@@ -42,6 +42,8 @@ class Referee:
             for k, side in enumerate(("low", "high")):
                 name = ESTIMATE_RANGE.format(state=state, side=side)
                 loop.write(name, self._estimates[2 * i + k], record=False)
+        for name in context.design["relies_on"]["controllers"]:
+            loop.write(f"{name}.{AS_PROVED}", loop.read(f"{OBSERVER}.bounds.valid"), record=False)
         loop.write(GUARDED, 1, record=False)
         loop.on_start(self._start)
         loop.last_guards.append((loop.tick(1), self._sample))

@@ -47,6 +47,7 @@ KINDS: dict[str, dict[str, Any]] = {
         "just-in-time": "ftcopt.supervisor.just_in_time:JustInTime",
         "switching": "ftcopt.supervisor.switching:Switching",
         "certified": "ftcopt.supervisor.certified:Certified",
+        "trips": "ftcopt.supervisor.trips:Trips",
         "network": "ftcopt.supervisor.network:Network",
     },
     "analyses": {
@@ -54,7 +55,7 @@ KINDS: dict[str, dict[str, Any]] = {
     },
 }
 # The built-in kinds that take each feature of a plant. The others refuse it.
-_SIMPLE = ("expression", "pid", "nmpc", "kalman", "residuals")
+_SIMPLE = ("expression", "pid", "nmpc", "kalman", "residuals", "trips")
 _GENERAL = (
     *_SIMPLE,
     "bounds",

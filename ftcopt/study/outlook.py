@@ -26,7 +26,7 @@ def warn_of_heading(run: Run, engine: Engine, plant: Plant) -> None:
     if run.violations or run.stopped:
         return
     end, unit = float(run.times[-1]), plant.time_unit
-    soonest = min(_crossings(run, engine), default=None)
+    soonest = min(crossings(run, engine), default=None)
     if soonest is not None and soonest[0] < SIMULATED * end:
         length = min(end + 2 * (soonest[0] - end) + WINDOW * end, SIMULATED * end)
         longer = run.scenario.model_copy(update={"duration": length, "stop_at_limit": True})
@@ -40,7 +40,7 @@ def warn_of_heading(run: Run, engine: Engine, plant: Plant) -> None:
                     f"run it crosses {first['limit']:.5g} at t = {when}."
                 )
                 return
-            soonest = min(_crossings(more, engine), default=None)
+            soonest = min(crossings(more, engine), default=None)
     if soonest is not None and soonest[0] < EXTRAPOLATED * end:
         run.warn(
             f"The run ends while {soonest[1]} is heading for its limit. If the trend goes on, it "
@@ -48,7 +48,7 @@ def warn_of_heading(run: Run, engine: Engine, plant: Plant) -> None:
         )
 
 
-def _crossings(run: Run, engine: Engine) -> Iterator[tuple[float, str]]:
+def crossings(run: Run, engine: Engine) -> Iterator[tuple[float, str]]:
     """(time, variable) for each limit that the end of the run is heading for."""
     times, watched = run.column("t"), engine.wiring.loop.watched
     changes = [

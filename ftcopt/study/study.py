@@ -20,12 +20,14 @@ from ftcopt.report.parts import find_part
 from ftcopt.report.results import Design, Result, Results
 from ftcopt.settings import merged, validated
 from ftcopt.simulation import Context, Loop, Method, Scenario
+from ftcopt.simulation.engine.engine import Engine
 from ftcopt.simulation.loop.run import check_size
 from ftcopt.simulation.protocol.assembly import assemble
 from ftcopt.simulation.protocol.catalogue import ROLES, key_of
 from ftcopt.simulation.protocol.parts import Parts
 from ftcopt.simulation.scenario.checks import check_scenario, named_start
 from ftcopt.simulation.scenario.process import connect_process
+from ftcopt.simulation.scenario.setpoints import SetPoints
 from ftcopt.study.claims import check_claims
 from ftcopt.study.designs import adopt, design_of
 from ftcopt.study.files import locate, read_tables
@@ -319,6 +321,17 @@ class Study:
     def _identity(self, scenario: Scenario, plant: Plant) -> str:
         return digest(self.fingerprint, scenario.model_dump(), plant.tables.model_dump())
 
+    def _assembled(self, scenario: Scenario, plant: Plant) -> tuple[Engine, SetPoints]:
+        """The loop around the simulated ``plant``, for every scenario of this structure."""
+
+        def source(loop: Loop) -> None:
+            connect_process(loop, self.plant, plant, scenario, self.parts.settings["controllers"])
+
+        return self._shared.get(
+            digest(self.fingerprint, id(plant), _structure(scenario)),
+            lambda: (*assemble(self.parts, scenario, source, (), self.file, plant), plant),
+        )[:2]
+
     @interruptible()
     def simulate(
         self,
@@ -334,16 +347,9 @@ class Study:
         name = scenario if isinstance(scenario, str) else "scenario"
         study, scenario, plant = self.resolve(scenario)
         design, model, parts = study.design(progress), study.plant, study.parts
-
-        def source(loop: Loop) -> None:
-            connect_process(loop, model, plant, scenario, parts.settings["controllers"])
-
         with located(f"scenarios.{name}" if name in self.scenarios else name, self.file):
             times = scenario.times(model.sample_time, model.scales.slowest)
-            engine, setpoints, _ = self._shared.get(
-                digest(study.fingerprint, id(plant), _structure(scenario)),
-                lambda: (*assemble(parts, scenario, source, (), self.file, plant), plant),
-            )
+            engine, setpoints = study._assembled(scenario, plant)
             report = partial(progress, f"Simulating {name}") if progress else None
             run = engine.simulate(times, scenario, report, detailed)
             if detailed:

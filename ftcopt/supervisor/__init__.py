@@ -9,8 +9,9 @@ if TYPE_CHECKING:
     from ftcopt.supervisor.just_in_time import JustInTime
     from ftcopt.supervisor.network import Network
     from ftcopt.supervisor.switching import Switching
+    from ftcopt.supervisor.trips import Trips
 
-__all__ = ["Certified", "JustInTime", "Network", "Switching"]
+__all__ = ["Certified", "JustInTime", "Network", "Switching", "Trips"]
 __getattr__ = on_first_use(
     __name__,
     {
@@ -18,5 +19,6 @@ __getattr__ = on_first_use(
         "JustInTime": "supervisor.just_in_time",
         "Network": "supervisor.network",
         "Switching": "supervisor.switching",
+        "Trips": "supervisor.trips",
     },
 )

@@ -1,6 +1,7 @@
 """What the analysis does at the end of a run."""
 
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
@@ -21,6 +22,35 @@ def analyse(settings: PhysicalLimitSettings, context: Context, truth: Truth, run
     """Find and report both limits for a run that has ended."""
     if not run.detailed:
         return
+    full, path, ahead = _posed(settings, context, truth, run)
+    tasks = {"limits": replace(full, bands={}), "recovery": full}
+    answers = {
+        goal: latest(task, path, settings.elements, f"latest takeover to {GOALS[goal]}", run.record)
+        for goal, task in tasks.items()
+    }
+    # An input that recovers keeps the limits too, even where the first search fell short.
+    kept, recovered = answers.values()
+    if recovered.time is not None and (kept.time is None or kept.time < recovered.time):
+        answers["limits"] = recovered
+    _warn(run, context.name, tasks["limits"], ahead, answers["limits"])
+    if ahead.frozen:
+        answers = {goal: _if_frozen(answer, ahead) for goal, answer in answers.items()}
+    report(run, context, full, path, answers)
+    run.results[context.name] |= {"followed_until": ahead.end, "frozen": ahead.frozen}
+
+
+def latest_takeover(context: Context, truth: Truth, run: Run, **settings: Any) -> Answer:
+    """The limit for keeping the limits alone, with no report."""
+    chosen = PhysicalLimitSettings(**settings)
+    full, path, ahead = _posed(chosen, context, truth, run)
+    purpose = f"latest takeover to {GOALS['limits']}"
+    answer = latest(replace(full, bands={}), path, chosen.elements, purpose, run.record)
+    return _if_frozen(answer, ahead) if ahead.frozen else answer
+
+
+def _posed(
+    settings: PhysicalLimitSettings, context: Context, truth: Truth, run: Run
+) -> tuple[Takeover, UnsupervisedPath, Outlook]:
     end, since = float(run.times[-1]), settings.since
     if since is None:
         since = min((fault.at for fault in run.scenario.faults), default=0.0)
@@ -38,21 +68,7 @@ def analyse(settings: PhysicalLimitSettings, context: Context, truth: Truth, run
     probe = last + 0.1 * np.maximum(np.abs(last), 1e-6)
     ahead = outlook(truth.plant, run.scenario, inputs, probe, run.times, tail)
     given = (truth.plant, foreseen(run.scenario, ahead.end, path.stuck), inputs, ahead.end, tail)
-    full = Takeover(context.setpoints, *given, bands, deadline)
-    tasks = {"limits": replace(full, bands={}), "recovery": full}
-    answers = {
-        goal: latest(task, path, settings.elements, f"latest takeover to {GOALS[goal]}", run.record)
-        for goal, task in tasks.items()
-    }
-    # An input that recovers keeps the limits too, even where the first search fell short.
-    kept, recovered = answers.values()
-    if recovered.time is not None and (kept.time is None or kept.time < recovered.time):
-        answers["limits"] = recovered
-    _warn(run, context.name, tasks["limits"], ahead, answers["limits"])
-    if ahead.frozen:
-        answers = {goal: _if_frozen(answer, ahead) for goal, answer in answers.items()}
-    report(run, context, full, path, answers)
-    run.results[context.name] |= {"followed_until": ahead.end, "frozen": ahead.frozen}
+    return Takeover(context.setpoints, *given, bands, deadline), path, ahead
 
 
 def _if_frozen(answer: Answer, ahead: Outlook) -> Answer:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from typing import Any
 
 import casadi as ca
@@ -13,6 +14,17 @@ from ftcopt.simulation.protocol.view import View
 from ftcopt.solvers.graphs.building import column
 
 
+def view_of(context: Context, loop: Loop, observers: Sequence[str], needed: Sequence[str]) -> View:
+    """The running loop as a part sees it that lists ``observers`` and has ``needed`` states."""
+    plant, known = context.plant, Estimates(context, loop, observers)
+    x = column(*(known.state(name, required=name in needed) for name in plant.states))
+    before = loop.memory(plant.operating_point.u)
+    loop.update(before, known.inputs(x))
+    groups = (plant.states, plant.outputs, plant.inputs)
+    x_set, y_set, u_set = (loop.read(*(f"{n}.setpoint" for n in names)) for names in groups)
+    return View(x, known.y, before, x_set, y_set, u_set, known.f, known.w, known.parameters, loop)
+
+
 class Controller(ControlLaw):
     """A method that drives inputs. Override ``law``; or ``connect``, to write ``NAME.INPUT``."""
 
@@ -22,17 +34,7 @@ class Controller(ControlLaw):
 
     def view(self, context: Context, loop: Loop) -> View:
         """The view of the running loop."""
-        plant = context.plant
-        known = Estimates(context, loop, self.observer)
-        needed = self.needed_states(plant)
-        x = column(*(known.state(name, required=name in needed) for name in plant.states))
-        before = loop.memory(plant.operating_point.u)
-        loop.update(before, known.inputs(x))
-        groups = (plant.states, plant.outputs, plant.inputs)
-        x_set, y_set, u_set = (loop.read(*(f"{n}.setpoint" for n in names)) for names in groups)
-        return View(
-            x, known.y, before, x_set, y_set, u_set, known.f, known.w, known.parameters, loop
-        )
+        return view_of(context, loop, self.observer, self.needed_states(context.plant))
 
     def connect(self, context: Context, loop: Loop) -> None:
         plant, view = context.plant, self.view(context, loop)

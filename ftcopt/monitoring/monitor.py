@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from typing import Any
 
 import numpy as np
@@ -17,28 +17,32 @@ from ftcopt.study.study import Study
 
 # The usual step is judged once, after this many.
 JUDGED_AFTER = 10
+KEPT_EVENTS = 1000
 
 
 class Monitor:
     """Gives what a replay of the same rows gives. State the sensors' noise under ``[diagnosis]``.
 
-    It keeps every sample, since methods may look back. Unlike a replay, it is not designed again
-    for another step than ``sample_time``, and does not start afresh after an outage.
+    It keeps only as many samples as methods look back, so it can run without end. Unlike a replay,
+    it is not designed again for another step than ``sample_time``, and does not start afresh after
+    an outage.
     """
 
     def __init__(self, study: Study) -> None:
-        study = with_observer(study)
+        self._connect(with_observer(study))
+
+    def _connect(self, study: Study, further: Iterable[str] = ()) -> None:
         study.design()
         self._plant = plant = study.plant
         hold = replay_settings(study).hold
-        signals = list(dict.fromkeys((*plant.outputs, *plant.inputs)))
+        signals = list(dict.fromkeys((*plant.outputs, *plant.inputs, *further)))
         self._source = Source(study, signals, sampled_inputs(study) if hold is None else hold)
         self._engine = self._source.engine(Scenario())
         self._run: Run | None = None
 
     @property
     def events(self) -> list[dict[str, Any]]:
-        """The alarms and decisions so far."""
+        """The alarms and decisions so far: the latest thousand, and the last of each other kind."""
         return [] if self._run is None else list(self._run.events)
 
     @interruptible()
@@ -62,6 +66,7 @@ class Monitor:
             self._run = run = engine.open(times, Scenario())
             source.rows = None
         else:
+            _forget_events(run)
             before, size = run.fed(source.feed)[run.count - 1], len(new)
             slopes = (new - before[:size]) / (time - run.times[run.count - 1])
             before[size : 2 * size] = np.nan_to_num(slopes) * source.joined
@@ -96,3 +101,12 @@ class Monitor:
         except (TypeError, ValueError):
             raise InputError("each value must be one number, or None") from None
         return np.where(np.isfinite(numbers), numbers, np.nan)
+
+
+def _forget_events(run: Run) -> None:
+    """Methods look for the last event of a kind, so that stays however old it is."""
+    if (surplus := len(run.events) - KEPT_EVENTS) > 0:
+        keys = [(e["kind"], e.get("observer"), e.get("fault")) for e in run.events]
+        last = {key: i for i, key in enumerate(keys)}
+        run.events[:surplus] = [run.events[i] for i in range(surplus) if last[keys[i]] == i]
+    del run.warnings[:-KEPT_EVENTS]

@@ -90,7 +90,7 @@ class FaultEstimator:
         loop.write(self.name, estimate, unit)
 
         counts, levels, spread = self._alarm_levels()
-        level = loop.feed(1, lambda run: np.interp(np.arange(len(run.times)), counts, levels))
+        level = loop.feed(1, lambda run: np.interp(run.fed(loop.count)[:, 0], counts, levels))
         slopes = self._slopes(z, y, u)[:4]
         level *= loop.hold(widening(self.context, loop, slopes, scale, y, spread, self._slowest))
         level += self.parity.bias + self.parity.residual * relation.size

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from functools import cached_property
+from functools import cached_property, partial
 
 import casadi as ca
 import numpy as np
@@ -21,6 +21,7 @@ from ftcopt.diagnosis.residuals.equations import FROZEN, RAMP, SIGNAL, STEP, Hyp
 from ftcopt.diagnosis.residuals.settings import ResidualsSettings
 from ftcopt.exhibits import Table
 from ftcopt.simulation import Context, Estimates, Loop, Run
+from ftcopt.simulation.loop.run import look_back
 from ftcopt.solvers.graphs.building import column
 
 # The fit looks this many of the longest windows back from the alarm, and as far ahead.
@@ -65,7 +66,7 @@ class Isolator:
         if plant.ode.auxiliary:
             # These estimates are no columns of the results, but the fit looks back at them.
             lags = loop.probe(loop.read(*(f"{context.name}.{x}" for x in plant.ode.auxiliary)))
-            loop.wake_when(1, lambda run: self._lags.append(run.get(lags).copy()))
+            loop.wake_when(1, partial(self._keep_lags, lags))
         parts = [channel(plant, "actuator", u, e) for u in plant.inputs for e in ("gain", "bias")]
         self._known = loop.probe(column(*map(tracker.model.believed, parts)))
         self._spread = loop.memory(tracker.first_spread)
@@ -110,8 +111,14 @@ class Isolator:
         self._earliest, self._adopted = 0, (-1, -np.inf)
         self._shown: list[Hypothesis] = []
         self._onsets = np.zeros(0)
-        self._lags: list[Array] = []
+        self._lags: dict[int, Array] = {}
+        self._kept = 2 * self.reach + int(first_samples(self.plant))
+        look_back(run, self._kept)
         self.verdicts.reset()
+
+    def _keep_lags(self, lags: ca.SX, run: Run) -> None:
+        self._lags[run.count] = run.get(lags)
+        self._lags.pop(run.count - self._kept - 1, None)
 
     def _close(self, run: Run) -> None:
         run.set(self._due, np.inf)
@@ -158,7 +165,7 @@ class Isolator:
             count,
             run.times[count],
             run.times[count] - run.times[np.maximum(count - 1, 0)],
-            np.hstack([x, self._lags[first:end]]) if self._lags else x,
+            np.hstack([x, [self._lags[k] for k in count]]) if self._lags else x,
             rows([f"{own}.{name}.sent" for name in plant.inputs]),
             rows([f"{name}.measured" for name in plant.outputs]),
             rows([f"{own}.{name}.residual" for name in plant.outputs]),

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import contextlib
+import copy
 import heapq
 import itertools
 from collections.abc import Callable, Collection, Iterator, Mapping
@@ -24,6 +25,7 @@ from ftcopt.simulation.engine.stepper import BATCHES, LONGEST, Stepper
 from ftcopt.simulation.engine.workspace import Workspace
 from ftcopt.simulation.loop.loop import Loop
 from ftcopt.simulation.loop.run import Run, Stopped, Undefined
+from ftcopt.simulation.loop.window import Window
 from ftcopt.simulation.tables import Scenario
 from ftcopt.solvers.graphs.kernel import Kernel
 
@@ -133,13 +135,27 @@ class Engine(Workspace):
         """Fix the time of an open run's next sample, making room if need be."""
         count = run.count
         if count == len(run.times):
-            old, step = run.data, run.times[-1] - run.times[-2]
-            run.times = np.append(run.times, when + step * np.arange(count))
-            run.rows, run.data = (np.vstack([a, a]) for a in (run.rows, old))
-            self._fill(run)
-            run.data[:count] = old
+            self._make_room(run, when)
         run.data[count - 1 : count + 1, 1] = when - run.times[count - 1]
         run.data[count, 0] = run.times[count] = when
+
+    def _make_room(self, run: Run, when: float) -> None:
+        """Double the rows that are kept. Those beyond the run's history are forgotten."""
+        start = max(run.count - run._history, 0)
+        kept, step = run.count - start, run.times[-1] - run.times[-2]
+        # Feeds count their time from the first sample, so they are shown that one too.
+        numbers = np.union1d(0, np.arange(start, run.count + kept))
+        known, seen = len(numbers) - kept, copy.copy(run)
+        seen.times = np.append(run.times[0], run.times[start:])[-known:]
+        seen.times = np.append(seen.times, when + step * np.arange(kept))
+        seen.data = np.empty((len(numbers), self.d.size))
+        self._fill(seen, numbers)
+        later = seen.times[known:], np.empty((kept, len(run.columns))), seen.data[known:]
+        arrays: list[Any] = []
+        for old, new in zip((run.times, run.rows, run.data), later, strict=True):
+            both = np.concatenate([old[start:], new])
+            arrays.append(Window(both, start, old[0].copy()) if start else both)
+        run.times, run.rows, run.data = arrays
 
     def step(self, run: Run) -> None:
         """Flow up to an open run's next sample, and take it."""
@@ -178,14 +194,14 @@ class Engine(Workspace):
         self.alarms[:] = self.limits + LIMIT_TOLERANCE * self.level_scale
         self.highs[:], self.integrals[:] = -np.inf, 0.0
         self._stepper.native.consider(repeated=not run.detailed)
-        self._fill(run)
+        self._fill(run, np.arange(len(times)))
         for callback in loop.starters:
             callback(run)
         self.d[:] = run.data[0]
 
-    def _fill(self, run: Run) -> None:
+    def _fill(self, run: Run, numbers: np.ndarray) -> None:
         loop, times = self.wiring.loop, run.times
-        run.data[:, 0], run.data[:, 2] = times, np.arange(len(times))
+        run.data[:, 0], run.data[:, 2] = times, numbers
         run.data[:-1, 1] = np.diff(times)
         run.data[-1, 1] = run.data[-2, 1] if len(times) > 1 else 1.0
         for symbol, values in loop.feeds:

@@ -20,6 +20,8 @@ from ftcopt.simulation.tables import Scenario
 from ftcopt.solvers.record import SolverRecord
 
 MAX_VALUES = 400_000_000
+# The samples that a run without an end keeps at least.
+HISTORY = 4096
 
 
 def check_size(samples: int, signals: int) -> None:
@@ -30,6 +32,11 @@ def check_size(samples: int, signals: int) -> None:
         raise InputError(f"{what} are more than {MAX_VALUES:,} values; {remedy}")
     # Each value has 8 bytes, and is copied at least once on its way into the results.
     require_memory(16 * samples * signals, what, remedy)
+
+
+def look_back(run: Run, samples: float) -> None:
+    """Have a run without an end keep at least so many samples."""
+    run._history = max(run._history, int(samples) + 1)
 
 
 class Stopped(Exception):
@@ -89,7 +96,7 @@ class Run:
         self.iae: dict[str, float] = {}
         self.stopped: Stopped | None = None
         self.timers: list[tuple[float, int, Callable[[Run], None]]] = []
-        self._order = itertools.count()
+        self._order, self._history = itertools.count(), HISTORY
         self._notes: Sequence[ca.SX] | None = None
 
     @contextlib.contextmanager
@@ -130,7 +137,10 @@ class Run:
         self._engine.place(target, writing=True)[:] = np.ravel(value, order="F")
 
     def column(self, name: str) -> Array:
-        """A recorded signal, or "t", at the samples before this one."""
+        """A recorded signal, or "t", at the samples before this one.
+
+        A monitor keeps only the latest few thousand, which are indexed by their numbers as before.
+        """
         if name == "t":
             return self.times[: self.count]
         if name not in self.columns:

@@ -129,7 +129,8 @@ class FaultPredictor:
         def began(run: Run) -> None:
             now, (size, rate) = run.time, run.get(line)
             age = min(size / rate if size * rate > 0 else 0.0, now - run.times[0])
-            onset = float(run.times[np.abs(run.times - (now - age)).argmin()])
+            times = np.asarray(run.times)
+            onset = float(times[np.abs(times - (now - age)).argmin()])
             told = self._isolated_onset(run)
             onset, basis = (onset, "its slope") if told is None else (told, self.source)
             run.set(self.onset, onset)

@@ -35,6 +35,8 @@ ARRIVAL = 0.02
 # the bands for the time in which that loop shrinks one to STAYED.
 DECAYED, STAYED = 1e-6, 0.25
 
+_RESTS = "its simulated loop comes to rest off the set point"
+
 
 class ClosedLoopTest:
     """It recovers if that loop keeps every limit, fails no solve, and comes to stay in the bands.
@@ -119,6 +121,11 @@ class ClosedLoopTest:
             records.append(self.step.record(status, *effort, self._purpose))
         return Prospect(recovers, reason, records=tuple(records))
 
+    def keeps_limits(self, situation: Situation) -> bool:
+        """Whether its simulated loop keeps all limits until it rests, wherever that is."""
+        recovers, reason = self._judge(situation, [])
+        return recovers or reason.startswith(_RESTS)
+
     def _judge(self, now: Situation, reports: list[Array]) -> tuple[bool, str]:
         plant, start, known = self.plant, self._loop.start(now, {}), self._known.values(now)
         carried, done, entered, n = np.concatenate([[0], start, self.step.blank]), 0, 0, len(start)
@@ -151,6 +158,6 @@ class ClosedLoopTest:
             if entered == done and resting:
                 state = zip(plant.states, carried[1 : 1 + len(now.x)], strict=True)
                 where = ", ".join(f"{name} = {value:.4g}" for name, value in list(state)[:6])
-                return False, f"its simulated loop comes to rest off the set point, at {where}"
+                return False, f"{_RESTS}, at {where}"
             carried = after[-1]
         return False, f"its simulated loop has not settled after {span(self._allowed)}"

@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 import math
-from dataclasses import replace
+from collections.abc import Callable
+from dataclasses import dataclass, replace
 from functools import cache, partial
 
 import casadi as ca
@@ -24,6 +25,8 @@ from ftcopt.solvers.optimise.qp import INFEASIBLE, OPTIMAL, STATUSES
 from ftcopt.solvers.record import SolverRecord
 
 MAX_PLANS = 40
+# Limits that are kept for this many of the longest time constants count as kept for good.
+SETTLING, MAX_HOLDING_PLANS = 10, 200
 
 
 def recovery_test(settings: NmpcSettings, context: Context, tuning: NmpcDesign) -> RecoveryTest:
@@ -32,16 +35,23 @@ def recovery_test(settings: NmpcSettings, context: Context, tuning: NmpcDesign) 
     It recovers if the set point can be held and a plan that crosses no limit ends in the terminal
     set. Without one, plan follows plan until the tracked variables stay within their bands.
     """
-    planner = cache(partial(_Planner, settings, context, tuning))
+    return _Test(cache(partial(_Planner, settings, context, tuning)))
 
-    def test(situation: Situation) -> Prospect:
+
+@dataclass(frozen=True)
+class _Test:
+    planner: Callable[[tuple[str, ...]], _Planner]
+
+    def __call__(self, situation: Situation) -> Prospect:
         if not np.isfinite(situation.x).all():
             return Prospect(False, "the predicted state is not finite")
         records: list[SolverRecord] = []
-        recovers, reason = planner(tuple(situation.parameters)).judge(situation, records)
+        recovers, reason = self.planner(tuple(situation.parameters)).judge(situation, records)
         return Prospect(recovers, reason, records=tuple(records))
 
-    return test
+    def keeps_limits(self, situation: Situation) -> bool:
+        """Whether its plans keep all limits, wherever they end."""
+        return self.planner(tuple(situation.parameters)).keeps_limits(situation)
 
 
 class _Planner:
@@ -88,33 +98,56 @@ class _Planner:
             return f"its solve ended as {STATUSES[int(report.status)]!r}"
         if report.excess > 0:
             return "its best plan crosses " + ", ".join(unpacked(report.crossed, names))
-        if memory[step.memory.at["targets"]][step.target.result.at["gap"]] > 1:
-            return "it cannot hold the set point"
         return ""
+
+    def _course(self, situation: Situation, memory: Array) -> tuple[Array, Array]:
+        """The states of a plan, and all the inputs that arrive along it."""
+        chosen = self.problem.known.chosen
+        gain, bias = situation.gain[chosen], situation.bias[chosen]
+        states, commands = self.steps[0].plan_of(memory)
+        inputs = np.tile(situation.u, (self.problem.N, 1))
+        inputs[:, chosen] = np.where(gain == 0, inputs[:, chosen], gain * commands + bias)
+        return states, inputs
+
+    def _rests(self, situation: Situation, states: Array, inputs: Array) -> bool:
+        p, scales = self.problem, self.problem.plant.scales
+        moved = np.abs((inputs - situation.u) / scales.u)[:, p.known.chosen][:, p.known.slewed]
+        return bool(np.abs((states - situation.x) / scales.x).max(initial=moved.sum()) < 1e-4)
+
+    def keeps_limits(self, situation: Situation) -> bool:
+        """Whether plan follows plan within all limits, until the plant rests or has had time to."""
+        p = self.problem
+        needed = math.ceil(SETTLING * p.plant.scales.slowest / (p.N * p.tuning.step)) + 1
+        for _ in range(min(needed, MAX_HOLDING_PLANS)):
+            if self._objection(memory := self._plan(situation, [])):
+                return False
+            states, inputs = self._course(situation, memory)
+            if self._rests(situation, states, inputs):
+                return True
+            situation = replace(situation, x=states[-1], u=inputs[-1])
+        return needed <= MAX_HOLDING_PLANS
 
     def judge(self, situation: Situation, records: list[SolverRecord]) -> tuple[bool, str]:
         """Whether it recovers, and why."""
-        p, chosen = self.problem, self.problem.known.chosen
+        p, step = self.problem, self.steps[0]
         length, unit = p.tuning.step, p.plant.time_unit
         most = min(math.ceil(self._time / (p.N * length)) + 1, MAX_PLANS)
-        gain, bias = situation.gain[chosen], situation.bias[chosen]
         for count in range(most):
             memory = self._plan(situation, records)
             if objection := self._objection(memory):
                 return False, objection
+            if memory[step.memory.at["targets"]][step.target.result.at["gap"]] > 1:
+                return False, "it cannot hold the set point"
             # A set of states cannot tell whether a slow actuator is where its law needs it.
             if p.terminal and not p.known.slewed:
                 return True, f"a plan within all limits ends in its {p.terminal[0].name}"
-            states, commands = self.steps[0].plan_of(memory)
-            inputs = np.tile(situation.u, (p.N, 1))
-            inputs[:, chosen] = np.where(gain == 0, inputs[:, chosen], gain * commands + bias)
+            states, inputs = self._course(situation, memory)
             known = np.transpose([self._symbols.values(replace(situation, u=u)) for u in inputs])
             errors = self._error(states.T, known).full().ravel()
             # The end of a plan is its least reliable part, so half of it must lie in the bands.
             if errors[p.N // 2 :].max() <= 1:
                 return True, "its plans reach the set point within all limits"
-            moved = np.abs((inputs - situation.u) / p.plant.scales.u)[:, chosen][:, p.known.slewed]
-            if np.abs((states - situation.x) / p.plant.scales.x).max(initial=moved.sum()) < 1e-4:
+            if self._rests(situation, states, inputs):
                 most = count + 1
                 break
             situation = replace(situation, x=states[-1], u=inputs[-1])

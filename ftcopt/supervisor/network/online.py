@@ -155,6 +155,9 @@ class LocalSupervisor(Switcher):
             return Prospect(False, "its region assumes steady inlets", "none")
         return super()._test(run, fallback, situation)
 
+    def _last_resort(self, *_: Any) -> None:
+        """A unit that only keeps its own limits could upset the units downstream."""
+
     def _doubts(self) -> list[str]:
         said = [*super()._doubts(), *self.known.doubts]
         if self.known.bounds and (hidden := set(self.plant.states) - set(self.plant.direct)):

@@ -48,10 +48,7 @@ class Fallback:
         """The inputs with a rate limit. A region takes each to be at its command already."""
 
     def __call__(self, situation: Situation) -> Prospect:
-        # After the plant's states, a forecast may carry those of laws and then the actuators'.
-        x, more = np.split(situation.x, [len(self.plant.states)])
-        situation, positions = replace(situation, x=x), (f"{u}.sent" for u in self.slow[::-1])
-        running = {**self.running, **dict(zip(positions, more[::-1], strict=False))}
+        situation, running = self._unpacked(situation)
         if self.adapts:
             return self._own_test(situation)
         if self.region is None and (self.region_name or self._closed_loop is None):
@@ -74,6 +71,23 @@ class Fallback:
         if ends is not None and all(self._margin(situation, point) > 0 for point in points):
             return Prospect(True, f"{cause}, but a simulation stays safe", "simulated", margin)
         return Prospect(False, f"{cause}, and a simulation does not stay safe in it", "simulated")
+
+    def _unpacked(self, situation: Situation) -> tuple[Situation, dict[str, float]]:
+        """After the plant's states, a forecast may carry those of laws and then the actuators'."""
+        x, more = np.split(situation.x, [len(self.plant.states)])
+        positions = zip((f"{u}.sent" for u in self.slow[::-1]), more[::-1], strict=False)
+        return replace(situation, x=x), {**self.running, **dict(positions)}
+
+    def keeps_limits(self, situation: Situation) -> bool:
+        """Whether a simulation shows that it keeps the limits, if not the set point."""
+        situation, running = self._unpacked(situation)
+        if self.adapts:
+            test = getattr(self._own_test, "keeps_limits", None)
+            return test is not None and bool(test(situation))
+        if self._closed_loop is None or self._time_constant is None:
+            return False
+        start = self._start(situation, running)
+        return self._ending(situation, start, self._time_constant) is not None
 
     @property
     def quick(self) -> bool:

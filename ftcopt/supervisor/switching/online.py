@@ -28,7 +28,7 @@ from ftcopt.supervisor.switching.appraisal import Appraisal, Promise, cases
 from ftcopt.supervisor.switching.decision import Decision
 from ftcopt.supervisor.switching.equations import CROSSED, admissible_delays, common, switching_rule
 from ftcopt.supervisor.switching.exhibits import RegionChart, show_tables
-from ftcopt.supervisor.switching.fallbacks import Fallback
+from ftcopt.supervisor.switching.fallbacks import SETTLING, Fallback
 from ftcopt.supervisor.switching.settings import FallbackSettings
 
 # Delays are examined up to this many of the plant's longest time constants, or twice the delay.
@@ -56,6 +56,7 @@ class _Memory:
     active: str | None
     pending: str | None = None
     dropped: list[str] = field(default_factory=list)
+    resort: str | None = None
     shut_down: bool = False
     turn: int = 0
     announced: Counter[tuple[str, str]] = field(default_factory=Counter)
@@ -344,6 +345,28 @@ class Switcher:
 
         return min((n for n in judged if judged[n].present.recovers), key=rank, default=None)
 
+    def _last_resort(
+        self,
+        run: Run,
+        names: Sequence[str],
+        ranged: Mapping[str, Situation],
+        wait: Path | None = None,
+    ) -> str | None:
+        """A fallback that keeps the limits after the ``wait``, where idle inputs would not."""
+        self.memory.resort = None
+        if self.policy.shutdown or not names or not (wait is None or wait.safe[-1]):
+            return None
+        now, span = ranged[""], SETTLING * self.plant.scales.slowest
+        if not np.isfinite(now.x).all():
+            return None
+        if all(self._coast(run, case, span)[1].safe[-1] for case in ranged.values()):
+            return None
+        then = now if wait is None else replace(now, x=wait.states[-1])
+        unsuspected = sorted(names, key=lambda name: bool(self._suspected(name)))
+        able = (name for name in unsuspected if self.fallbacks[name].keeps_limits(then))
+        self.memory.resort = next(able, None)
+        return self.memory.resort
+
     def _decide(self, run: Run, cause: str, detection: float) -> None:
         memory, policy, ode = self.memory, self.policy, self.plant.ode
         states = (*ode.declared, *ode.algebraic)
@@ -354,7 +377,8 @@ class Switcher:
         healthy = [name for name in self.fallbacks if name not in memory.down]
         judged = {name: self._appraise(run, name, ranged, paths) for name in healthy}
         forced = policy.force in healthy
-        memory.pending = chosen = policy.force if forced else self._best(run, judged, policy.delay)
+        chosen = policy.force if forced else self._best(run, judged, policy.delay)
+        memory.pending = chosen = chosen or self._last_resort(run, healthy, ranged, paths[""][0])
         ends = np.array([[p.states[-1, : len(states)] for p in each] for each in paths.values()])
         state, predicted = (
             dict(zip(states, x, strict=True)) for x in (now.x[: len(states)], ends[0].mean(0))
@@ -375,6 +399,25 @@ class Switcher:
             self._take_over(run, chosen, decision, judged[chosen].present)
         if policy.delay and not memory.shut_down:
             self._later(run, policy.delay, partial(self._choose_again, decision))
+        if chosen is None and memory.isolated and not memory.shut_down:
+            first = policy.delay + self.plant.sample_time
+            self._later(run, first, partial(self._reconsider, decision))
+
+    def _reconsider(self, decision: Decision, run: Run) -> None:
+        """No fallback was safe by the first estimate of a fault, but that may have been rough."""
+        memory, age = self.memory, run.time - decision.time
+        if memory.active is not None or memory.shut_down:
+            return
+        ranged = cases(self.plant, now := self._situation(run))
+        paths = self._delay_paths(run, now)
+        healthy = [name for name in self.fallbacks if name not in memory.down]
+        judged = {name: self._appraise(run, name, {"": now}, {"": paths}) for name in healthy}
+        if self._best(run, judged, 0.0) or self._last_resort(run, healthy, ranged, paths[0]):
+            cause = f"a better estimate, after {decision.cause}"
+            self._decide(run, cause, decision.detection_time + age)
+        elif age < self.policy.delay + LOOK_AHEAD * self.plant.scales.slowest:
+            wait = max(self.plant.sample_time, (age - self.policy.delay) / 2)
+            self._later(run, wait, partial(self._reconsider, decision))
 
     def _give_up(
         self, run: Run, decision: Decision, judged: Mapping[str, Appraisal], wait: float
@@ -437,7 +480,7 @@ class Switcher:
                 needless = name in judged or (holds and self.fallbacks[name].adapts)
                 if not (needless or name in self.memory.down):
                     judged[name] = self._appraise(run, name, ranged)
-            chosen = self._best(run, judged, 0.0)
+            chosen = self._best(run, judged, 0.0) or self._last_resort(run, list(judged), ranged)
             if chosen is None and first is not None:
                 self._give_up(run, decision, judged, 0.0)
                 chosen = None if self.memory.shut_down else first
@@ -453,6 +496,8 @@ class Switcher:
             doubts.insert(0, f"in the forecast, {decision.fallbacks[name].reason}")
         if self.policy.settings.ignore_delay and self.policy.delay:
             doubts.append("the delay was ignored")
+        if self.memory.resort == name and not found.recovers:
+            doubts.append("in a simulation it keeps the limits, as idle inputs would not")
         if decision.forced and (doubts or not found.recovers):
             doubts.append("the fallback was forced")
         self.memory.pending = None

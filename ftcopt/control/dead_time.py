@@ -90,11 +90,11 @@ def mismatch(plant: Plant, inputs: Sequence[str], closed: Array, law: Array, h: 
     return float(peak)
 
 
-def detuning(peak: Callable[[float], float]) -> float:
-    """The least factor on a weight whose ``peak`` is low, or else about as low as any gets."""
+def detuning(peak: Callable[[float], float], low: float = PEAK) -> float:
+    """The least factor on a weight whose ``peak`` is ``low``, or else about as low as any gets."""
     peaks = []
     for factor in FACTORS:
         peaks.append(peak(factor))
-        if peaks[-1] <= PEAK:
+        if peaks[-1] <= low:
             return float(factor)
     return float(FACTORS[np.argmax(np.array(peaks) <= 1.2 * min(peaks))])

@@ -84,6 +84,8 @@ def gain_mismatch(plant: Plant, inputs: list[str], K: Array, period: float) -> f
 class Lqr(Controller):
     """u = u_set + K (x - x_set), with K optimal for the linearised plant at its sample time."""
 
+    _tuning_keys = ("R", "Q")
+
     Q: Weight | None = None
     """The weight on the states: a matrix, its diagonal or a number. Default: 1 / scale²."""
     R: Weight | None = None

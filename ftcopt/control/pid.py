@@ -17,6 +17,7 @@ from ftcopt.control.features import (
     late_outputs,
     travel_times,
 )
+from ftcopt.control.held import warn_if_unjudged
 from ftcopt.control.single_loop import SingleLoop
 from ftcopt.errors import DesignError, InputError, unknown
 from ftcopt.exhibits import Table
@@ -35,6 +36,8 @@ class Pid(Controller):
     The derivative acts on the filtered measurement. While the input is at a limit or at its rate
     limit, the integral is drawn back to what the actuator can do (back-calculation).
     """
+
+    _tuning_keys = ("gain",)
 
     variable: str | None = None
     """The output or state that it holds. Default: the first with a wanted value, else the first
@@ -127,6 +130,8 @@ class Pid(Controller):
     def design(self, context: Context) -> dict[str, Any]:
         plant = context.plant
         name, target = self._variable(plant), self.driven(plant)[0]
+        if self.variable is None:
+            warn_if_unjudged(context, [name], "variable")
         units = plant.scales.named[target] / plant.scales.named[name]
         gain, reset = self._tuning(plant, name, units)
         loop = self._loop(plant, name, self._waiting(plant, name))

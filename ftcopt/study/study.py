@@ -45,6 +45,7 @@ from ftcopt.study.tables import (
     source_digest,
     with_plant,
 )
+from ftcopt.study.tryout import Tryout
 
 Progress = Callable[[str, float | None], None]
 Folder = str | os.PathLike[str]
@@ -358,6 +359,10 @@ class Study:
         bands = parts.bands(setpoints)
         errors = (run.column("t"), setpoint_errors(run, setpoints, bands), bands)
         settled, astray = settled_from(*errors), outside_band(*errors, parts.recovery.deadline)
+        if detailed:
+            known = self._shared.get(digest(study.fingerprint, "tryouts"), dict)
+            tryout = Tryout(parts, plant, lambda *given: study._assembled(*given)[0], known)
+            tryout.warn(run, bands, recovered=not (run.violations or run.stopped or astray))
         identity = study._identity(scenario, plant) if detailed else ""
         deadline, watched = parts.recovery.deadline, engine.wiring.loop.watched
         return result_of(

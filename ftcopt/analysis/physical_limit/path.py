@@ -60,12 +60,7 @@ class UnsupervisedPath:
             for moment in moments:
                 run.at(float(moment), note)
 
-        starters = self._engine.wiring.loop.starters
-        starters.append(schedule)
-        try:
-            return self._engine.simulate(times, self._scenario, detailed=False)
-        finally:
-            starters.remove(schedule)
+        return self._engine.simulate(times, self._scenario, detailed=False, prepare=schedule)
 
     def learn(self, moments: Array) -> None:
         """Simulate again to get the states at these moments, which may lie between samples."""

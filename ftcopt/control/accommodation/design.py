@@ -17,6 +17,7 @@ from ftcopt.plant.forms.qlpv.polytope import Box, MatrixPolytope
 from ftcopt.plant.forms.qlpv.search import Pairs, search
 from ftcopt.plant.forms.qlpv.sector import operating_box
 from ftcopt.plant.linear import discretise
+from ftcopt.simulation import Context
 from ftcopt.solvers.optimise.sdp_design import CertifiedGain, Region, feedback_gain
 from ftcopt.solvers.record import Recorder
 
@@ -62,14 +63,15 @@ class TrackingDesign:
         }
 
 
-def held_variables(settings: AccommodationSettings, plant: Plant) -> list[str]:
+def held_variables(settings: AccommodationSettings, context: Context) -> list[str]:
     """The states and outputs that are kept on their reference."""
+    plant = context.plant
     choices = (*plant.states, *plant.outputs)
     for name in settings.hold or ():
         if name not in choices:
             raise unknown("state or output", name, choices, "hold")
     wanted = [name for name in plant.tables.operating_point.wanted if name in choices]
-    return list(settings.hold or wanted or plant.outputs)
+    return list(settings.hold or context._named_bands or wanted or plant.outputs)
 
 
 def gain_weights(settings: AccommodationSettings, plant: Plant) -> tuple[Array, Array | None]:

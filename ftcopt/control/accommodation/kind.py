@@ -57,7 +57,7 @@ class Accommodation(AccommodationSettings):
         return sector_form(context.plant, partner[1] if partner else None)
 
     def check(self, context: Context) -> list[Exhibit]:
-        gain_weights(self, context.plant), held_variables(self, context.plant), self._box(context)
+        gain_weights(self, context.plant), held_variables(self, context), self._box(context)
         if self.reference == "inputs" and context.plant.linearise().poles[0].real > 0:
             raise InputError('needs a stable plant, or it runs away; use "setpoint"', "reference")
         return [premise_table(self._polytope(context), PREMISES)]

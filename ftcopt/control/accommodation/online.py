@@ -59,7 +59,7 @@ def connect_law(
     u_now = ca.SX(u_now)
     u_now[chosen] = own
     u_now = plant.saturate(x_ref, u_now)
-    held = held_variables(settings, plant)
+    held = held_variables(settings, context)
     x_shift, u_shift = steady_shift(known, inputs, held, x_ref, u_now, taken)
     steady = u_now[chosen] + u_shift
     gain, bias = (value[chosen] for value in known.actuators)

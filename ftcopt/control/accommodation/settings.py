@@ -13,6 +13,8 @@ from ftcopt.simulation import Controller
 class AccommodationSettings(Controller):
     """Which estimates the law uses, what it follows, and how its gain is found."""
 
+    _tuning_keys = ("R", "Q", "K")
+
     observer: Names = []
     """The observers whose estimates it uses, of any kind. Default: the study's `qlpv` observers,
     or a new one named `qlpv`."""
@@ -22,7 +24,8 @@ class AccommodationSettings(Controller):
     a stable plant."""
     hold: Names | None = None
     """The states and outputs to keep on their reference under a fault that no input can cancel
-    directly. Default: those wanted at the operating point, else the outputs."""
+    directly. Default: those named under `[recovery]`, else those wanted at the operating point,
+    else the outputs."""
     box: dict[str, Range] = Field(default_factory=dict)
     """The range of each state and input that the design must cover. Default: as given to its
     observer; else half a scale either side of the operating point, or less if need be."""

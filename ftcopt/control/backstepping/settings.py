@@ -7,12 +7,16 @@ from ftcopt.simulation import Controller
 
 
 class BacksteppingSettings(Controller):
+    _tuning_keys = ("gains",)
+
     chain: Names | None = None
     """The states, from the controlled one to the one that the input drives. Default: the path
-    from the state with a wanted value, else the longest that is in strict-feedback form."""
+    from a state under `[recovery]`, else from one with a wanted value, else the longest that is in
+    strict-feedback form."""
     gains: Positive | list[Positive] | None = None
     """The rate at which each step's error decays, per unit of time. Default: twice the plant's
-    typical rate, but at most 0.2 per sample."""
+    typical rate, but at most 0.2 per sample. If that does little against offsets or passes on too
+    much noise, each state's own rate of decay plus a multiple of it."""
     weights: list[Positive] | None = None
     """The weight on each squared error in the Lyapunov function, in the plant's units; textbooks
     use 1. Default: such that the units do not matter."""

@@ -67,6 +67,17 @@ def robust_law(
     return _law(alpha + cover, cover * layer / (distance + layer), beta, down, up)
 
 
+def tamed(law: BoundedLaw, nominal: BoundedLaw, slopes: Any) -> BoundedLaw:
+    """``law`` with a boundary layer: no move exceeds its entry of ``slopes`` times |L_g V|.
+
+    The robust law jumps from limit to limit where L_g V changes sign, however small the error is.
+    No move is cut below that of the ``nominal`` law, on which the stability at rest depends.
+    """
+    most = ca.fmax(slopes * ca.fabs(law.lg_v), ca.fabs(nominal.move))
+    move = ca.if_else(ca.fabs(law.move) > most, ca.sign(law.move) * most, law.move)
+    return BoundedLaw(move, law.excess, law.lg_v)
+
+
 def _law(demand: ca.SX, relief: Any, beta: ca.SX, down: Any, up: Any) -> BoundedLaw:
     beta, down, up = (ca.vec(ca.SX(value)) for value in (beta, down, up))
     room = ca.if_else(beta > 0, down, up)

@@ -7,12 +7,13 @@ from dataclasses import replace
 import casadi as ca
 import numpy as np
 
-from ftcopt.arrays import unscaled_form
+from ftcopt.arrays import Array, unscaled_form
 from ftcopt.control.bounded.coordinates import ErrorDynamics, error_coordinates
 from ftcopt.control.bounded.design import BoundedDesign
-from ftcopt.control.bounded.equations import BoundedLaw, bounded_law, norm, robust_law
+from ftcopt.control.bounded.equations import BoundedLaw, bounded_law, norm, robust_law, tamed
 from ftcopt.control.bounded.settings import BoundedSettings, RobustSettings
 from ftcopt.control.bounded.uncertainty import bound_signals, bound_vector, extremes
+from ftcopt.control.noise import QUIET, state_scatter
 from ftcopt.plant import Plant
 from ftcopt.sets.lyapunov.equations import LyapunovHint
 from ftcopt.simulation import Context, View
@@ -42,6 +43,20 @@ def layer_width(settings: RobustSettings, plant: Plant) -> float:
     return settings.layer or 1e-3 * float(sizes.min())
 
 
+def _steepest(settings: RobustSettings, context: Context, P: Array, E: ca.SX, G: ca.SX) -> ca.SX:
+    """The most that each input may move per unit of its L_g V, where e = E x and e' = G u + ...
+
+    Held for h, a move u changes V by h L_g V u + h² g'Pg u². Beyond the lowest point of that it
+    overshoots, and chatters. Several inputs share the way there. Noise must leave each quiet.
+    """
+    plant, count = context.plant, G.size2()
+    PG, sizes = ca.DM(P) @ G, plant.scales.u[plant.index("inputs", settings.driven(plant))]
+    held = 2 * count * settings.period(plant) * ca.sum1(G * PG).T
+    sensed = 2 * PG.T @ E @ ca.diag(plant.scales.x)
+    variance = ca.sum2((sensed @ ca.sparsify(ca.DM(state_scatter(context)))) * sensed)
+    return 1 / ca.fmax(ca.fmax(held, ca.sqrt(variance + 1e-200) / (QUIET * sizes)), 1e-100)
+
+
 def law_for_bounds(
     settings: RobustSettings, context: Context, view: View, bounds: ca.SX
 ) -> tuple[BoundedLaw, ca.SX]:
@@ -55,17 +70,19 @@ def law_for_bounds(
     effects = [slope @ (case - steady) for case in extremes(plant, rate, x, view.u_set, bounds)]
     size = ca.mmax(column(*map(norm, effects)))
     worst = ca.mmax(column(0, *(ca.dot(gradient, effect) for effect in effects)))
+    alpha = gradient.T @ slope @ model.drift + design.decay_rate * ca.bilin(P, e, e)
+    certain = alpha, gradient.T @ slope @ model.G, model.down, model.up
     law = robust_law(
-        gradient.T @ slope @ model.drift + design.decay_rate * ca.bilin(P, e, e),
-        gradient.T @ slope @ model.G,
-        model.down,
-        model.up,
+        *certain,
         norm(e),
         size * norm(gradient) if settings.effect == "norm" else worst,
         decay=settings.decay_weight,
         caution=settings.caution,
         layer=layer_width(settings, plant),
     )
+    if settings.layer is None:
+        slopes = _steepest(settings, context, P, slope, slope @ model.G)
+        law = tamed(law, bounded_law(*certain, settings.decay_weight * ca.sumsqr(e)), slopes)
     *parts, size = ca.substitute([law.move, law.excess, law.lg_v, size], [x], [view.x])
     return BoundedLaw(*parts), size
 

@@ -9,6 +9,8 @@ from ftcopt.simulation import Controller
 
 
 class BoundedSettings(Controller):
+    _tuning_keys = ("P",)
+
     continuous: bool = True
     """Whether it acts continuously, as its region assumes, instead of at samples."""
     output: Names | None = None
@@ -39,7 +41,7 @@ class RobustSettings(BoundedSettings):
     """The law counters this multiple of the uncertain terms' effect on V (the paper's chi)."""
     layer: Positive | None = None
     """The size of e below which the law eases off (the paper's phi). Default: a thousandth of the
-    least scale."""
+    least scale, and the law is also kept from chattering at this sample time and stated noise."""
     effect: Literal["worst", "norm"] = "worst"
     """How the uncertain terms' effect on V is bounded: by their worst combination, or as in the
     paper by the norm of their effect on e, which is more cautious."""

@@ -5,6 +5,7 @@ from __future__ import annotations
 import contextlib
 import itertools
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -16,13 +17,16 @@ from ftcopt.arrays import Array, scaled_map, unscaled_form, unscaled_map
 from ftcopt.control.features import travel_times
 from ftcopt.control.flmpc.equations import LinearMpc, weights
 from ftcopt.control.flmpc.settings import MAX_HORIZON, FlmpcSettings
+from ftcopt.control.held import by_preference, judged
 from ftcopt.control.lqr import regulator
+from ftcopt.control.noise import QUIET, spread, state_scatter
 from ftcopt.control.predictive.settings import check_limits
 from ftcopt.errors import DesignError, FtcoptError, InputError
 from ftcopt.plant import Plant
 from ftcopt.plant.forms.lie import NormalForm, affine_fields, normal_form
 from ftcopt.plant.forms.scaled import scaled_model
 from ftcopt.plant.linear import discretise
+from ftcopt.simulation import Context
 from ftcopt.solvers.record import SolverRecord
 
 MAX_CHOICES = 200
@@ -30,6 +34,8 @@ MAX_CHOICES = 200
 KEPT_RATE = 0.05
 # Limits are predicted while a change of v shifts the next ones by at most this times itself.
 LIMIT_SHIFT = 2.0
+# The factors on the default time constant that are tried against noise.
+SLOWER = (2, 4, 8)
 
 
 @dataclass(frozen=True)
@@ -70,9 +76,9 @@ class FlmpcDesign:
         }
 
 
-def checked_form(settings: FlmpcSettings, plant: Plant) -> NormalForm:
+def checked_form(settings: FlmpcSettings, plant: Plant, first: Sequence[str]) -> NormalForm:
     """The normal form, once the settings are found to fit it."""
-    form = chosen_form(settings, plant)
+    form = chosen_form(settings, plant, first)
     given_coefficients(settings, form)
     weights(settings, *[np.ones(len(form.outputs))] * 2)
     if settings.control_horizon > (settings.prediction_horizon or MAX_HORIZON):
@@ -90,8 +96,11 @@ def checked_form(settings: FlmpcSettings, plant: Plant) -> NormalForm:
     return form
 
 
-def chosen_form(settings: FlmpcSettings, plant: Plant) -> NormalForm:
-    """The normal form of the given outputs, else of the first with stable zero dynamics."""
+def chosen_form(settings: FlmpcSettings, plant: Plant, first: Sequence[str] = ()) -> NormalForm:
+    """The normal form of the given outputs, else of the first with stable zero dynamics.
+
+    The variables in ``first`` are tried before the others.
+    """
     inputs = settings.driven(plant)
     affine_fields(plant, inputs)
     if settings.output is not None:
@@ -102,9 +111,7 @@ def chosen_form(settings: FlmpcSettings, plant: Plant) -> NormalForm:
                 "output",
             )
         return normal_form(plant, settings.output, inputs)
-    names = dict.fromkeys((*plant.tables.operating_point.wanted, *plant.outputs, *plant.states))
-    held = [name for name in names if name in (*plant.outputs, *plant.states)]
-    objections = []
+    held, objections = by_preference(plant, first), []
     for outputs in itertools.islice(itertools.combinations(held, len(inputs)), MAX_CHOICES):
         with contextlib.suppress(InputError):
             form = normal_form(plant, outputs, inputs)
@@ -195,6 +202,36 @@ def loop_poles(settings: FlmpcSettings, plant: Plant, linear: LinearMpc) -> np.n
     decide[n:] -= linear.K @ block_diag(chains, np.eye(k))
     poles = np.linalg.eigvals(flow @ decide)
     return poles[np.argsort(-np.abs(poles), kind="stable")]
+
+
+def tune_in(settings: FlmpcSettings, context: Context) -> FlmpcDesign:
+    """The design that holds what must recover, and is as quick as the stated noise allows."""
+    plant, first = context.plant, judged(context)
+    if settings.output is None and first:
+        outputs = list(chosen_form(settings, plant, first).outputs)
+        with contextlib.suppress(DesignError):
+            return tune_in(settings.model_copy(update={"output": outputs}), context)
+    best = tune(settings, plant)
+    if not (settings._tuned_by_default() and (scatter := state_scatter(context)).any()):
+        return best
+    beta, least = best.linear.coefficients[0], input_noise(plant, best.linear, scatter)
+    for factor in SLOWER:
+        if least <= QUIET:
+            break
+        slower = {"time_constant": factor * beta[1] / (len(beta) - 1)}
+        with contextlib.suppress(DesignError):
+            found = tune(settings.model_copy(update=slower), plant)
+            # The noise in the terms that the law cancels does not fall with its speed.
+            if (noise := input_noise(plant, found.linear, scatter)) < 0.8 * least:
+                best, least = found, noise
+    return best
+
+
+def input_noise(plant: Plant, linear: LinearMpc, scatter: Array) -> float:
+    """The most by which noise of this covariance on the scaled states moves a scaled input."""
+    chains, law, gain = _slopes(plant, linear)
+    slopes = np.linalg.solve(gain, law + linear.K[:, : len(chains)] @ chains)
+    return float(spread(slopes, scatter).max())
 
 
 def tune(settings: FlmpcSettings, plant: Plant) -> FlmpcDesign:

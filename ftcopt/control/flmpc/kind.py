@@ -7,12 +7,13 @@ from typing import Any, ClassVar
 import casadi as ca
 
 from ftcopt.control.features import approximations
-from ftcopt.control.flmpc.design import checked_form, tune
+from ftcopt.control.flmpc.design import checked_form, tune_in
 from ftcopt.control.flmpc.exhibits import form_table, tuning_table
 from ftcopt.control.flmpc.online import FlmpcBlock
 from ftcopt.control.flmpc.recovery import ClosedLoopTest
 from ftcopt.control.flmpc.settings import FlmpcSettings
 from ftcopt.control.flmpc.step import shared_step
+from ftcopt.control.held import judged, warn_if_unjudged
 from ftcopt.exhibits import Exhibit
 from ftcopt.simulation import Context, Loop, View
 from ftcopt.simulation.protocol.recovery import RecoveryTest
@@ -31,10 +32,12 @@ class Flmpc(FlmpcSettings):
     )
 
     def check(self, context: Context) -> list[Exhibit]:
-        return [form_table(checked_form(self, context.plant))]
+        return [form_table(checked_form(self, context.plant, judged(context)))]
 
     def design(self, context: Context) -> dict[str, Any]:
-        found = tune(self, context.plant)
+        found = tune_in(self, context)
+        if self.output is None:
+            warn_if_unjudged(context, found.linear.form.outputs, "output")
         context.record(found.record)
         context.show(form_table(found.linear.form), tuning_table(found, context.plant))
         return found.stored() | approximations(context.plant)

@@ -16,13 +16,17 @@ MAX_HORIZON = 2000
 class FlmpcSettings(Predictive):
     """The fields of the kind `flmpc`."""
 
+    _tuning_keys = ("time_constant", "coefficients")
+
     output: Names | None = None
     """The outputs, states or expressions that it holds, one for each input. Default: the first with
-    stable zero dynamics, trying variables with a wanted value, then outputs, then states."""
+    stable zero dynamics, trying the variables under `[recovery]`, those with a wanted value,
+    outputs, and then states."""
     time_constant: Positive | None = None
     """The law makes an output of relative degree r respond like r lags in series, each with this
     time constant. Default: the plant's typical time constant, and at least three samples and half
-    the time that an input with a rate limit needs to move by its scale."""
+    the time that an input with a rate limit needs to move by its scale. It is lengthened where
+    that calms the stated noise."""
     coefficients: list[Number] | list[list[Number]] | None = None
     """β0 to βr instead of `time_constant`: one list, or a list for each output."""
     prediction_horizon: int | None = Field(default=None, ge=1, le=MAX_HORIZON, strict=True)

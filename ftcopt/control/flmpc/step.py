@@ -192,6 +192,9 @@ class FlmpcStep(PredictiveStep[FlmpcReport]):
 
 def shared_step(settings: FlmpcSettings, context: Context) -> FlmpcStep:
     """A step keeps nothing from call to call, so all the scenarios of a study can share it."""
+    design = context.design
+    chosen = {"output": design["outputs"], "coefficients": design["coefficients"]}
+    settings = settings.model_copy(update=chosen | {"time_constant": None})
     table = settings.model_dump_json(exclude={"active"})
     return _cached_step(type(settings), table, context.plant, f"FLMPC step of {context.name}")
 

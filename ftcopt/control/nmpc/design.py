@@ -21,6 +21,7 @@ from ftcopt.control.features import (
 )
 from ftcopt.control.lqr import gain_mismatch, scaled_weight, state_weight
 from ftcopt.control.nmpc.settings import NmpcSettings
+from ftcopt.control.noise import QUIET, spread, state_scatter
 from ftcopt.control.predictive.settings import check_limits
 from ftcopt.errors import DesignError, InputError, unknown
 from ftcopt.memory import require_memory
@@ -325,7 +326,17 @@ def tune(settings: NmpcSettings, context: Context) -> NmpcDesign:
             return plan_mismatch(settings, plant, _tuned(settings, plant, least * more), tracked)
 
         factor = least * detuning(peak)
-    return _tuned(settings, plant, factor)
+    design = _tuned(settings, plant, factor)
+    if settings._tuned_by_default():
+        scatter = state_scatter(context)
+
+        def noise(more: float) -> float:
+            K = design.K if more == 1 else _tuned(settings, plant, factor * more).K
+            return float(spread(K, scatter).max())
+
+        if (more := detuning(noise, QUIET)) > 1:
+            return _tuned(settings, plant, factor * more)
+    return design
 
 
 def _tuned(settings: NmpcSettings, plant: Plant, factor: float) -> NmpcDesign:

@@ -33,8 +33,8 @@ class NmpcBlock(PredictiveBlock):
     recorded = ("status", "iterations", "cost", "residual", "excess", "binding", "source")
 
     def __init__(self, settings: NmpcSettings, context: Context, loop: Loop, tuning: NmpcDesign):
-        known = LiveKnowledge(settings, context, loop, tuning.horizon * tuning.step)
         sets, self.bands = settings.designed_sets(context), settings.bands(context)
+        known = LiveKnowledge(settings, context, loop, tuning.horizon * tuning.step, [*self.bands])
         self.problem = NmpcProblem(settings, known, tuning, *sets, context.noise, [*self.bands])
         self._controllers = context.controllers
         look = self._preview(context, loop) if settings.preview else None

@@ -17,6 +17,8 @@ from ftcopt.simulation import Context
 class NmpcSettings(Predictive):
     """The fields of the kind `nmpc`."""
 
+    _tuning_keys = ("move_weight", "R", "Q")
+
     backend: Literal["do-mpc", "pyomo", "realtime"] = "do-mpc"
     """What solves the problem: IPOPT through do-mpc or Pyomo, or the real-time iteration."""
     horizon: int | None = Field(default=None, ge=1, le=500, strict=True)
@@ -38,7 +40,7 @@ class NmpcSettings(Predictive):
     """The weight on the change of its inputs from step to step. Default: 0.1 / scale², or
     0.1 / move² where a rate limit allows only a smaller move in a step. With dead times, that is
     raised until the plans also hold the exact ones with a margin.
-    Algebraic variables raise it too."""
+    Algebraic variables raise it too, and so does stated noise that would shake the inputs."""
     terminal_weight: Weight | None = None
     """The weight on the last state. Default: the cost of an LQR law from there on."""
     coordinates: Literal["plant", "scaled"] = "plant"

@@ -16,6 +16,7 @@ ITERATIONS = 40
 CONVERGED = 1e-3
 # The weight that keeps what is not tracked near its set point.
 TIE = 1e-6
+MOST_BEND = 300.0
 # The gap that is reported where there is no steady state.
 NO_STEADY_STATE = 1e9
 
@@ -27,6 +28,7 @@ class Target:
     ``done`` is 1 if it converged and -1 if there is no steady state; ``shift`` is (z, v) less the
     set point; ``errors`` are in units of ``bands``, and ``gap`` is the greatest of them.
     ``unsafe`` is set where no steady state keeps the constraints, so that they had to give.
+    ``bend`` is the further damping that the search has found it needs.
     A batch has no steady state, and aims for the set point itself.
     """
 
@@ -35,7 +37,7 @@ class Target:
         p, count = problem, len(bands)
         self.aim = Layout(point=p.n + p.m, values=count, low=p.m, high=p.m, theta=p.theta.numel())
         self.result = Layout(
-            done=1, gap=1, unsafe=1, errors=count, shift=p.n + p.m, anchor=p.n + p.m
+            done=1, gap=1, unsafe=1, errors=count, shift=p.n + p.m, anchor=p.n + p.m, bend=1
         )
         last, aim = ca.MX.sym("last", self.result.size), ca.MX.sym("aim", self.aim.size)
         afresh = ca.MX.sym("afresh")
@@ -81,7 +83,7 @@ class Target:
         reached, C, rate, F, row, G = model(here, aim.theta)
         error, slacks = reached - aim.values, relief.size2()
         # Damping in proportion to the error makes up for the curvature that Gauss-Newton omits.
-        damping = TIE + 0.1 * ca.fmin(ca.norm_inf(error), 1) * (old.gap > 0)
+        damping = TIE + 0.1 * (1 + old.bend) * ca.fmin(ca.norm_inf(error), 1) * (old.gap > 0)
         # Slacks beside so light a weight would be lost in rounding, so they get a heavier one.
         damping, relief = ca.fmax(damping, 0.01 * old.unsafe), old.unsafe * relief
         H = ca.diagcat(C.T @ C + damping * ca.SX.eye(size), ca.SX.eye(slacks))
@@ -101,7 +103,12 @@ class Target:
         length = peak(ca.fabs(step))
         bands = np.array([band / scales[name] for name, band in self.bands.items()])
         errors = (error + C @ step) / bands
+        # Where the steady gain changes sign, steps swing across that point unless damped more.
+        last_step = shift - old.anchor
+        swings = (old.done == 0) * (ca.dot(step, last_step) < -0.5 * ca.sumsqr(last_step))
+        bend = ca.if_else(length < CONVERGED, old.bend, 0.7 * old.bend)
         moved = self.result.join(
+            bend=ca.if_else(swings, ca.fmin(3 * old.bend + 2, MOST_BEND), bend),
             done=length < CONVERGED,
             gap=peak(ca.fabs(errors)),
             unsafe=unsafe,

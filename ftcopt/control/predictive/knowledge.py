@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import replace
 from functools import cached_property, partial
 from typing import Any
@@ -10,6 +11,7 @@ import casadi as ca
 import numpy as np
 
 from ftcopt.control.features import analysed_states
+from ftcopt.control.predictive.learning import Learning, learning
 from ftcopt.control.predictive.settings import NewLimit, Predictive
 from ftcopt.plant import Plant
 from ftcopt.plant.explicit import DeadTime
@@ -67,9 +69,19 @@ class Knowledge:
 
 
 class LiveKnowledge(Knowledge):
-    """The knowledge in a running loop. ``span`` is the time that a plan covers."""
+    """The knowledge in a running loop. ``span`` is the time that a plan covers.
 
-    def __init__(self, settings: Predictive, context: Context, loop: Loop, span: float) -> None:
+    ``tracked`` are the variables for which the controller computes a steady target, if it does.
+    """
+
+    def __init__(
+        self,
+        settings: Predictive,
+        context: Context,
+        loop: Loop,
+        span: float,
+        tracked: Sequence[str] = (),
+    ) -> None:
         self.loop, self.estimates = loop, Estimates(context, loop, settings.observer)
         self.context, view, plant = context, settings.view(context, loop), context.plant
         super().__init__(settings, plant, view, *self.estimates.actuators)
@@ -93,7 +105,10 @@ class LiveKnowledge(Knowledge):
         # An error that is learned faster than its correction can show would be corrected twice.
         waits = [4 * time for time in (period, *plant.ode.periods.values())]
         waits += [item.length for item in plant.ode.dead_times]
-        self.offset_time = settings.offset_time or max(*waits, span / 5)
+        self._learning = Learning(settings.offset_time or max(*waits, span / 5))
+        if settings.offset_free and settings.offset_time is None:
+            self._learning = learning(context, self.inputs, tracked, self._learning.time)
+        self.offset_time = self._learning.time
         if settings.offset_free:
             self._watch_mismatch(-np.expm1(-plant.sample_time / self.offset_time))
 
@@ -173,11 +188,13 @@ class LiveKnowledge(Knowledge):
                 run.set(held, 0)
 
         loop.on_event(interrupt)
-        self.drift = self._filtered(seen, share, held)
         expected = plant.measure(view.x, view.u, view.f, view.w, view.parameters)
         alive = column(*(known.signal(f"{name}.gain", 1) != 0 for name in plant.outputs))
-        errors = self._filtered(alive * (view.y - expected), share, 1).elements()
-        self.offsets = dict(zip(plant.outputs, errors, strict=True))
+        drift = self._filtered(seen, share, held)
+        both = column(drift, self._filtered(alive * (view.y - expected), share, 1))
+        errors = self._learning.believed(both).elements()
+        self.drift = column(*errors[: drift.numel()])
+        self.offsets = dict(zip(plant.outputs, errors[drift.numel() :], strict=True))
         for state, (output, gain, _) in plant.direct.items():
             self.offsets.setdefault(state, self.offsets[output] / gain)
         for state, output in analysed_states(plant).items():

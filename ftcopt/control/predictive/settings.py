@@ -46,7 +46,8 @@ class Predictive(Controller):
     """Whether it learns constant errors of the model as it runs, so that no steady offset stays."""
     offset_time: Positive | None = None
     """The time over which those errors are averaged. Default: a fifth of the horizon, and at least
-    four samples, four periods of any analyser, and the longest dead time."""
+    four samples, four periods of any analyser, and the longest dead time. For `nmpc` it is longer
+    where the stated noise would shake the target."""
     limits: list[NewLimit] = Field(default_factory=list)
     """Limits that are stricter than the plant's own, each from a given time on."""
 

@@ -24,6 +24,9 @@ from ftcopt.solvers.record import Recorder
 STATE_DRIFT = 0.1
 # The default bandwidth stays where each fault keeps this share of its slow effect on the outputs.
 ROLL_OFF = 0.1
+# It is lowered until noise scatters each estimate by at most this share of its scale, but not below
+# this share of the plant's slowest rate.
+SCATTER, SLOWEST = 0.02, 0.3
 
 
 @dataclass(frozen=True)
@@ -83,11 +86,13 @@ def checked_structure(settings: ObserverSettings, model: Augmented) -> ObserverS
 
 
 def design_observer(
-    settings: ObserverSettings, model: Augmented, record: Recorder
+    settings: ObserverSettings, model: Augmented, record: Recorder, noise: Array
 ) -> ObserverDesign:
-    """The gains for the widest box that has any."""
+    """The gains for the widest box that has any. ``noise`` is that stated for each sensor."""
     structure = structure_of(settings, model)
-    problem, found = search(lambda reach: ObserverProblem(settings, structure, reach, record))
+    problem, found = search(
+        lambda reach: ObserverProblem(settings, structure, reach, record, noise)
+    )
     error = exactness(model.plant, problem.structure.form, problem.structure.box)
     found = found.unscaled(problem.to_plant, problem.scales, problem.rate, problem.per_sample)
     return ObserverDesign(problem.structure, error, problem.rate, found, problem.joint)
@@ -102,6 +107,7 @@ class ObserverProblem:
         structure: ObserverStructure,
         reach: float,
         record: Recorder,
+        noise: Array,
     ) -> None:
         model, errors, plant = structure.model, structure.errors, structure.model.plant
         self.settings, self.model, self.record = settings, model, record
@@ -116,7 +122,7 @@ class ObserverProblem:
         self.structure = replace(structure, form=form, errors=self.errors, box=box)
         self.schedule = structure.schedule(errors)
 
-        self.rate = settings.bandwidth or self._bandwidth()
+        self.rate = settings.bandwidth or self._bandwidth(noise)
         # Each fault is sized to move the outputs by 1 at the bandwidth: then all drift alike.
         sizes = self._responses(self.rate)
         self.scales = model.scales / np.append([1] * len(plant.states), np.where(sizes, sizes, 1))
@@ -147,13 +153,23 @@ class ObserverProblem:
         response = C[:, :n] @ np.linalg.solve(s * np.eye(n) - A[:n, :n], A[:n, n:]) + C[:, n:]
         return np.linalg.norm(response, axis=0)
 
-    def _bandwidth(self) -> float:
-        """A few times the plant's typical rate, unless the faults hardly show at that speed."""
+    def _bandwidth(self, noise: Array) -> float:
+        """A few times the plant's typical rate, unless the faults hardly show at that speed.
+
+        It is lowered further while noise would scatter an estimate widely.
+        """
         plant = self.model.plant
         rate = min(3 / plant.scales.time, 0.3 / plant.sample_time)
         least = ROLL_OFF * self._responses(slowest := 1 / plant.scales.slowest)
         # Not 3, which would be a tie for a plant whose time constants are all alike.
         while rate > 3.001 * slowest and (self._responses(rate) < least).any():
+            rate /= 1.5
+        level = float((noise / plant.scales.y).max(initial=0.0))
+        while level and rate > SLOWEST * slowest:
+            sizes = self._responses(rate)
+            # An estimate averages about 1 / (rate h) readings, and divides by the fault's effect.
+            if not (level * np.sqrt(rate * plant.sample_time) > SCATTER * sizes[sizes > 0]).any():
+                break
             rate /= 1.5
         return rate
 

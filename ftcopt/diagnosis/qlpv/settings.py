@@ -15,7 +15,8 @@ class ObserverSettings(FormSettings):
 
     actuators: Names | None = None
     """The inputs with an additive fault to estimate, as `INPUT.bias`. Default, if no fault of any
-    kind is listed: as many inputs as the sensors can tell apart, driven ones first."""
+    kind is listed: as many inputs as the sensors can tell apart, driven ones first, and then as
+    many of the declared faults."""
     effectiveness: Names | None = None
     """The inputs with a loss of effectiveness to estimate, as `INPUT.gain`."""
     sensors: Names | None = None
@@ -27,7 +28,8 @@ class ObserverSettings(FormSettings):
     (2020). That minimises the L2 gain of the tracking error, and leaves H merely stable."""
     bandwidth: Positive | None = None
     """How fast the fault estimates should follow, in radians per unit of time. Default: 3 over the
-    plant's typical time constant, or less where a fault hardly shows at that speed."""
+    plant's typical time constant, or less where a fault hardly shows at that speed or the stated
+    noise would scatter its estimate."""
     decay_rate: NonNegative | None = None
     """The estimation error must shrink at least as fast as exp(-decay_rate t).
     Default: half the rate of the plant's slowest mode, or less if that has no solution."""

@@ -54,22 +54,19 @@ def estimated_faults(
 
 
 def _separable(plant: Plant, first: Collection[str]) -> list[Suspect]:
-    """A bias on each input in turn, as long as all stay detectable; else the declared faults."""
+    """A bias on each input in turn and then each declared fault, as long as all stay detectable."""
     inputs = sorted(plant.inputs, key=lambda name: name not in first)
-    for candidates in (
-        [channel(plant, "actuator", name) for name in inputs],
-        [suspect(plant, name) for name in plant.faults],
+    chosen: list[Suspect] = []
+    for candidate in (
+        *(channel(plant, "actuator", name) for name in inputs),
+        *(suspect(plant, name) for name in plant.faults),
     ):
-        chosen: list[Suspect] = []
-        for candidate in candidates:
-            model = Augmented(plant, [*chosen, candidate])
-            A, C = model.split(np.nan_to_num(model.steady(model.slopes), posinf=0, neginf=0))
-            A = scaled_map(A, model.scales) * plant.scales.time
-            hidden = unreachable_poles(A.T, (C * model.scales).T)
-            chosen += [] if (abs(hidden) < STILL).any() else [candidate]
-        if chosen:
-            return chosen
-    return []
+        model = Augmented(plant, [*chosen, candidate])
+        A, C = model.split(np.nan_to_num(model.steady(model.slopes), posinf=0, neginf=0))
+        A = scaled_map(A, model.scales) * plant.scales.time
+        hidden = unreachable_poles(A.T, (C * model.scales).T)
+        chosen += [] if (abs(hidden) < STILL).any() else [candidate]
+    return chosen
 
 
 @dataclass(frozen=True)

@@ -23,7 +23,7 @@ from ftcopt.simulation.engine.history import History, Piece
 from ftcopt.simulation.engine.pace import MAX_STEPS, Pace
 from ftcopt.simulation.engine.stepper import BATCHES, LONGEST, Stepper
 from ftcopt.simulation.engine.workspace import Workspace
-from ftcopt.simulation.loop.loop import Loop
+from ftcopt.simulation.loop.loop import Callback, Loop
 from ftcopt.simulation.loop.run import Run, Stopped, Undefined
 from ftcopt.simulation.loop.window import Window
 from ftcopt.simulation.tables import Scenario
@@ -115,18 +115,28 @@ class Engine(Workspace):
         scenario: Scenario,
         progress: Callable[[float], None] | None = None,
         detailed: bool = True,
+        prepare: Callback | None = None,
     ) -> Run:
-        """Run over the sample ``times``. A run that cannot go on is returned as far as it got."""
-        run = self.open(times, scenario, detailed)
+        """Run over the sample ``times``. A run that cannot go on is returned as far as it got.
+
+        ``prepare`` is called after the loop's own starters, for a variation on an earlier run.
+        """
+        run = self.open(times, scenario, detailed, prepare)
         with self._guarded(run):
             self._march(run, progress)
         self._conclude(run)
         return run
 
-    def open(self, times: Array, scenario: Scenario, detailed: bool = False) -> Run:
+    def open(
+        self,
+        times: Array,
+        scenario: Scenario,
+        detailed: bool = False,
+        prepare: Callback | None = None,
+    ) -> Run:
         """Begin a run. For one whose times are not known yet, ``times`` are a first guess."""
         run = Run(self, times, scenario, detailed)
-        self._prepare(run)
+        self._prepare(run, prepare)
         with self._guarded(run):
             self._begin(run)
         return run
@@ -185,7 +195,7 @@ class Engine(Workspace):
             for side in np.flatnonzero(levels > self.alarms).tolist():
                 self.cross(side, run.time)
 
-    def _prepare(self, run: Run) -> None:
+    def _prepare(self, run: Run, prepare: Callback | None) -> None:
         loop, times = self.wiring.loop, run.times
         self._reader, self._pace = None, Pace()
         self.crossed.clear()
@@ -193,9 +203,9 @@ class Engine(Workspace):
         self.s[:] = self.wiring.defaults
         self.alarms[:] = self.limits + LIMIT_TOLERANCE * self.level_scale
         self.highs[:], self.integrals[:] = -np.inf, 0.0
-        self._stepper.native.consider(repeated=not run.detailed)
+        self._stepper.native.consider(repeated=not (run.detailed or prepare))
         self._fill(run, np.arange(len(times)))
-        for callback in loop.starters:
+        for callback in (*loop.starters, *filter(None, [prepare])):
             callback(run)
         self.d[:] = run.data[0]
 

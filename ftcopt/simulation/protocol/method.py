@@ -76,6 +76,8 @@ class ControlLaw(Method):
 
     # Where ``law`` only approximates the online block, this says so in every set designed on it.
     stand_in: ClassVar[str] = ""
+    # The settings by which a user takes the tuning over from its default.
+    _tuning_keys: ClassVar[tuple[str, ...]] = ()
 
     inputs: Names | None = None
     """The inputs that it drives. Default: all."""
@@ -87,6 +89,10 @@ class ControlLaw(Method):
     """Its own time between samples, a multiple of the study's."""
     active: bool = True
     """Whether it is on at the start, where the supervisor does not decide that."""
+
+    def _tuned_by_default(self) -> bool:
+        given = (getattr(self, key) is not None for key in self._tuning_keys)
+        return bool(self._tuning_keys) and not any(given)
 
     def driven(self, plant: Plant) -> list[str]:
         """The names of its inputs."""
@@ -195,6 +201,15 @@ class Context:
         """The sensors that an observer's verdict may have replaced by an estimate."""
         found = (y for one in self.observers.values() for y in one._suspected_sensors(self.plant))
         return list(dict.fromkeys(found)) if self._parts.replaces_sensors else []
+
+    @property
+    def _named_bands(self) -> list[str]:
+        band = self._parts.recovery.band
+        return list(band) if isinstance(band, dict) else []
+
+    def _offline(self) -> Context:
+        """This context as it was in the design, which knows of no scenario."""
+        return Context(self._parts, self.role, self.name)
 
     def _use_of(self, controller: str) -> LawUse:
         return self._parts.use_of(controller)

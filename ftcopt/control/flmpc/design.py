@@ -214,7 +214,10 @@ def tune_in(settings: FlmpcSettings, context: Context) -> FlmpcDesign:
     best = tune(settings, plant)
     if not (settings._tuned_by_default() and (scatter := state_scatter(context)).any()):
         return best
-    beta, least = best.linear.coefficients[0], input_noise(plant, best.linear, scatter)
+    beta, least = (
+        best.linear.coefficients[0],
+        input_noise(plant, best.linear, scatter, settings.offset_free),
+    )
     for factor in SLOWER:
         if least <= QUIET:
             break
@@ -222,15 +225,24 @@ def tune_in(settings: FlmpcSettings, context: Context) -> FlmpcDesign:
         with contextlib.suppress(DesignError):
             found = tune(settings.model_copy(update=slower), plant)
             # The noise in the terms that the law cancels does not fall with its speed.
-            if (noise := input_noise(plant, found.linear, scatter)) < 0.8 * least:
+            if (
+                noise := input_noise(plant, found.linear, scatter, settings.offset_free)
+            ) < 0.8 * least:
                 best, least = found, noise
     return best
 
 
-def input_noise(plant: Plant, linear: LinearMpc, scatter: Array) -> float:
+def input_noise(plant: Plant, linear: LinearMpc, scatter: Array, offset_free: bool) -> float:
     """The most by which noise of this covariance on the scaled states moves a scaled input."""
     chains, law, gain = _slopes(plant, linear)
-    slopes = np.linalg.solve(gain, law + linear.K[:, : len(chains)] @ chains)
+    form, K = linear.form, linear.K[:, : len(chains)]
+    # A learned error of the rates holds the noise over the time for which it is averaged. It moves
+    # each derivative of an output as a state moves the derivative before.
+    drift = chains * form.scale[:, None] / (linear.period * max(4, linear.horizon / 5))
+    links = np.roll(drift, 1, axis=0) * (np.array(form.orders) > 0)[:, None] / form.scale[:, None]
+    tops = linear.top[:, None] * drift[np.cumsum(form.degrees) - 1]
+    learned = ((linear.low + K) @ links + tops) * offset_free
+    slopes = np.linalg.solve(gain, law + K @ chains + learned)
     return float(spread(slopes, scatter).max())
 
 

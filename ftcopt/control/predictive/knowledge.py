@@ -192,7 +192,7 @@ class LiveKnowledge(Knowledge):
         alive = column(*(known.signal(f"{name}.gain", 1) != 0 for name in plant.outputs))
         drift = self._filtered(seen, share, held)
         both = column(drift, self._filtered(alive * (view.y - expected), share, 1))
-        errors = self._learning.believed(both).elements()
+        errors = self._learning.believed(both, loop.count * plant.sample_time).elements()
         self.drift = column(*errors[: drift.numel()])
         self.offsets = dict(zip(plant.outputs, errors[drift.numel() :], strict=True))
         for state, (output, gain, _) in plant.direct.items():

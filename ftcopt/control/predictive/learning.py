@@ -23,6 +23,8 @@ from ftcopt.solvers.graphs.building import clip, column
 LONGEST = 4.0
 # In standard deviations: a doubtful error is ignored below this size, and taken whole at twice it.
 DOUBT = 3.0
+# An observer's first estimates scatter more, by up to this many times the lasting amount.
+FIRST_DOUBT = 4.0
 # The weight of the balances against the tracked variables, in the linearised target.
 BALANCES = 1e4
 
@@ -36,11 +38,12 @@ class Learning:
     time: float
     doubt: Array | None = None
 
-    def believed(self, errors: ca.SX) -> ca.SX:
-        """The learned errors, or nothing while noise could explain them all."""
+    def believed(self, errors: ca.SX, age: ca.SX) -> ca.SX:
+        """The learned errors ``age`` into the run, or nothing while noise could explain them."""
         if self.doubt is None:
             return errors
-        size = ca.mmax(ca.fabs(errors) / (DOUBT * self.doubt))
+        sigmas = DOUBT * (1 + FIRST_DOUBT * ca.exp(-age / self.time))
+        size = ca.mmax(ca.fabs(errors) / self.doubt) / sigmas
         return errors * clip(size - 1, 0, 1)
 
 

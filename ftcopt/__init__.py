@@ -8,6 +8,7 @@ from ftcopt.exports import on_first_use
 if TYPE_CHECKING:
     from ftcopt.campaign import CampaignResult, run_campaign
     from ftcopt.monitoring import Monitor, replay
+    from ftcopt.monitoring.live.runner import monitor
     from ftcopt.plant import Plant
     from ftcopt.report.results import Design, Result, Results, load_results
     from ftcopt.simulation import Fault, Scenario
@@ -33,6 +34,7 @@ __all__ = [
     "list_studies",
     "load_results",
     "load_study",
+    "monitor",
     "register_kind",
     "replay",
     "run_campaign",
@@ -52,6 +54,7 @@ _HOMES = {
     "list_studies": "study.files",
     "load_results": "report.results",
     "load_study": "study.study",
+    "monitor": "monitoring.live.runner",
     "register_kind": "study.kinds",
     "replay": "monitoring",
     "run_campaign": "campaign",

@@ -24,6 +24,8 @@ COMMANDS = [
     ("run", "running", "run"),
     ("campaign", "campaign", "campaign"),
     ("replay", "replay", "replay"),
+    ("monitor", "monitor", "monitor"),
+    ("serve", "monitor", "serve"),
     ("report", "reports", "report"),
     ("schema", "studies", "schema"),
 ]

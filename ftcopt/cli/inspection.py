@@ -12,6 +12,7 @@ from ftcopt.diagnosis.detection.isolability import isolability
 from ftcopt.errors import DesignError, folded, listed, located
 from ftcopt.exhibits import Exhibit, Table, plain
 from ftcopt.logs.signals import replay_settings
+from ftcopt.monitoring.live.settings import monitor_settings
 from ftcopt.plant import Plant
 from ftcopt.plant.expression import doubtful_commas
 from ftcopt.plant.modes import Modes
@@ -29,6 +30,7 @@ def inspect_study(study: Study) -> dict[str, Any]:
     """Validate ``study``. Returns, as JSON data, its figures, tables and warnings."""
     said, plant = study.check(), study.plant
     replay_settings(study)
+    monitor_settings(study)
     if study.spec.campaign is not None:
         RunPlan(study)
     with located(file=study.file):

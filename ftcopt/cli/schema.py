@@ -8,6 +8,7 @@ from pydantic.json_schema import models_json_schema
 
 from ftcopt.campaign.settings import Campaign
 from ftcopt.logs.settings import Replay
+from ftcopt.monitoring.live.settings import Monitoring
 from ftcopt.simulation import Controller
 from ftcopt.study.kinds import KINDS, kind_class
 from ftcopt.study.tables import StudyTables
@@ -28,7 +29,7 @@ def study_schema() -> dict[str, Any]:
     kinds = {
         role: {kind: kind_class(role, kind) for kind in names} for role, names in KINDS.items()
     }
-    models: list[Any] = [StudyTables, Composition, Campaign, Replay, Controller]
+    models: list[Any] = [StudyTables, Composition, Campaign, Replay, Monitoring, Controller]
     models += [model for classes in kinds.values() for model in classes.values()]
     references, schema = models_json_schema(
         [(model, "validation") for model in models], ref_template="#/definitions/{model}"
@@ -48,7 +49,7 @@ def study_schema() -> dict[str, Any]:
     members = {"type": "array", "items": formula}
     keys["parameters"]["additionalProperties"] = {"anyOf": [formula, members]}
     keys |= definitions.pop("Composition")["properties"]
-    for key, model in (("campaign", Campaign), ("replay", Replay)):
+    for key, model in (("campaign", Campaign), ("replay", Replay), ("monitor", Monitoring)):
         keys[key] = {"description": keys[key]["description"]} | references[model, "validation"]
     for role, classes in kinds.items():
         cases = [

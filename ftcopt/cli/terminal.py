@@ -27,7 +27,8 @@ def say(line: str = "") -> None:
 
 
 def complain(line: str) -> None:
-    """One line on standard error."""
+    """One line on standard error, without the password of any URL in it."""
+    line = re.sub(r"(opc\.\w+:/+).*@", r"\1...@", line)
     with contextlib.suppress(OSError):
         sys.stderr.write(_printable(line) + "\n")
 

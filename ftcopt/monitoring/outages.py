@@ -21,14 +21,19 @@ from ftcopt.simulation.engine.engine import Engine
 FORGOTTEN, RUN_AWAY = 10.0, 3.0
 
 
-def outages(plant: Plant, times: Array, values: Mapping[str, Array]) -> list[tuple[int, int]]:
-    """(first row, row after the last) of each outage: a long time with no reading at all."""
+def longest_gap(plant: Plant) -> float:
+    """The longest time without any reading that a prediction can bridge."""
     if plant.tables.operating_point.start is not None:
         # A batch never forgets its start, so a prediction is the best that bridges its gaps.
-        return []
+        return np.inf
     growth = plant.linearise().poles.real.max()
     longest = min(FORGOTTEN * plant.scales.slowest, RUN_AWAY / growth if growth > 0 else np.inf)
-    longest = max([longest, *(STALE * period for period in plant.ode.periods.values())])
+    return max([longest, *(STALE * period for period in plant.ode.periods.values())])
+
+
+def outages(plant: Plant, times: Array, values: Mapping[str, Array]) -> list[tuple[int, int]]:
+    """(first row, row after the last) of each outage: a long time with no reading at all."""
+    longest = longest_gap(plant)
     blind = np.isnan([values[name] for name in plant.outputs]).all(axis=0)
     return [
         (first, end)

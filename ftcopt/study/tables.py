@@ -54,6 +54,8 @@ class StudyTables(PlantTables):
     """The sweep of `ftcopt campaign`."""
     replay: dict[str, Any] | None = None
     """How `ftcopt replay` reads a log."""
+    monitor: dict[str, Any] | None = None
+    """How `ftcopt monitor` reads the plant."""
 
     @model_validator(mode="after")
     def _plain_names(self) -> Self:

@@ -165,7 +165,7 @@ class Isolator:
             count,
             run.times[count],
             run.times[count] - run.times[np.maximum(count - 1, 0)],
-            np.hstack([x, [self._lags[k] for k in count]]) if self._lags else x,
+            np.hstack([x, [self._lags[k] for k in range(first, end)]]) if self._lags else x,
             rows([f"{own}.{name}.sent" for name in plant.inputs]),
             rows([f"{name}.measured" for name in plant.outputs]),
             rows([f"{own}.{name}.residual" for name in plant.outputs]),

@@ -33,7 +33,8 @@ _DESIGN = {
 }
 _ENTRY = {
     **dict.fromkeys(("design", "verdict", "file"), str),
-    **dict.fromkeys(("recovered", "as_expected", "stale"), bool),
+    **dict.fromkeys(("as_expected", "stale"), bool),
+    "recovered": bool | None,
     "violations": [{"variable": str, "time": _NUMBER}],
     "events": [{"time": _NUMBER, "kind": str, "reason": str}],
 }

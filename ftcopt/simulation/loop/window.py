@@ -54,8 +54,8 @@ class Window(np.lib.mixins.NDArrayOperatorsMixin):
         if isinstance(rows, int) and rows >= self.start:
             return rows - self.start
         if isinstance(rows, slice):
-            ends = (None if end is None else self._shifted(end) for end in (rows.start, rows.stop))
-            return slice(*ends, rows.step)
+            a, b = (None if end is None else self._shifted(end) for end in (rows.start, rows.stop))
+            return slice(a, b, rows.step)
         if (rows := np.asarray(rows)).dtype == bool:
             return rows
         if ((rows >= 0) & (rows < self.start)).any():

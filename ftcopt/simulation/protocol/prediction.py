@@ -166,6 +166,10 @@ class Predictor:
                 break
         return path
 
+    def limited_at(self, x: Array, now: Situation) -> Array:
+        """The limited values at the whole state ``x``."""
+        return self._continuous[1](x, self.known.values(now)).full().ravel()[1:]
+
     def _doubtful_gaps(self, now: Situation, path: Path) -> list[int]:
         """The gaps between safe points in which bounds allow the worst crossings, in order.
 

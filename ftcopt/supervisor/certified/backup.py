@@ -43,7 +43,8 @@ def duties_of(settings: CertifiedSettings, context: Context) -> Duties:
         for name in names:
             if name not in controllers:
                 raise unknown("controller", name, controllers, key)
-    rest = [name for name in controllers if name not in stronger]
+    tripped = [name for trip in settings.trips or () for name in trip.backup]
+    rest = [name for name in controllers if name not in (*stronger, *tripped)]
     first = (
         settings.backup or [name for name in rest if not controllers[name].active] or rest[1:][-1:]
     )

@@ -155,6 +155,15 @@ def _attempt(backups: list[Backup], delay: float, growing: int) -> tuple[list[Ce
     return certificates, guard.obstacle if trips else ""
 
 
+def obstacle(settings: CertifiedSettings, context: Context) -> str:
+    """Why no certificate leaves a healthy plant alone; empty if one does. No remedy is sought."""
+    try:
+        trip = _attempt(backups_of(settings, context), settings.delay, 0)[1]
+    except DesignError as error:
+        return error.message
+    return trip and f"it would start the backup on a healthy plant, which might {trip}"
+
+
 def design(
     settings: CertifiedSettings, context: Context, backups: list[Backup]
 ) -> list[Certificate]:

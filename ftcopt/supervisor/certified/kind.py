@@ -18,6 +18,7 @@ from ftcopt.supervisor.certified.design import (
 from ftcopt.supervisor.certified.exhibits import invariant_sets, theorem
 from ftcopt.supervisor.certified.online import Referee
 from ftcopt.supervisor.certified.settings import CertifiedSettings
+from ftcopt.supervisor.trips import TripList
 
 _COVERED = [evidence.HOLD, evidence.ESTIMATE, evidence.NOISE, evidence.MISREADING]
 # The laws that the proof trusts keep their sensors while the assumptions hold.
@@ -35,13 +36,17 @@ class Certified(CertifiedSettings):
     """
 
     def companions(self, context: Context) -> dict[str, dict[str, Any]]:
-        return {f"observers.{OBSERVER}": {"kind": "bounds"}}
+        return self._trips(context).companions() | {f"observers.{OBSERVER}": {"kind": "bounds"}}
+
+    def _trips(self, context: Context) -> TripList:
+        return TripList(context, self.trips or (), self.delay)
 
     def initial(self, context: Context) -> Sequence[str]:
         return duties_of(self, context).nominal
 
     def check(self, context: Context) -> list[Exhibit]:
         duties_of(self, context)
+        self._trips(context).check()
         return []
 
     def design(self, context: Context) -> dict[str, Any]:
@@ -49,6 +54,8 @@ class Certified(CertifiedSettings):
         certificates = design(self, context, backups)
         delay = whole_samples(self.delay, plant.sample_time) * plant.sample_time
         context.show(theorem(delay, backups), *invariant_sets(backups, certificates))
+        if self.trips:
+            context.show(self._trips(context).table())
         if names := [name for name, law in context.controllers.items() if law.continuous]:
             context.warn(f"It passes commands at samples only, so {listed(names)} will be held.")
         trusted = dict.fromkeys(name for backup in backups for name in backup.law.trusted)
@@ -70,3 +77,6 @@ class Certified(CertifiedSettings):
 
     def connect(self, context: Context, loop: Loop) -> None:
         Referee(self, context, loop, stored_guard(self, context, context.design))
+        if self.trips:
+            # Within the assumptions they are never armed, so the proof need not know of them.
+            self._trips(context).connect(loop, 1 - loop.read(f"{OBSERVER}.bounds.valid"))

@@ -62,9 +62,10 @@ class Referee:
 
     def _sample(self, run: Run) -> None:
         box, valid = run.get(self._box), bool(run.get(self._valid)[0])
+        left_to_trips = not valid and self.settings.trips is not None
         valid = self._can_read(run) and valid
         self._guaranteed &= valid
-        if self._due is None:
+        if self._due is None and not left_to_trips:
             self._examine(run, box, valid)
             self._sent.append(run.get(self._commands))
         if self._due == run.count:

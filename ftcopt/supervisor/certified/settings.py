@@ -2,6 +2,7 @@
 
 from ftcopt.settings import Names, NonNegative, Positive
 from ftcopt.simulation import Supervisor
+from ftcopt.supervisor.trips import Trip
 
 
 class CertifiedSettings(Supervisor):
@@ -18,3 +19,6 @@ class CertifiedSettings(Supervisor):
     hand_back: Positive | None = None
     """The nominal controllers take over again once any command has been certified for this long.
     Default: never."""
+    trips: list[Trip] | None = None
+    """Trips, as for the kind `trips`. They are armed once the readings have broken an assumption,
+    and the supervisor then calls no backup of its own. Default: it starts its most drastic one."""

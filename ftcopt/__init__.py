@@ -7,6 +7,7 @@ from ftcopt.exports import on_first_use
 
 if TYPE_CHECKING:
     from ftcopt.campaign import CampaignResult, run_campaign
+    from ftcopt.fitting import FitResult, fit
     from ftcopt.monitoring import Monitor, replay
     from ftcopt.monitoring.live.runner import monitor
     from ftcopt.plant import Plant
@@ -23,6 +24,7 @@ __all__ = [
     "Design",
     "DesignError",
     "Fault",
+    "FitResult",
     "FtcoptError",
     "InputError",
     "Monitor",
@@ -31,6 +33,7 @@ __all__ = [
     "Results",
     "Scenario",
     "Study",
+    "fit",
     "list_studies",
     "load_results",
     "load_study",
@@ -45,12 +48,14 @@ _HOMES = {
     "CampaignResult": "campaign",
     "Design": "report.results",
     "Fault": "simulation",
+    "FitResult": "fitting",
     "Monitor": "monitoring",
     "Plant": "plant",
     "Result": "report.results",
     "Results": "report.results",
     "Scenario": "simulation",
     "Study": "study.study",
+    "fit": "fitting",
     "list_studies": "study.files",
     "load_results": "report.results",
     "load_study": "study.study",

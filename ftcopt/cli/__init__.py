@@ -26,6 +26,7 @@ COMMANDS = [
     ("replay", "replay", "replay"),
     ("monitor", "monitor", "monitor"),
     ("serve", "monitor", "serve"),
+    ("fit", "fit", "fit"),
     ("report", "reports", "report"),
     ("schema", "studies", "schema"),
 ]

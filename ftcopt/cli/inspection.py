@@ -11,6 +11,7 @@ from ftcopt.campaign.plan import RunPlan
 from ftcopt.diagnosis.detection.isolability import isolability
 from ftcopt.errors import DesignError, folded, listed, located
 from ftcopt.exhibits import Exhibit, Table, plain
+from ftcopt.fitting.unknowns import fit_settings
 from ftcopt.logs.signals import replay_settings
 from ftcopt.monitoring.live.settings import monitor_settings
 from ftcopt.plant import Plant
@@ -31,6 +32,7 @@ def inspect_study(study: Study) -> dict[str, Any]:
     said, plant = study.check(), study.plant
     replay_settings(study)
     monitor_settings(study)
+    fit_settings(study)
     if study.spec.campaign is not None:
         RunPlan(study)
     with located(file=study.file):

@@ -7,7 +7,6 @@ from typing import Annotated
 import typer
 
 from ftcopt.cli import shared, terminal
-from ftcopt.errors import InputError
 
 LISTED_EVENTS = 15
 
@@ -15,12 +14,7 @@ LISTED_EVENTS = 15
 def replay(
     study: shared.StudyName,
     log: Annotated[str, typer.Argument(metavar="LOG", help="A CSV, TSV or xlsx file.")],
-    columns: Annotated[
-        list[str] | None,
-        typer.Option(
-            "--column", metavar="SIGNAL=HEADER", help="The column of a signal or of t. Repeatable."
-        ),
-    ] = None,
+    columns: shared.Columns = None,
     lowpass: Annotated[
         float | None,
         typer.Option("--lowpass", metavar="PERIOD", help="Filter out shorter periods, by FFT."),
@@ -30,9 +24,7 @@ def replay(
     as_json: shared.AsJson = False,
 ) -> None:
     """Run the observers and the supervisor over recorded data."""
-    pairs = [text.partition("=") for text in columns or ()]
-    if not all(all(pair) for pair in pairs):
-        raise InputError("needs SIGNAL=HEADER, such as level=LT101", "--column")
+    headers = shared.headers(columns)
     if lowpass is not None:
         overrides = [*(overrides or ()), f"replay.lowpass={lowpass}"]
     with shared.working_on(study, overrides, out) as (opened, path, progress):
@@ -41,7 +33,6 @@ def replay(
         from ftcopt.report.results import load_designs
         from ftcopt.report.store import store
 
-        headers = {signal.strip(): title for signal, _, title in pairs}
         results = runner.replay(opened, log, headers, progress, load_designs(path))
         progress("Writing the report", None)
         folder = store(path, results.design, results, results.fingerprints)

@@ -7,6 +7,7 @@ from typing import Any
 from pydantic.json_schema import models_json_schema
 
 from ftcopt.campaign.settings import Campaign
+from ftcopt.fitting.settings import Fit
 from ftcopt.logs.settings import Replay
 from ftcopt.monitoring.live.settings import Monitoring
 from ftcopt.simulation import Controller
@@ -19,6 +20,7 @@ _SHORT_FORMS: dict[str, list[Any]] = {
     "Output": [_TEXT],
     "Noise": [_NUMBER],
     "Signal": [{"type": "array"}],
+    "Bounds": [{"type": "array", "items": _NUMBER, "minItems": 2, "maxItems": 2}],
     "Axis": [{"not": {"type": "object"}}],
     "Range": [_NUMBER, {"type": "array", "items": _NUMBER, "minItems": 2, "maxItems": 2}],
 }
@@ -29,7 +31,7 @@ def study_schema() -> dict[str, Any]:
     kinds = {
         role: {kind: kind_class(role, kind) for kind in names} for role, names in KINDS.items()
     }
-    models: list[Any] = [StudyTables, Composition, Campaign, Replay, Monitoring, Controller]
+    models: list[Any] = [StudyTables, Composition, Campaign, Replay, Monitoring, Fit, Controller]
     models += [model for classes in kinds.values() for model in classes.values()]
     references, schema = models_json_schema(
         [(model, "validation") for model in models], ref_template="#/definitions/{model}"
@@ -49,7 +51,8 @@ def study_schema() -> dict[str, Any]:
     members = {"type": "array", "items": formula}
     keys["parameters"]["additionalProperties"] = {"anyOf": [formula, members]}
     keys |= definitions.pop("Composition")["properties"]
-    for key, model in (("campaign", Campaign), ("replay", Replay), ("monitor", Monitoring)):
+    tables = {"campaign": Campaign, "replay": Replay, "monitor": Monitoring, "fit": Fit}
+    for key, model in tables.items():
         keys[key] = {"description": keys[key]["description"]} | references[model, "validation"]
     for role, classes in kinds.items():
         cases = [

@@ -28,7 +28,21 @@ Overrides = Annotated[
     list[str] | None,
     typer.Option("--set", metavar="KEY=VALUE", help="Change a key of the study. Repeatable."),
 ]
+Columns = Annotated[
+    list[str] | None,
+    typer.Option(
+        "--column", metavar="SIGNAL=HEADER", help="The column of a signal or of t. Repeatable."
+    ),
+]
 AsJson = Annotated[bool, typer.Option("--json", help="Print JSON alone on standard output.")]
+
+
+def headers(columns: list[str] | None) -> dict[str, str]:
+    """The header of each signal that ``--column`` names."""
+    pairs = [text.partition("=") for text in columns or ()]
+    if not all(all(pair) for pair in pairs):
+        raise InputError("needs SIGNAL=HEADER, such as level=LT101", "--column")
+    return {signal.strip(): title for signal, _, title in pairs}
 
 
 def open_study(name: str, overrides: list[str] | None) -> Study:

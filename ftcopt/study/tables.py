@@ -53,9 +53,11 @@ class StudyTables(PlantTables):
     campaign: dict[str, Any] | None = None
     """The sweep of `ftcopt campaign`."""
     replay: dict[str, Any] | None = None
-    """How `ftcopt replay` reads a log."""
+    """How `ftcopt replay` and `ftcopt fit` read a log."""
     monitor: dict[str, Any] | None = None
     """How `ftcopt monitor` reads the plant."""
+    fit: dict[str, Any] | None = None
+    """What `ftcopt fit` estimates, and within which bounds."""
 
     @model_validator(mode="after")
     def _plain_names(self) -> Self:

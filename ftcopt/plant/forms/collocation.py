@@ -57,12 +57,12 @@ class Mesh:
         self.lengths = np.append(0.0, np.repeat(self._widths, points))
 
     @cached_property
-    def slopes(self) -> sparse.csr_array:
+    def slopes(self) -> sparse.coo_array:
         """What takes a state to ``lengths`` times its slope."""
         every = np.arange(len(self._widths))
         return self._blocks(every, every * self.points, self.element.slopes)
 
-    def delayed(self, lag: float) -> tuple[sparse.csr_array, Array]:
+    def delayed(self, lag: float) -> tuple[sparse.coo_array, Array]:
         """(M, m) for which M v + m v0 is the signal v after a dead time, if it was v0 before.
 
         v may jump at the edges. The result is the nearest polynomial on each element, in the mean
@@ -90,7 +90,7 @@ class Mesh:
         np.add.at(before[1:].reshape(-1, count), target[~known], tested[~known].sum(axis=2))
         return self._blocks(target[known], 1 + source[known] * count, blocks), before
 
-    def _blocks(self, elements: Array, columns: Array, blocks: Array) -> sparse.csr_array:
+    def _blocks(self, elements: Array, columns: Array, blocks: Array) -> sparse.coo_array:
         """The sum of ``blocks``, each in the rows of its element and from its column on."""
         values, rows, across = np.broadcast_arrays(
             blocks,
@@ -98,4 +98,4 @@ class Mesh:
             columns[:, None, None] + np.arange(blocks.shape[-1]),
         )
         size = len(self.times)
-        return sparse.csr_array((values.ravel(), (rows.ravel(), across.ravel())), (size, size))
+        return sparse.coo_array((values.ravel(), (rows.ravel(), across.ravel())), (size, size))

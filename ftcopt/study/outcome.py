@@ -54,11 +54,13 @@ def result_of(
     watched: Mapping[str, tuple[Any, float, float, float]] | None = None,
     outside: list[str] | None = None,
     astray: Sequence[str] = (),
+    times: Mapping[str, Any] | None = None,
 ) -> Result:
     """Package a finished run. ``watched`` is the loop's, with each variable's scale and limits.
 
     ``outside`` says where the run goes beyond the design's assumptions, if that was examined.
-    ``astray`` are the variables that did not come back to their bands in time.
+    ``astray`` are the variables that did not come back to their bands in time. ``times`` are
+    further entries of the summary.
     """
     verdict = "violated" if run.violations else "diverged" if run.stopped else "safe"
     in_time = settled is not None and (deadline is None or settled <= deadline)
@@ -92,6 +94,7 @@ def result_of(
         "expect": expect,
         "as_expected": outcomes.issuperset(expect),
         "violations": run.violations,
+        **(times or {}),
         "warnings": run.warnings,
         "within_assumptions": None if outside is None else not outside,
         "outside_assumptions": outside,

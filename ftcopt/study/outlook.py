@@ -21,10 +21,13 @@ WINDOW = 0.3
 SIMULATED, EXTRAPOLATED = 3, 100
 
 
-def warn_of_heading(run: Run, engine: Engine, plant: Plant) -> None:
-    """Warn if the run ends while heading for a limit. A crossing that is near is simulated."""
+def warn_of_heading(run: Run, engine: Engine, plant: Plant) -> float | None:
+    """Warn if the run ends while heading for a limit.
+
+    A crossing that is near is simulated, and its time is returned.
+    """
     if run.violations or run.stopped:
-        return
+        return None
     end, unit = float(run.times[-1]), plant.time_unit
     soonest = min(crossings(run, engine), default=None)
     if soonest is not None and soonest[0] < SIMULATED * end:
@@ -39,13 +42,14 @@ def warn_of_heading(run: Run, engine: Engine, plant: Plant) -> None:
                     f"The run ends while {first['variable']} is heading for its limit. In a longer "
                     f"run it crosses {first['limit']:.5g} at t = {when}."
                 )
-                return
+                return float(first["time"])
             soonest = min(crossings(more, engine), default=None)
     if soonest is not None and soonest[0] < EXTRAPOLATED * end:
         run.warn(
             f"The run ends while {soonest[1]} is heading for its limit. If the trend goes on, it "
             f"crosses at about t = {quantity(soonest[0], unit, 3)}. Lengthen the run to see."
         )
+    return None
 
 
 def crossings(run: Run, engine: Engine) -> Iterator[tuple[float, str]]:

@@ -24,6 +24,7 @@ from ftcopt.simulation.engine.engine import Engine
 from ftcopt.simulation.loop.run import check_size
 from ftcopt.simulation.protocol.assembly import assemble
 from ftcopt.simulation.protocol.catalogue import ROLES, key_of
+from ftcopt.simulation.protocol.method import Truth
 from ftcopt.simulation.protocol.parts import Parts
 from ftcopt.simulation.scenario.checks import check_scenario, named_start
 from ftcopt.simulation.scenario.process import connect_process
@@ -45,6 +46,7 @@ from ftcopt.study.tables import (
     source_digest,
     with_plant,
 )
+from ftcopt.study.timing import last_chance, timing
 from ftcopt.study.tryout import Tryout
 
 Progress = Callable[[str, float | None], None]
@@ -345,6 +347,16 @@ class Study:
 
         Without ``detailed`` it is quicker, but has no exhibits and is not fit to be stored.
         """
+        return self._simulate(scenario, progress, detailed)
+
+    def _simulate(
+        self,
+        scenario: str | Scenario | Mapping[str, Any],
+        progress: Progress | None,
+        detailed: bool,
+        *,
+        seek_chance: bool = False,
+    ) -> Result:
         name = scenario if isinstance(scenario, str) else "scenario"
         study, scenario, plant = self.resolve(scenario)
         design, model, parts = study.design(progress), study.plant, study.parts
@@ -353,8 +365,7 @@ class Study:
             engine, setpoints = study._assembled(scenario, plant)
             report = partial(progress, f"Simulating {name}") if progress else None
             run = engine.simulate(times, scenario, report, detailed)
-            if detailed:
-                warn_of_heading(run, engine, model)
+            later = warn_of_heading(run, engine, model) if detailed else None
         outside = check_claims(run, parts, design.data, plant) if detailed else None
         bands = parts.bands(setpoints)
         errors = (run.column("t"), setpoint_errors(run, setpoints, bands), bands)
@@ -363,10 +374,16 @@ class Study:
             known = self._shared.get(digest(study.fingerprint, "tryouts"), dict)
             tryout = Tryout(parts, plant, lambda *given: study._assembled(*given)[0], known)
             tryout.warn(run, bands, recovered=not (run.violations or run.stopped or astray))
+        spans = timing(run, parts.settings["analyses"], later)
+        if seek_chance and run.violations and not spans["last_chance"]:
+            if progress:
+                progress(f"Finding the time to act in {name}", None)
+            context = Context(parts, "analyses", "", scenario.noise, setpoints)
+            spans |= last_chance(context, Truth(plant, lambda: engine), run, spans["counted_from"])
         identity = study._identity(scenario, plant) if detailed else ""
         deadline, watched = parts.recovery.deadline, engine.wiring.loop.watched
         return result_of(
-            name, run, model, design, identity, settled, deadline, watched, outside, astray
+            name, run, model, design, identity, settled, deadline, watched, outside, astray, spans
         )
 
     @interruptible()
@@ -376,7 +393,10 @@ class Study:
         progress: Progress | None = None,
         stored: Iterable[Design] = (),
     ) -> Results:
-        """Design, then simulate the named scenarios, by default all. ``save`` stores the result."""
+        """Design, then simulate the named scenarios, by default all. ``save`` stores the result.
+
+        Unlike :meth:`simulate`, it also seeks the time to act in each run that crosses a limit.
+        """
         names = [scenarios] if isinstance(scenarios, str) else list(scenarios or self.scenarios)
         stored = list(stored)
         self.check()
@@ -384,7 +404,7 @@ class Study:
         design = self.design(progress, stored)
         for study in variants:
             study.design(progress, stored)
-        results = {name: self.simulate(name, progress) for name in names}
+        results = {name: self._simulate(name, progress, True, seek_chance=True) for name in names}
         return Results(design, results, self.fingerprints())
 
     def fingerprints(self) -> dict[str, str]:

@@ -14,6 +14,7 @@ from ftcopt.analysis.physical_limit.settings import PhysicalLimitSettings
 from ftcopt.errors import InputError
 from ftcopt.simulation import Context, Run
 from ftcopt.simulation.protocol.method import Truth
+from ftcopt.solvers.record import Recorder
 
 TIME_CONSTANTS = 20
 
@@ -39,12 +40,14 @@ def analyse(settings: PhysicalLimitSettings, context: Context, truth: Truth, run
     run.results[context.name] |= {"followed_until": ahead.end, "frozen": ahead.frozen}
 
 
-def latest_takeover(context: Context, truth: Truth, run: Run, **settings: Any) -> Answer:
-    """The limit for keeping the limits alone, with no report."""
+def latest_takeover(
+    context: Context, truth: Truth, run: Run, record: Recorder | None = None, **settings: Any
+) -> Answer:
+    """The limit for keeping the limits alone, with no report. ``record`` may end the search."""
     chosen = PhysicalLimitSettings(**settings)
     full, path, ahead = _posed(chosen, context, truth, run)
     purpose = f"latest takeover to {GOALS['limits']}"
-    answer = latest(replace(full, bands={}), path, chosen.elements, purpose, run.record)
+    answer = latest(replace(full, bands={}), path, chosen.elements, purpose, record or run.record)
     return _if_frozen(answer, ahead) if ahead.frozen else answer
 
 
@@ -73,6 +76,7 @@ def _posed(
 
 def _if_frozen(answer: Answer, ahead: Outlook) -> Answer:
     held = f"with {' and '.join(ahead.frozen)} frozen at {ahead.end:.4g}"
+    answer = replace(answer, frozen=True)
     if answer.time is None:
         return replace(answer, reason=f"{answer.reason}, {held}")
     return replace(answer, reason=f"no bound for the scenario as written: it holds only {held}")

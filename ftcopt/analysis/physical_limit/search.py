@@ -27,6 +27,7 @@ class Answer:
     """``status`` is "found", "no-limit", "too-late" or "unconfirmed".
 
     For the first two, ``run`` is the simulation that confirms a takeover at ``time``.
+    ``frozen`` says that a term which goes on changing was taken to stop.
     """
 
     status: str
@@ -34,6 +35,7 @@ class Answer:
     time: float | None = None
     run: Run | None = None
     margin: float | None = None
+    frozen: bool = False
 
 
 def latest(

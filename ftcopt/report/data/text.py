@@ -3,8 +3,9 @@
 from __future__ import annotations
 
 import math
+import re
 from collections import Counter
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from typing import Any
 
 from ftcopt.errors import listed
@@ -13,6 +14,11 @@ from ftcopt.sets.findings import Findings
 
 NOTHING = "–"
 MAX_ITEMS = 60
+TIMES = (
+    "Times count from the first fault, else from the start. The time to act is how long the best "
+    "use of the inputs can wait; no real controller can count on all of it."
+)
+IDEALISED = "is proved only for an idealised loop, in which"
 
 
 def text(value: Any, digits: int = 5) -> str:
@@ -37,6 +43,17 @@ def text(value: Any, digits: int = 5) -> str:
 def quantity(value: Any, unit: str, digits: int = 5) -> str:
     """A number and its unit."""
     return text(value, digits) + (f" {unit}" if unit and value is not None else "")
+
+
+def span(time: float, unit: str) -> str:
+    """A length of time to three digits. It is rounded down, so that nobody counts on too much."""
+    step = 10.0 ** (math.floor(math.log10(time)) - 2) if time > 0 else 1.0
+    return quantity(math.floor(time / step + 1e-6) * step, unit)
+
+
+def clauses(words: str) -> list[str]:
+    """The parts of a sentence between its semicolons, but for those in brackets."""
+    return re.split(r"; (?![^()]*\))", words)
 
 
 def product(units: Iterable[str]) -> str:
@@ -93,8 +110,29 @@ def verdict_cells(entry: Mapping[str, Any], plant: Mapping[str, Any]) -> dict[st
         "as expected": "yes" if entry["as_expected"] else f"NO: expected {text(entry['expect'])}",
         "least margins": ", ".join(margins) or NOTHING,
         "first violation": violation,
+        "time to limit": _time_to_limit(entry, time_unit),
+        "time to act": _time_to_act(entry, time_unit),
         "switch": switch,
     }
+
+
+def _time_to_limit(entry: Mapping[str, Any], unit: str) -> str:
+    if (time := entry.get("time_to_limit")) is None:
+        return NOTHING
+    return span(time, unit) + ("" if entry["violations"] else ", past the run's end")
+
+
+def _time_to_act(entry: Mapping[str, Any], unit: str) -> str:
+    if not (chance := entry.get("last_chance")):
+        return NOTHING
+    if (time := entry["time_to_act"]) is None:
+        return "no action found" if chance["status"] == "too-late" else "not known"
+    return span(time, unit) + (", if it grows no worse" if chance["frozen"] else "")
+
+
+def filled(rows: Sequence[Mapping[str, str]]) -> list[str]:
+    """The columns in which some row has something to say."""
+    return [key for key in rows[0] if any(row[key] != NOTHING for row in rows)]
 
 
 def evidence_of(part: Mapping[str, Any]) -> Any:
@@ -127,7 +165,7 @@ def design_warnings(design: Mapping[str, Any]) -> Iterator[str]:
     ).items():
         if part.get("evidence") == "conditional" and part.get("status", "ok") == "ok":
             conditions = "; ".join(part.get("conditions", ()))
-            yield f"{name} is proved only for an idealised loop, in which {conditions}."
+            yield f"{name} {IDEALISED} {conditions}."
 
 
 def run_warnings(entries: Mapping[str, Mapping[str, Any]]) -> Iterator[str]:

@@ -139,9 +139,14 @@ def compact(table: Block) -> Block:
     return folded(f"{table['title']} ({len(table['rows'])} rows)", [table | {"title": ""}])
 
 
-def notice(words: str) -> Block:
-    """A paragraph that stands out."""
-    return {"type": "notice", "text": words}
+def notice(words: str, items: Sequence[str] = ()) -> Block:
+    """A paragraph that stands out, with a list under it if there are ``items``."""
+    return {"type": "notice", "text": words, "points": items}
+
+
+def finding(name: str, words: str, tone: str, anchor: str = "") -> Block:
+    """What a reader came for, under a name that may link to the detail. The tone is a badge's."""
+    return {"type": "finding", "name": name, "text": words, "tone": tone, "anchor": anchor}
 
 
 def paragraph(words: str) -> Block:

@@ -2,12 +2,16 @@
 
 from __future__ import annotations
 
+from collections import Counter
 from collections.abc import Iterable, Mapping, Sequence
+from functools import partial
 from typing import Any
 
+from ftcopt.arrays import Array
 from ftcopt.exhibits import Table
 from ftcopt.report.data.records import DesignRecord, RunRecord
 from ftcopt.report.data.text import (
+    clauses,
     evidence_of,
     parts_of,
     product,
@@ -41,7 +45,7 @@ STATUS = {
     "refuted": "a counterexample shows that it does not hold",
     "undecided": "neither shown to hold nor refuted",
 }
-MAX_PLANES = 7
+MAX_PLANES, MAX_TITLES = 7, 6
 
 
 def _badges(part: Mapping[str, Any]) -> list[tuple[str, str]]:
@@ -56,8 +60,20 @@ def _badges(part: Mapping[str, Any]) -> list[tuple[str, str]]:
     return badges
 
 
-def _exhibits(make: Blocks, design: DesignRecord, part: str) -> list[Block]:
-    return make.exhibits([item for item in design.data["exhibits"] if item.get("part") == part], {})
+def _exhibits(design: DesignRecord, part: str) -> list[Mapping[str, Any]]:
+    return [item for item in design.data["exhibits"] if item.get("part") == part]
+
+
+def folded_exhibits(
+    make: Blocks,
+    exhibits: Sequence[Mapping[str, Any]],
+    columns: Mapping[str, Array],
+    across: int = 2,
+) -> list[Block]:
+    """Methods' tables and charts, behind a line that names them."""
+    titles = list(dict.fromkeys(str(item.get("title") or "More") for item in exhibits))
+    line = " · ".join(titles[:MAX_TITLES]) + " · …" * (len(titles) > MAX_TITLES)
+    return [folded(line, make.exhibits(exhibits, columns, across))] if exhibits else []
 
 
 def shadow_caption(design: DesignRecord, names: Sequence[str]) -> str:
@@ -97,7 +113,9 @@ def set_section(
     unit = product(units.get(key, "") for key in found["variables"])
     volume = found.get("volume")
     said = {
-        "Status": ": ".join(filter(None, [status, found.get("reason") or STATUS.get(status)])),
+        "Status": clauses(
+            ": ".join(filter(None, [status, found.get("reason") or STATUS.get(status)]))
+        ),
         "Evidence": evidence if status == "ok" else "none that this set is safe",
         "Conditions": list(found.get("conditions", ())),
         "Counterexample": [
@@ -107,7 +125,9 @@ def set_section(
         ],
         "Assumptions": list(found.get("assumptions", ())),
         "Controllers": text(found.get("controllers", ())),
-        "Ranges": "; ".join(ranges),
+        "Ranges": ranges,
+    }
+    sizes = {
         "Variables": text(found["variables"]),
         "Coordinates": list(found.get("coordinates", ())),
         "Faces": len(found["b"]) if "b" in found else None,
@@ -115,12 +135,14 @@ def set_section(
         "Volume": volume and quantity(volume, unit if len(found["variables"]) <= 4 else ""),
         "Threshold of margin": found.get("threshold"),
     }
-    blocks = [facts(said)]
+    blocks, detail = [facts(said)], [facts(sizes)]
     if shown := planes(design, name)[:MAX_PLANES]:
         plots = [set_plot(design, [name], plane, results, colour) for plane in shown]
         first = make.figure(plots[:1], caption=shadow_caption(design, [name]), across=2)
-        blocks = [*beside(blocks, [first]), make.figure(plots[1:])]
-    blocks += _exhibits(make, design, f"sets.{name}")
+        blocks = beside(blocks, [first])
+        detail.append(make.figure(plots[1:]))
+    detail += make.exhibits(_exhibits(design, f"sets.{name}"), {})
+    blocks.append(folded("Its size and shape, and how it was found", detail))
     return section(name, blocks, badges=_badges(found))
 
 
@@ -140,8 +162,17 @@ def part_sections(
         shown.pop("kind", None)
         evidence = part.get("evidence")
         claim = {"Evidence": EVIDENCE.get(str(evidence), evidence)}
-        said = facts({"Settings": shown, **claim, "Conditions": list(part.get("conditions", ()))})
-        found.append(section(key, [said, *_exhibits(make, design, key)], badges=_badges(part)))
+        given = [text({k: v}) for k, v in shown.items()]
+        said = facts(
+            {
+                "Settings": given if len(str(shown)) > 130 else shown,
+                **claim,
+                "Conditions": list(part.get("conditions", ())),
+            }
+        )
+        # What a guarantee covers is a finding, and no detail.
+        show = make.exhibits if "certificates" in part else partial(folded_exhibits, make)
+        found.append(section(key, [said, *show(_exhibits(design, key), {})], badges=_badges(part)))
     return found
 
 
@@ -212,7 +243,9 @@ def solves(make: Blocks, design: DesignRecord | None, results: Iterable[RunRecor
         "Residuals are computed from the solution, not taken from the solver."
     )
     blocks = [make.table(table) for table in tables if table.rows]
-    return [paragraph(words), *blocks] if blocks else []
+    counts = Counter(row[4] for table in tables for row in table.rows)
+    line = ", ".join(f"{count} {status}" for status, count in counts.items())
+    return [folded(f"Solver records: {line}", [paragraph(words), *blocks])] if blocks else []
 
 
 def _solve(record: Mapping[str, Any]) -> list[Any]:

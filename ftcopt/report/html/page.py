@@ -13,7 +13,7 @@ from ftcopt.exhibits import Table
 from ftcopt.report.data.folder import Folder, Location, stored_folder
 from ftcopt.report.data.records import RunRecord
 from ftcopt.report.data.staging import locked, replace_files
-from ftcopt.report.data.text import design_warnings, run_warnings, sets_table
+from ftcopt.report.data.text import IDEALISED, clauses, design_warnings, run_warnings, sets_table
 from ftcopt.report.html import run_sections
 from ftcopt.report.html.blocks import (
     MALFORMED,
@@ -103,10 +103,18 @@ def _tally(results: Sequence[RunRecord]) -> list[tuple[str, str]]:
     return counts
 
 
+def _notice(words: str) -> Block:
+    """A warning; the conditions of a proof as a list."""
+    head, _, conditions = words.partition(IDEALISED)
+    return (
+        notice(head + IDEALISED, clauses(conditions.strip(" ."))) if conditions else notice(words)
+    )
+
+
 def _warnings(folder: Folder, results: Mapping[str, RunRecord]) -> list[Block]:
     said = list(design_warnings(folder.design.data)) if folder.design else []
     said += run_warnings({name: result.summary for name, result in results.items()})
-    found = list(map(notice, said))
+    found = list(map(_notice, said))
     if any(result.summary.get("stale") for result in results.values()):
         found.append(notice("The study has changed since the runs marked stale; run them again."))
     if missing := [n for n in (folder.summary or {}).get("fingerprints", ()) if n not in results]:
@@ -130,18 +138,18 @@ def _chapters(
     ranked = sorted(runs, key=lambda run: (run.summary["as_expected"], run.verdict == "safe"))
     plotted = ranked[: make.detail.plotted_scenarios]
     chapters: dict[str, list[Block]] = {"Campaign": _campaign(make, folder)}
-    if design is not None:
-        chapters["Sets"] = sets_overview(make, design) + [
-            set_section(make, design, name, _ran_with(plotted, name, found), colour)
-            for name, found in design.data["sets"].items()
-        ]
-        chapters["Design"] = [*part_sections(make, design), plant_section(make, design)]
     chapters["Scenarios"] = [
         run_sections.scenario_section(make, run, design, anchors[run.name], colour, run in plotted)
         for run in runs
     ]
     marked = {f"{r.name} (stale)" if r.summary.get("stale") else r.name: r for r in runs}
     chapters["Overlay"] = run_sections.overlay(make, marked)
+    if design is not None:
+        chapters["Sets"] = sets_overview(make, design) + [
+            set_section(make, design, name, _ran_with(plotted, name, found), colour)
+            for name, found in design.data["sets"].items()
+        ]
+        chapters["Design"] = [*part_sections(make, design), plant_section(make, design)]
     chapters["Optimisations"] = solves(make, design, runs)
     return [
         section(title, blocks, prefix + title.lower())
@@ -174,7 +182,7 @@ def _single(make: Blocks, folder: Folder, results: Mapping[str, RunRecord]) -> d
     anchors = _anchors("", results)
     rows = [([name], anchors[name], result) for name, result in results.items()]
     verdicts = [run_sections.verdicts(rows, ["scenario"])] if rows else []
-    first = [*verdicts, *_warnings(folder, results)]
+    first = [*run_sections.worst_findings(results, anchors), *verdicts, *_warnings(folder, results)]
     design = folder.design.data if folder.design else {}
     return {
         "title": _name(folder),
@@ -207,7 +215,9 @@ def _compared(make: Blocks, sources: Sequence[Source]) -> dict[str, Any]:
             groups.setdefault(name, {})[label] = result
         if folder.design is not None:
             sets += [[label, *row] for row in sets_table(folder.design.data).rows]
-        warnings += [notice(f"{label}: {block['text']}") for block in _warnings(folder, results)]
+        warnings += [
+            block | {"text": f"{label}: {block['text']}"} for block in _warnings(folder, results)
+        ]
         own.append(section(label, _chapters(make, folder, results, prefix), prefix + "all"))
     rows = [
         ([name, label], anchors[label][name], result)

@@ -7,23 +7,39 @@ from collections.abc import Mapping
 from typing import Any
 
 from ftcopt.exhibits import Table
+from ftcopt.report.data.findings import findings
 from ftcopt.report.data.records import DesignRecord, RunRecord
-from ftcopt.report.data.text import labelled, outside_band, quantity, text, verdict_cells
+from ftcopt.report.data.text import (
+    TIMES,
+    filled,
+    labelled,
+    outside_band,
+    quantity,
+    text,
+    verdict_cells,
+)
 from ftcopt.report.html.blocks import (
     Block,
     Blocks,
     beside,
     facts,
+    finding,
     folded,
     notice,
     paragraph,
     section,
 )
-from ftcopt.report.html.design_sections import part_sections, set_section, shadow_caption
+from ftcopt.report.html.design_sections import (
+    folded_exhibits,
+    part_sections,
+    set_section,
+    shadow_caption,
+)
 from ftcopt.report.plots import timeplots
 from ftcopt.report.plots.setplots import planes, set_plot, traced
 
 STALE = "The study has changed since this run, so its result may no longer hold. Run it again."
+MAX_FINDINGS = 4
 
 
 def badges(result: RunRecord) -> list[tuple[str, str]]:
@@ -35,6 +51,8 @@ def badges(result: RunRecord) -> list[tuple[str, str]]:
 
 def verdicts(rows: list[tuple[list[str], str, RunRecord]], headings: list[str]) -> Block:
     """The table of verdicts, from each run's names under ``headings`` and its section's anchor."""
+    cells = [verdict_cells(result.summary, result.design.data["plant"]) for *_, result in rows]
+    columns = filled(cells)
     body = [
         {
             "names": names,
@@ -42,11 +60,33 @@ def verdicts(rows: list[tuple[list[str], str, RunRecord]], headings: list[str]) 
             "tone": badges(result)[0][1],
             "stale": result.summary.get("stale"),
             "expected": result.summary["as_expected"],
-            "cells": verdict_cells(result.summary, result.design.data["plant"]),
+            "cells": {key: row[key] for key in columns},
         }
-        for names, anchor, result in rows
+        for (names, anchor, result), row in zip(rows, cells, strict=True)
     ]
-    return {"type": "verdicts", "headings": [*headings, *body[0]["cells"]], "rows": body}
+    note = TIMES if {"time to limit", "time to act"} & set(columns) else ""
+    return {"type": "verdicts", "headings": [*headings, *columns], "rows": body, "note": note}
+
+
+def _finding(result: RunRecord, name: str = "", anchor: str = "") -> list[Block]:
+    said = findings(result.summary, result.design.data["plant"])
+    return [finding(name, " ".join(said), badges(result)[0][1], anchor)] if said else []
+
+
+def worst_findings(results: Mapping[str, RunRecord], anchors: Mapping[str, str]) -> list[Block]:
+    """The runs that were not safe, in words: the unexpected first, then the quickest to a limit."""
+
+    def urgency(name: str) -> tuple[bool, float]:
+        summary = results[name].summary
+        return summary["as_expected"], summary.get("time_to_limit") or 0.0
+
+    lost = sorted((name for name, run in results.items() if run.verdict != "safe"), key=urgency)
+    blocks = [
+        b for name in lost[:MAX_FINDINGS] for b in _finding(results[name], name, anchors[name])
+    ]
+    if more := len(lost[MAX_FINDINGS:]):
+        blocks.append(paragraph(f"The table has {more} more that did not stay safe."))
+    return blocks
 
 
 def overlay(make: Blocks, results: Mapping[str, RunRecord], title: str = "") -> list[Block]:
@@ -173,6 +213,7 @@ def scenario_section(
 ) -> Block:
     """All about one run."""
     blocks, told = story(make, result)
+    blocks[:0] = _finding(result)
     blocks += beside(told, _phase(make, result, colour) if plotted else [])
     if "problem" in result.details:
         blocks.append(notice(f"There are no plots: {result.details['problem']}"))
@@ -180,6 +221,6 @@ def scenario_section(
         blocks.append(paragraph("To keep this file small, this run is not plotted."))
     else:
         blocks += _plots(make, result)
-        blocks += make.exhibits(result.details.get("exhibits", ()), result.columns, across=3)
+        blocks += folded_exhibits(make, result.details.get("exhibits", ()), result.columns, 3)
         blocks += key_figures(make, result) + _own_design(make, result, main, colour)
     return section(result.name, blocks, anchor, badges(result))

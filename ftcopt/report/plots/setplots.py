@@ -10,12 +10,14 @@ import numpy as np
 
 from ftcopt.report.data.records import DesignRecord, RunRecord
 from ftcopt.report.data.text import labelled
-from ftcopt.report.plots.drawing import INK, PALETTE, RED, Curve, Plot, curve, extent
+from ftcopt.report.plots.drawing import GREY, PALETTE, RED, Curve, Plot, curve, extent
 from ftcopt.report.plots.timeplots import EVENT_COLOURS, running
 
 Plane = tuple[str, str]
 SET_COLOURS = ("#5b8db8", "#d9a441", "#69a882", "#a583bd", "#c98a8a", "#7fb9bf", "#a3a35c")
-MAX_NAMED = 8
+MAX_NAMED = 12
+# As a share of the axes: runs whose marks are nearer than this share one tag.
+NEAR = 0.05
 
 
 def _modes(result: RunRecord) -> dict[str, np.ndarray]:
@@ -106,7 +108,7 @@ def set_plot(
     plot.x_range = _window([c.x for c in anchors], [c.x for c in plot.curves])
     plot.y_range = _window([c.y for c in anchors], [c.y for c in plot.curves])
     if 1 < len(results) <= MAX_NAMED:
-        plot.curves += [_name_tag(result, plane, plot) for result in results if len(result["t"])]
+        plot.curves += _tags([result for result in results if len(result["t"])], plane, plot)
     for name, style in zip(plane, ("moment", "level"), strict=True):
         bounds = [v for v in plant.get("limits", {}).get(name, {}).values() if v is not None]
         if bounds:
@@ -130,8 +132,26 @@ def _window(anchors: Sequence[np.ndarray], everything: Sequence[np.ndarray]) -> 
     return [low - 0.07 * (high - low), high + 0.07 * (high - low)]
 
 
-def _name_tag(result: RunRecord, plane: Plane, plot: Plot) -> Curve:
-    """The scenario's name, at the visible point furthest from where it started."""
+def _tags(results: Sequence[RunRecord], plane: Plane, plot: Plot) -> list[Curve]:
+    """A number on each run, which the legend explains. Names would cover the paths."""
+    points = np.array([_furthest(result, plane, plot) for result in results]).reshape(-1, 2)
+    drawn = extent(c.x for c in plot.curves), extent(c.y for c in plot.curves)
+    windows = zip((plot.x_range, plot.y_range), drawn, strict=True)
+    near = NEAR * np.array([np.ptp(np.array(given or own or 0.0)) for given, own in windows])
+    groups: dict[int, list[str]] = {}
+    for i, point in enumerate(points):
+        first = next((k for k in groups if (np.abs(points[k] - point) <= near).all()), i)
+        groups.setdefault(first, []).append(str(i + 1))
+    return [
+        curve(
+            f"{i + 1}: {result.name}", *points[i], "crosses", GREY, [", ".join(groups.get(i, ()))]
+        )
+        for i, result in enumerate(results)
+    ]
+
+
+def _furthest(result: RunRecord, plane: Plane, plot: Plot) -> tuple[float, float]:
+    """The visible point of a run that is furthest from where it started."""
     distance = np.zeros(len(result["t"]))
     x, y = traced(result, plane)
     for values, window in ((x, plot.x_range), (y, plot.y_range)):
@@ -139,4 +159,4 @@ def _name_tag(result: RunRecord, plane: Plane, plot: Plot) -> Curve:
         visible = (values >= low) & (values <= high)
         distance += np.where(visible, np.abs(values - values[0]) / (high - low), -np.inf)
     i = int(np.nan_to_num(distance, nan=-np.inf).argmax())
-    return curve("", x[i], y[i], "line", INK, [result.name])
+    return x[i], y[i]

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 from collections.abc import Iterable
 from dataclasses import dataclass
 
@@ -17,6 +18,8 @@ from ftcopt.report.plots.thinning import thin_line, thin_points
 # Paths are in whole numbers of this many to the pixel; the style sheet's widths assume it.
 FINE = 4
 LETTER = 6.0
+# Notes must not touch in a wide font either.
+NOTE_LETTER = 6.8
 MAX_NOTES = 60
 _CROSS = "m-14-14l28 28m0-28l-28 28"
 _MARKS = {
@@ -215,7 +218,7 @@ def _cut(words: str, length: float) -> str:
 
 
 def _notes(plot: Plot, frame: _Frame) -> Iterable[str]:
-    """The notes beside points, each moved up or down until it covers no other."""
+    """The notes beside points, each moved aside, up or down until it covers no other."""
     taken: list[tuple[float, float, float]] = []
     for curve in (c for c in plot.curves if len(c.notes)):
         x, y = frame.pixels(curve.x, curve.y)
@@ -228,12 +231,13 @@ def _notes(plot: Plot, frame: _Frame) -> Iterable[str]:
             if not (note and inside and len(taken) < MAX_NOTES):
                 continue
             words = _cut(text(note), frame.width / LETTER / 1.5)
-            size = LETTER * len(words)
-            start = a - size / 2 if curve.style == "bars" else a + 5
-            start = max(a - 5 - size if start + size > frame.width else start, 2)
-            for line in (b - 5 + shift for shift in (0, 18, -12, 30, -24, 42, 54)):
+            size = NOTE_LETTER * len(words)
+            sides = [a - size / 2] if curve.style == "bars" else [a + 6, a - 6 - size]
+            starts = [s for s in sides if 0 <= s <= frame.width - size] or [max(sides[-1], 2)]
+            for shift, start in itertools.product((0, 18, -13, 31, -26, 44, 57), starts):
+                line = b - 5 + shift
                 covered = (
-                    s < start + size and start < e and abs(h - line) < 11 for s, e, h in taken
+                    s < start + size and start < e and abs(h - line) < 13 for s, e, h in taken
                 )
                 if 8 <= line <= frame.height and not any(covered):
                     taken.append((start, start + size, line))

@@ -11,6 +11,7 @@ import ftcopt
 from ftcopt import Design, InputError, Results
 from ftcopt.exhibits import Chart, Panel, Series, Table, plain
 from ftcopt.report import write_report
+from ftcopt.report.data.text import span
 from ftcopt.report.html import page
 from ftcopt.report.plots import timeplots
 from ftcopt.report.plots.setplots import mode_colours, set_plot
@@ -29,7 +30,7 @@ def words(path):
 
 def test_verdicts_come_first_and_axes_carry_units(results, saved):
     said = words(saved / "report.html")
-    order = [said.index(title) for title in ("Verdicts", "Design", "Scenarios", "Optimisations")]
+    order = [said.index(title) for title in ("Verdicts", "Scenarios", "Design", "Optimisations")]
     assert order == sorted(order)
     crossing = results["burst"].violations[0]["time"]
     assert re.search(rf"burst violated no yes x: -[\d.]+ bar x > 3 bar at {crossing:.5g} min", said)
@@ -120,6 +121,33 @@ def test_a_set_shows_its_evidence_and_a_refuted_one_claims_none(with_set, tmp_pa
     assert "linear or polytopic model only" in said and "sensors are exact" in said
     assert "The set wrong is refuted" in said and "x = 2.5" in said
     assert "proved" not in said
+
+
+def test_findings_lead_and_detail_is_folded(results, saved):
+    said, entry = words(saved / "report.html"), results["burst"].summary
+    assert said.index("burst x crosses its limit of 3 bar") < said.index("scenario verdict")
+    assert f"{span(entry['violations'][0]['time'] - 1, 'min')} after the fault" in said
+    unfolded = re.sub(r"(?s)</summary>.*?</details>", "", read(saved / "report.html"))
+    assert "Gain K" in unfolded and "u_set + K" not in unfolded and "u_set + K" in said
+
+
+def test_the_conditions_of_a_proof_and_the_clauses_of_a_status_are_lists(with_set, tmp_path):
+    box = with_set.design.data["sets"]["box"] | {"reason": "one (a; b); two"}
+    box |= {"evidence": "conditional", "conditions": ["no noise", "no <hold>"]}
+    design = Design(with_set.design.data | {"sets": {"box": box}})
+    run = dataclasses.replace(with_set, design=design)
+    text = read(Results(design, {"calm": run}).save(tmp_path))
+    assert "<li>no noise</li><li>no &lt;hold&gt;</li>" in text
+    assert '>ok: one (a; b)</dd><dd class="item">two<' in text
+
+
+def test_runs_that_end_together_share_one_tag_on_a_set(with_set):
+    far = with_set.columns | {"x": np.linspace(1, 2.8, len(with_set["t"]))}
+    runs = [dataclasses.replace(with_set, name=name) for name in "ab"]
+    runs.append(dataclasses.replace(with_set, name="c", columns=far))
+    plot = set_plot(with_set.design, ["box"], ("x", "u"), runs, mode_colours(runs))
+    assert {"1: a", "2: b", "3: c"} <= {curve.label for curve in plot.curves}
+    assert re.findall(r'class="note"[^>]*>([^<]*)', draw(plot, 570, 310)) == ["1, 2", "3"]
 
 
 def test_exhibits_are_shown_and_a_malformed_one_costs_only_itself(results, tmp_path):

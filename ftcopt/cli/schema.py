@@ -20,7 +20,7 @@ _SHORT_FORMS: dict[str, list[Any]] = {
     "Output": [_TEXT],
     "Noise": [_NUMBER],
     "Signal": [{"type": "array"}],
-    "Bounds": [{"type": "array", "items": _NUMBER, "minItems": 2, "maxItems": 2}],
+    "Permitted": [{"type": "array", "items": _NUMBER, "minItems": 2, "maxItems": 2}],
     "Axis": [{"not": {"type": "object"}}],
     "Range": [_NUMBER, {"type": "array", "items": _NUMBER, "minItems": 2, "maxItems": 2}],
 }

@@ -11,7 +11,7 @@ from ftcopt.plant.indexing import members_of
 from ftcopt.settings import Names, Number, Settings
 
 
-class Bounds(Settings):
+class Permitted(Settings):
     """The values that a parameter may take. `[low, high]` stands for the table with both."""
 
     min: Number | None = None
@@ -38,7 +38,7 @@ class Fit(Settings):
 
     free: Names = []
     """The parameters to estimate, unless `--free` names them. A list's name frees all of it."""
-    bounds: dict[str, Bounds] = Field(default_factory=dict)
+    bounds: dict[str, Permitted] = Field(default_factory=dict)
     """The values that each may take. Default: any at which the equations are defined."""
     starts: int = Field(6, ge=1, le=1000)
     """From how many points the search starts. The first is the study's own values."""

@@ -11,7 +11,7 @@ import numpy as np
 from ftcopt.arrays import Array
 from ftcopt.errors import InputError, located, unknown
 from ftcopt.fitting.equations import Equations
-from ftcopt.fitting.settings import Bounds, Fit
+from ftcopt.fitting.settings import Fit, Permitted
 from ftcopt.plant import Plant
 from ftcopt.plant.expression import parse
 from ftcopt.settings import validated
@@ -86,12 +86,12 @@ class Unknowns:
         return self.knee * np.cosh(z)
 
 
-def unknowns_of(equations: Equations, bounds: Mapping[str, Bounds], step: float) -> Unknowns:
+def unknowns_of(equations: Equations, bounds: Mapping[str, Permitted], step: float) -> Unknowns:
     """``step`` is the time between the rows of the logs, which is the size of a short dead time."""
     plant, rows = equations.plant, []
     for i, name in enumerate(equations.free):
         guess = plant.parameters[name]
-        given = bounds.get(name) or bounds.get(name.partition("[")[0]) or Bounds()
+        given = bounds.get(name) or bounds.get(name.partition("[")[0]) or Permitted()
         low = -np.inf if given.min is None else given.min
         high = np.inf if given.max is None else given.max
         if equations.is_lag[i]:

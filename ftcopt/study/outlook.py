@@ -38,9 +38,10 @@ def warn_of_heading(run: Run, engine: Engine, plant: Plant) -> float | None:
             more = engine.simulate(times, longer, detailed=False)
             for first in more.violations[:1]:
                 when = quantity(first["time"], unit, 4)
+                left = quantity(first["time"] - end, unit, 3)
                 run.warn(
                     f"The run ends while {first['variable']} is heading for its limit. In a longer "
-                    f"run it crosses {first['limit']:.5g} at t = {when}."
+                    f"run it crosses {first['limit']:.5g} at t = {when}, which leaves {left}."
                 )
                 return float(first["time"])
             soonest = min(crossings(more, engine), default=None)

@@ -179,6 +179,7 @@ class Study:
                 group, _, other = key.partition(".")
                 if other not in self.parts.settings[group]:
                     self._add(group, other, table)
+                    self.parts.added.add((group, other))
 
     def with_overrides(self, overrides: Mapping[str, Any]) -> Study:
         """A variant of this study. Parts that the changes do not touch are not designed again."""

@@ -54,6 +54,7 @@ class Catalogue(ABC):
         self.plant, self._diagnosis, self._recovery = plant, diagnosis, recovery
         self.settings: dict[str, dict[str, Any]] = {role: {} for role in ROLES}
         self.designs: dict[tuple[str, str], dict[str, Any]] = {}
+        self.added: set[tuple[str, str]] = set()
         self.announce: Callable[[str], None] = lambda key: None
         # The study sets this, as the filters that replace a sensor lie above this package.
         self.replacements: Callable[..., None] = lambda context, loop: None

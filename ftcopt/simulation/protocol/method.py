@@ -211,6 +211,10 @@ class Context:
         """This context as it was in the design, which knows of no scenario."""
         return Context(self._parts, self.role, self.name)
 
+    def _was_added(self, role: str, name: str) -> bool:
+        """Whether a part is another's companion, and not the user's own."""
+        return name in self._parts.listed(role) and (role, name) in self._parts.added
+
     def _use_of(self, controller: str) -> LawUse:
         return self._parts.use_of(controller)
 

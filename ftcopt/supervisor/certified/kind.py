@@ -18,6 +18,7 @@ from ftcopt.supervisor.certified.design import (
 from ftcopt.supervisor.certified.exhibits import invariant_sets, theorem
 from ftcopt.supervisor.certified.online import Referee
 from ftcopt.supervisor.certified.settings import CertifiedSettings
+from ftcopt.supervisor.standby import AS_BACKUP, idle_loops
 from ftcopt.supervisor.trips import TripList
 
 _COVERED = [evidence.HOLD, evidence.ESTIMATE, evidence.NOISE, evidence.MISREADING]
@@ -58,6 +59,10 @@ class Certified(CertifiedSettings):
             context.show(self._trips(context).table())
         if names := [name for name, law in context.controllers.items() if law.continuous]:
             context.warn(f"It passes commands at samples only, so {listed(names)} will be held.")
+        if not self.backup:
+            duties = duties_of(self, context)
+            for sentence in idle_loops(context, backups[0].names, duties.nominal, AS_BACKUP, True):
+                context.warn(sentence)
         trusted = dict.fromkeys(name for backup in backups for name in backup.law.trusted)
         claim = evidence.grant(
             "proved",

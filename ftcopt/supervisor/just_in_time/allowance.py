@@ -20,7 +20,7 @@ from ftcopt.solvers.graphs.building import column
 from ftcopt.solvers.interval.branch import enclose_range
 from ftcopt.supervisor.just_in_time.claim import Argument
 from ftcopt.supervisor.just_in_time.filters import MAX_RESPONSE, connect_observers
-from ftcopt.supervisor.just_in_time.nominal import RAYS, SAFETY, NominalLoop
+from ftcopt.supervisor.just_in_time.nominal import RAYS, RESERVE, SAFETY, NominalLoop
 from ftcopt.supervisor.just_in_time.roles import Roles
 
 # The most of the room between the operating point and a face's threshold that is given up.
@@ -34,7 +34,9 @@ def face_margins(found: SafeSet, plant: Plant, values: ca.SX) -> ca.SX:
     return found.margin(plant, values) if found.A is None else -found.excess(plant, values)
 
 
-def error_allowance(argument: Argument, nominal: NominalLoop, threshold: float) -> Array:
+def error_allowance(
+    argument: Argument, nominal: NominalLoop, threshold: float, reaction: float
+) -> Array:
     """What to add to the threshold at each face. A threshold that the user gave gets nothing."""
     roles, found, loop = argument.roles, argument.found, nominal.loop
     rows = ca.Function("rows", [loop.x], [face_margins(found, loop.plant, nominal.values)])
@@ -53,7 +55,14 @@ def error_allowance(argument: Argument, nominal: NominalLoop, threshold: float) 
     if readings:
         error, proved = _reading_error(roles, nominal, rows, readings)
     if estimated:
-        error = error + SAFETY * _estimation_error(roles, nominal, rows, estimated)
+        hidden = SAFETY * _estimation_error(roles, nominal, rows, estimated)
+        if found.A is not None:
+            # The threshold is sized for the fastest face. What a slower one has to spare hides
+            # part of the error at no cost.
+            speeds = nominal.face_speeds(rows, (threshold + error + hidden) * (hidden > 0))
+            unused = threshold - np.maximum(SAFETY * reaction * speeds, RESERVE * nominal.room)
+            hidden = np.maximum(hidden - np.maximum(unused, 0.0), 0.0)
+        error = error + hidden
     if not (error <= MOST * spare).all():
         argument.note(
             f"the set has too little room to allow for all of {' and '.join(causes)}, so the "

@@ -19,13 +19,23 @@ from ftcopt.simulation import Context
 from ftcopt.supervisor.just_in_time.allowance import error_allowance
 from ftcopt.supervisor.just_in_time.claim import Argument
 from ftcopt.supervisor.just_in_time.limits import limit_margin, limits_on_inputs
-from ftcopt.supervisor.just_in_time.nominal import CriticalCurve, CriticalFaults, NominalLoop
+from ftcopt.supervisor.just_in_time.nominal import (
+    RESERVE,
+    CriticalCurve,
+    CriticalFaults,
+    NominalLoop,
+)
 from ftcopt.supervisor.just_in_time.roles import Roles
+from ftcopt.supervisor.just_in_time.trials import Trials
 
-# The least default threshold, as a share of the operating point's margin. No model is exact.
-RESERVE = 0.01
-# The most of that margin that is spent on making a proof cover any command.
+# The most of the operating point's margin that is spent on making a proof cover any command.
 ANY_COMMAND = 0.5
+# Where no threshold covers every state: its share of that margin, and of the least while healthy.
+COMPROMISE, OF_HEALTHY = 0.5, 0.8
+
+
+class NoHelp(DesignError):
+    """The backup that ftcopt added is not shown to be better than none."""
 
 
 @dataclass(frozen=True)
@@ -65,11 +75,16 @@ class BackupDesign:
 def design(roles: Roles) -> BackupDesign:
     settings, context, plant = roles.settings, roles.context, roles.context.plant
     name, found = _best_set(context, roles.sets())
+    if found.status != "ok" and roles.all_added:
+        raise NoHelp(f"it is not shown to keep the limits, as its set {name} is {found.status}")
+    found = context.safe_set(name)
     designed = context.closed_loop(found.controllers)
     resting = dict(zip(designed.variables, designed.centre, strict=True))
     laws = list(filter(roles.has_law, roles.nominal))
     loop = context.closed_loop(laws, roles.ranges(found))
     nominal, argument = NominalLoop(loop, found, resting), Argument(roles, name, found)
+    if nominal.room <= 0 and roles.all_added:
+        raise NoHelp(f"the operating point lies outside its set {name}")
     if nominal.room <= (settings.threshold or 0.0):
         raise DesignError(
             f"the operating point has a margin of {nominal.room:.3g} in the set {name!r}, so "
@@ -99,19 +114,26 @@ def design(roles: Roles) -> BackupDesign:
     else:
         threshold = max(bound, RESERVE * nominal.room)
         source = "proved" if argument.on_a_proof else found.evidence
+    laws_known = laws == roles.nominal
+    backup = context.closed_loop(found.controllers, roles.ranges(found))
+    trials = Trials(nominal, backup, reaction - plant.sample_time) if laws_known else None
     if np.isinf(threshold):
-        raise DesignError(
-            f"the loop can lose the whole margin of {name!r}, {nominal.room:.3g}, in "
-            f"one sample and the delay ({reaction:g}); {_worst_and_remedy(nominal)}"
-        )
+        threshold, source = _compromise(argument, nominal, trials, reaction), "sampled"
+    if trials and roles.backup_added:
+        for trial in trials.outcomes(threshold):
+            if trial.still and not trial.broken:
+                raise NoHelp(
+                    f"after {trial.upset} it breaks a limit that is kept without it, on the "
+                    "nonlinear plant"
+                )
     # A fault outside the model may take the whole margin, though not at once.
     speed = max(min(needed, nominal.room) / reaction, nominal.room / plant.scales.time)
 
-    allowance = error_allowance(argument, nominal, threshold)
+    allowance = error_allowance(argument, nominal, threshold, reaction)
     claim = argument.claim(source == "proved")
 
     notes, critical, horizon = argument.notes, {}, None
-    if laws == roles.nominal:
+    if laws_known:
         faults = CriticalFaults(nominal, settings.critical_horizon, settings.disturbance_lead)
         critical, horizon = faults.curves(), faults.horizon
         if not faults.healthy:
@@ -135,6 +157,25 @@ def design(roles: Roles) -> BackupDesign:
         allowance=allowance.tolist() if allowance.any() else [],
         watched_limits=limits,
     )
+
+
+def _compromise(
+    argument: Argument, nominal: NominalLoop, trials: Trials | None, reaction: float
+) -> float:
+    """A threshold where none covers every state: early, but not reached by a healthy plant."""
+    threshold, finding = COMPROMISE * nominal.room, "it could not be tried"
+    if trials:
+        threshold = min(threshold, OF_HEALTHY * trials.healthy_margin())
+        threshold = max(threshold, RESERVE * nominal.room)
+        failed = next((trial for trial in trials.outcomes(threshold) if trial.still), None)
+        finding = "trials from the operating point keep the limits with it"
+        finding = f"a limit is still broken after {failed.upset}" if failed else finding
+    argument.doubt(
+        f"the loop can lose the whole margin of {argument.name!r}, {nominal.room:.3g}, in one "
+        f"sample and the delay ({reaction:g}), so no threshold covers every state; {threshold:.3g} "
+        f"is taken, and {finding}; {_worst_and_remedy(nominal)}"
+    )
+    return threshold
 
 
 def _waits(roles: Roles, nominal: NominalLoop, backup: ClosedLoop) -> dict[str, float]:
@@ -211,7 +252,7 @@ def _worst_and_remedy(nominal: NominalLoop) -> str:
     watched = {names[i]: nominal.worst[i] for i in shown}
     state = ", ".join(f"{name} = {value:.4g}" for name, value in watched.items())
     limited = {limit.name for limit in plant.limits}
-    remedy = "shorten the sample or the delay, use a larger set, or give a threshold"
+    remedy = "shorten the sample or the delay, or use a larger set"
     if free := [name for name in watched if name in plant.states and name not in limited]:
         remedy = f"give a min and a max to {', '.join(free)}, where there is none, or {remedy}"
     return f"the worst sampled state is {state}; {remedy}"
@@ -231,4 +272,4 @@ def _best_set(context: Context, names: Sequence[str]) -> tuple[str, SafeSet]:
         return False, partial, STRONGEST_FIRST.index(found.evidence), unheld
 
     name = min(names, key=rank)
-    return name, context.safe_set(name)
+    return name, context.safe_set(name, usable=False)

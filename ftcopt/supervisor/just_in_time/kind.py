@@ -3,13 +3,15 @@
 from collections.abc import Sequence
 from typing import Any
 
+from ftcopt.errors import DesignError
 from ftcopt.exhibits import Exhibit
 from ftcopt.simulation import Context, Loop
-from ftcopt.supervisor.just_in_time.design import design
+from ftcopt.supervisor.just_in_time.design import NoHelp, design
 from ftcopt.supervisor.just_in_time.exhibits import design_exhibits
 from ftcopt.supervisor.just_in_time.online import MarginMonitor
 from ftcopt.supervisor.just_in_time.roles import Roles
 from ftcopt.supervisor.just_in_time.settings import JustInTimeSettings
+from ftcopt.supervisor.standby import AS_BACKUP, idle_loops
 
 
 class JustInTime(JustInTimeSettings):
@@ -29,9 +31,25 @@ class JustInTime(JustInTimeSettings):
         return Roles(self, context).check()
 
     def design(self, context: Context) -> dict[str, Any]:
-        found = design(Roles(self, context))
+        roles = Roles(self, context)
+        idle = [] if self.backup else idle_loops(context, roles.backup, roles.nominal, AS_BACKUP)
+        try:
+            found = design(roles)
+        except NoHelp as error:
+            context.warn(
+                f"Nothing will take over. The added backup, an LQR, stays off: {error}. Name a "
+                "backup of your own, or narrow the declared ranges."
+            )
+            return {"backup": [], "notes": [f"the added backup stays off: {error}"]}
+        except DesignError as error:
+            # A loop that was taken for the backup by mistake is the likeliest cause.
+            error.message = ". ".join([error.message, *idle])
+            raise
+        for sentence in idle:
+            context.warn(sentence)
         context.show(*design_exhibits(context.plant, found))
         return found.to_json()
 
     def connect(self, context: Context, loop: Loop) -> None:
-        MarginMonitor(self, context, loop)
+        if context.design["backup"]:
+            MarginMonitor(self, context, loop)

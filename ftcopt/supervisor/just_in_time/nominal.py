@@ -25,9 +25,11 @@ from ftcopt.supervisor.just_in_time.limits import limit_margin
 
 MAX_SAMPLES = 50_000
 SIZES = 16
-RAYS = 200
+RAYS, NEAR_POINTS = 200, 20
 # Sampling misses the very worst point.
 SAFETY = 1.2
+# The least default threshold, as a share of the operating point's margin. No model is exact.
+RESERVE = 0.01
 # A run into states where the margin has no value counts as this share of the room outside.
 UNDEFINED = 0.1
 
@@ -129,6 +131,35 @@ class NominalLoop:
                 return min(SAFETY * level, (level + self.room) / 2)
         return np.inf
 
+    def face_speeds(self, rows: ca.Function, depths: Array) -> Array:
+        """How fast the distance to each face can fall within its depth, under any commands.
+
+        ``rows`` gives the distances, which are linear in the state. The states that are tried are
+        points of the set, moved straight to each face. Where none has a rate, it is infinite.
+        """
+        loop, u = self.loop, ca.SX.sym("u", len(self.plant.inputs))
+        rate, p = loop.rate(commands=u), column(loop.d, u)
+        low, high = (
+            np.where(np.isin(range(u.numel()), loop.driven), side, self.plant.operating_point.u)
+            for side in self._input_ends()
+        )
+        cases = range_samples(
+            np.append(loop.lower, low), np.append(loop.upper, high), curved(rate, p)
+        )
+        slopes = ca.evalf(ca.jacobian(rows(loop.x), loop.x)).full()
+        points = np.vstack([loop.centre, self.rays.points(0.0)[:: RAYS // NEAR_POINTS]])
+        distances, speeds = rows(points.T).full(), np.zeros(len(slopes))
+        given = np.repeat(cases, 2 * len(points), axis=0).T
+        rates = ca.Function("rate", [loop.x, p], [ca.densify(rate)]).map(given.shape[1])
+        for i in np.flatnonzero(depths > 0):
+            if not slopes[i].any():
+                continue
+            inward = slopes[i] * loop.scale**2 / ((slopes[i] * loop.scale) ** 2).sum()
+            near = [points + np.outer(level - distances[i], inward) for level in (0.0, depths[i])]
+            falls = -slopes[i] @ rates(np.tile(np.vstack(near).T, len(cases)), given).full()
+            speeds[i] = max(np.nanmax(falls), 0.0) if np.isfinite(falls).any() else np.inf
+        return speeds
+
     def _least_margin(
         self, horizon: float, free: list[int], points: Array, given: Array
     ) -> Callable[[Array, Any, Array], Array]:
@@ -194,25 +225,32 @@ class NominalLoop:
         return least_margin
 
     def connect(self, loop: Loop, start: ca.SX, d: ca.SX) -> tuple[ca.SX, ca.SX]:
-        """Add the plant and its laws, with their holds, to ``loop``; give (state, commands)."""
-        closed, plant = self.loop, self.plant
-        periods = law_periods(closed)
-        slots = [
-            loop.memory(start[i]) if period else loop.state(start[i], closed.scale[i])
-            for i, period in enumerate(periods)
-        ]
-        x, held = column(*slots), ca.SX.sym("u", len(plant.inputs))
-        commands = closed.function(closed.commands)(x, d)
-        for i in closed.driven:
-            if period := closed.periods[plant.inputs[i]]:
-                commands[i] = loop.hold(commands[i], round(period / plant.sample_time))
-        flow = ca.Function("flow", [closed.x, closed.d, held], [closed.rate(commands=held)])
-        for slot, period, rate in zip(slots, periods, flow(x, d, commands).elements(), strict=True):
-            due = loop.tick(round(period / plant.sample_time))
-            loop.rate(slot, slot + due * period * rate if period else rate)
+        """As :func:`connect_closed_loop`, for a run that stops once it is outside the set."""
+        x, commands = connect_closed_loop(self.loop, loop, start, d)
         loop.write("margin", self.margin(x))
         loop.wake_when(loop.read("margin") < 0, lambda run: run.stop("outside"))
         return x, commands
+
+
+def connect_closed_loop(
+    closed: ClosedLoop, loop: Loop, start: ca.SX, d: ca.SX
+) -> tuple[ca.SX, ca.SX]:
+    """Add the plant and its laws, with their holds, to ``loop``; give (state, commands)."""
+    plant, periods = closed.plant, law_periods(closed)
+    slots = [
+        loop.memory(start[i]) if period else loop.state(start[i], closed.scale[i])
+        for i, period in enumerate(periods)
+    ]
+    x, held = column(*slots), ca.SX.sym("u", len(plant.inputs))
+    commands = closed.function(closed.commands)(x, d)
+    for i in closed.driven:
+        if period := closed.periods[plant.inputs[i]]:
+            commands[i] = loop.hold(commands[i], round(period / plant.sample_time))
+    flow = ca.Function("flow", [closed.x, closed.d, held], [closed.rate(commands=held)])
+    for slot, period, rate in zip(slots, periods, flow(x, d, commands).elements(), strict=True):
+        due = loop.tick(round(period / plant.sample_time))
+        loop.rate(slot, slot + due * period * rate if period else rate)
+    return x, commands
 
 
 @dataclass(frozen=True)

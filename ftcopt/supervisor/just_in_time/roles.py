@@ -52,6 +52,16 @@ class Roles:
         left_on = [name for name in (*self.backup, *self.nominal) if name not in settings.off]
         self.afterwards = [name for name in left_on if name in self._owners(left_on).values()]
 
+    @property
+    def backup_added(self) -> bool:
+        """Whether ftcopt added the backup, and so answers for it."""
+        return all(self.context._was_added("controllers", name) for name in self.backup)
+
+    @property
+    def all_added(self) -> bool:
+        """Whether it added the set too."""
+        return self.backup_added and all(self.context._was_added("sets", n) for n in self.sets())
+
     def _is_surrogate(self, name: str) -> bool:
         controllers = self.context.controllers
         model = name.removesuffix(SURROGATE)

@@ -8,6 +8,7 @@ from typing import Any
 from ftcopt.exhibits import Exhibit
 from ftcopt.simulation import Context, Loop
 from ftcopt.simulation.protocol.estimates import state_observer
+from ftcopt.supervisor.standby import AS_FALLBACK, idle_loops
 from ftcopt.supervisor.switching.design import Configurations, SwitchingDesign
 from ftcopt.supervisor.switching.exhibits import configurations_table
 from ftcopt.supervisor.switching.fallbacks import Fallback
@@ -37,6 +38,10 @@ class Switching(SwitchingSettings):
     def design(self, context: Context) -> dict[str, Any]:
         listed = Configurations.of(self, context)
         design = listed.design(listed.first)
+        if self.configurations is None:
+            waiting = [name for name in listed.names if name != listed.first]
+            for sentence in idle_loops(context, waiting, [listed.first], AS_FALLBACK, True):
+                context.warn(sentence)
         context.show(configurations_table(context, design.regions))
         return vars(design)
 

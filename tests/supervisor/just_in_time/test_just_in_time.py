@@ -183,7 +183,6 @@ def test_the_report_gets_the_curve_the_prediction_and_the_margin(study):
         ({"supervisor.set": "none"}, ftcopt.InputError, "unknown set"),
         ({"supervisor.off": "spare"}, ftcopt.InputError, "also under off"),
         ({"supervisor.critical_pairs": {"f": [[1, 1]]}}, ftcopt.InputError, "only for rule"),
-        ({"supervisor.delay": 1}, ftcopt.DesignError, "lose the whole margin"),
         ({"supervisor.threshold": 3}, ftcopt.DesignError, "would start at once"),
         ({"faults.f.max": 40}, ftcopt.DesignError, "which is empty.*the most for which"),
     ],

@@ -13,7 +13,7 @@ LISTED_EVENTS = 15
 
 def replay(
     study: shared.StudyName,
-    log: Annotated[str, typer.Argument(metavar="LOG", help="A CSV, TSV or xlsx file.")],
+    log: Annotated[str, typer.Argument(metavar="LOG", help="A CSV, xlsx or Parquet file.")],
     columns: shared.Columns = None,
     lowpass: Annotated[
         float | None,

@@ -6,7 +6,9 @@ import contextlib
 import math
 import re
 import unicodedata
-from collections.abc import Iterable, Sequence
+from collections import defaultdict
+from collections.abc import Iterable, Mapping, Sequence
+from functools import lru_cache
 
 import numpy as np
 
@@ -17,12 +19,16 @@ from ftcopt.settings import MINUS_SIGNS
 _NUMBER = re.compile(r"([-+]?) ?([0-9.,][0-9.,' ]*?)([eE][-+]?[0-9]+)? ?(-?)")
 _EITHER = re.compile(r"[1-9][0-9]{0,2}[.,][0-9]{3}")
 _GROUPED = re.compile(r"[0-9]*|[1-9][0-9]{0,2}([.,' ])(?:[0-9]{2,3}\1)*[0-9]{3}")
+_NUMERIC = re.compile(r"[-+(]? ?[$\u20ac\u00a3]? ?[.,]?[0-9](?!\.#)")
+_WITH_SUFFIX = re.compile(r"[-+]?[0-9.,' ]*[0-9](?:[eE][-+]?[0-9]+)? ?([^-+0-9.,' ].{0,19})")
 
 
 class BadCell(InputError):
     """A cell that looks like a value but cannot be read as one, at ``index`` in its batch."""
 
-    index = 0
+    def __init__(self, message: str, index: int = 0) -> None:
+        super().__init__(message)
+        self.index = index
 
 
 def tidy(cell: str) -> str:
@@ -35,6 +41,7 @@ def tidy(cell: str) -> str:
     return " ".join(cell.split()).removeprefix("=").strip("\"' ")
 
 
+@lru_cache(4096)
 def _parts(text: str) -> tuple[str, str, str, str | None] | None:
     """(sign, digits and marks, exponent, decimal mark); the mark is None if it could be either."""
     if text.startswith("(") and text.endswith(")"):
@@ -51,17 +58,35 @@ def _parts(text: str) -> tuple[str, str, str, str | None] | None:
 
 def decimal_mark(cells: Iterable[str]) -> str:
     """The decimal mark that these cells show; empty if they show none, or both."""
-    marks = {parts[3] for cell in cells if (parts := _parts(tidy(cell))) and parts[3]}
+    texts = (tidy(cell).lstrip("<>=\u2264\u2265 ") for cell in cells)
+    bare = (text.removesuffix(suffix_of(text)).strip() for text in texts)
+    marks = {parts[3] for text in bare if (parts := _parts(text)) and parts[3]}
     return marks.pop() if len(marks) == 1 else ""
 
 
-def number(cell: str, decimal: str, units: Sequence[str] = ()) -> float:
-    """The value of a cell, which may end in a unit; NaN if it is empty or a word such as Bad."""
-    text = tidy(cell)
-    if not re.match(r"[-+(]? ?[$\u20ac\u00a3]? ?[.,]?[0-9]", text):
+def is_number(text: str) -> bool:
+    """Whether a tidy cell holds a number and nothing else."""
+    return _parts(text) is not None
+
+
+def suffix_of(text: str) -> str:
+    """What follows the number in a tidy cell such as ``20.5 °C``; empty for any other cell."""
+    match = None if is_number(text) else _WITH_SUFFIX.fullmatch(text[:80])
+    return match[1] if match else ""
+
+
+def number(cell: str, decimal: str, suffixes: Mapping[str, float] | None = None) -> float:
+    """The value of a cell; NaN if it is empty or a word such as Bad.
+
+    It may end in one of the ``suffixes``, each of which stands for a factor.
+    """
+    text, factor = tidy(cell), 1.0
+    if not _NUMERIC.match(text):
         return math.nan
-    for unit in units:
-        text = text.removesuffix(tidy(unit)).strip()
+    for suffix, size in (suffixes or {}).items():
+        if suffix and text.endswith(suffix) and is_number(rest := text[: -len(suffix)].strip()):
+            text, factor = rest, size
+            break
     if parts := _parts(text):
         sign, body, exponent, mark = parts
         if mark is None and not decimal:
@@ -72,24 +97,52 @@ def number(cell: str, decimal: str, units: Sequence[str] = ()) -> float:
         whole, _, fraction = body.partition(mark) if mark else (body, "", "")
         if _GROUPED.fullmatch(whole) and (fraction.isdigit() or not fraction):
             value = float(f"{sign}{re.sub('[^0-9]', '', whole)}.{fraction}0{exponent}")
-            return value if math.isfinite(value) else math.nan
+            return value * factor if math.isfinite(value) else math.nan
     raise BadCell(f"{cell[:40]!r} is not a plain number; correct it, or empty the cell")
 
 
-def numbers(cells: Sequence[str], decimal: str, units: Sequence[str] = ()) -> Array:
-    """:func:`number` of each cell, at speed where all are plain."""
-    joined = "".join(cells)
-    if "_" not in joined and (decimal == "." or "." not in joined):
-        with contextlib.suppress(ValueError):
-            plain = [cell.replace(",", ".") for cell in cells] if decimal == "," else cells
-            values = np.fromiter(map(float, plain), float, len(cells))
-            return np.where(np.isfinite(values), values, np.nan)
-    known: dict[str, float] = {}
-    for index, cell in enumerate(cells):
-        try:
-            if cell not in known:
-                known[cell] = number(cell, decimal, units)
-        except BadCell as error:
-            error.index = index
-            raise
-    return np.array([known[cell] for cell in cells], dtype=float)
+class Numbers:
+    """Collects a column in batches. ``words`` has the rows of each text that is no number."""
+
+    def __init__(self, decimal: str, suffixes: Mapping[str, float]) -> None:
+        self.decimal, self.suffixes = decimal, suffixes
+        self.words: dict[str, list[int]] = defaultdict(list)
+        self._parts: list[Array] = []
+        self._count = 0
+
+    def add(self, cells: Sequence[str] | Array) -> None:
+        """Take further cells, or numbers that were stored as such."""
+        if isinstance(cells, np.ndarray):
+            values = cells.astype(float)
+            odd = np.flatnonzero(np.isinf(values))
+        else:
+            values = self._read(cells)
+            odd = np.flatnonzero(~np.isfinite(values))
+        values[odd] = np.nan
+        for index in odd.tolist():
+            if word := tidy(str(cells[index])):
+                self.words[word].append(self._count + index)
+        self._parts.append(values)
+        self._count += len(values)
+
+    def values(self) -> Array:
+        """All that was added, with NaN for each word and empty cell."""
+        self._parts = [np.concatenate([[], *self._parts])]
+        return self._parts[0]
+
+    def _read(self, cells: Sequence[str]) -> Array:
+        joined = "".join(cells)
+        if "_" not in joined and (self.decimal == "." or "." not in joined):
+            plain = [cell.replace(",", ".") for cell in cells] if self.decimal == "," else cells
+            if "" in plain:
+                plain = [cell or "nan" for cell in plain]
+            with contextlib.suppress(ValueError):
+                return np.fromiter(map(float, plain), float, len(cells))
+        known: dict[str, float] = {}
+        for index, cell in enumerate(cells):
+            try:
+                if cell not in known:
+                    known[cell] = number(cell, self.decimal, self.suffixes)
+            except BadCell as error:
+                raise BadCell(error.message, index) from None
+        return np.array([known[cell] for cell in cells], dtype=float)

@@ -1,4 +1,4 @@
-"""Finds the header of a log, and in it the column of each signal."""
+"""Finds the header of a log: in which sheet or at which separator, and in which row."""
 
 from __future__ import annotations
 
@@ -6,175 +6,188 @@ import itertools
 import re
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from typing import Literal
 
-from ftcopt.errors import InputError, unknown
-from ftcopt.logs.cells import tidy
+from ftcopt.errors import InputError
+from ftcopt.logs.cells import is_number, suffix_of, tidy
 from ftcopt.logs.clock import is_stamp
-from ftcopt.logs.sheets import Row, Sheet
+from ftcopt.logs.sheets import SEARCHED_ROWS, Row, Sheet
+from ftcopt.logs.titles import folded, is_time, stem
+from ftcopt.logs.units import is_usual, seconds_in
 
-SEARCHED_ROWS = 200
-_TIME_NAMES = re.compile(r"(date_?(and_|/)?)?time(_?stamp)?|elapsed(_time)?|zeit|temps|tiempo")
-_DATE_NAMES = ("date", "datum", "fecha")
-_WITH_UNIT = re.compile(r"(.+?) ?[(\[](.*)[)\]]")
+TAG = re.compile(
+    r"(tag|var|variable|point|signal|item|channel|sensor|parameter|node|metric|pen)_?"
+    r"(name|path|id|index)?|name|_field|path|messstelle"
+)
+VALUE = re.compile(
+    r"(var|tag|float|int|real|num|numeric|_)?_?(value|val)|reading|(mess)?wert|valeur"
+)
 
 
 @dataclass(frozen=True)
 class SoughtSignal:
-    """A signal to look for, under each of ``names`` in turn."""
+    """A signal to look for, under each of ``names`` in turn.
+
+    ``role`` says what it does between its own times, and ``typical`` is a value in the study's
+    unit, by which a conversion is checked.
+    """
 
     signal: str
     names: Sequence[str]
     required: bool = True
+    role: Literal["output", "analyser", "input"] = "output"
+    typical: float | None = None
 
 
 @dataclass(frozen=True)
 class Header:
-    """Where the data begin (after ``line``), and the position and stated unit of each signal.
-
-    The time is under "t", and a date that has its own column under "t.date".
-    """
+    """The ``titles`` in ``line``, and the first tidy rows around them. They may all be empty."""
 
     sheet: Sheet
     line: int
     titles: list[str]
-    positions: dict[str, int]
-    units: dict[str, str]
+    above: list[Row]
+    below: list[Row]
+
+    def label(self, at: int) -> str:
+        """How to speak of a column."""
+        title = self.titles[at]
+        return title if title and self.titles.count(title) == 1 else f"{title} #{at + 1}".strip()
+
+    def samples(self, at: int) -> list[str]:
+        """The first cells of a column that have a digit."""
+        cells = (cell_at(row, at) for _, row in self.below)
+        return [cell for cell in cells if re.search(r"\d", cell)]
+
+    def holds_stamps(self, at: int) -> bool:
+        """Whether a column begins with dates or times of day."""
+        some = self.samples(at)[:9]
+        return 2 * sum(map(is_stamp, some)) > len(some)
 
 
-def _split(title: str) -> tuple[str, str]:
-    match = _WITH_UNIT.fullmatch(title[:500])
-    return (match[1], match[2].strip()) if match else (title, "")
+def cell_at(row: Sequence[str], at: int) -> str:
+    """A row's cell, which is empty if the row ends before it."""
+    return row[at] if at < len(row) else ""
 
 
-def _folded(title: str) -> str:
-    return re.sub(r"[ _-]+", "_", _split(title)[0].casefold())
+def is_value(text: str) -> bool:
+    """Whether a tidy cell holds a number, perhaps with a unit, or a stamp."""
+    if not re.search(r"\d", text):
+        return False
+    unit = suffix_of(text)
+    return is_number(text) or is_stamp(text) or bool(unit and (is_usual(unit) or seconds_in(unit)))
 
 
 def find_header(
     sheets: Sequence[Sheet], wanted: Sequence[SoughtSignal], given: Mapping[str, str]
 ) -> Header:
     """Choose the sheet or separator, and the row, that name the most signals."""
-    names = [name for item in wanted for name in item.names] + list(given.values())
-    sought = {_folded(tidy(name)) for name in (*names, "t")}
-    best: list[tuple[Sheet, list[Row], int]] = []
-    top, failure = (0, 0), None
+    names = [name for item in wanted for name in item.names]
+    names += [title for title in given.values() if not title.strip().isdigit()]
+    sought = {folded(tidy(name)) for name in (*names, "t")}
+    heads, failure = [], None
     for sheet in sheets:
         try:
-            head = list(itertools.islice(sheet.rows(), SEARCHED_ROWS))
+            rows = list(itertools.islice(sheet.rows(), SEARCHED_ROWS))
         except InputError as error:
             failure = failure or error
             continue
-        head = [(line, [tidy(cell) for cell in cells]) for line, cells in head if any(cells)]
-        for i, (_, cells) in enumerate(head):
-            folded = {_folded(cell) for cell in cells}
-            hits = sum(name in sought or bool(_TIME_NAMES.fullmatch(name)) for name in folded)
-            # A title may name signals too, but the header is as wide as the rows of data.
-            score = (hits, int(len(cells) > 1 and abs(len(cells) - len(head[-1][1])) <= 1))
-            if score > top:
-                top, best = score, [(sheet, head, i)]
-            elif score == top and best and sheet.name != best[-1][0].name:
-                best.append((sheet, head, i))
-    if not top[0]:
-        listed = ", ".join(item.signal for item in wanted if item.required)
-        raise failure or InputError(
-            f"has no header row that names the time or any of {listed}; add one, or name the "
-            "columns with --column SIGNAL=HEADER"
-        )
-    if len(best) > 1:
-        listed = ", ".join(repr(sheet.name) for sheet, _, _ in best)
+        tidied = [(line, [tidy(cell) for cell in cells]) for line, cells in rows]
+        if head := [row for row in tidied if any(row[1])]:
+            heads.append((sheet, head))
+    if not heads:
+        raise failure or InputError("is empty")
+    if heads[0][0].headed:
+        return _header(*heads[0], 0)
+    scored = [(*_best_row(sheet, head, sought), sheet, head) for sheet, head in heads]
+    top = max(score for score, *_ in scored)
+    if not top[1]:
+        if failure:
+            raise failure
+        scored = [(*_first_row(head), sheet, head) for sheet, head in heads]
+        top = max(score for score, *_ in scored)
+    best = [entry for entry in scored if entry[0] == top]
+    if len(best) > 1 and best[0][2].name:
+        listed = ", ".join(repr(sheet.name) for _, _, sheet, _ in best)
         raise InputError(f"the sheets {listed} all have the columns; set replay.sheet")
-    sheet, head, i = best[0]
-    line, titles = head[i]
-    below = [cells for _, cells in head[i + 1 :]]
-    positions = _positions(titles, below, wanted, given)
-    units = {signal: _split(titles[at])[1] for signal, at in positions.items()}
-    first = (
-        {signal: (below[0][at:] or [""])[0] for signal, at in positions.items()} if below else {}
-    )
-    if first and not any(
-        re.match(r"[-+(]?[.,]?\d(?![\d ]*/ ?[^\W\d])", c) or is_stamp(c) for c in first.values()
-    ):
-        line = head[i + 1][0]
-        units = {signal: units[signal] or first[signal].strip("[]() ") for signal in units}
-    return Header(sheet, line, titles, positions, units)
+    _, index, sheet, head = best[0]
+    return _header(sheet, head, index)
 
 
-def _positions(
-    titles: list[str],
-    below: list[list[str]],
-    wanted: Sequence[SoughtSignal],
-    given: Mapping[str, str],
-) -> dict[str, int]:
-    found: dict[str, int] = {}
-
-    def take(signal: str, matches: list[int]) -> None:
-        if len(matches) > 1:
-            listed = ", ".join(f"{titles[at]!r} (column {at + 1})" for at in matches)
-            raise InputError(
-                f"{listed} could each be {signal}; rename one, or say which with "
-                f"--column {signal}=HEADER"
-            )
-        if matches:
-            found[signal] = matches[0]
-
-    def exact(name: str) -> list[int]:
-        whole = [at for at, title in enumerate(titles) if title == tidy(name)]
-        return whole or [at for at, title in enumerate(titles) if _split(title)[0] == tidy(name)]
-
-    def loose(name: str) -> list[int]:
-        same = [at for at, title in enumerate(titles) if _folded(title) == _folded(tidy(name))]
-        return [at for at in same if at not in found.values()]
-
-    for signal, title in given.items():
-        take(signal, exact(title) or loose(title))
-        if signal not in found:
-            raise unknown("column", title, filter(None, titles), f"--column {signal}")
-    everything = [SoughtSignal("t", ["t"]), *wanted]
-    for item in everything:
-        for name in item.names if item.signal not in found else ():
-            if matches := [at for at in exact(name) if at not in found.values()]:
-                take(item.signal, matches)
-                break
-    if "t" not in found:
-        free = [at for at in range(len(titles)) if at not in found.values()]
-        take("t", [at for at in free if _TIME_NAMES.fullmatch(_folded(titles[at]))])
-    for item in everything[::-1]:
-        for name in item.names if item.signal not in found else ():
-            rivals = [
-                o.signal
-                for o in everything
-                if o.signal not in found and name.casefold() in map(str.casefold, o.names)
-            ]
-            if len(rivals) > 1 and loose(name):
-                raise InputError(
-                    f"the column {titles[loose(name)[0]]!r} could be {' or '.join(rivals)}; say "
-                    "which with --column SIGNAL=HEADER"
-                )
-            if loose(name):
-                take(item.signal, loose(name))
-                break
-    _add_dates(found, titles, below)
-    for item in everything:
-        if item.required and item.signal not in found:
-            hint = unknown("", item.signal, filter(None, titles)).message.partition("; ")[2]
-            what = "the time" if item.signal == "t" else item.signal
-            raise InputError(
-                f"has no column for {what}; name it with --column {item.signal}=HEADER ({hint})"
-            )
-    return found
+def _best_row(sheet: Sheet, head: list[Row], sought: set[str]) -> tuple[tuple[float, ...], int]:
+    """The score and the index of the row that is most like a header."""
+    top: tuple[float, ...] = (0, 0, 0)
+    best = 0
+    for index, (_, cells) in enumerate(head):
+        if not re.search(r"[^\W\d]", "".join(cells)):
+            continue
+        titles = _titles(sheet, head, index)
+        names = {at: folded(title) for at, title in enumerate(titles) if not is_number(title)}
+        hits = {
+            name: at
+            for at, name in names.items()
+            if name in sought or is_time(titles[at]) or (name and stem(titles[at]) in sought)
+        }
+        tags, values = ({n: at for at, n in names.items() if p.fullmatch(n)} for p in (TAG, VALUE))
+        hits |= tags | values if tags and values else {}
+        # A row of data may name its own tag.
+        if not hits or (
+            len(hits) == 1 and sum(map(is_value, cells)) > 1 and not _leads(head, index)
+        ):
+            continue
+        # A title may name signals too, but the header is as wide as the rows of data.
+        later = (row for _, row in head[index + 1 :])
+        fits = any(len(row) > max(hits.values()) and any(map(is_value, row)) for row in later)
+        as_wide = len(titles) > 1 and abs(len(titles) - len(head[-1][1])) <= 1
+        if (score := (len(hits) + 2 * fits, len(hits), as_wide)) > top:
+            top, best = score, index
+    return top, best
 
 
-def _add_dates(found: dict[str, int], titles: list[str], below: list[list[str]]) -> None:
-    """Take a column of dates beside one of times of day; with no time yet, any column of stamps."""
+def _leads(head: list[Row], index: int) -> bool:
+    """Whether each text of a row stands above a value, as in the header ``time,101,102``."""
+    pairs = itertools.zip_longest(head[index][1], head[-1][1], fillvalue="")
+    return all(is_value(below) for title, below in pairs if title and not is_value(title))
 
-    def cell(at: int) -> str:
-        cells = (row[at] for row in below if at < len(row))
-        return next((text for text in cells if re.search(r"\d", text)), "")
 
-    free = [at for at in range(len(titles)) if at not in found.values()]
-    if "t" not in found and len(stamped := [at for at in free if is_stamp(cell(at))]) == 1:
-        found["t"] = stamped[0]
-    elif "t" in found and re.match(r"\d+:", cell(found["t"])):
-        for at in free:
-            if _folded(titles[at]) in _DATE_NAMES and is_stamp(cell(at)):
-                found["t.date"] = at
+def _first_row(head: list[Row]) -> tuple[tuple[float, ...], int]:
+    """Where no title is known: how well the rows split into values, and the row above the first.
+
+    The index is negative, as ``~index`` of the first row of data, if nothing above it is as wide.
+    """
+    late = [cell for _, cells in head[len(head) // 2 :][:20] for cell in cells if cell]
+    clean = sum(is_value(cell) or not re.search(r"[,;|\t]|\d \d", cell) for cell in late)
+    width = max(len(cells) for _, cells in head[len(head) // 2 :])
+    values = [sum(map(is_value, cells)) for _, cells in head]
+    usual = sorted(values[len(head) // 2 :])[len(head) // 4]
+    first = next((i for i, count in enumerate(values) if 2 * count > usual), 0)
+    above = first
+    while above and abs(len(head[above - 1][1]) - width) <= (width > 2) and not values[above - 1]:
+        above -= 1
+    return (usual > 0, round(clean / len(late), 1), usual), above if above < first else ~first
+
+
+def _titles(sheet: Sheet, head: list[Row], index: int) -> list[str]:
+    """A row as titles, without the mark of a comment before them."""
+    first, *rest = head[index][1]
+    titles = [re.sub(r"^(?:[#;%]+|//) ?(?=[^\W\d])", "", first), *rest]
+    if sheet.separator == " ":
+        for at in reversed(range(1, len(titles))):
+            if re.fullmatch(r"[(\[].*[)\]]", titles[at]):
+                titles[at - 1] += f" {titles.pop(at)}"
+        if first in ("#", "%", "//") and len(titles) > len(head[-1][1]):
+            return titles[1:]
+    return titles
+
+
+def _header(sheet: Sheet, head: list[Row], index: int) -> Header:
+    if index < 0:
+        below = head[~index:]
+        width = max(len(cells) for _, cells in below[len(below) // 2 :])
+        return Header(sheet, below[0][0] - 1, [""] * width, head[:~index], below)
+    titles, below = _titles(sheet, head, index), head[index + 1 :]
+    for _, cells in itertools.takewhile(lambda row: not any(map(is_value, row[1])), below):
+        # Under a row of tags, the next may name the columns of times.
+        pairs = itertools.zip_longest(titles, cells, fillvalue="")
+        titles = [title or (under if is_time(under) else "") for title, under in pairs]
+    return Header(sheet, head[index][0], titles, head[:index], below)

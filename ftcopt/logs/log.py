@@ -1,11 +1,11 @@
-"""A log as clean arrays, with a note on all that was missing or left out."""
+"""A log as clean arrays, with a note on all that was missing, converted or left out."""
 
 from __future__ import annotations
 
+import contextlib
 import itertools
 import os
-import re
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
@@ -14,15 +14,20 @@ import numpy as np
 
 from ftcopt.arrays import Array
 from ftcopt.errors import InputError
-from ftcopt.logs.cells import BadCell, decimal_mark, numbers, tidy
-from ftcopt.logs.clock import Stamps, is_stamp, seconds_in
-from ftcopt.logs.headers import Header, SoughtSignal, find_header
+from ftcopt.logs.body import Collector, read_body
+from ftcopt.logs.frames import frame_sheet, parquet_sheet
+from ftcopt.logs.headers import SoughtSignal, find_header
+from ftcopt.logs.layout import find_layout
+from ftcopt.logs.loggers import labelled, labview
+from ftcopt.logs.readings import Readings, Remarks
+from ftcopt.logs.series import Series, in_order, merged
 from ftcopt.logs.settings import Replay
-from ftcopt.logs.sheets import Row, Sheet, cell_text, sheets_of
-from ftcopt.simulation.tables import MAX_SAMPLES
+from ftcopt.logs.sheets import Sheet, first_bytes, text_sheets, workbook_sheets
+from ftcopt.logs.times import Times, Timing, timing
+from ftcopt.logs.units import seconds_in
 
-BATCH = 20_000
-_SPELLINGS = {"c": "°C", "celsius": "°C", "f": "°F", "fahrenheit": "°F", "k": "K", "kelvin": "K"}
+# A step that differs from the study's sample time by this factor may have been misread.
+FAR = 5.0
 
 
 @dataclass
@@ -31,6 +36,10 @@ class Log:
 
     A censored reading, such as ``>60``, is NaN in ``values``. Its bound is in ``above`` or
     ``below``, whose arrays are NaN in all other rows and exist only for signals that have one.
+    Where signals have their own times, ``between`` marks the values that only fill the rows
+    between readings, ``logged`` has the readings before they were put on these times, and ``held``
+    lists the inputs that keep their value until the next row. ``step`` is that of the readings.
+
     Show the user :meth:`understood`, and the ``warnings``, which are whole sentences.
     """
 
@@ -43,6 +52,10 @@ class Log:
     above: dict[str, Array] = field(default_factory=dict)
     below: dict[str, Array] = field(default_factory=dict)
     timing: str = ""
+    between: dict[str, np.ndarray] = field(default_factory=dict)
+    logged: dict[str, Array] = field(default_factory=dict)
+    held: list[str] = field(default_factory=list)
+    step: float = 0.0
 
     def understood(self) -> list[str]:
         """Sentences on the start, span and step, and on all that was converted or left out."""
@@ -50,197 +63,142 @@ class Log:
 
 
 def read_log(
-    source: Any, wanted: Sequence[SoughtSignal], units: Mapping[str, str], settings: Replay
+    source: Any,
+    wanted: Sequence[SoughtSignal],
+    units: Mapping[str, str],
+    settings: Replay,
+    sample_time: float | None = None,
 ) -> Log:
-    """Read a file, a pandas frame or a dictionary of columns. ``units`` are the study's."""
-    if isinstance(source, str | os.PathLike):
-        sheets = sheets_of(Path(source), settings)
-    else:
-        sheets = [Sheet("", ".", lambda: _frame_rows(source))]
-    header = find_header(sheets, wanted, settings.columns)
-    notes = _compare_units(header, units)
-    lines, values, stamps = _columns(header, units, settings)
-    times = values.pop("t")
-    if stamps is not None:
-        times = stamps.elapsed(times, settings.day_first)
-    timed = np.isfinite(times)
-    if not timed.all():
-        notes.append(
-            f"{(~timed).sum()} row(s) without a time are left out, from line {lines[~timed][0]} on"
-        )
-    if timed.sum() < 2:
-        raise InputError("needs at least two rows with a time, below its header")
-    keep = np.flatnonzero(timed)
-    keep = _in_order(keep, times, lines, values, notes)
-    times, origin = _in_study_time(times[keep], header, stamps, units["t"], settings)
-    titles = {signal: header.titles[at] for signal, at in header.positions.items()}
-    for item in wanted:
-        if item.signal in values and not np.isfinite(values[item.signal][keep]).any():
-            raise InputError(f"the column {titles[item.signal]!r} holds no number")
-    timing = (
-        f"{len(times):,} rows run from t = {times[0]:g} to {times[-1]:g} {units['t']}".rstrip()
-        + f" in steps of {np.median(np.diff(times)):g}"
-        + f"; time counts from {origin}" * bool(origin)
+    """Read a file, a pandas frame or a dictionary of columns. ``units`` are the study's.
+
+    The study's ``sample_time`` shows times that may be on another scale than they seem.
+    """
+    header = find_header(_sheets(source, settings), wanted, settings.columns)
+    layout = find_layout(header, wanted, units, settings)
+    remarks = Remarks(warnings=layout.warnings)
+    sought = {name: SoughtSignal(name, [name], role="input") for name in settings.columns}
+    sought |= {item.signal: item for item in wanted}
+    collectors = []
+    for track in layout.tracks:
+        readings = [
+            Readings(header, own, sought[own.signal], _unit_of(own.signal, units), settings)
+            for own in track.channels
+        ]
+        collectors.append(Collector(track, Times(header, track, settings), readings))
+    read_body(layout, collectors, remarks)
+    _check_rows(collectors, settings, remarks)
+
+    inputs = [own for own in collectors if all(r.sought.role == "input" for r in own.readings)]
+    leading = [own for own in collectors if not any(own is other for other in inputs)]
+    collectors, count = leading + inputs, len(leading or inputs)
+    found = timing(
+        [own.times for own in collectors], count, units["t"], sample_time, settings, remarks
     )
-    values = {name: column[keep] for name, column in values.items()}
-    return Log(times, values, titles, origin, notes, timing=timing)
-
-
-def _frame_rows(source: Any) -> Iterator[Row]:
-    import pandas
-
-    try:
-        frame = pandas.DataFrame(source)
-    except (TypeError, ValueError) as error:
-        raise InputError(f"a log is a file, a frame or a dictionary of columns ({error})") from None
-    if frame.index.name is not None or isinstance(frame.index, pandas.DatetimeIndex):
-        frame = frame.reset_index(drop=frame.index.name in frame.columns)
-    yield 1, [str(title) for title in frame.columns]
-    for line, row in enumerate(frame.itertuples(index=False, name=None), start=2):
-        yield line, [cell_text(value) for value in row]
-
-
-def _body(header: Header) -> Iterator[Row]:
-    """The rows of data, padded to the header's width."""
-    width = len(header.titles)
-    title = header.titles[header.positions["t"]]
-    for line, cells in header.sheet.rows():
-        if line <= header.line or not "".join(cells).strip() or cells[0].startswith("# "):
-            continue
-        if len(cells) > width and "".join(cells[width:]).strip():
-            raise InputError(
-                f"line {line} has {len(cells)} cells, the header {width}; a decimal comma in a "
-                "comma-separated file must be quoted"
-            )
-        if not header.sheet.name and any(
-            "\n" in cells[at] for at in header.positions.values() if at < len(cells)
-        ):
-            raise InputError(f"a quote that ends on line {line} spans several rows; close it")
-        cells += [""] * (width - len(cells))
-        if not title or cells[header.positions["t"]].strip() != title:
-            yield line, cells
-
-
-def _columns(
-    header: Header, units: Mapping[str, str], settings: Replay
-) -> tuple[Array, dict[str, Array], Stamps | None]:
-    positions = dict(header.positions)
-    date = positions.pop("t.date", None)
-    body = _body(header)
-    lines: list[Array] = []
-    parts: dict[str, list[Array]] = {signal: [] for signal in positions}
-    stamps, marks = None, {}
-    while batch := list(itertools.islice(body, BATCH)):
-        cells = {signal: [row[at] for _, row in batch] for signal, at in positions.items()}
-        if date is not None:
-            days = (re.sub(r" 00:00:00$", "", row[date]) for _, row in batch)
-            cells["t"] = [f"{day} {time}" for day, time in zip(days, cells["t"], strict=True)]
-        if not lines:
-            first = next((cell for cell in cells["t"] if re.search(r"\d", cell)), "")
-            stamps = Stamps() if is_stamp(first) else None
-            shown = decimal_mark(cell for _, row in batch[:200] for cell in row[:200])
-            marks = {
-                signal: settings.decimal
-                or decimal_mark(set(column))
-                or shown
-                or _assumed(header, column)
-                for signal, column in cells.items()
-            }
-        lines.append(np.array([line for line, _ in batch]))
-        if len(lines) * BATCH > MAX_SAMPLES:
-            raise InputError(f"has more than {MAX_SAMPLES:,} rows; export a shorter period")
-        for signal, column in cells.items():
-            try:
-                if signal == "t" and stamps is not None:
-                    parts[signal].append(stamps.add(column))
-                else:
-                    named = (header.units[signal], units.get(signal, ""))
-                    parts[signal].append(numbers(column, marks[signal], named))
-            except BadCell as error:
-                place = f"line {batch[error.index][0]}, column {header.titles[positions[signal]]!r}"
-                raise InputError(f"{place}: {error.message}") from None
-    if not lines:
-        raise InputError("has no rows below its header")
-    return (
-        np.concatenate(lines),
-        {name: np.concatenate(part) for name, part in parts.items()},
-        stamps,
+    tracks = []
+    for collector, times in zip(collectors, found.times, strict=True):
+        columns = {
+            (own.signal, part): column
+            for own in collector.readings
+            for part, column in own.finished(remarks).items()
+        }
+        logged, lines = Series(times, columns), np.concatenate(collector.lines)
+        tracks.append(in_order(logged, lines, found, seconds_in(units["t"]), remarks))
+    whole, step = merged(
+        tracks, {name: item.role for name, item in sought.items()}, settings, remarks
     )
 
-
-def _assumed(header: Header, cells: Sequence[str]) -> str:
-    """The file's usual mark, unless a comma leaves that in doubt."""
-    return "" if "," in "".join(cells) else header.sheet.decimal
-
-
-def _in_order(
-    keep: Any, times: Array, lines: Array, values: Mapping[str, Array], notes: list[str]
-) -> Any:
-    """The rows to keep, oldest first and without exact repeats."""
-    if (np.diff(times[keep]) <= 0).all():
-        keep = keep[::-1]
-    same = np.diff(times[keep]) == 0
-    for column in values.values():
-        after, before = column[keep[1:]], column[keep[:-1]]
-        same &= (after == before) | (np.isnan(after) & np.isnan(before))
-    if same.any():
-        notes.append(f"{same.sum()} row(s) repeat the one before and are left out")
-        keep = keep[np.append(True, ~same)]
-    wrong = np.flatnonzero(np.diff(times[keep]) <= 0)
-    if wrong.size:
-        before, after = keep[wrong[0] : wrong[0] + 2]
-        if times[before] == times[after]:
-            cause = (
-                "has the same time as line {} but other values; export the time with more digits"
-            )
-        else:
-            cause = (
-                "goes back in time from line {}; sort the rows, or export UTC if the clock changed"
-            )
-        raise InputError(f"line {lines[after]} {cause.format(lines[before])}")
-    if len(keep) < 2:
-        raise InputError("needs at least two different times")
-    return keep
-
-
-def _in_study_time(
-    times: Array, header: Header, stamps: Stamps | None, unit: str, settings: Replay
-) -> tuple[Array, str]:
-    """The times in the study's unit, and what its zero stands for if that is not the log's."""
-    stated, origin = settings.time_unit or header.units["t"], ""
-    title = header.titles[header.positions["t"]]
-    if stamps is not None:
-        stated, origin = "s", f"the earliest stamp; the first row has {stamps.first}"
-    elif times[0] > 1e9:
-        stated = stated if seconds_in(stated) else "ms" if times[0] > 1e12 else "s"
-        times, origin = times - times[0], f"the Unix time {times[0]:.15g}"
-    elif not stated and 25_000 < times[0] < 75_000 and title != "t":
-        raise InputError(
-            f"the column {title!r} may count days, as a spreadsheet does; set replay.time_unit"
+    titles = {"t": layout.tracks[0].title}
+    titles |= {own.signal: own.title for track in layout.tracks for own in track.channels}
+    log = Log(
+        whole.times,
+        {},
+        titles,
+        found.origin,
+        between=whole.between,
+        logged=whole.logged,
+        held=whole.held,
+        step=step,
+    )
+    for (signal, part), column in whole.columns.items():
+        getattr(log, part)[signal] = column
+    for signal in log.values:
+        if not any(np.isfinite(c).any() for (s, _), c in whole.columns.items() if s == signal):
+            raise InputError(f"has no value of {signal} in the time that the readings cover")
+    if len({track.title for track in layout.tracks}) > 1:
+        pairs = (
+            f"{own.signal} in {track.title!r}" for track in layout.tracks for own in track.channels
         )
-    if not stated or stated == unit or (stated.strip("-") == "" and not settings.time_unit):
-        return times, origin
-    theirs, ours = seconds_in(stated), seconds_in(unit)
-    if theirs is None:
+        remarks.notes.insert(0, f"the times are those of {', '.join(pairs)}")
+    _describe_times(log, found, units["t"], sample_time, remarks)
+    log.notes, log.warnings = (
+        list(dict.fromkeys(remarks.notes)),
+        list(dict.fromkeys(remarks.warnings)),
+    )
+    return log
+
+
+def _sheets(source: Any, settings: Replay) -> list[Sheet]:
+    """The ways in which the source may be read."""
+    if not isinstance(source, str | os.PathLike):
+        return [frame_sheet(source)]
+    head = first_bytes(path := Path(source))
+    if head == b"PK\x03\x04":
+        return workbook_sheets(path, settings)
+    if head == b"PAR1":
+        return [parquet_sheet(path)]
+    if head == b"\xd0\xcf\x11\xe0":
+        raise InputError("is an old or a protected Excel file; save it as plain xlsx or as CSV")
+    if head[:2] == b"\x1f\x8b":
+        raise InputError("is compressed; unpack it first")
+    sheets = text_sheets(path, settings)
+    tabbed = next(sheet for sheet in sheets if sheet.separator == "\t")
+    with contextlib.suppress(InputError):
+        first = [cell for _, cells in itertools.islice(tabbed.rows(), 1) for cell in cells]
+        if "".join(first).startswith("LabVIEW Measurement"):
+            return [labview(sheet) for sheet in sheets if sheet.separator in ",\t"]
+        if table := labelled(tabbed):
+            return [table]
+    return sheets
+
+
+def _unit_of(signal: str, units: Mapping[str, str]) -> str:
+    return units.get(signal, units.get(signal.removesuffix(".setpoint"), ""))
+
+
+def _check_rows(collectors: Sequence[Collector], settings: Replay, remarks: Remarks) -> None:
+    counts = [collector.times.count for collector in collectors]
+    if max(counts) < 2 or not all(counts):
+        title = collectors[counts.index(min(counts))].track.title
         raise InputError(
-            f"the time's unit {stated!r} is unknown; set replay.time_unit to s, min or h"
+            f"needs at least two rows with a time{f' in {title!r}' * bool(title)}, below its header"
+            + "; if the rows are evenly spaced, set replay.step instead" * (settings.step is None)
         )
-    if ours is None:
-        raise InputError("counts real time, so the study needs a time_unit: ms, s, min, h or d")
-    return times * theirs / ours, origin
+    first = collectors[0]
+    if not (first.track.clock or first.track.tag):
+        lines = np.concatenate(first.lines)
+        if (skips := np.flatnonzero(np.diff(lines) > 1)).size and len(skips) < len(lines) - 1:
+            remarks.warnings.append(
+                f"Line {lines[skips[0]] + 1} holds no data and is not counted as a step. If a "
+                "reading is missing there, write NaN in its cells."
+            )
 
 
-def _compare_units(header: Header, units: Mapping[str, str]) -> list[str]:
-    def spelt(unit: str) -> str:
-        bare = re.sub(r"deg(rees?)?|[°ºo˚\ufffd](?=[cf]$)|\s", "", tidy(unit).casefold())
-        return _SPELLINGS.get(bare, bare)
+def _describe_times(
+    log: Log, found: Timing, unit: str, sample_time: float | None, remarks: Remarks
+) -> None:
+    def shown(time: float) -> str:
+        return f"{time:,.10g} {unit}".strip()
 
-    notes = []
-    for signal, theirs in header.units.items():
-        ours = units.get(signal, "")
-        if signal != "t" and ours and theirs.strip("-") and spelt(theirs) != spelt(ours):
-            problem = f"the log gives {signal} in {theirs}, the study in {ours}"
-            if {spelt(theirs), spelt(ours)} <= set(_SPELLINGS.values()):
-                raise InputError(f"{problem}; convert the column, or the study's output")
-            notes.append(f"{problem}; nothing was converted")
-    return notes
+    first, last = (float(f"{time:.9g}") for time in log.times[[0, -1]])
+    step = shown(float(f"{log.step:.4g}"))
+    log.timing = (
+        f"the {len(log.times):,} rows run from t = {first:,.10g} to {shown(last)}"
+        + f" in steps of {step}"
+        + f", {found.read}" * bool(found.read)
+        + f"; time counts from {found.origin}" * bool(found.origin)
+    )
+    if sample_time and not 1 / FAR <= log.step / sample_time <= FAR:
+        remarks.warnings.append(
+            f"The log's step, read as {step}, is far from the study's sample_time of "
+            f"{shown(float(f'{sample_time:.4g}'))}. {found.advice or 'Check that this is meant.'}"
+        )

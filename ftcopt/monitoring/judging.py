@@ -24,6 +24,9 @@ from ftcopt.simulation.engine.engine import LIMIT_TOLERANCE, Engine
 from ftcopt.simulation.scenario.actuators import sent_commands
 from ftcopt.solvers.graphs.building import column
 
+# In scales of an output.
+FAR_BEYOND = 10.0
+
 
 def shown(plant: Plant, values: Mapping[str, Array]) -> dict[str, Array]:
     """The outputs, and every state and limited value that follows from the log alone."""
@@ -45,6 +48,30 @@ def shown(plant: Plant, values: Mapping[str, Array]) -> dict[str, Array]:
             batches = np.array_split(rows, 1 + rows.shape[1] // 10_000, axis=1)
             result = np.concatenate([function(batch).full().ravel() for batch in batches])
             found[limit.name] = np.where(np.isfinite(rows).all(axis=0), result, np.nan)
+    return found
+
+
+def with_censored(plant: Plant, log: Log, found: Mapping[str, Array]) -> Mapping[str, Array]:
+    """``found``, with the least violation in each row where a reading such as >60 proves one.
+
+    It does so if a limit is passed both just beyond the reading's bound and far beyond it.
+    """
+    if not (log.above or log.below):
+        return found
+    ends = []
+    for distance in (10 * LIMIT_TOLERANCE, FAR_BEYOND):
+        values = dict(log.values)
+        for sign, bounds in ((1, log.above), (-1, log.below)):
+            for name in set(bounds) & set(plant.outputs):
+                scale = plant.scales.y[plant.outputs.index(name)]
+                beyond = bounds[name] + sign * distance * scale
+                values[name] = np.where(np.isnan(beyond), values[name], beyond)
+        ends.append(shown(plant, values))
+    found = dict(found)
+    for limit in (limit for limit in plant.limits if limit.name in found):
+        near, far = (end[limit.name] for end in ends)
+        proved = (np.minimum(near, far) > limit.max) | (np.maximum(near, far) < limit.min)
+        found[limit.name] = np.where(proved, near, found[limit.name])
     return found
 
 
@@ -133,7 +160,9 @@ def model_fit(
             free.column(f"{name}.model"), np.full(len(log.times) - free.count, np.nan)
         )
         counts = renewed if name in plant.ode.periods else np.isfinite
-        error = (model - log.values[name])[counts(log.values[name])]
+        error = (model - log.values[name])[
+            counts(log.values[name]) & ~np.asarray(log.between.get(name, False))
+        ]
         fit[name] = {
             "rms": np.sqrt(np.mean(error**2)),
             "worst": np.abs(error).max(),

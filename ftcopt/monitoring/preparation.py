@@ -41,7 +41,9 @@ def mark_gaps(log: Log, longest: float, usual: float, periods: Mapping[str, floa
     for i in jumps.tolist():
         missing[i, i + 1] += [name for name in log.values if name not in missing[i, i + 1]]
     log.times = np.insert(times, jumps + 1, times[jumps] + min(usual, longest))
-    log.values = {name: np.insert(values, jumps + 1, np.nan) for name, values in log.values.items()}
+    for columns in (log.values, log.above, log.below) if jumps.size else ():
+        columns.update({name: np.insert(own, jumps + 1, np.nan) for name, own in columns.items()})
+    log.between = {name: np.insert(own, jumps + 1, False) for name, own in log.between.items()}
     return [Gap(float(times[a]), float(times[b]), missing[a, b]) for a, b in sorted(missing)]
 
 

@@ -13,9 +13,10 @@ from ftcopt.errors import InputError, listed, located
 from ftcopt.exhibits import Table
 from ftcopt.interrupts import interruptible
 from ftcopt.logs.log import Log
+from ftcopt.logs.series import GAP_STEPS
 from ftcopt.logs.signals import read_for_plant, replay_settings
 from ftcopt.monitoring.analysers import bridged, renewed
-from ftcopt.monitoring.judging import judge, model_fit, shown
+from ftcopt.monitoring.judging import judge, model_fit, shown, with_censored
 from ftcopt.monitoring.outages import in_parts, outages
 from ftcopt.monitoring.preparation import Gap, lowpass, mark_gaps, noise_level
 from ftcopt.monitoring.source import LEAST_NOISE, Source, sampled_inputs, with_observer
@@ -46,8 +47,8 @@ def replay(
 ) -> Results:
     """Run the study's observers and supervisor over a log; the one result is named "replay".
 
-    ``log`` is a CSV, TSV or xlsx file, a pandas frame or a dictionary of columns. ``columns`` maps
-    signals to headers. The supervisor's decisions are reported, but the inputs are the log's.
+    ``log`` is a CSV, xlsx or Parquet file, a pandas frame or a dictionary of columns. ``columns``
+    maps signals to headers. The supervisor's decisions are reported, but the inputs are the log's.
     """
     plant, settings, stored = study.plant, replay_settings(study, columns), list(stored)
     if not plant.outputs:
@@ -60,25 +61,29 @@ def replay(
         record = read_for_plant(plant, log, settings)
     rows, usual = len(record.times), float(np.median(np.diff(record.times)))
     gaps = mark_gaps(
-        record, settings.longest_step or 5 * usual, usual, periods := plant.ode.periods
+        record,
+        settings.longest_step or GAP_STEPS * max(usual, record.step),
+        usual,
+        periods := plant.ode.periods,
     )
     times, notes = record.times, record.notes
 
     variant = with_observer(study)
     if is_other_step(usual, plant):
         notes.append(f"the observers are designed for the log's usual step of {usual:.3g}")
-        own = {
+        steps = {
             f"controllers.{n}.sample_time": usual
             for n, c in study.parts.settings["controllers"].items()
             if c.sample_time
         }
-        variant = variant.with_overrides({"sample_time": usual, **own})
+        variant = variant.with_overrides({"sample_time": usual, **steps})
     own_design = variant.design(progress, stored)
     values = dict(record.values)
     readings = {name: values[name][renewed(values[name])] for name in periods}
     record.values |= {name: bridged(times, values[name], periods[name]) for name in periods}
+    own = record.logged | readings
     noise = {
-        name: max(noise_level(readings.get(name, values[name])), LEAST_NOISE * scale)
+        name: max(noise_level(own.get(name, values[name])), LEAST_NOISE * scale)
         for name, scale in zip(plant.outputs, plant.scales.y, strict=True)
     }
     stated = dict(zip(plant.outputs, variant.parts.noise, strict=True))
@@ -92,8 +97,12 @@ def replay(
         Scenario, {"noise": noise, "expect": settings.expect, "description": description}
     )
     commands = [n for n in sampled_inputs(study) if record.headers.get(n) == f"{n}.command"]
-    source = Source(variant, list(values), commands if settings.hold is None else settings.hold)
+    stepped = [*commands, *record.held] if settings.hold is None else settings.hold
+    source = Source(variant, list(values), stepped)
     source.rows = source.table(times, np.column_stack(list(values.values())))
+    for name in set(record.between) & set(plant.outputs):
+        # The observers must not take a value that only fills a row for a reading.
+        source.rows[record.between[name], source.signals.index(name)] = np.nan
     source.noise = np.array(list(used.values()))
     source.stored = any(record.headers.get(n) == f"{n}.command" for n in plant.inputs)
     breaks = outages(plant, times, values)
@@ -102,7 +111,7 @@ def replay(
         run = in_parts(source.engine(scenario), source, times, scenario, breaks, report)
 
     found = shown(plant, record.values)
-    watched = judge(run, plant, times, found)
+    watched = judge(run, plant, times, with_censored(plant, record, found))
     if unchecked := [limit.name for limit in plant.limits if limit.name not in watched]:
         notes.append(
             f"the limits of {', '.join(unchecked)} are not checked: the log does not show them"
@@ -121,6 +130,8 @@ def replay(
         "rows": rows,
         "step": usual,
         "origin": record.origin,
+        "start": float(times[0]),
+        "span": float(times[-1] - times[0]),
         "columns": record.headers,
         "noise": used,
         "gaps": len(gaps),

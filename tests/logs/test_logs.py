@@ -126,7 +126,6 @@ def test_a_word_is_a_missing_value(written, cell):
         ),
         (CLEAN.replace("t,T", "time,t"), "", None),
         (CLEAN.replace("flow", "flow,T"), "could each be T", None),
-        (CLEAN.replace("T,", "T (K),"), "gives T in K", None),
         (CLEAN.replace("90", "20"), "line 4 goes back in time", None),
         (CLEAN.replace("90", "30"), "line 4 has the same time", None),
         (CLEAN.replace(".", ","), "line 2 has 4 cells", None),
@@ -172,10 +171,11 @@ def test_random_spellings_give_the_numbers_that_were_written(written):
         assert np.column_stack([log.values["T"], log.values["flow"]]) == pytest.approx(values), text
 
 
-def test_damaged_files_give_a_log_or_one_line(tmp_path):
+@pytest.mark.parametrize("count", [400, pytest.param(5000, marks=pytest.mark.long)])
+def test_damaged_files_give_a_log_or_one_line(tmp_path, count):
     rng, outcomes = random.Random(1), set()
     samples = [CLEAN, stamped("1/2/2024 11:59:30 AM", "2024-02-03T12:00Z", "4 Feb 2024 12:01")]
-    for _ in range(1500):
+    for _ in range(count):
         data = bytearray(rng.choice(samples).encode(rng.choice(["utf-8", "utf-8", "utf-16"])))
         for _ in range(rng.randint(1, 4)):
             at = rng.randrange(len(data))

@@ -24,6 +24,15 @@ HEATER = {
     },
     "outputs": {"T1": "TS"},
 }
+FILLING = {
+    "time_unit": "s",
+    "sample_time": 10,
+    "states": {"h": {"unit": "cm", "guess": 30, "min": 5, "max": 60}},
+    "inputs": {"pump": {"unit": "mL/s", "nominal": 70, "min": 0, "max": 150}},
+    "equations": {"h": "(pump - 70 * sqrt(h / 30)) / 154"},
+    "outputs": {"level": {"value": "h", "unit": "cm"}},
+    "diagnosis": {"noise": {"level": 0.05}},
+}
 
 
 @pytest.mark.parametrize("kind", ["kalman", "residuals"])
@@ -129,3 +138,31 @@ def test_the_command_stores_the_replay_beside_the_scenarios(tmp_path, capsys):
     status, printed = command("replay", "t2-reactor", str(log), "--column", "T=TI 7")
     assert (status, json.loads(printed.out)["scenarios"]["replay"]["verdict"]) == (0, "safe")
     assert list(ftcopt.load_results(tmp_path)) == ["step-20", "replay"]
+
+
+@pytest.mark.parametrize(
+    ("cell", "verdict"), [(">60", "violated"), (">50", "safe"), ("<70", "safe"), ("<5", "violated")]
+)
+def test_a_censored_reading_violates_a_limit_only_if_it_must(cell, verdict):
+    log = {"t": [0, 10, 20, 900, 910], "level": [30, 30, 30, cell, 30], "pump": [70] * 5}
+    summary = replay(Study(FILLING), log)["replay"].summary
+    assert summary["verdict"] == verdict and "says only that level was" in summary["warnings"][0]
+
+
+def test_a_pump_logged_on_change_stops_when_it_did():
+    """At rest until the pump stops at 105 s; then the root of the level falls at a fixed rate."""
+    t = np.arange(0.0, 160, 10)
+    level = (30**0.5 - 70 / 30**0.5 / (2 * 154) * (t - 105).clip(0)) ** 2
+    log = {"tag": ["level"] * 16 + ["pump"] * 2, "t": [*t, 0, 105], "value": [*level, 70, 0]}
+    result = replay(Study(FILLING), log)["replay"]
+    assert result["level.model"][result["t"] != 105] == pytest.approx(level, abs=1e-4)
+    assert result.summary["results"]["fit"]["level"]["rms"] < 1e-4
+    assert result.events() == []
+
+
+@pytest.mark.parametrize(("pump", "where"), [(900, "warnings"), (150.5, "notes")])
+def test_an_input_beyond_its_limit_is_told(pump, where):
+    log = {"t": [0, 10, 20], "level": [30] * 3, "pump": [70, pump, 70]}
+    summary = replay(Study(FILLING), log)["replay"].summary
+    (told,) = (summary | summary["results"]["log"])[where]
+    assert f"1 row(s) the input pump is outside its limits: it reaches {pump}" in told

@@ -9,8 +9,8 @@ from typing import Literal
 from pydantic import Field
 
 from ftcopt.errors import InputError, listed, located, require_known
-from ftcopt.logs.clock import seconds_in
 from ftcopt.logs.signals import replay_settings
+from ftcopt.logs.units import seconds_in
 from ftcopt.settings import Positive, Settings, validated
 from ftcopt.study.study import Study
 

@@ -17,6 +17,7 @@ nav:
       - results.md
       - campaigns.md
       - replay.md
+      - monitor.md
       - other-tools.md
   - Methods:
       - closed-loop.md

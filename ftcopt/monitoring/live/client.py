@@ -16,7 +16,7 @@ from asyncua.crypto import security_policies
 
 from ftcopt.errors import InputError
 from ftcopt.monitoring.live.access import PREFIX, Access
-from ftcopt.monitoring.live.samples import Value
+from ftcopt.monitoring.live.samples import DATE, Value
 from ftcopt.monitoring.live.settings import NODE
 
 # All that may be asked of the server. None of it changes a value or calls a method.
@@ -185,7 +185,7 @@ def _value(item: Any) -> Value:
         return Value(math.nan, name if name.startswith(word) else word, seconds)
     value = None if item.Value is None else item.Value.Value
     if isinstance(value, datetime.datetime):
-        return Value(math.nan, "Bad: a date, not a number", value.timestamp())
+        return Value(math.nan, DATE, value.timestamp())
     if not isinstance(value, int | float) or not math.isfinite(value):
         return Value(math.nan, "Bad: not a finite number", seconds)
     return Value(float(value), "", seconds)

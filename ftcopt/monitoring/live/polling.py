@@ -14,7 +14,7 @@ from typing import Self
 from ftcopt.errors import InputError, listed
 from ftcopt.monitoring.live.access import Access
 from ftcopt.monitoring.live.client import THREAD, Connection, Refused, cause, node_id
-from ftcopt.monitoring.live.samples import Link, Sample, Value
+from ftcopt.monitoring.live.samples import DATE, Link, Sample, Value
 from ftcopt.monitoring.live.settings import CLOCK, SIMULATION
 
 SERVER_TIME = "i=2258"
@@ -23,7 +23,7 @@ FIRST_RETRY, LAST_RETRY, AFTER_REFUSAL = 0.25, 5.0, 60.0
 # However long a sample is, the connection is tried after so many seconds.
 PROBE = 2.0
 # The samples that may wait: of a plant, and of a simulation, which is then not read.
-BACKLOG, SIMULATED_BACKLOG = 10_000, 50
+BACKLOG, SIMULATED_BACKLOG = 10_000, 500
 NO_NODES = 'is missing; give the node of each output and input, as in level = "ns=2;s=LT101"'
 
 
@@ -156,6 +156,6 @@ class Poller:
 
     def _server_time(self, shown: Value, now: float) -> float:
         """Ages go by the server's clock. That may tick only now and then, or hang."""
-        if shown.status.startswith("Bad: a date") and shown.stamp not in (None, self._shown):
+        if shown.status == DATE and shown.stamp not in (None, self._shown):
             self._shown, self._ahead = shown.stamp, shown.stamp - now
         return now + self._ahead

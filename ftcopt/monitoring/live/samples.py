@@ -4,6 +4,9 @@ from __future__ import annotations
 
 from typing import NamedTuple
 
+# The status of a value that is a date. Its stamp is that date.
+DATE = "Bad: a date, not a number"
+
 
 class Value(NamedTuple):
     """A node's value. ``status`` is empty if that is Good, and ``stamp`` is its POSIX time."""

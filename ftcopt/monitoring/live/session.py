@@ -82,8 +82,9 @@ class Session:
             self.link = item
             self.tell("connected" if item.connected else "connection-lost", item.reason)
             return
-        waited = now - item.seconds if item.simulated is None else 0.0
-        if waited > max(BEHIND, 3 * self.period):
+        if item.simulated is not None:
+            item = item._replace(seconds=now)
+        if (waited := now - item.seconds) > max(BEHIND, 3 * self.period):
             if not self.behind:
                 remedy = "lengthen sample_time, or use a faster machine"
                 self.tell("behind", f"the monitor cannot keep up, and skips samples; {remedy}")

@@ -6,7 +6,6 @@ import contextlib
 import math
 from collections.abc import Callable, Mapping
 from dataclasses import replace
-from typing import Any
 
 import casadi as ca
 import numpy as np
@@ -39,6 +38,13 @@ def trend_time(times: Array, values: Array, low: float, high: float) -> float:
     return max(float(((high if slope > 0 else low) - level) / slope), 0.0)
 
 
+def _furthest(loop: Loop, fault: str, estimate: ca.SX) -> ca.SX:
+    """An estimate trails its fault, so the supervisor's prediction counts where it is larger."""
+    if not loop.has(name := f"supervisor.{fault}.predicted"):
+        return estimate
+    return ca.if_else(ca.fabs(loop.read(name)) > ca.fabs(estimate), loop.read(name), estimate)
+
+
 class Outlook:
     """Forecasts from the present estimates. Faults and disturbances stay as they are estimated."""
 
@@ -53,8 +59,11 @@ class Outlook:
         known = Estimates(context, loop, order)
         read = Estimates(context, loop, [n for n in order if context.observers[n].kind != "bounds"])
         x = column(*(read.state(name, required=False) for name in plant.states))
+        faults = (_furthest(loop, name, known.signal(name, 0)) for name in plant.faults)
+        deviations = [*known.actuators, column(*faults), known.w]
+        self.sees_faults = bool(known.parameters) or not column(*deviations).is_constant()
         targets = ([f"{n}.setpoint" for n in names] for names in (plant.states, plant.inputs))
-        groups = [x, known.inputs(x), *known.actuators, known.f, known.w]
+        groups = [x, known.inputs(x), *deviations]
         groups += [*(loop.read(*names) for names in targets), column(*known.parameters.values())]
         symbols = ca.symvar(column(*groups))
         self._signals, self._parameters = [s.name() for s in symbols], list(known.parameters)
@@ -89,8 +98,8 @@ class Outlook:
         found = zip(plant.limits, np.where(self._blind, np.nan, values).tolist(), strict=True)
         return {limit.name: value for limit, value in found}
 
-    def forecasts(self, signal: Signal) -> dict[str, dict[str, Any]]:
-        """The first crossing with today's controllers, if their laws are explicit, and without."""
+    def forecasts(self, signal: Signal) -> dict[str, tuple[str | None, float]]:
+        """(limit, time) of the first crossing: under today's laws, if explicit, and without."""
         now, found = self._situation(signal), {}
         for name, predictor in self._predictors.items() if np.isfinite(now.x).all() else ():
             running: Mapping[str, float] = {
@@ -99,10 +108,10 @@ class Outlook:
             found[name] = self._crossing(predictor, replace(now, x=predictor.start(now, running)))
         return found
 
-    def _crossing(self, predictor: Predictor, now: Situation) -> dict[str, Any]:
+    def _crossing(self, predictor: Predictor, now: Situation) -> tuple[str | None, float]:
         path = predictor.path(now, self.horizon)
         if path.safe[-1]:
-            return {"time": math.inf, "limit": None}
+            return None, math.inf
         time = 0.0
         for _ in range(2):
             if (first := int(path.safe.argmin())) == 0:
@@ -111,13 +120,11 @@ class Outlook:
             finer = predictor.path(replace(now, x=path.states[first - 1]), path.times[1], 0)
             if finer.safe[-1]:
                 # It is crossed only between the points, so the earlier end has to serve.
-                return {"time": time, "limit": None}
+                return None, time
             path = finer
         first = int(path.safe.argmin())
         values = predictor.limited_at(path.states[first], now)
         excess = limit_excess(self._plant, values, now.parameters)
         crossed = np.isfinite(excess).all() and excess.max() > 0
-        return {
-            "time": time + float(path.times[max(first - 1, 0)]),
-            "limit": self._plant.limits[int(excess.argmax())].name if crossed else None,
-        }
+        name = self._plant.limits[int(excess.argmax())].name if crossed else None
+        return name, time + float(path.times[max(first - 1, 0)])

@@ -3,8 +3,12 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Mapping
 from typing import Any
 
+import numpy as np
+
+from ftcopt.arrays import Array
 from ftcopt.errors import listed
 from ftcopt.exhibits import plain
 from ftcopt.monitoring.live.advice import ADVICE
@@ -31,7 +35,7 @@ def status_of(session: Session, now: float, stopped: str = "") -> dict[str, Any]
     estimated = outlook.limited(watch.signal) if able else {}
     read = record.limited(columns) if live else {}
 
-    limits, times = [], []
+    limits, times, shown = [], [], [limit for limit in plant.limits if limit.name in read]
     for limit in plant.limits:
         name, trend = limit.name, math.nan
         value = float(read[name][-1]) if name in read else estimated.get(name, math.nan)
@@ -41,12 +45,18 @@ def status_of(session: Session, now: float, stopped: str = "") -> dict[str, Any]
         times.append(("trend", name, 0.0 if margin < 0 else trend))
         entry = {"name": name, "value": value, "min": limit.min, "max": limit.max, "margin": margin}
         limits.append(entry | {"source": "reading" if name in read else "estimate"})
-    left = [each for each in times if not math.isnan(each[2])]
-    left = [min(left, key=lambda each: each[2])] if left else []
-    forecasts = outlook.forecasts(watch.signal) if able else {}
-    left += [(basis, found["limit"], found["time"]) for basis, found in forecasts.items()]
-
-    warnings = session.warnings
+    warnings, left = session.warnings, []
+    if known := [each for each in times if not math.isnan(each[2])]:
+        soonest = min(known, key=lambda each: each[2])
+        # That no limit is near can be said only if every reading has a trend.
+        left += [soonest] * (soonest[2] <= outlook.horizon or len(known) >= len(shown))
+    alarmed = any(event["kind"] == "alarm" for event in session.adviser.standing)
+    if alarmed and not outlook.sees_faults:
+        warnings.append("The model gives no time left, as no observer estimates what is wrong.")
+    elif able:
+        left += [(key, *crossing) for key, crossing in outlook.forecasts(watch.signal).items()]
+    if alarmed and able and (growing := _growing(session, columns)):
+        warnings.append(f"{listed(growing)} is still growing, so the model's times are too long.")
     if outlook.unknown and plant.limits:
         warnings.append(f"There is no forecast, as nothing gives {listed(outlook.unknown)}.")
     condition = dict.fromkeys(screen.frozen, "frozen") | screen.trouble
@@ -92,6 +102,17 @@ def status_of(session: Session, now: float, stopped: str = "") -> dict[str, Any]
         "events": list(record.events)[-LISTED_EVENTS:],
     }
     return plain(status)
+
+
+def _growing(session: Session, columns: Mapping[str, Array]) -> list[str]:
+    """The estimates of faults that would double within the horizon."""
+    names = [name for name in columns if name.partition(".")[2] in session.plant.faults]
+    sizes = {name: np.abs(columns[name]) for name in names}
+    return [
+        name
+        for name, size in sizes.items()
+        if trend_time(columns["t"], size, -math.inf, 2 * size[-1]) < session.outlook.horizon
+    ]
 
 
 def _headline(session: Session, live: bool, stopped: str, missing: list[str]) -> tuple[str, str]:

@@ -49,7 +49,10 @@ def switching():
     return study, {"duration": 6, "faults": faults, "noise": {"x": 0.01, "y": 0.01}}, "b", None
 
 
-@pytest.mark.parametrize("case", [just_in_time, certified, switching])
+@pytest.mark.parametrize(
+    "case",
+    [just_in_time, *(pytest.param(c, marks=pytest.mark.long) for c in (certified, switching))],
+)
 def test_it_advises_when_the_supervisor_would_have_switched(case, tmp_path):
     study, scenario, backup, again = case()
     acted = study.simulate(scenario).events("switch")[0]
@@ -96,6 +99,8 @@ def test_the_time_left_is_that_of_the_closed_form(estimating, tmp_path):
     fed = Fed(study.with_overrides({"sample_time": 0.02, "diagnosis.noise.x": 1e-4}), tmp_path)
     for t in 0.02 * np.arange(41):
         fed.feed(t, x=4 - 3 * math.exp(-t), u=1)
+        if t == 0.2:
+            assert "watch.f is still growing" in fed.status()["warnings"][0]
     status = fed.status()
     left = {each["basis"]: (each["limit"], each["time"]) for each in status["time_left"]}
     assert left["held"] == ("x", pytest.approx(math.log(3) - 0.8, abs=0.003))
@@ -135,7 +140,12 @@ def test_a_short_gap_is_bridged_and_a_long_one_restarts_but_keeps_the_alarm(esti
     fed.feed(5, x=2, u=1)
     fed.rest([60])
     assert fed.kinds[1:] == ["alarm", "gap", "restart"]
-    assert fed.status()["state"] == "alarm"
+    status = fed.status()
+    assert (status["state"], [each["basis"] for each in status["time_left"]]) == (
+        "alarm",
+        ["trend"],
+    )
+    assert "no observer estimates what is wrong" in status["warnings"][0]
     fed.rest(60.1 + 0.1 * np.arange(55))
     assert (fed.kinds[-1], fed.status()["state"]) == ("cleared", "ok")
 

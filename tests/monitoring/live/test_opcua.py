@@ -2,6 +2,7 @@
 
 import asyncio
 import datetime
+import gc
 import json
 import logging
 import os
@@ -36,6 +37,14 @@ USER, PASSWORD, PHRASE = "operator-7731", "pa55/w@rd-ü-9218", "phrase-4406"
 # No test waits this long unless it fails.
 PATIENCE = 300
 Policy = ua.SecurityPolicyType
+
+
+@pytest.fixture(scope="module", autouse=True)
+def _no_collection():
+    """A server builds so many objects that collecting would take half of its time."""
+    gc.disable()
+    yield
+    gc.enable()
 
 
 @pytest.fixture(scope="module")

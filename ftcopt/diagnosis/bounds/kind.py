@@ -37,4 +37,4 @@ class Bounds(BoundsSettings):
         }
 
     def connect(self, context: Context, loop: Loop) -> None:
-        Tracker(context, loop, enclosing(context, self), self.alarm)
+        Tracker(context, loop, enclosing(context, self), self.alarm, self.restart)

@@ -31,7 +31,9 @@ class Tracker:
     Once an assumption is broken, ``NAME.bounds.valid`` is 0 for good, and they are only a guess.
     """
 
-    def __init__(self, context: Context, loop: Loop, model: Enclosing, alarm: bool) -> None:
+    def __init__(
+        self, context: Context, loop: Loop, model: Enclosing, alarm: bool, restart: bool
+    ) -> None:
         self.name, self.model, plant = context.name, model, context.plant
         self._detects = alarm and bool(plant.faults or model.assumptions.lost)
         self._box, size = loop.setting(model.first), model.coordinates.size
@@ -69,7 +71,7 @@ class Tracker:
         self._seen = loop.probe(readings)
         self._commands = loop.probe(column(last, commands if self._logged else last))
         loop.on_start(self._start)
-        loop.wake_when(1, self._sample)
+        loop.wake_when(1 if restart else self._valid, self._sample)
         loop.on_finish(self._finish)
 
     def _solved_in(self, box: Array) -> Array:

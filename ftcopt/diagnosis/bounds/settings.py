@@ -10,3 +10,6 @@ class BoundsSettings(Observer):
     found from the equations, so this is seldom needed."""
     alarm: bool = True
     """Whether it raises an alarm when no healthy plant can explain the readings."""
+    restart: bool = True
+    """Whether it goes on with a guess once an assumption is broken. If not, it does no more work,
+    and its signals keep their last values."""

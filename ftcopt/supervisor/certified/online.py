@@ -46,7 +46,8 @@ class Referee:
             loop.write(f"{name}.{AS_PROVED}", loop.read(f"{OBSERVER}.bounds.valid"), record=False)
         loop.write(GUARDED, 1, record=False)
         loop.on_start(self._start)
-        loop.last_guards.append((loop.tick(1), self._sample))
+        self._needed_still = loop.setting(1)
+        loop.last_guards.append((self._needed_still, self._sample))
         loop.on_finish(self._finish)
 
     def _start(self, run: Run) -> None:
@@ -72,6 +73,8 @@ class Referee:
             self._take_over(run)
         elif self._due is not None and self._due < run.count and self.settings.hand_back and valid:
             self._offer_back(run, box, self.settings.hand_back)
+        if left_to_trips and (self._due is None or self._due <= run.count):
+            run.set(self._needed_still, 0)
 
     def _can_read(self, run: Run) -> bool:
         """The bounds can do without a reading, but a backup that acts on it cannot."""

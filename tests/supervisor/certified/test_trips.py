@@ -13,6 +13,7 @@ TANK = {
     "faults": {"surge": {"max": 0.9}},
     "equations": {"h": "feed + surge - h - drain"},
     "assumptions": {"noise": {"h": 0.01}},
+    "observers": {"bounds": {"kind": "bounds", "restart": False}},
     "controllers": {
         "cut": {"kind": "expression", "command": {"feed": "0"}, "active": False},
         "open": {"kind": "expression", "command": {"drain": "2"}},

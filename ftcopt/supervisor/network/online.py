@@ -22,8 +22,9 @@ from ftcopt.supervisor.network.regions import RobustFallback
 from ftcopt.supervisor.network.wire import HUB, Notice, Wire
 from ftcopt.supervisor.switching.appraisal import Appraisal, corners
 from ftcopt.supervisor.switching.decision import Decision
+from ftcopt.supervisor.switching.design import Policy
 from ftcopt.supervisor.switching.fallbacks import Fallback
-from ftcopt.supervisor.switching.online import Policy, Switcher
+from ftcopt.supervisor.switching.online import Switcher
 
 # An outlet has left its bound when it is this share of the width, and this much noise, beyond it.
 SLACK, SIGMAS = 0.02, 6

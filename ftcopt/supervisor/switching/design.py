@@ -2,10 +2,12 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
 from ftcopt.errors import InputError, require_known
+from ftcopt.plant import Plant
 from ftcopt.simulation import Context, Controller
 from ftcopt.simulation.protocol.recovery import TestsRecovery
 from ftcopt.supervisor.switching.settings import FallbackSettings, SwitchingSettings
@@ -23,6 +25,24 @@ class SwitchingDesign:
     configurations: list[str]
     regions: dict[str, str | None]
     dwell: float
+
+
+@dataclass(frozen=True)
+class Policy:
+    """``first`` is on at the start, ``others`` stay on. Without a ``dwell`` it never goes back."""
+
+    settings: FallbackSettings
+    first: str | None
+    others: Sequence[str]
+    observers: Sequence[str]
+    shutdown: str | None
+    force: str | None
+    delay: float
+    dwell: float | None
+
+    def retry(self, plant: Plant) -> float:
+        """The time between two attempts to return to a repaired configuration."""
+        return max(self.dwell or 0.0, self.delay, plant.scales.time)
 
 
 @dataclass(frozen=True)

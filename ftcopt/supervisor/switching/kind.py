@@ -9,10 +9,10 @@ from ftcopt.exhibits import Exhibit
 from ftcopt.simulation import Context, Loop
 from ftcopt.simulation.protocol.estimates import state_observer
 from ftcopt.supervisor.standby import AS_FALLBACK, idle_loops
-from ftcopt.supervisor.switching.design import Configurations, SwitchingDesign
+from ftcopt.supervisor.switching.design import Configurations, Policy, SwitchingDesign
 from ftcopt.supervisor.switching.exhibits import configurations_table
 from ftcopt.supervisor.switching.fallbacks import Fallback
-from ftcopt.supervisor.switching.online import Policy, Switcher
+from ftcopt.supervisor.switching.online import Switcher
 from ftcopt.supervisor.switching.settings import SwitchingSettings
 
 

@@ -65,10 +65,17 @@ def test_it_chooses_again_when_the_forecast_was_wrong(study):
 
 
 def test_a_takeover_that_nothing_can_hold_is_warned_of(study):
-    result = trip(study, heat="where(t < 0.5, 30, 0)", delay=0.5)
+    result = trip(study, heat="where(t < 0.5, 33, 0)", delay=0.5)
     (event,) = result.events("switch")
     assert not event["guaranteed"] and event["evidence"] == "none"
     assert warned(result, "no fallback is safe") and warned(result, "not guaranteed")
+
+
+def test_a_fallback_that_holds_only_the_present_load_is_the_last_resort(study):
+    """x reaches 17, which the quench holds without heat (18) but not with it (16)."""
+    result = trip(study, heat="where(t < 0.5, 30, 0)", delay=0.5)
+    (event,) = result.events("switch")
+    assert (event["to"], event["guaranteed"], result.verdict) == ("quench", False, "safe")
 
 
 def test_a_region_for_a_narrower_range_is_no_guarantee_and_comes_last():

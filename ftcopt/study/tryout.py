@@ -77,16 +77,14 @@ class Tryout:
         return {}
 
     def _run(
-        self, scenario: Scenario, plant: Plant, times: Array, names: Sequence[str], on: bool
+        self, engine: Engine, scenario: Scenario, times: Array, names: Sequence[str], on: bool
     ) -> Run:
         def switch(run: Run) -> None:
             for name in names:
                 run.set(f"{name}.active", on)
                 run.set(f"{name}.rank", 1)
 
-        return self.engine(scenario, plant).simulate(
-            times, scenario, detailed=False, prepare=switch
-        )
+        return engine.simulate(times, scenario, detailed=False, prepare=switch)
 
     def _healthy(
         self,
@@ -104,26 +102,46 @@ class Tryout:
         faults = scenario.faults if self.simulated is plant else []
         never = [fault.model_copy(update={"at": NEVER, "until": None}) for fault in faults]
         calm = Scenario(noise=noise, supervised=scenario.supervised, stop_at_limit=True)
-        run = self._run(calm.model_copy(update={"faults": never}), plant, times, names, True)
+        calm = calm.model_copy(update={"faults": never})
+        engine = self.engine(calm, plant)
+        run = self._run(engine, calm, times, names, True)
         if not all(run.column(f"{name}.running").all() for name in names):
             return
-        signs = []
-        for name in (u for key in names for u in controllers[key].driven(plant)):
-            if (values := run.column(name)).std() > RESTLESS * plant.scales.named[name]:
-                ends = (quantity(float(v), plant.units[name], 3) for v in np.sort(values)[[0, -1]])
-                signs.append("swings {} from {} to {}".format(name, *ends))
-        signs += [f"takes {item['variable']} over its limit" for item in run.violations[:1]]
-        stray = {name: run.column(name) - run.column(name)[0] for name in bands}
-        if left := [name for name, band in bands.items() if np.abs(stray[name]).max() > band]:
-            signs.append(f"takes {listed(left)} out of the recovery band")
-        if run.stopped:
-            signs.append(f"stops the run, as {run.stopped.reason}")
+        if signs := self._signs(run, None, names, bands):
+            # A controller may move the plant on purpose, to keep clear of a limit or within a set.
+            silent = calm.model_copy(update={"noise": dict.fromkeys(noise, Noise())})
+            quiet = self._run(engine, silent, times, names, True)
+            signs = [] if quiet.count < len(times) else self._signs(run, quiet, names, bands)
         if signs:
             stated = "" if self.parts.noise.any() else " State the noise under [diagnosis]."
             yield (
                 f"The default tuning of {listed(names)} is poor: on the healthy plant, sensor "
                 f"noise alone {' and '.join(dict.fromkeys(signs))}.{stated} {self._remedy(names)}"
             )
+
+    def _signs(
+        self, run: Run, quiet: Run | None, names: Sequence[str], bands: Mapping[str, float]
+    ) -> list[str]:
+        """What is wrong in a healthy run, beside one without noise or else beside its start."""
+        plant, controllers, signs = self.parts.plant, self.parts.settings["controllers"], []
+
+        def stray(name: str) -> Array:
+            values = run.column(name)
+            apart = values - (quiet.column(name)[: run.count] if quiet else values[0])
+            # An observer's first estimates scatter more, which says nothing of the tuning.
+            return apart[len(apart) // 4 :]
+
+        for name in (u for key in names for u in controllers[key].driven(plant)):
+            if stray(name).std() > RESTLESS * plant.scales.named[name]:
+                ends = np.sort(run.column(name))[[0, -1]].tolist()
+                low, high = (quantity(end, plant.units[name], 3) for end in ends)
+                signs.append(f"swings {name} from {low} to {high}")
+        signs += [f"takes {item['variable']} over its limit" for item in run.violations[:1]]
+        if left := [name for name, band in bands.items() if np.abs(stray(name)).max() > band]:
+            signs.append(f"takes {listed(left)} out of the recovery band")
+        if run.stopped:
+            signs.append(f"stops the run, as {run.stopped.reason}")
+        return signs
 
     def _uncontrolled(self, run: Run, names: Sequence[str], bands: Mapping[str, float]) -> str:
         """How the run is worse than it is with these controllers off; empty if it is not."""
@@ -134,7 +152,7 @@ class Tryout:
         if any(u in scenario.signals for u in plant.inputs):
             return ""
         idle = scenario.model_copy(update={"stop_at_limit": True})
-        alone = self._run(idle, self.simulated, run.times, names, False)
+        alone = self._run(self.engine(idle, self.simulated), idle, run.times, names, False)
         if alone.violations or alone.stopped or any(e["kind"] == "switch" for e in alone.events):
             return ""
         for first in run.violations[:1]:
@@ -146,6 +164,10 @@ class Tryout:
             )
         if run.stopped:
             return "with the inputs left alone, the run keeps its limits to the end"
+        # A controller that was given stricter limits or a set may give up the set point for them.
+        own = [self.parts.settings["controllers"][name] for name in names]
+        if any(getattr(controller, key, None) for controller in own for key in ("limits", "sets")):
+            return ""
         if all(run.iae[name] > WORSE * alone.iae[name] for name in bands):
             return f"with the inputs left alone, {listed(bands)} stays nearer to the set point"
         return ""

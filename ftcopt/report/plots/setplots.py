@@ -10,7 +10,7 @@ import numpy as np
 
 from ftcopt.report.data.records import DesignRecord, RunRecord
 from ftcopt.report.data.text import labelled
-from ftcopt.report.plots.drawing import GREY, PALETTE, RED, Curve, Plot, curve, extent
+from ftcopt.report.plots.drawing import INK, PALETTE, RED, Curve, Plot, curve, extent
 from ftcopt.report.plots.timeplots import EVENT_COLOURS, running
 
 Plane = tuple[str, str]
@@ -143,9 +143,7 @@ def _tags(results: Sequence[RunRecord], plane: Plane, plot: Plot) -> list[Curve]
         first = next((k for k in groups if (np.abs(points[k] - point) <= near).all()), i)
         groups.setdefault(first, []).append(str(i + 1))
     return [
-        curve(
-            f"{i + 1}: {result.name}", *points[i], "crosses", GREY, [", ".join(groups.get(i, ()))]
-        )
+        curve(f"{i + 1}: {result.name}", *points[i], "crosses", INK, [", ".join(groups.get(i, ()))])
         for i, result in enumerate(results)
     ]
 

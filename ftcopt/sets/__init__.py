@@ -12,6 +12,8 @@ if TYPE_CHECKING:
     from ftcopt.sets.admissible.recursion import AdmissibleSet, admissible_set
     from ftcopt.sets.candidate import Polytope
     from ftcopt.sets.closed_loop import ClosedLoop
+    from ftcopt.sets.control_invariant import ControlInvariant
+    from ftcopt.sets.control_invariant.maximal import control_invariant_set
     from ftcopt.sets.invariant import Invariant
     from ftcopt.sets.lyapunov import Lyapunov
     from ftcopt.sets.safe_set import SafeSet, SetKind
@@ -22,6 +24,7 @@ __all__ = [
     "AdmissibleSet",
     "Polytope",
     "ClosedLoop",
+    "ControlInvariant",
     "Halfspaces",
     "Invariant",
     "Lyapunov",
@@ -30,6 +33,7 @@ __all__ = [
     "SetKind",
     "admissible_set",
     "certify_invariance",
+    "control_invariant_set",
     "maximal_admissible_set",
 ]
 __getattr__ = on_first_use(
@@ -39,6 +43,7 @@ __getattr__ = on_first_use(
         "AdmissibleSet": "sets.admissible.recursion",
         "Polytope": "sets.candidate",
         "ClosedLoop": "sets.closed_loop",
+        "ControlInvariant": "sets.control_invariant",
         "Halfspaces": "sets.shapes.halfspaces",
         "Invariant": "sets.invariant",
         "Lyapunov": "sets.lyapunov",
@@ -47,6 +52,7 @@ __getattr__ = on_first_use(
         "SetKind": "sets.safe_set",
         "admissible_set": "sets.admissible.recursion",
         "certify_invariance": "sets.admissible.certificate",
+        "control_invariant_set": "sets.control_invariant.maximal",
         "maximal_admissible_set": "sets.admissible.maximal",
     },
 )

@@ -21,6 +21,8 @@ from ftcopt.sets.safe_set import SafeSet, SetKind
 from ftcopt.sets.shapes.halfspaces import Halfspaces
 from ftcopt.settings import Names, Number, Range
 
+# Where a state has no limit, the search goes this many scales from the operating point.
+_REACH = 10
 _SHAPES = {
     "empty": "its inequalities contradict each other",
     "flat": "it has no interior",
@@ -37,6 +39,22 @@ def state_box(loop: ClosedLoop, ranges: dict[str, Range], key: str) -> tuple[Arr
         if given.min == given.max:
             raise InputError("must be a range, [min, max], not one value", f"{key}.{name}")
         lower[index], upper[index] = given.min, given.max
+    return lower, upper
+
+
+def search_box(loop: ClosedLoop, region: dict[str, Range]) -> tuple[Array, Array]:
+    """The limits within ``region``, with an end on each side that has none."""
+    lower, upper = state_box(loop, region, "region")
+    least, most = state_box(loop, {}, "region")
+    room = np.minimum(loop.centre - least, most - loop.centre)
+    reach = np.maximum(_REACH * loop.scale, np.where(np.isinf(room), 0.0, 3 * room))
+    lower = np.where(np.isinf(lower), loop.centre - reach, np.maximum(lower, least))
+    upper = np.where(np.isinf(upper), loop.centre + reach, np.minimum(upper, most))
+    for name, low, centre, high, scale in zip(
+        loop.variables, lower, loop.centre, upper, loop.scale, strict=True
+    ):
+        if name in region and not low - 1e-9 * scale <= centre <= high + 1e-9 * scale:
+            raise InputError(f"must hold the operating point, {centre:.6g}", f"region.{name}")
     return lower, upper
 
 

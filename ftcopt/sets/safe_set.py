@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, fields
-from typing import Any, Literal, Self
+from typing import Any, ClassVar, Literal, Self
 
 import casadi as ca
 import numpy as np
@@ -118,6 +118,9 @@ class SafeSet:
 class SetKind(Settings):
     """The settings of a kind of set, and its design."""
 
+    # Whether it leaves the inputs free. Then it is no controller's safe set.
+    _lawless: ClassVar[bool] = False
+
     kind: str = ""
     """Which kind of set this is."""
     controllers: Names | None = None
@@ -136,6 +139,15 @@ class SetKind(Settings):
                 if name not in getattr(plant, group):
                     raise unknown(group[:-1], name, getattr(plant, group), f"{group}.{name}")
         return self.faults | self.disturbances | self.parameters
+
+    def _require_law(self, name: str, key: str = "") -> None:
+        """Refuse to stand for the states from which some controller is safe, if it does not."""
+        if self._lawless:
+            raise InputError(
+                f"the {self.kind} set {name!r} holds the states that some input could save, not "
+                'those that a given controller does; use a set of kind "admissible" or "invariant"',
+                key,
+            )
 
     def resolved(self, find: Callable[[str], SafeSet]) -> Self:
         """These settings with whatever they take from other sets filled in."""

@@ -81,7 +81,15 @@ class NmpcSettings(Predictive):
         """The sets for the path, and the one for the end."""
         path = {name: _state_set(context, name, "sets") for name in self.sets}
         end = [self.terminal_set] if self.terminal_set else []
-        return path, {name: _state_set(context, name, "terminal_set") for name in end}
+        terminal = {name: _state_set(context, name, "terminal_set") for name in end}
+        for name, found in terminal.items():
+            if others := set(found.details.get("inputs", ())) - set(self.driven(context.plant)):
+                raise InputError(
+                    f"the set {name!r} counts on {min(others)!r}, which this controller does not "
+                    f"drive; give that set inputs = {self.driven(context.plant)}",
+                    "terminal_set",
+                )
+        return path, terminal
 
 
 def _state_set(context: Context, name: str, key: str) -> SafeSet:

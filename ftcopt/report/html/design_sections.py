@@ -94,6 +94,18 @@ def sets_overview(make: Blocks, design: DesignRecord) -> list[Block]:
     return beside([make.table(sets_table(design.data), "")], plots)
 
 
+def _compared(design: DesignRecord, name: str) -> list[str]:
+    """For a control-invariant set, the controllers' sets of the same states, to draw on it."""
+    sets, free = design.data["sets"], "control-invariant"
+    return [
+        other
+        for other, found in sets.items()
+        if sets[name]["kind"] == free != found["kind"]
+        and found["status"] == "ok"
+        and found["variables"] == sets[name]["variables"]
+    ]
+
+
 def set_section(
     make: Blocks,
     design: DesignRecord,
@@ -112,6 +124,7 @@ def set_section(
     ]
     unit = product(units.get(key, "") for key in found["variables"])
     volume = found.get("volume")
+    within = _compared(design, name)
     said = {
         "Status": clauses(
             ": ".join(filter(None, [status, found.get("reason") or STATUS.get(status)]))
@@ -133,11 +146,16 @@ def set_section(
         "Faces": len(found["b"]) if "b" in found else None,
         "Level": found.get("level"),
         "Volume": volume and quantity(volume, unit if len(found["variables"]) <= 4 else ""),
+        "Other sets": [
+            f"{other} has {100 * size / volume:.3g} % of this volume"
+            for other in within
+            if volume and (size := design.data["sets"][other].get("volume"))
+        ],
         "Threshold of margin": found.get("threshold"),
     }
     blocks, detail = [facts(said)], [facts(sizes)]
     if shown := planes(design, name)[:MAX_PLANES]:
-        plots = [set_plot(design, [name], plane, results, colour) for plane in shown]
+        plots = [set_plot(design, [name, *within], plane, results, colour) for plane in shown]
         first = make.figure(plots[:1], caption=shadow_caption(design, [name]), across=2)
         blocks = beside(blocks, [first])
         detail.append(make.figure(plots[1:]))

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ftcopt.arrays import checked_array
+from ftcopt.arrays import Array, checked_array
 from ftcopt.errors import InputError, located
 from ftcopt.sets.admissible.mode import Mode
 from ftcopt.sets.admissible.recursion import AdmissibleSet, admissible_set
@@ -48,27 +48,36 @@ def maximal_admissible_set(
     >>> result.steps, result.halfspaces.vertices().round(9).tolist()
     (1, [[-1.0], [2.0]])
     """
-    try:
-        several = np.ndim(A) == 3
-    except ValueError:
-        raise InputError("must be a square matrix, or a list of such of one size", "A") from None
-    matrices = checked_array(A, "A", (None,) * (3 if several else 2))
-    if not matrices.size:
-        raise InputError("must hold at least one matrix with at least one state", "A")
-    limits = _halfspaces(constraints, "constraints")
-    spread = None if disturbance is None else _halfspaces(disturbance, "disturbance")
-    modes = [_mode(matrix, spread) for matrix in (matrices if several else [matrices])]
+    matrices = checked_matrices(A, "A")
+    limits = halfspaces_of(constraints, "constraints")
+    spread = None if disturbance is None else halfspaces_of(disturbance, "disturbance")
+    modes = [mode_of(matrix, spread) for matrix in matrices]
     return admissible_set(
         modes, limits, backend=backend, max_steps=max_steps, max_faces=max_faces, certify=certify
     )
 
 
-def _halfspaces(value: Any, name: str) -> Halfspaces:
+def checked_matrices(value: ArrayLike, name: str) -> list[Array]:
+    """One matrix, or a list of matrices of one size, as a list."""
+    try:
+        several = np.ndim(value) == 3
+    except ValueError:
+        shape = "a square matrix" if name == "A" else "a matrix"
+        raise InputError(f"must be {shape}, or a list of such of one size", name) from None
+    matrices = checked_array(value, name, (None,) * (3 if several else 2))
+    if not matrices.size:
+        raise InputError("must hold at least one matrix with at least one state", name)
+    return list(matrices) if several else [matrices]
+
+
+def halfspaces_of(value: Any, name: str) -> Halfspaces:
+    """The argument ``name``, which may be a ``polytope.Polytope``."""
     with located(name):
         return value if isinstance(value, Halfspaces) else Halfspaces.from_polytope(value)
 
 
-def _mode(A: ArrayLike, disturbance: Halfspaces | None) -> Mode:
+def mode_of(A: ArrayLike, disturbance: Halfspaces | None) -> Mode:
+    """The mode x+ = A x + w."""
     mode = Mode(A, disturbance=disturbance)
     if disturbance is None or (np.count_nonzero(disturbance.A, axis=1) > 1).any():
         return mode

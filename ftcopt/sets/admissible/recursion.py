@@ -83,9 +83,7 @@ def admissible_set(
     check_backend(backend)
     if max_faces is None:
         max_faces = MAX_FACES if len(modes) == 1 else MAX_FACES_UNCERTAIN
-    for name, limit in (("max_steps", max_steps), ("max_faces", max_faces)):
-        if isinstance(limit, bool) or not isinstance(limit, int | np.integer) or limit < 1:
-            raise InputError(f"must be a whole number of at least 1, not {limit!r}", name)
+    check_counts(max_steps=max_steps, max_faces=max_faces)
 
     records: list[SolverRecord] = []
     kind, frame = locate(constraints.A, constraints.b, records, backend)
@@ -117,6 +115,13 @@ def admissible_set(
     }[halfspaces.status]
     summed = merge_records(records) + ((certificate.record,) if certificate else ())
     return AdmissibleSet(halfspaces, halfspaces.status, steps, summed, reason, certificate)
+
+
+def check_counts(**limits: int) -> None:
+    """Refuse an argument that is not a positive whole number."""
+    for name, limit in limits.items():
+        if isinstance(limit, bool) or not isinstance(limit, int | np.integer) or limit < 1:
+            raise InputError(f"must be a whole number of at least 1, not {limit!r}", name)
 
 
 def _empty(like: Halfspaces, step: int, records: list[SolverRecord], why: str) -> AdmissibleSet:

@@ -9,8 +9,8 @@ import casadi as ca
 import numpy as np
 
 from ftcopt.arrays import Array
-from ftcopt.errors import InputError, listed
-from ftcopt.sets.candidate import state_box
+from ftcopt.errors import listed
+from ftcopt.sets.candidate import search_box, state_box
 from ftcopt.sets.closed_loop import ClosedLoop
 from ftcopt.sets.findings import Findings
 from ftcopt.sets.invariant.boxes import BoxSearch, Demands
@@ -33,8 +33,6 @@ from ftcopt.solvers.record import SolverRecord
 FEW_STATES, MOST_VARIABLES = 4, 6
 # One search in the growth of a box counts as this many trials.
 _TRIALS_IN_A_SEARCH = 10
-# Where a state has no limit, the search goes this many scales from the operating point.
-_REACH = 10
 
 
 def design(settings: InvariantSettings, loop: ClosedLoop) -> SafeSet:
@@ -47,7 +45,7 @@ def design(settings: InvariantSettings, loop: ClosedLoop) -> SafeSet:
             f"{MOST_VARIABLES} states; give a polytope, or use kind = 'admissible'"
         )
         return replace(_nothing(settings, loop), reason=reason)
-    reach, limits = _box(settings, loop), state_box(loop, {}, "region")
+    reach, limits = search_box(loop, settings.region), state_box(loop, {}, "region")
     given = np.isin(loop.variables, list(settings.region))
     boxes = BoxSearch(loop, tuple(np.where(given, reach, limits)), reach)
     demands = Demands(np.array([loop.lower, loop.upper]))
@@ -95,7 +93,7 @@ def _least(
 ) -> SafeSet:
     """The last resort. Whether it gives a set does not depend on the proof ``with_hold``."""
     nothing = _nothing(settings, loop)
-    if (polytope := least_candidate(flow, _box(settings, loop))) is None:
+    if (polytope := least_candidate(flow, search_box(loop, settings.region))) is None:
         return nothing
     examined = flow if with_hold else flow.continuous()
     proof = prove_invariance(examined, polytope, settings.budget // 3, hasty=True)
@@ -151,7 +149,7 @@ def _volume(shape: Halfspaces) -> float | None:
 
 def by_branching(settings: InvariantSettings, loop: ClosedLoop) -> SafeSet:
     """The better of a polytope and an ellipsoid, each proved by branch and bound."""
-    box, flow = _box(settings, loop), flow_of(loop)
+    box, flow = search_box(loop, settings.region), flow_of(loop)
     nothing = _nothing(settings, loop)
     records: list[SolverRecord] = []
     # With the actuators at their limits, the plant follows its own modes.
@@ -215,21 +213,6 @@ def _without(name: str, loop: ClosedLoop, whole: Halfspaces, found: SafeSet, box
         assumptions=[*found.assumptions, f"{start}; it is proved to stay there"],
         details=Findings(assumed=assumed).details(found.details),
     )
-
-
-def _box(settings: InvariantSettings, loop: ClosedLoop) -> tuple[Array, Array]:
-    lower, upper = state_box(loop, settings.region, "region")
-    least, most = state_box(loop, {}, "region")
-    room = np.minimum(loop.centre - least, most - loop.centre)
-    reach = np.maximum(_REACH * loop.scale, np.where(np.isinf(room), 0.0, 3 * room))
-    lower = np.where(np.isinf(lower), loop.centre - reach, np.maximum(lower, least))
-    upper = np.where(np.isinf(upper), loop.centre + reach, np.minimum(upper, most))
-    for name, low, centre, high, scale in zip(
-        loop.variables, lower, loop.centre, upper, loop.scale, strict=True
-    ):
-        if name in settings.region and not low - 1e-9 * scale <= centre <= high + 1e-9 * scale:
-            raise InputError(f"must hold the operating point, {centre:.6g}", f"region.{name}")
-    return lower, upper
 
 
 def _level_set(

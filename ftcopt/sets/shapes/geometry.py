@@ -41,7 +41,7 @@ def solid_vertices(A: Array, b: Array) -> Array | None:
     if A.shape[1] == 1:
         return np.array([[1 / (A[:, 0] / b).min()], [1 / (A[:, 0] / b).max()]])
     polar, triangle = _white_polar(A, b)
-    hull = _hull(polar, MAX_VERTICES)
+    hull = convex_hull(polar, MAX_VERTICES)
     if hull is None:
         return None
     points = np.unique(-hull.equations[:, :-1] / hull.equations[:, -1:], axis=0)
@@ -57,7 +57,7 @@ def _white_polar(A: Array, b: Array) -> tuple[Array, Array]:
     return np.linalg.qr(A / b[:, None])
 
 
-def _hull(points: Array, limit: int) -> Any:
+def convex_hull(points: Array, limit: int, options: str | None = None) -> Any:
     """Qhull's convex hull, or None if it fails or may have more than ``limit`` facets.
 
     The upper bound is often far too high. Then hulls of growing samples show by how much.
@@ -78,7 +78,7 @@ def _hull(points: Array, limit: int) -> Any:
             count = larger - 1
             sample = ConvexHull(points[order[:count]], qhull_options="QJ")
             share = len(sample.simplices) / most_vertices(count, size)
-        return ConvexHull(points)
+        return ConvexHull(points, qhull_options=options)
     except QhullError:
         return None
 
@@ -106,7 +106,7 @@ def solid_volume(A: Array, b: Array) -> float | None:
         if points is None or size == 1:
             return None if points is None else float(np.ptp(points))
         white, triangle = np.linalg.qr(points - points.mean(axis=0))
-        hull = _hull(white, MAX_VERTICES)
+        hull = convex_hull(white, MAX_VERTICES)
         return None if hull is None else float(hull.volume * abs(np.prod(np.diag(triangle))))
     if 2**size * (size + 1) > MAX_LATTICE:
         return None
@@ -114,7 +114,7 @@ def solid_volume(A: Array, b: Array) -> float | None:
     # Where more faces than variables meet in a vertex, a fixed tiny shift of each parts them.
     for shift in (0.0, 1e-10, 1e-8):
         rows = polar * (1 + shift * np.random.default_rng(0).uniform(-1, 1, (len(b), 1)))
-        hull = _hull(rows, min(MAX_VERTICES, 10 * MAX_LATTICE // 2**size))
+        hull = convex_hull(rows, min(MAX_VERTICES, 10 * MAX_LATTICE // 2**size))
         if hull is None:
             # Qhull may fail on faces that nearly meet, and succeed once they are further apart.
             continue

@@ -257,7 +257,10 @@ class Context:
 
     def safe_set(self, name: str, *, usable: bool = True) -> SafeSet:
         """A designed set. One whose status is not "ok" is an error, unless ``usable`` is false."""
-        found = SafeSet.from_json(self.of("sets", name).design)
+        own = self.of("sets", name)
+        if self.role == "supervisor":
+            self.sets[name]._require_law(name)
+        found = SafeSet.from_json(own.design)
         if usable and found.status != "ok":
             raise DesignError(f"needs the set {name!r}, which is {found.status}: {found.reason}")
         return found

@@ -43,15 +43,17 @@ class Parts(Catalogue):
         context = Context(self, role, name)
         settings = settings.resolved(partial(context.safe_set, usable=False))
         names = self.listed("controllers") if settings.controllers is None else settings.controllers
-        loop = self.closed_loop(list(names), settings.ranges(self.plant))
+        laws = [] if settings._lawless else list(names)
+        loop = self.closed_loop(laws, settings.ranges(self.plant))
         found = self._qualified(settings.compute(loop), loop, context)
         self.working["records"].extend(found.records)
         self.working["exhibits"].extend(found.exhibits)
+        of_laws = () if settings._lawless else loop.assumptions
         return dataclasses.replace(
             found,
             controllers=loop.controllers,
             ranges=found.ranges or _ranges(loop),
-            assumptions=list(dict.fromkeys([*found.assumptions, *loop.assumptions])),
+            assumptions=list(dict.fromkeys([*found.assumptions, *of_laws])),
             outlines=found.outlines or _outlines(found, self.plant.ode.auxiliary),
         ).to_json()
 

@@ -91,10 +91,12 @@ class Configurations:
         fitting = [
             key
             for key, item in sets.items()
-            if set(controllers if item.controllers is None else item.controllers) == wanted
+            if not item._lawless
+            and set(controllers if item.controllers is None else item.controllers) == wanted
         ]
         if given is not None:
             require_known("set", [given], sets, key := f"regions.{name}")
+            sets[given]._require_law(given, key)
             if given not in fitting and explicit:
                 remedy = f"give it controllers = {sorted(wanted)}"
                 raise InputError(f"the set {given!r} is for other controllers; {remedy}", key)

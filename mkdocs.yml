@@ -23,6 +23,7 @@ nav:
       - closed-loop.md
       - certified.md
       - polytopes.md
+      - control-invariant.md
       - just-in-time.md
       - switching.md
       - network.md
@@ -30,6 +31,7 @@ nav:
       - flmpc.md
       - qlpv.md
       - diagnosis.md
+      - mhe.md
       - proofs.md
       - physical-limit.md
   - Published cases:

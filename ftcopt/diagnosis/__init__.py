@@ -9,10 +9,11 @@ if TYPE_CHECKING:
     from ftcopt.diagnosis.bounds import Bounds
     from ftcopt.diagnosis.functional import Functional
     from ftcopt.diagnosis.kalman import Kalman
+    from ftcopt.diagnosis.mhe import Mhe
     from ftcopt.diagnosis.qlpv import Qlpv
     from ftcopt.diagnosis.residuals import Residuals
 
-__all__ = ["Bank", "Bounds", "Functional", "Kalman", "Qlpv", "Residuals"]
+__all__ = ["Bank", "Bounds", "Functional", "Kalman", "Mhe", "Qlpv", "Residuals"]
 __getattr__ = on_first_use(
     __name__,
     {
@@ -20,6 +21,7 @@ __getattr__ = on_first_use(
         "Bounds": "diagnosis.bounds",
         "Functional": "diagnosis.functional",
         "Kalman": "diagnosis.kalman",
+        "Mhe": "diagnosis.mhe",
         "Qlpv": "diagnosis.qlpv",
         "Residuals": "diagnosis.residuals",
     },

@@ -31,6 +31,7 @@ KINDS: dict[str, dict[str, Any]] = {
     },
     "observers": {
         "kalman": "ftcopt.diagnosis.kalman:Kalman",
+        "mhe": "ftcopt.diagnosis.mhe:Mhe",
         "functional": "ftcopt.diagnosis.functional:Functional",
         "bank": "ftcopt.diagnosis.bank:Bank",
         "residuals": "ftcopt.diagnosis.residuals:Residuals",
@@ -39,6 +40,7 @@ KINDS: dict[str, dict[str, Any]] = {
     },
     "sets": {
         "admissible": "ftcopt.sets.admissible:Admissible",
+        "control-invariant": "ftcopt.sets.control_invariant:ControlInvariant",
         "lyapunov": "ftcopt.sets.lyapunov:Lyapunov",
         "polytope": "ftcopt.sets.candidate:Polytope",
         "invariant": "ftcopt.sets.invariant:Invariant",
@@ -55,7 +57,7 @@ KINDS: dict[str, dict[str, Any]] = {
     },
 }
 # The built-in kinds that take each feature of a plant. The others refuse it.
-_SIMPLE = ("expression", "pid", "nmpc", "kalman", "residuals", "trips")
+_SIMPLE = ("expression", "pid", "nmpc", "kalman", "mhe", "residuals", "trips")
 _GENERAL = (
     *_SIMPLE,
     "bounds",
@@ -68,7 +70,7 @@ _GENERAL = (
 )
 TAKEN_BY = {
     "dead time": _GENERAL,
-    "analysers": _GENERAL,
+    "analysers": (*_GENERAL, "control-invariant"),
     "rate limits": (*_GENERAL, "flmpc"),
     "algebraic variables": _GENERAL,
     "no steady state": _SIMPLE,

@@ -88,6 +88,7 @@ class Filter:
             P, C = ca.tril2symm(ca.SX(lower, packed)), self._sensitivity(flow + shift)
             self.spread = ca.sqrt(ca.fmax(ca.sum2((C @ P) * C), 0) + growth**2)
             P, self._gain, _ = corrected(P, C, self.present, growth)
+            self.covariance = P
         else:
             # A constant gain carries each sensor's noise into every innovation.
             growth = lingering(loop, growth, -1 / tuning.poles[0])
@@ -194,17 +195,10 @@ class Filter:
     def _connect(self, flow: ca.SX, shift: ca.SX, values: Mapping[Suspect, Any]) -> Copy:
         loop, tuning = self.loop, self.tuning
         plant = self.model.plant
-        # An actuator with a rate limit has moved on since the last sample.
-        arrived = (
-            loop.read(f"{name}.sent") if name in plant.ode.rates else last
-            for name, last in zip(plant.inputs, self._before.elements(), strict=True)
-        )
-        innovation = self._innovation(
-            self._balanced(flow + shift, column(*arrived), values), values
-        )
+        innovation = self._innovation(self._balanced(flow + shift, self._arrived(), values), values)
         jump = self._scale * (self._gain @ innovation)
         aimed = flow + shift + jump
-        held = loop.hold(shift + jump + (kept_inside(aimed, self._edges) - aimed))
+        held = loop.hold(shift + jump + (self._corrected(flow + shift, aimed) - aimed))
         loop.update(shift, held)
         estimate, correction = flow + held, 0
         if tuning.L is not None:
@@ -220,6 +214,17 @@ class Filter:
             rate[own] = lagging[own]
         loop.rate(flow, finite(rate) + correction)
         return Copy(estimate, innovation)
+
+    def _corrected(self, predicted: ca.SX, filtered: ca.SX) -> ca.SX:
+        """The estimate after a sample, from those before and after the gain has acted."""
+        return kept_inside(filtered, self._edges)
+
+    def _arrived(self) -> ca.SX:
+        """The inputs as a sample is taken. One with a rate limit has moved on since the last."""
+        plant = self.model.plant
+        inputs = zip(plant.inputs, self._before.elements(), strict=True)
+        rates = plant.ode.rates
+        return column(*(self.loop.read(f"{u}.sent") if u in rates else last for u, last in inputs))
 
     def _split(self, z: ca.SX, values: Mapping[Suspect, Any]) -> tuple[ca.SX, dict[Suspect, Any]]:
         own = zip(self.tuning.unknowns, z.elements()[self._n :], strict=True)

@@ -8,6 +8,7 @@ from typing import Any
 import casadi as ca
 
 from ftcopt.diagnosis.kalman import Kalman
+from ftcopt.diagnosis.mhe import Mhe
 from ftcopt.errors import DesignError, InputError, unknown
 from ftcopt.exhibits import Exhibit, Table
 from ftcopt.sets.evidence import reads_estimates
@@ -133,6 +134,8 @@ class Roles:
 
         Any law may be the surrogate of a controller that does not run one.
         """
+        if self.context.sets[name]._lawless:
+            return False
         listed = self.context.sets[name].controllers
         designed = self._owners(list(self.context.controllers) if listed is None else listed)
         running = self._owners(self.afterwards)
@@ -158,6 +161,7 @@ class Roles:
             return [name for name in self.context.sets if self.fits(name)]
         if name not in self.context.sets:
             raise unknown("set", name, self.context.sets, "set")
+        self.context.sets[name]._require_law(name, "set")
         return [name]
 
     def missing(self) -> dict[str, dict[str, Any]]:
@@ -212,7 +216,8 @@ class Roles:
         if not hidden or len(plant.faults) > len(plant.outputs):
             return False
         for observer in context.observers.values():
-            blind = isinstance(observer, Kalman) and set(plant.faults) - set(observer.estimate)
+            listing = observer.estimate if isinstance(observer, Kalman | Mhe) else plant.faults
+            blind = set(plant.faults) - set(listing)
             if not blind and hidden <= set(observer.estimated_states(plant)):
                 return False
         try:

@@ -1,0 +1,5 @@
+"""Moving-horizon estimation, through do-mpc."""
+
+from ftcopt.diagnosis.mhe.kind import Mhe
+
+__all__ = ["Mhe"]

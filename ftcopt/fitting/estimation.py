@@ -12,13 +12,13 @@ from ftcopt.arrays import Array
 from ftcopt.errors import ConvergenceError, InputError
 from ftcopt.fitting.equations import Equations
 from ftcopt.fitting.intervals import Intervals, intervals_of
-from ftcopt.fitting.paths import Solution, best_path
+from ftcopt.fitting.paths import Problem, Solution, best_path
 from ftcopt.fitting.search import Candidate, begin, descend, from_afar, jacobian, moved, search
 from ftcopt.fitting.settings import Fit
 from ftcopt.fitting.stretches import Stretch, abridged
 from ftcopt.fitting.transcription import LEVELS, Transcription
 from ftcopt.fitting.unknowns import Unknowns
-from ftcopt.fitting.weighing import first_problem, reweighed
+from ftcopt.fitting.weighing import TIGHTER, first_problem, loosened, reweighed
 
 Progress = Callable[[str, float | None], None]
 # The search from several points sees at most so many rows, and so many values of q in all.
@@ -63,6 +63,8 @@ def estimate(
     rows = min(SEARCHED_ROWS, max(SEARCHED_VALUES // equations.size, 150))
     brief = abridged(stretches, rows, equations.slowest / 30)
     problem, path = first_problem(Transcription(equations, brief, 0), known)
+    tightness = _tightness(unknowns, problem, path)
+    problem = problem.with_spread(tightness)
     found = search(unknowns, problem, path, settings.starts, lambda s: progress("Searching", s))
     costs = np.array([item.solution.cost for item in found])
     good = [item for item, cost in zip(found, costs, strict=True) if cost <= 1.1 * costs[0] + 0.01]
@@ -70,6 +72,7 @@ def estimate(
     progress("Fitting", None)
     if any(a is not b for a, b in zip(brief, stretches, strict=False)):
         problem, path = first_problem(Transcription(equations, stretches, 0), known)
+        problem = problem.with_spread(tightness)
         tried = (
             start(unknowns, problem, item.z, path) for item in found for start in (begin, from_afar)
         )
@@ -138,19 +141,29 @@ def _check_size(equations: Equations, unknowns: Unknowns, stretches: Sequence[St
         )
 
 
+def _tightness(unknowns: Unknowns, problem: Problem, path: Array) -> float:
+    """By how much the search narrows the starts: only if that alone gives the guess a path."""
+    p = unknowns.values(unknowns.guess)
+    factors = (f for f in (1, TIGHTER, TIGHTER**2) if best_path(problem.with_spread(f), p, path))
+    return next(factors, 1)
+
+
 def _settled(unknowns: Unknowns, best: Candidate) -> Candidate:
     """Fit and weigh in turn, until the noise and the outliers stay as they are."""
+    # Until the fit is finished, a reading is not to blame for being far from it.
+    best, failed = descend(unknowns, best, precision=0.1), 0
     for turn in range(ROUNDS):
-        old, new = best.solution.problem, reweighed(best.solution)
-        same = np.allclose(new.weights, old.weights, rtol=0.03, atol=0)
-        if turn and same and np.allclose(new.spread, old.spread, rtol=0.3, atol=0):
+        old, weights, spreads = best.solution, reweighed(best.solution), loosened(best.solution)
+        same = np.allclose(weights, old.problem.weights, rtol=0.03, atol=0)
+        if turn and same and (spreads[failed] < 1.3 * old.problem.spread).all():
             break
-        if not turn:
-            # Until the fit is finished, a reading is not to blame for being far from it.
-            best = descend(unknowns, best, precision=0.1)
-            new = reweighed(best.solution)
-        if not (found := best_path(new, best.solution.p, best.solution.path)):
-            break
+        for spread in spreads[failed:]:
+            new = replace(old.problem, weights=weights, spread=spread)
+            if found := best_path(new, old.p, old.path):
+                break
+            failed = min(failed + 1, 2)
+        else:
+            return replace(best, converged=False)
         best = descend(unknowns, Candidate(best.z, found))
     return best
 

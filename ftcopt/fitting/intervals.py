@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -13,7 +13,7 @@ from ftcopt.fitting.covariance import variances
 from ftcopt.fitting.paths import Linearised
 from ftcopt.fitting.search import Candidate, descend, moved
 from ftcopt.fitting.unknowns import Unknowns
-from ftcopt.fitting.weighing import by_output, is_known
+from ftcopt.fitting.weighing import by_output
 
 LEVEL = 0.95
 PROBES = 12
@@ -48,7 +48,7 @@ def intervals_of(unknowns: Unknowns, best: Candidate) -> Intervals:
     solution, problem = best.solution, best.solution.problem
     grid, count = problem.grid, len(problem.weights)
     # The pull on the starts is a guess, and must not pass for evidence.
-    loose = replace(problem, spread=problem.spread * np.where(is_known(problem), 1, 1e4))
+    loose = problem.with_spread(1e4)
     linear = Linearised(loose, solution.path, solution.p, solution.model)
     slopes = linear.following[1] * unknowns.slopes(best.z)
     sizes = np.linalg.norm(slopes, axis=0)

@@ -11,7 +11,7 @@ from __future__ import annotations
 
 import contextlib
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
@@ -25,7 +25,8 @@ from ftcopt.fitting.transcription import Transcription
 
 # (defects, residuals) -> the scaled change of the path, a column for each of theirs.
 Solver = Callable[[Array, Array], Array]
-ITERATIONS, CORRECTIONS = 15, 8
+# The most factorisations, the most without a shorter step, and the most steps with the last.
+ITERATIONS, PATIENCE, CORRECTIONS = 20, 5, 8
 # In scales: the error that may remain in a path, and the step after which its slopes still hold.
 TOLERANCE, SMALL_STEP = 1e-9, 1e-3
 # If a change of the start grows more than this, the plant counts as unstable.
@@ -36,15 +37,17 @@ AMPLIFIED = 1e5
 class Problem:
     """``weights`` are 1 / the standard deviation of each reading, or 0 for one that is left out.
 
-    Each start lies about ``spread`` from ``centre``. ``scale`` is that of the entries of q. With
-    ``slack``, a state may stray from its equation by that share of its scale in a usual element.
-    The path then follows the readings even where the parameters are far off.
+    Each start lies about ``spread`` from ``centre``, which is a guess unless it is ``known``.
+    ``scale`` is that of the entries of q. With ``slack``, a state may stray from its equation by
+    that share of its scale in a usual element. The path then follows the readings even where the
+    parameters are far off.
     """
 
     grid: Transcription
     weights: Array
     centre: Array
     spread: Array
+    known: Any
     scale: Array
     slack: float = 0.0
 
@@ -63,6 +66,10 @@ class Problem:
         rows = np.flatnonzero(shares)
         shares = shares[rows] / np.median(grid.lengths)
         return rows, 1 / (self.slack * self.sizes[rows] * np.sqrt(shares))
+
+    def with_spread(self, factor: float) -> Problem:
+        """The problem with the spread of the guessed starts multiplied."""
+        return replace(self, spread=self.spread * np.where(self.known, 1, factor))
 
     def misfit(self, model: Array) -> tuple[Array, Array]:
         """The weighted error of each reading, and its slope by the ``model``'s value.
@@ -224,10 +231,13 @@ def _iterated(problem: Problem, p: Array, path: Array) -> Solution | None:
     defects, residuals, model = problem.values(path, p)
     if not np.isfinite(defects.sum() + residuals.sum()):
         return None
+    lengths: list[float] = []
     for _ in range(ITERATIONS):
         linear = Linearised(problem, path, p, model)
         step = linear.step(defects, residuals)
-        length = np.abs(step).max()
+        lengths.append(length := np.abs(step).max())
+        if len(lengths) > PATIENCE and min(lengths[-PATIENCE:]) > 0.7 * min(lengths[:-PATIENCE]):
+            return None
         # Rounding limits what can be reached, for a state far from zero.
         enough = TOLERANCE + 1e-12 * np.abs(path / problem.scale).max()
         for damping in 0.25 ** np.arange(6):
@@ -242,7 +252,9 @@ def _iterated(problem: Problem, p: Array, path: Array) -> Solution | None:
             return None
         path = trial
         change = linear.H @ step
-        slight = change @ change < 1e-6 * (residuals @ residuals)
+        # Far from a fit the iteration is slow, and the last digits of the cost do not matter.
+        cost = residuals @ residuals
+        slight = change @ change < (1e-3 if cost > 2 * len(model) else 1e-6) * cost
         if damping < 1 or not (left < enough or length < SMALL_STEP or slight):
             continue
         # The same factors serve to remove what is left.

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -20,6 +19,8 @@ OUTLYING = 5.0
 ROUGH, FINEST = 0.05, 1e-5
 # The spread of a start that the user has given, in scales.
 KNOWN = 1e-6
+# By how much the spread of the other starts shrinks when no path is found.
+TIGHTER = 0.05
 
 
 def first_problem(grid: Transcription, known: Mapping[str, float]) -> tuple[Problem, Array]:
@@ -49,10 +50,11 @@ def first_problem(grid: Transcription, known: Mapping[str, float]) -> tuple[Prob
     centre = path.ravel()[grid.free]
     spreads = np.tile(scale[equations.started], (len(centre), 1))
     opening = np.array([item.first for item in grid.stretches])
+    given = np.zeros(centre.shape, dtype=bool)
     for state, value in known.items():
         i = equations.names.index(state)
-        centre[opening, i], spreads[opening, i] = value, KNOWN * scale[i]
-    return Problem(grid, weights, centre, spreads, scale), path
+        centre[opening, i], spreads[opening, i], given[opening, i] = value, KNOWN * scale[i], True
+    return Problem(grid, weights, centre, spreads, given, scale), path
 
 
 def by_output(grid: Transcription) -> list[Any]:
@@ -68,8 +70,8 @@ def errors_of(solution: Solution) -> Array:
     return np.where(errors * readings.side < 0, 0.0, errors)
 
 
-def reweighed(solution: Solution) -> Problem:
-    """The problem with each sensor's noise as the fit leaves it, and without the outliers."""
+def reweighed(solution: Solution) -> Array:
+    """The weights for each sensor's noise as the fit leaves it, with 0 for the outliers."""
     problem = solution.problem
     readings, errors = problem.grid.readings, errors_of(solution)
     weights = np.zeros(len(errors))
@@ -82,18 +84,21 @@ def reweighed(solution: Solution) -> Problem:
         kept = errors[plain][np.abs(errors[plain]) <= limit]
         noise = max(np.sqrt(np.mean(kept**2)), floor)
         weights[own] = (np.abs(errors[own]) <= limit) / noise
-    # A scale made from guesses may be far too small, and would then hold a start back.
-    started = problem.grid.equations.started
+    return weights
+
+
+def loosened(solution: Solution) -> list[Array]:
+    """Spreads for the starts, from one that the path shows to be ample down to a tight one.
+
+    One made from guesses may be far too small, and would hold a start back. But with many hidden
+    states, a path is found only if their starts cannot wander far.
+    """
+    problem = solution.problem
     moves = np.abs(solution.path.ravel()[problem.grid.free] - problem.centre)
-    wide = np.maximum(np.maximum(problem.spread, moves), np.ptp(solution.path, axis=0)[started])
-    return replace(
-        problem, weights=weights, spread=np.where(is_known(problem), problem.spread, wide)
-    )
-
-
-def is_known(problem: Problem) -> Any:
-    """Whether the user gave each start."""
-    return problem.spread <= 2 * KNOWN * problem.scale[problem.grid.equations.started]
+    least = np.maximum(problem.spread, moves)
+    ample = np.maximum(least, np.ptp(solution.path, axis=0)[problem.grid.equations.started])
+    spreads = (ample, least, problem.spread, TIGHTER * problem.spread)
+    return [np.where(problem.known, problem.spread, each) for each in spreads]
 
 
 def least_noise(values: Array) -> float:

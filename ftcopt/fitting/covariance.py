@@ -22,6 +22,8 @@ from ftcopt.arrays import Array
 
 # The frequencies in the lowest band, and how much wider each band is than the one before.
 NARROWEST, WIDENING = 6, 1.4
+# Sensors that share so many of their moments may share their noise.
+TOGETHER = 0.75
 
 
 def variances(
@@ -34,47 +36,53 @@ def variances(
     """The variance for each column of ``influence``, and its degrees of freedom.
 
     ``probes`` are columns of white noise, and the residuals that the fit leaves of them. Each of
-    the ``series`` lists one sensor's rows in order of time. Rows of one moment are paired.
+    the ``series`` lists one sensor's rows in order of time. ``moments`` number the rows' times.
     """
-    own, shared, doubt = np.zeros((3, influence.shape[1]))
-    for one, other in itertools.combinations_with_replacement(series, 2):
-        same = one is other
-        _, first, second = np.intersect1d(moments[one], moments[other], True, True)
-        if len(first) < max(len(one), len(other)) / 2:
-            continue
-        rows, edges = (one[first], other[second]), _bands(len(first))
-        a, e = ([_spectrum(values[own]) for own in rows] for values in (influence, residuals))
-        freedom = np.mean([_freedom(probes, own, edges) for own in rows[same:]], axis=0)[:, None]
-        weight = np.add.reduceat(a[0] * a[1], edges)
-        across, left, right = (
-            np.add.reduceat(e[i] * e[j], edges)[:, None] / freedom
-            for i, j in ((0, 1), (0, 0), (1, 1))
+    total, doubt = np.zeros((2, influence.shape[1]))
+    for group in _groups(series, moments):
+        times = np.unique(moments[np.concatenate(group)])
+        present = np.array([len(rows) for rows in group]) / len(times)
+        a, e, noise, left = (
+            _spectra(values, group, moments, times)
+            for values in (influence, residuals[:, None], *probes)
         )
-        times = 1 if same else 2
-        (own if same else shared)[:] += times * (weight * across).sum(axis=0)
-        doubt += times**2 * (weight**2 * (left * right + across**2) / freedom).sum(axis=0)
-    # Noise that seems to cancel between sensors is trusted only so far.
-    total = np.maximum(own + shared, own / 4)
+        for band in itertools.starmap(slice, itertools.pairwise(_bands(len(times)))):
+            # The degrees of freedom that the fit leaves each sensor in this band.
+            kept = (noise[band] * left[band]).sum(axis=(0, 2)) / (noise[band] ** 2).sum(axis=(0, 2))
+            freedom = np.maximum(np.minimum(kept, 1) * present * (band.stop - band.start), 0.5)
+            scaled = e[band, :, 0] / np.sqrt(freedom)
+            terms = np.einsum("kip,kjp->pij", a[band], a[band]) @ (scaled.T @ scaled)
+            total += np.einsum("pii->p", terms)
+            doubt += np.einsum("pij,pji->p", terms, terms) / freedom.mean()
     with np.errstate(invalid="ignore", divide="ignore"):
-        return total, np.fmax(2 * total**2 / doubt, 1.0)
+        return total, np.fmax(total**2 / doubt, 1.0)
 
 
-def _spectrum(values: Array) -> Array:
-    return dct(values, axis=0, norm="ortho")
+def _groups(series: Sequence[Any], moments: Any) -> list[list[Any]]:
+    """The sensors that are mostly read together. Noise is taken as independent between groups."""
+    groups: list[list[Any]] = []
+    for rows in sorted(series, key=len, reverse=True):
+        for group in groups:
+            if np.isin(moments[group[0]], moments[rows]).mean() >= TOGETHER:
+                group.append(rows)
+                break
+        else:
+            groups.append([rows])
+    return groups
 
 
-def _bands(size: int) -> Any:
-    """The first frequency of each band."""
+def _spectra(values: Array, group: Sequence[Any], moments: Any, times: Any) -> Array:
+    """The transform of each column for each sensor, by (frequency, sensor, column)."""
+    signals = np.zeros((len(times), len(group), values.shape[1]))
+    for i, rows in enumerate(group):
+        signals[times.searchsorted(moments[rows]), i] = values[rows]
+    return dct(signals, axis=0, norm="ortho")
+
+
+def _bands(size: int) -> list[int]:
+    """The first frequency of each band, and the end of the last."""
     edges, width = [0], float(NARROWEST)
     while edges[-1] + 2 * width <= size:
         edges.append(edges[-1] + round(width))
         width *= WIDENING
-    return np.array(edges)
-
-
-def _freedom(probes: tuple[Array, Array], rows: Any, edges: Any) -> Array:
-    """How many of each band's frequencies the fit leaves to the residuals."""
-    noise, left = (_spectrum(values[rows]) for values in probes)
-    share = np.add.reduceat((noise * left).sum(axis=1), edges)
-    share /= np.add.reduceat((noise**2).sum(axis=1), edges)
-    return np.maximum(np.minimum(share, 1) * np.diff([*edges, len(rows)]), 0.5)
+    return [*edges, size]

@@ -9,16 +9,13 @@ So a dead time is exact here, and not the Padé approximation that methods desig
 
 from __future__ import annotations
 
-import contextlib
 from collections.abc import Sequence
 
 import casadi as ca
 import numpy as np
 
 from ftcopt.arrays import Array
-from ftcopt.errors import FtcoptError
 from ftcopt.plant import Plant
-from ftcopt.plant.start import delayed_at_rest, first_guess
 from ftcopt.solvers.graphs.building import column, function
 
 
@@ -26,7 +23,7 @@ class Equations:
     """``values`` maps (q, inputs and disturbances, p) to f, g, v and h, stacked.
 
     ``slopes`` gives the entries of their Jacobian by q, at ``pattern``, and then that by p.
-    ``rest`` is a typical q, ``scale`` its scale, and ``slowest`` the longest time constant.
+    ``rest`` is q at the operating point, ``scale`` its scale, and ``limits`` are the inputs' there.
     """
 
     def __init__(self, plant: Plant, free: Sequence[str]) -> None:
@@ -66,28 +63,16 @@ class Equations:
             [ca.depends_on(y, moving if jumps else column(u, w)) for y in outputs.elements()]
         )
         """Whether each output may jump with an input."""
-        self._find_rest()
-
-    def _find_rest(self) -> None:
-        plant = self.plant
-        x = first_guess(plant)
-        u = plant.nominal_inputs(x)
-        x = delayed_at_rest(plant, x, u, None)
-        given = [state.scale or 0.0 for state in plant.ode.tables.states.values()]
-        scale, self.slowest = np.where(given, given, np.where(x, np.abs(x), 1.0)), np.inf
-        # With parameters that are only guessed, the plant may have no operating point.
-        with contextlib.suppress(FtcoptError):
-            x, u = plant.operating_point.x, plant.operating_point.u
-            scale, self.slowest = plant.scales.x, plant.scales.slowest
-        self.rest, self.scale = x[self._own], scale[self._own]
-        self.nominal = np.append(u, np.zeros(len(plant.disturbances)))
+        rest = plant.operating_point
+        self.rest, self.scale = rest.x[self._own], plant.scales.x[self._own]
+        self.nominal = np.append(rest.u, np.zeros(len(plant.disturbances)))
+        self.limits = plant.input_limits(rest.x)
 
     def _near_rest(self) -> tuple[Array, Array]:
         """Arguments off the operating point, where no term vanishes by chance."""
         shares = np.linspace(0.01, 0.02, self.size)
-        return self.rest + shares * self.scale, self.nominal + 0.01 * np.where(
-            self.nominal, np.abs(self.nominal), 1
-        )
+        nudges = 0.01 * np.append(self.plant.scales.u, self.plant.scales.w)
+        return self.rest + shares * self.scale, self.nominal + nudges
 
     def is_defined_at_zero(self, i: int) -> bool:
         """Whether the equations hold with that parameter at 0, as they do not for a volume."""

@@ -13,7 +13,7 @@ from ftcopt.errors import ConvergenceError, InputError
 from ftcopt.fitting.equations import Equations
 from ftcopt.fitting.intervals import Intervals, intervals_of
 from ftcopt.fitting.paths import Problem, Solution, best_path
-from ftcopt.fitting.search import Candidate, begin, descend, from_afar, jacobian, moved, search
+from ftcopt.fitting.search import Candidate, begin, descend, from_afar, jacobian, search
 from ftcopt.fitting.settings import Fit
 from ftcopt.fitting.stretches import Stretch, abridged
 from ftcopt.fitting.transcription import LEVELS, Transcription
@@ -61,7 +61,7 @@ def estimate(
     """``versions`` are the same stretches with the inputs read in each way that is plausible."""
     _check_size(equations, unknowns, stretches := versions[0])
     rows = min(SEARCHED_ROWS, max(SEARCHED_VALUES // equations.size, 150))
-    brief = abridged(stretches, rows, equations.slowest / 30)
+    brief = abridged(stretches, rows, equations.plant.scales.slowest / 30)
     problem, path = first_problem(Transcription(equations, brief, 0), known)
     tightness = _tightness(unknowns, problem, path)
     problem = problem.with_spread(tightness)
@@ -106,7 +106,7 @@ def estimate(
             rivals.append(rival.z)
     if other and _as_good(best, other, intervals):
         # The data do not say how the inputs moved between the rows, so either way must be covered.
-        intervals = _shifted(unknowns, intervals, other.z - best.z, widen=True)
+        intervals = _widened(unknowns, intervals, other.z - best.z)
     for z in rivals:
         torn = _outside(intervals, z)
         low, high = np.where(torn, -np.inf, intervals.low), np.where(torn, np.inf, intervals.high)
@@ -114,8 +114,6 @@ def estimate(
 
     progress("Predicting what was left out", None)
     left_out, predicted = _held_out(unknowns, best, settings.held_out)
-    if best.solution.linear.unstable and (fair := _unbiased(unknowns, best, intervals)):
-        intervals, best = _shifted(unknowns, intervals, fair.z - best.z), fair
     return Estimate(
         unknowns, best, intervals, rivals, predicted, left_out, len(found), len(good), coarse
     )
@@ -158,7 +156,7 @@ def _settled(unknowns: Unknowns, best: Candidate) -> Candidate:
         if turn and same and (spreads[failed] < 1.3 * old.problem.spread).all():
             break
         for spread in spreads[failed:]:
-            new = replace(old.problem, weights=weights, spread=spread)
+            new = replace(old.problem, weights=weights, spread=spread, unstable=old.linear.unstable)
             if found := best_path(new, old.p, old.path):
                 break
             failed = min(failed + 1, 2)
@@ -210,13 +208,11 @@ def _as_good(best: Candidate, other: Candidate, intervals: Intervals) -> bool:
     return bool(other.solution.cost < best.solution.cost + intervals.rise.max())
 
 
-def _shifted(
-    unknowns: Unknowns, intervals: Intervals, shift: Array, widen: bool = False
-) -> Intervals:
-    shifts = (np.minimum(shift, 0), np.maximum(shift, 0)) if widen else (shift, shift)
+def _widened(unknowns: Unknowns, intervals: Intervals, shift: Array) -> Intervals:
+    """Intervals that also hold those ``shift`` away."""
     low, high = (
-        np.where(np.isfinite(end), np.clip(end + move, unknowns.low, unknowns.high), end)
-        for end, move in zip((intervals.low, intervals.high), shifts, strict=True)
+        np.where(np.isfinite(end), np.clip(end + move(shift, 0), unknowns.low, unknowns.high), end)
+        for end, move in ((intervals.low, np.minimum), (intervals.high, np.maximum))
     )
     return replace(intervals, low=low, high=high)
 
@@ -238,20 +234,3 @@ def _held_out(unknowns: Unknowns, best: Candidate, share: float) -> tuple[Any, S
         start = best_path(blind, solution.p, solution.path)
     found = start and descend(unknowns, Candidate(best.z, start), counted=counted, precision=0.1)
     return left_out, found and found.solution
-
-
-def _unbiased(unknowns: Unknowns, best: Candidate, intervals: Intervals) -> Candidate | None:
-    """The fit of an unstable plant, less the bias that feedback gives it.
-
-    Its path follows later inputs, which the controller made from this reading's noise. With the
-    start integrated out, the likelihood gains a term for that: the growth of the unstable modes.
-    """
-    solution, slopes, nudge = best.solution, jacobian(unknowns, best), 1e-4
-    growth = solution.problem.grid.growth
-    base = growth(solution.path, solution.p)
-    nearby = (unknowns.values(best.z + nudge * unit) for unit in np.eye(len(best.z)))
-    gradient = np.array([growth(solution.predicted(p), p) - base for p in nearby]) / nudge
-    own, shift = np.flatnonzero(intervals.identified), np.zeros(len(best.z))
-    shift[own] = -np.linalg.lstsq(slopes[:, own].T @ slopes[:, own], gradient[own])[0]
-    found = moved(unknowns, best, np.clip(best.z + shift, unknowns.low, unknowns.high))
-    return found and replace(found, converged=best.converged)

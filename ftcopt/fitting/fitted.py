@@ -19,10 +19,14 @@ HEADROOM = 1.5
 
 
 def fitted_study(
-    study: Study, parameters: Mapping[str, Any], outputs: Mapping[str, Any], logs: list[str]
+    study: Study,
+    plant: Plant,
+    parameters: Mapping[str, Any],
+    outputs: Mapping[str, Any],
+    logs: list[str],
 ) -> tuple[str, list[str]]:
-    """The text of ``fitted.toml``, and warnings on what it does not cover."""
-    ranges, warnings = _ranges(study, parameters)
+    """The text of ``fitted.toml``, and warnings on what it does not cover. ``plant`` was fitted."""
+    ranges, warnings = _ranges(study, plant, parameters)
     stated = study.spec.assumptions.noise
     # A log cannot show a sensor's drift or bias to come, which the user's own bound may hold.
     bounds = {
@@ -79,9 +83,11 @@ def _values(study: Study, parameters: Mapping[str, Any]) -> dict[str, Any]:
     return values
 
 
-def _ranges(study: Study, parameters: Mapping[str, Any]) -> tuple[dict[str, Any], list[str]]:
+def _ranges(
+    study: Study, plant: Plant, parameters: Mapping[str, Any]
+) -> tuple[dict[str, Any], list[str]]:
     """The entries of ``assumptions.parameters``, and warnings on those that are left out."""
-    ranges, warnings, exact = {}, [], []
+    ranges, warnings, exact, refused = {}, [], [], []
     for name, entry in parameters.items():
         value, old = _rounded(entry["value"]), study.spec.assumptions.parameters.get(name)
         if not entry["identified"]:
@@ -89,11 +95,8 @@ def _ranges(study: Study, parameters: Mapping[str, Any]) -> tuple[dict[str, Any]
                 ranges[name] = [min(old.min, value), max(old.max, value)]
             else:
                 exact.append(name)
-        elif not old and (reason := _refusal(study.plant, name)):
-            warnings.append(
-                f"fitted.toml gives no range for {name}, as a certificate {reason}. It is taken "
-                "as exact there."
-            )
+        elif not old and (reason := _refusal(plant, name)):
+            refused.append((name, reason))
         else:
             ranges[name] = low, high = [_rounded(entry["low"]), _rounded(entry["high"])]
             if old and (old.min < low or high < old.max):
@@ -101,6 +104,11 @@ def _ranges(study: Study, parameters: Mapping[str, Any]) -> tuple[dict[str, Any]
                     f"The interval of {name} replaces the study's range, {old.min:g} to "
                     f"{old.max:g}. Widen it again if {name} changes over time."
                 )
+    if refused:
+        warnings.append(
+            f"fitted.toml gives no range for {listed(name for name, _ in refused)}, since a "
+            f"certificate {refused[0][1]}. It takes the stored values as exact."
+        )
     if exact:
         warnings.append(
             f"fitted.toml gives no range for {listed(exact)}, so a certificate takes the stored "

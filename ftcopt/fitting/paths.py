@@ -40,7 +40,7 @@ class Problem:
     Each start lies about ``spread`` from ``centre``, which is a guess unless it is ``known``.
     ``scale`` is that of the entries of q. With ``slack``, a state may stray from its equation by
     that share of its scale in a usual element. The path then follows the readings even where the
-    parameters are far off.
+    parameters are far off. If ``unstable``, the cost includes :attr:`Solution.growth`.
     """
 
     grid: Transcription
@@ -50,6 +50,7 @@ class Problem:
     known: Any
     scale: Array
     slack: float = 0.0
+    unstable: bool = False
 
     @cached_property
     def sizes(self) -> Array:
@@ -206,8 +207,18 @@ class Solution:
 
     @property
     def cost(self) -> float:
-        """The sum of the squared residuals."""
-        return float(self.residuals @ self.residuals)
+        """Twice the negative log-likelihood, but for a constant."""
+        return float(self.residuals @ self.residuals) + 2 * self.growth
+
+    @cached_property
+    def growth(self) -> float:
+        """The log of the factor by which the unstable modes grow over the logs.
+
+        An unstable plant's path follows later inputs, which a controller made from this reading's
+        noise, and that biases the fit. With the start integrated out, the likelihood gains this
+        term, which removes the bias.
+        """
+        return self.problem.grid.growth(self.path, self.p) if self.problem.unstable else 0.0
 
     def predicted(self, p: Array) -> Array:
         """The best path for parameters nearby, to first order."""

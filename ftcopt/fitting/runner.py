@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from ftcopt.errors import InputError, located, unknown
+from ftcopt.errors import DesignError, InputError, located, unknown
 from ftcopt.exhibits import plain
 from ftcopt.fitting import findings
 from ftcopt.fitting.equations import Equations
@@ -26,6 +26,7 @@ from ftcopt.plant import Plant
 from ftcopt.report.data.files import FORMAT
 from ftcopt.report.data.folder import Location
 from ftcopt.study.study import Progress, Study, load_study
+from ftcopt.study.tables import plant_part
 
 
 @interruptible()
@@ -44,7 +45,8 @@ def fit(
     the bounds. ``save`` stores the result.
     """
     study = study if isinstance(study, Study) else load_study(study)
-    plant, reading, progress = study.plant, replay_settings(study, columns), progress or _silent
+    guessed, reading = _with_point(study), replay_settings(study, columns)
+    plant, progress = guessed.plant, progress or _silent
     settings = fit_settings(study)
     if isinstance(free, str):
         free = [name.strip() for name in free.split(",") if name.strip()]
@@ -68,7 +70,7 @@ def fit(
     step = min(float(np.median(np.diff(record.times))) for record in records)
 
     with located(file=study.file):
-        equations = Equations(_with_dead_times(study, names, step), names)
+        equations = Equations(_with_dead_times(guessed, names, step), names)
         unknowns = unknowns_of(equations, settings.bounds, step)
     versions = _versions(study, records, reading)
     found = estimate(equations, unknowns, versions, reading.start, settings, progress)
@@ -83,7 +85,7 @@ def fit(
         | {"stretches": findings.stretches_in(found, number)}
         for number, (title, record) in enumerate(zip(titles, records, strict=True))
     ]
-    text, uncovered = fitted_study(study, parameters, outputs, titles)
+    text, uncovered = fitted_study(study, equations.plant, parameters, outputs, titles)
     warnings = [
         f"{log['name']}: {words}"
         for log, record in zip(described, records, strict=True)
@@ -108,6 +110,17 @@ def fit(
 
 def _silent(label: str, share: float | None) -> None:
     pass
+
+
+def _with_point(study: Study) -> Study:
+    """The study; as a batch that begins at its guesses, if those give it no operating point."""
+    try:
+        study.plant.operating_point  # noqa: B018
+    except DesignError:
+        # Only the plant is wanted, and the other parts may not suit a batch.
+        tables = plant_part(study.tables) | {"operating_point": {"start": {}}}
+        return Study(tables, folder=study.folder, file=study.file)
+    return study
 
 
 def _check_distinct(records: Sequence[Log], titles: Sequence[str]) -> None:

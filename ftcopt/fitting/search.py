@@ -71,16 +71,18 @@ def descend(
 
     def slopes(_: Array) -> Array:
         # These are asked for only after a step that lowered the cost.
-        own = np.r_[jacobian(unknowns, best)[counted][:, moving], np.eye(len(moving)) / VAGUE]
+        own = np.vstack([jacobian(unknowns, best)[counted], _growth_slopes(unknowns, best)])
+        own = np.r_[own[:, moving], np.eye(len(moving)) / VAGUE]
         promised = own @ np.linalg.lstsq(own, stacked(best))[0]
         if promised @ promised < precision * max(least / readings, NEGLIGIBLE):
             raise _Arrived
         return own
 
     def stacked(found: Candidate) -> Array:
-        return np.r_[found.solution.residuals[counted], (found.z - unknowns.guess)[moving] / VAGUE]
+        pulls = (found.z - unknowns.guess)[moving] / VAGUE
+        return np.r_[found.solution.residuals[counted], _as_residual(found.solution.growth), pulls]
 
-    size = len(start.solution.residuals[counted]) + len(moving)
+    size = len(stacked(start))
     converged = True
     with np.errstate(all="ignore"), contextlib.suppress(_Arrived):
         result = least_squares(
@@ -101,6 +103,20 @@ def descend(
 def jacobian(unknowns: Unknowns, candidate: Candidate) -> Array:
     """The slopes of the residuals by z, with the path following."""
     return candidate.solution.linear.following[1] * unknowns.slopes(candidate.z)
+
+
+def _as_residual(growth: float) -> float:
+    """A residual whose square rises as the cost does with the growth."""
+    return float(np.sqrt(1 + 2 * growth))
+
+
+def _growth_slopes(unknowns: Unknowns, candidate: Candidate, nudge: float = 1e-5) -> Array:
+    solution, size = candidate.solution, len(candidate.z)
+    if not solution.problem.unstable:
+        return np.zeros(size)
+    nearby = map(unknowns.values, candidate.z + nudge * np.eye(size))
+    found = [_as_residual(solution.problem.grid.growth(solution.predicted(p), p)) for p in nearby]
+    return (np.array(found) - _as_residual(solution.growth)) / nudge
 
 
 def moved(unknowns: Unknowns, candidate: Candidate, z: Array) -> Candidate | None:

@@ -72,9 +72,8 @@ class Transcription:
         self.free = self.firsts[:, None] * n + equations.started
         self.readings = self._readings()
 
-        rates = [equations.plant.ode.rates.get(name, 0.0) for name in equations.plant.inputs]
         self._given = np.vstack(
-            [_given(*pair, rates) for pair in zip(stretches, self.meshes, strict=True)]
+            [_given(*pair, equations) for pair in zip(stretches, self.meshes, strict=True)]
         )
         self._values = Kernel(equations.values.map(count), [None, self._given.ravel(), None])
         self._slopes = Kernel(equations.slopes.map(count), self._values.arguments)
@@ -224,18 +223,20 @@ def _edges(times: Array, splits: int) -> Array:
     return edges
 
 
-def _given(stretch: Stretch, mesh: Mesh, rates: Sequence[float]) -> Array:
+def _given(stretch: Stretch, mesh: Mesh, equations: Equations) -> Array:
     """The inputs and disturbances at the mesh's points; an actuator keeps to its rate limit."""
     times, given = stretch.times, stretch.given
     row = np.maximum(times.searchsorted(mesh.times) - 1, 0)
     since, widths = mesh.times - times[row], np.diff(times)
     change = np.diff(given, axis=0) * ~stretch.held
     values = given[row] + change[row] * (since / widths[row])[:, None]
-    for i in np.flatnonzero(rates):
-        positions = [given[0, i]]
-        targets, reaches = given[:-1, i] + change[:, i], rates[i] * widths
-        for target, reach in zip(targets.tolist(), reaches.tolist(), strict=True):
-            positions.append(min(max(target, positions[-1] - reach), positions[-1] + reach))
-        last, reach = np.array(positions)[row], rates[i] * since
-        values[:, i] = np.clip(values[:, i], last - reach, last + reach)
+    for name, rate in equations.plant.ode.rates.items():
+        i = equations.plant.inputs.index(name)
+        low, high = (side[i] for side in equations.limits)
+        targets = np.clip(np.append(given[0, i], given[:-1, i] + change[:, i]), low, high)
+        positions = [float(targets[0])]
+        for target, most in zip(targets[1:].tolist(), (rate * widths).tolist(), strict=True):
+            positions.append(min(max(target, positions[-1] - most), positions[-1] + most))
+        last, reach = np.array(positions)[row], rate * since
+        values[:, i] = np.clip(np.clip(values[:, i], low, high), last - reach, last + reach)
     return values

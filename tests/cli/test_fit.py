@@ -47,7 +47,11 @@ def fit(cli):
     """Fits that study to a log of K = 2 and tau = 10, whose name is markup."""
     random = np.random.default_rng(0)
     u = steps(random, 200, 25)
-    columns = {"t": np.arange(200), "u": u, "PV": lagged(u, 2, 10) + random.uniform(-0.05, 0.05, 200)}
+    columns = {
+        "t": np.arange(200),
+        "u": u,
+        "PV": lagged(u, 2, 10) + random.uniform(-0.05, 0.05, 200),
+    }
     pandas.DataFrame(columns).to_csv("<b>.csv", index=False)
     Path("plant.toml").write_text(STUDY)
     arguments = ["--free", "K,tau", "--column", "y=PV", "--set", "fit.starts=1", "--out", "out"]
@@ -65,7 +69,10 @@ def test_the_fitted_study_is_certified_as_it_is(fit):
     assert all(title in page for title in ("Readings and model", "Residuals", "RMS, not fitted"))
     assert "not a guaranteed bound" in text
 
-    study, stored = ftcopt.load_study("out/fitted.toml"), json.loads(Path("out/fit.json").read_text())
+    study, stored = (
+        ftcopt.load_study("out/fitted.toml"),
+        json.loads(Path("out/fit.json").read_text()),
+    )
     for name, entry in stored["parameters"].items():
         assumed = study.spec.assumptions.parameters[name]
         found = [assumed.min, study.plant.parameters[name], assumed.max]

@@ -20,7 +20,10 @@ from tests.fitting.plants import (
 def textbook(log):
     """K and tau by SciPy on the closed form, with the half widths that hold for white noise."""
     values, covariance = curve_fit(
-        lambda u, gain, lag, start: lagged(u, gain, lag, start=start), log["u"], log["y"], [2, 10, 0]
+        lambda u, gain, lag, start: lagged(u, gain, lag, start=start),
+        log["u"],
+        log["y"],
+        [2, 10, 0],
     )
     return values[:2], 1.96 * np.sqrt(covariance.diagonal()[:2])
 
@@ -50,7 +53,9 @@ def test_coloured_noise_widens_the_intervals_as_its_covariance_says():
 def test_a_second_column_of_the_same_sensor_adds_no_confidence():
     log = lag_log(0)
     once = ftcopt.fit(lag_study(), log, "K,tau")
-    twice = ftcopt.fit(lag_study(outputs={"y": "x", "copy": "x"}), log | {"copy": log["y"]}, "K,tau")
+    twice = ftcopt.fit(
+        lag_study(outputs={"y": "x", "copy": "x"}), log | {"copy": log["y"]}, "K,tau"
+    )
     assert half_widths(twice) == pytest.approx(half_widths(once), rel=0.05)
 
 
@@ -61,7 +66,9 @@ def test_factors_of_one_product_get_no_interval(equation, output):
     study = lag_study(equation, {"y": output}, parameters={"c": 1, "idle": 3})
     result = ftcopt.fit(study, lag_log(0), "K,tau,c,idle")
     K, tau, c, idle = result.parameters.values()
-    assert [(e["low"], e["high"], e["identified"]) for e in (K, c, idle)] == [(None, None, False)] * 3
+    assert [(e["low"], e["high"], e["identified"]) for e in (K, c, idle)] == [
+        (None, None, False)
+    ] * 3
     assert (K["note"], idle["value"]) == ("c can make up for it", pytest.approx(3))
     assert K["value"] * c["value"] == pytest.approx(2, rel=0.01)
     assert tau["low"] < 10 < tau["high"]
@@ -131,6 +138,8 @@ def test_coverage(case, record_property):
     values, widths = np.transpose(widths, (2, 0, 1))
     needed = 2 * 1.96 * np.sqrt(np.mean((values - list(truth.values())) ** 2, axis=0))
     record_property("coverage", np.mean(covered, axis=0).tolist())
-    record_property("width over that needed", (np.median(widths, axis=0) / needed).round(2).tolist())
+    record_property(
+        "width over that needed", (np.median(widths, axis=0) / needed).round(2).tolist()
+    )
     assert (np.sum(covered, axis=0) >= binom.ppf(0.001, runs, 0.95)).all()
     assert (np.median(widths, axis=0) < 1.5 * needed).all()

@@ -53,13 +53,19 @@ def test_a_log_without_noise_gives_the_exact_values_and_start():
 def test_the_mesh_is_refined_where_the_rows_are_further_apart_than_the_lag():
     random = np.random.default_rng(0)
     u = steps(random, 120, 1)
-    log = {"t": 25.0 * np.arange(120), "u": u, "y": lagged(u, 2, 10, step=25) + noise(random, 120, 1e-4)}
+    log = {
+        "t": 25.0 * np.arange(120),
+        "u": u,
+        "y": lagged(u, 2, 10, step=25) + noise(random, 120, 1e-4),
+    }
     assert_recovers(ftcopt.fit(lag_study(), log, "K,tau"), {"K": 2, "tau": 10}, 1e-3)
 
 
 @pytest.mark.parametrize("guess", [0, pytest.param(20, marks=pytest.mark.long)])
 def test_a_dead_time_between_two_rows(guess):
-    study = lag_study("(K * delay(u, dead) - x) / tau", parameters={"dead": guess}, fit={"starts": 2})
+    study = lag_study(
+        "(K * delay(u, dead) - x) / tau", parameters={"dead": guess}, fit={"starts": 2}
+    )
     result = ftcopt.fit(study, lag_log(0, rows=200, size=0.005, dead=6.4), "K,tau,dead")
     assert_recovers(result, {"K": 2, "tau": 10, "dead": 6.4}, 0.01)
     assert set(result.study.spec.assumptions.parameters) == {"K", "tau"}

@@ -7,6 +7,7 @@ makes stationary noise nearly independent from one frequency to the next, so
 
 That power is what the residuals have in the band, per degree of freedom that the fit left them.
 No model of the noise is assumed. Satterthwaite's rule (1946) says how well the sum is known.
+Where the noise is not stationary but largest at the readings that count most, the sum is raised.
 """
 
 from __future__ import annotations
@@ -22,6 +23,8 @@ from ftcopt.arrays import Array
 
 # The frequencies in the lowest band, and how much wider each band is than the one before.
 NARROWEST, WIDENING = 6, 1.4
+# The lowest band is halved if it has this many times the power of the next.
+STEEP = 4.0
 # Sensors that share so many of their moments may share their noise.
 TOGETHER = 0.75
 
@@ -46,7 +49,7 @@ def variances(
             _spectra(values, group, moments, times)
             for values in (influence, residuals[:, None], *probes)
         )
-        for band in itertools.starmap(slice, itertools.pairwise(_bands(len(times)))):
+        for band in itertools.starmap(slice, itertools.pairwise(_bands(e))):
             # The degrees of freedom that the fit leaves each sensor in this band.
             kept = (noise[band] * left[band]).sum(axis=(0, 2)) / (noise[band] ** 2).sum(axis=(0, 2))
             freedom = np.maximum(np.minimum(kept, 1) * present * (band.stop - band.start), 0.5)
@@ -55,7 +58,14 @@ def variances(
             total += np.einsum("pii->p", terms)
             doubt += np.einsum("pij,pji->p", terms, terms) / freedom.mean()
     with np.errstate(invalid="ignore", divide="ignore"):
-        return total, np.fmax(total**2 / doubt, 1.0)
+        uneven = np.fmax(_unevenness(influence, residuals, series), 1.0)
+        return total * uneven, np.fmax(total**2 / doubt, 1.0)
+
+
+def _unevenness(influence: Array, residuals: Array, series: Sequence[Any]) -> Array:
+    """How much larger the squared residuals are where the influence is, than on average."""
+    squares = [(influence[rows] ** 2, residuals[rows] ** 2) for rows in series]
+    return sum(e @ a for a, e in squares) / sum(e.mean() * a.sum(axis=0) for a, e in squares)
 
 
 def _groups(series: Sequence[Any], moments: Any) -> list[list[Any]]:
@@ -79,10 +89,14 @@ def _spectra(values: Array, group: Sequence[Any], moments: Any, times: Any) -> A
     return dct(signals, axis=0, norm="ortho")
 
 
-def _bands(size: int) -> list[int]:
+def _bands(spectra: Array) -> list[int]:
     """The first frequency of each band, and the end of the last."""
-    edges, width = [0], float(NARROWEST)
+    size, edges, width = len(spectra), [0], float(NARROWEST)
     while edges[-1] + 2 * width <= size:
         edges.append(edges[-1] + round(width))
         width *= WIDENING
+    powers = [np.mean(part**2) for part in np.split(spectra, edges[1:3])]
+    if len(powers) > 1 and powers[0] > STEEP * powers[1]:
+        # The noise drifts, so its power is far from even across the lowest band.
+        edges.insert(1, NARROWEST // 2)
     return [*edges, size]

@@ -11,7 +11,7 @@ from ftcopt.arrays import Array
 from ftcopt.errors import listed
 from ftcopt.fitting.estimation import Estimate
 from ftcopt.fitting.stretches import driving
-from ftcopt.fitting.weighing import by_output, errors_of
+from ftcopt.fitting.weighing import by_output, errors_of, spells
 from ftcopt.report.data.text import quantity, text
 
 NOT_A_BOUND = (
@@ -138,7 +138,7 @@ def _misfits(found: Estimate, name: str, entry: Mapping[str, Any], unit: str) ->
     grid, rms = solution.problem.grid, quantity(entry["rms"], unit, 3)
     own = np.flatnonzero(grid.readings.output == grid.equations.plant.outputs.index(name))
     out = solution.problem.weights[own] == 0
-    edges = np.flatnonzero(np.diff(np.r_[0, out, 0])).reshape(-1, 2)
+    edges = spells(out)
     if len(lasting := edges[edges[:, 1] - edges[:, 0] >= LASTING]):
         first, last = grid.readings.time[own[lasting[0] - [0, 1]]]
         yield (
@@ -157,7 +157,8 @@ def _misfits(found: Estimate, name: str, entry: Mapping[str, Any], unit: str) ->
     elif slow:
         yield (
             f"The errors of {name} are slow, as those of a model or a disturbance are. The "
-            "intervals allow for that, but detectors expect white noise and may raise false alarms."
+            "intervals allow for that, but not for a bias, or a drift as slow as the log is long. "
+            "Detectors expect white noise, and may raise false alarms."
         )
     if slow and (inputs := _answering(found, own[~out])):
         yield (

@@ -65,9 +65,9 @@ def fit(
         titles.append(os.path.basename(file) or f"log {number}")
         progress(f"Reading {titles[-1]}", None)
         with located(file=file):
-            records.append(read_for_plant(plant, source, reading))
+            records.append(read_for_plant(plant, source, reading, settings.outputs))
     _check_distinct(records, titles)
-    step = min(float(np.median(np.diff(record.times))) for record in records)
+    step = min(record.step for record in records)
 
     with located(file=study.file):
         equations = Equations(_with_dead_times(guessed, names, step), names)
@@ -160,7 +160,7 @@ def _versions(study: Study, records: Sequence[Log], settings: Replay) -> list[li
             held = settings.hold
             if held is None:
                 logged = [name for name in driving(plant) if name in record.values]
-                stepped = {name for name in logged if _is_stepped(record.values[name])}
+                stepped = {n for n in logged if n in record.held or _is_stepped(record.values[n])}
                 doubt |= len(stepped) < len(logged)
                 held = [n for n in logged if n in stepped or (n in sampled) != flipped]
             stretches += stretches_of(record, number, plant, held, settings.longest_step)

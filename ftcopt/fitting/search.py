@@ -19,6 +19,8 @@ from ftcopt.fitting.unknowns import Unknowns
 VAGUE = 10.0
 # The slack with which a search from afar begins, and those that lead from it to none.
 SLACKS = (3e-3, 1e-4, 3e-6)
+# If a slack gives no path, one this much larger is tried.
+LOOSER = 100
 # A mean square of the residuals below this is rounding.
 NEGLIGIBLE = 1e-3
 
@@ -141,12 +143,17 @@ def begin(unknowns: Unknowns, problem: Problem, z: Array, path: Array) -> Candid
 
 def from_afar(unknowns: Unknowns, problem: Problem, z: Array, path: Array) -> Candidate | None:
     """A candidate whose parameters were first fitted with slack, which has fewer false minima."""
+
+    def eased(slack: float) -> Solution | None:
+        return best_path(replace(problem, slack=slack), unknowns.values(z), path)
+
     for slack in SLACKS:
-        if eased := best_path(replace(problem, slack=slack), unknowns.values(z), path):
-            found = descend(unknowns, Candidate(z, eased), precision=1.0, evaluations=25)
-            z, path = found.z, found.solution.path
-            if exact := best_path(problem, found.solution.p, path):
-                return Candidate(z, exact)
+        if not (start := eased(slack) or eased(LOOSER * slack)):
+            break
+        found = descend(unknowns, Candidate(z, start), precision=1.0, evaluations=25)
+        z, path = found.z, found.solution.path
+        if exact := best_path(problem, found.solution.p, path):
+            return Candidate(z, exact)
     return None
 
 

@@ -38,6 +38,8 @@ class Fit(Settings):
 
     free: Names = []
     """The parameters to estimate, unless `--free` names them. A list's name frees all of it."""
+    outputs: Names | None = None
+    """The outputs that are fitted, and that each log must hold. Default: all."""
     bounds: dict[str, Permitted] = Field(default_factory=dict)
     """The values that each may take. Default: any at which the equations are defined."""
     starts: int = Field(6, ge=1, le=1000)

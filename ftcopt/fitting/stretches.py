@@ -82,7 +82,9 @@ def _readings(log: Log, plant: Plant, name: str) -> tuple[Array, Array]:
         if bounds is not None:
             censored = np.isfinite(bounds)
             values[censored], sides[censored] = bounds[censored], side
-    if plant.ode.periods.get(name, 0) > 1.01 * np.median(np.diff(log.times)):
+    if name in log.between:
+        values[log.between[name]] = np.nan
+    if plant.ode.periods.get(name, 0) > 1.01 * log.step:
         before, after = np.append(np.nan, values[:-1]), np.append(values[1:], np.nan)
         # An analyser's column may repeat its reading, whose age is then unknown after a gap.
         values[(values == before) | (np.isnan(before) & (values == after))] = np.nan

@@ -31,6 +31,7 @@ def fit_settings(study: Study) -> Fit:
             with located(key):
                 if names:
                     free_names(study.plant, names)
+        study.plant.index("outputs", settings.outputs or (), "outputs")
         for name in set(settings.bounds) & set(study.plant.states):
             raise InputError("is a state, and only parameters take bounds", f"bounds.{name}")
     return settings

@@ -81,10 +81,26 @@ def reweighed(solution: Solution) -> Array:
         floor = least_noise(readings.value[plain])
         # Few readings say little of their own spread, so more is asked of an outlier among them.
         limit = OUTLYING * (1 + 10 / len(plain)) * max(_deviation(np.abs(errors[plain])), floor)
-        kept = errors[plain][np.abs(errors[plain]) <= limit]
-        noise = max(np.sqrt(np.mean(kept**2)), floor)
-        weights[own] = (np.abs(errors[own]) <= limit) / noise
+        weights[own] = ~_outlying(errors[own], limit)
+        kept = errors[plain][weights[plain] > 0]
+        weights[own] /= max(np.sqrt(np.mean(kept**2)), floor)
     return weights
+
+
+def spells(flags: Any) -> Any:
+    """(first, one past the last) of each run of true flags, as rows."""
+    return np.flatnonzero(np.diff(np.r_[0, flags, 0])).reshape(-1, 2)
+
+
+def _outlying(errors: Array, limit: float) -> Any:
+    """Errors beyond the limit that come or go with a jump, as those of a sensor do.
+
+    One that builds up and fades is the model's. It stays, or the fit would hide its own misfit.
+    """
+    beyond, jumps = np.abs(errors) > limit, np.r_[0, np.abs(np.diff(errors)), 0]
+    for first, end in spells(beyond):
+        beyond[first:end] = max(jumps[first], jumps[end]) > np.abs(errors[first:end]).max() / 2
+    return beyond
 
 
 def loosened(solution: Solution) -> list[Array]:

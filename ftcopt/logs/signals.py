@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from typing import Any
 
 import casadi as ca
@@ -47,7 +47,9 @@ def _setpoints(plant: Plant) -> list[str]:
     return [f"{name}.setpoint" for name in dict.fromkeys((*plant.states, *plant.outputs))]
 
 
-def read_for_plant(plant: Plant, source: Any, settings: Replay) -> Log:
+def read_for_plant(
+    plant: Plant, source: Any, settings: Replay, outputs: Collection[str] | None = None
+) -> Log:
     """The plant's outputs and inputs from a log, checked against what the plant can do."""
     point = plant.operating_point
     wanted = [
@@ -58,6 +60,7 @@ def read_for_plant(plant: Plant, source: Any, settings: Replay) -> Log:
             typical=float(value),
         )
         for name, value in zip(plant.outputs, plant.measure(point.x), strict=True)
+        if outputs is None or name in outputs or name in plant.inputs
     ]
     wanted += [
         SoughtSignal(name, [f"{name}.command", name], role="input", typical=float(value))

@@ -29,6 +29,7 @@ BENCHMARKS = {
     "studies": "commands.studies",
     "duration": "commands.duration",
     "replay": "commands.replay",
+    "fit": "fitting.growth",
     "size": "size.growth",
     "campaign-scaling": "campaign_scaling.scaling",
 }

@@ -40,8 +40,36 @@ def test_outliers_change_no_more_than_gaps_would():
     assert any("leaves out the outliers" in words for words in result.summary["warnings"])
 
 
+def test_a_misfit_that_builds_up_is_not_taken_for_outliers():
+    times = np.arange(400.0)
+    u = 1.0 * (times > 20)
+    y = (10 * lagged(u, 2, 10) - 5 * lagged(u, 2, 5)) / 5 + noise(
+        np.random.default_rng(0), 400, 0.002
+    )
+    found = ftcopt.fit(lag_study(), {"t": times, "u": u, "y": y}, "K,tau").summary["outputs"]["y"]
+    assert (found["outliers"], found["worst"] > 0.1) == (0, True)
+
+
+def test_signals_on_their_own_clocks_and_an_output_that_was_not_logged(tmp_path):
+    log = lag_log(0, size=0.01)
+    lines = [f"y,{t},{y}" for t, y in zip(log["t"][1::3], log["y"][1::3], strict=True)]
+    lines += [f"u,{t},{u}" for t, u in zip(log["t"][::25], log["u"][::25], strict=True)]
+    (path := tmp_path / "log.csv").write_text("\n".join(["tag,time,value", *lines]))
+    study = lag_study(outputs={"y": "x", "lab": "x^2"}, fit={"outputs": "y"})
+    result = ftcopt.fit(study, path, "K,tau")
+    assert values(result) == pytest.approx([2, 10], rel=0.01)
+    assert list(result.summary["outputs"]) == ["y"]
+    assert result.summary["outputs"]["y"]["readings"] == 100
+
+
+def test_guesses_that_give_no_steady_state_are_no_obstacle():
+    study = lag_study("K * u + c - x / 10 + b * x^2", parameters={"c": 1, "b": 0.01})
+    K, c, b = values(ftcopt.fit(study, lag_log(0, size=0.01), "K,c,b"))
+    assert (K, c, b) == pytest.approx((0.2, 0, 0), abs=1e-3)
+
+
 def test_censored_readings_are_evidence(tmp_path):
-    # Those below the top of the range are the low draws of the noise, and alone give too low a gain.
+    # Those below the top of the range are low draws of the noise, and alone give too low a gain.
     log, top = lag_log(0, rows=600, size=0.3), 1.7
     log["u"] = 1.0 * (log["t"] % 150 < 100)
     y = lagged(log["u"], 2, 10) + noise(np.random.default_rng(0), 600, 0.3)

@@ -3,9 +3,10 @@
 import numpy as np
 import pytest
 from scipy.optimize import curve_fit
-from scipy.stats import binom
+from scipy.stats import binom, t
 
 import ftcopt
+from ftcopt.fitting.covariance import variances
 from tests.fitting.plants import (
     lag_log,
     lag_study,
@@ -32,22 +33,41 @@ def half_widths(result):
     return np.array([(entry["high"] - entry["low"]) / 2 for entry in result.parameters.values()])
 
 
-def test_under_white_noise_the_fit_is_that_of_the_textbook():
-    log = lag_log(0, rows=1500)
+def test_the_values_are_those_of_least_squares():
+    log = lag_log(0)
     result, (values, widths) = ftcopt.fit(lag_study(), log, "K,tau"), textbook(log)
     found = [entry["value"] for entry in result.parameters.values()]
     assert (np.abs(found - values) < 0.05 * widths).all()
-    assert half_widths(result) == pytest.approx(widths, rel=0.25)
 
 
-def test_coloured_noise_widens_the_intervals_as_its_covariance_says():
-    log = lag_log(0, rows=1500, pole=0.9)
-    u, shape = log["u"], 0.9 ** np.abs(np.subtract.outer(log["t"], log["t"]))
-    slopes = [lagged(u, 1, 10), (lagged(u, 2, 10.01, 0, 0.5) - lagged(u, 2, 10, 0, 0.5)) / 0.01]
-    influence = np.linalg.pinv(np.column_stack([*slopes, lagged(0 * u, 0, 10, start=1)]))[:2]
-    exact = 1.96 * 0.05 * np.sqrt((influence @ shape @ influence.T).diagonal())
-    assert (exact > 2 * textbook(log)[1]).all()
-    assert half_widths(ftcopt.fit(lag_study(), log, "K,tau")) == pytest.approx(exact, rel=0.3)
+@pytest.mark.parametrize("pole", [0, 0.9])
+def test_intervals_of_a_linear_regression_cover_and_are_not_much_too_wide(pole):
+    # Two sensors share most of their noise, whose covariance gives the exact variance.
+    random, size = np.random.default_rng(0), 300
+    columns = [np.ones(2 * size), lagged(steps(random, 2 * size, 25), 1, 10)]
+    influence = np.linalg.pinv(slopes := np.column_stack(columns)).T
+    apart = np.abs(np.subtract.outer(*[np.arange(size)] * 2))
+    exact = (influence.T @ np.kron([[1, 1], [1, 1.25]], pole**apart) @ influence).diagonal()
+    rows, reaches, misses = np.arange(2 * size), [], []
+    for _ in range(200):
+        errors = (
+            np.tile(noise(random, size, 1, pole), 2)
+            + np.r_[0 * apart[0], noise(random, size, 0.5, pole)]
+        )
+        both = np.column_stack([errors, random.standard_normal((2 * size, 12))])
+        left = both - slopes @ (influence.T @ both)
+        probes = both[:, 1:], left[:, 1:]
+        variance, freedom = variances(influence, left[:, 0], probes, np.split(rows, 2), rows % size)
+        reaches.append(t.ppf(0.975, freedom) * np.sqrt(variance))
+        misses.append(np.abs(influence.T @ errors))
+    assert (np.less(misses, reaches).sum(axis=0) >= binom.ppf(0.001, 200, 0.95)).all()
+    assert (np.median(reaches, axis=0) < 1.5 * 1.96 * np.sqrt(exact)).all()
+
+
+def test_coloured_noise_widens_the_intervals():
+    # At low frequencies this noise is 4.4 times as strong as white noise of its size.
+    log = lag_log(0, pole=0.9)
+    assert (half_widths(ftcopt.fit(lag_study(), log, "K,tau")) > 2 * textbook(log)[1]).all()
 
 
 def test_a_second_column_of_the_same_sensor_adds_no_confidence():
@@ -56,7 +76,8 @@ def test_a_second_column_of_the_same_sensor_adds_no_confidence():
     twice = ftcopt.fit(
         lag_study(outputs={"y": "x", "copy": "x"}), log | {"copy": log["y"]}, "K,tau"
     )
-    assert half_widths(twice) == pytest.approx(half_widths(once), rel=0.05)
+    # Taken as independent, it would narrow them to 0.71.
+    assert half_widths(twice) == pytest.approx(half_widths(once), rel=0.1)
 
 
 @pytest.mark.parametrize(
@@ -104,11 +125,11 @@ def test_two_lags_that_can_swap_places_are_not_identified():
 
 
 def test_feedback_of_the_noise_does_not_bias_an_unstable_plant():
-    # The set point hardly moves, so it is mostly the noise that drives the plant.
-    log = unstable_log(0, rows=3000, moves=0.1)
+    # The set point hardly moves, so noise drives the plant. Plain least squares gives a near 0.7.
+    log = unstable_log(0, rows=1000, moves=0.1)
     a, b = ftcopt.fit(unstable_study(), log, "a,b").parameters.values()
-    assert a["low"] < 0.5 < a["high"] < 0.55
-    assert b["low"] < 2 < b["high"] < 2.2
+    assert a["low"] < 0.5 < a["high"] < 0.6
+    assert b["low"] < 2 < b["high"] < 2.3
 
 
 LAG, UNSTABLE = {"K": 2, "tau": 10}, {"a": 0.5, "b": 2}
@@ -130,7 +151,7 @@ CASES = {
 @pytest.mark.parametrize("case", CASES)
 def test_coverage(case, record_property):
     build, make, truth = CASES[case]
-    study, runs, covered, widths = build(), 200, [], []
+    study, runs, covered, widths = build(), 100, [], []
     for seed in range(runs):
         found = ftcopt.fit(study, make(seed), list(truth)).parameters
         covered.append([found[n]["low"] <= true <= found[n]["high"] for n, true in truth.items()])

@@ -11,6 +11,7 @@ import subprocess
 import sys
 import threading
 import time
+import weakref
 
 import numpy as np
 import pytest
@@ -26,12 +27,14 @@ from asyncua import Server, ua  # noqa: E402
 from asyncua.common.callback import CallbackType  # noqa: E402
 from asyncua.crypto import cert_gen  # noqa: E402
 from asyncua.crypto.permission_rules import User, UserRole  # noqa: E402
+from asyncua.crypto.security_policies import SecurityPolicyNone  # noqa: E402
 from asyncua.server.uaprocessor import UaProcessor  # noqa: E402
 from cryptography import x509  # noqa: E402
 from cryptography.hazmat.primitives import serialization as forms  # noqa: E402
 
 from ftcopt.monitoring.live import client, server  # noqa: E402
 from ftcopt.monitoring.live.access import PREFIX, Access  # noqa: E402
+from ftcopt.monitoring.live.settings import Monitoring  # noqa: E402
 
 USER, PASSWORD, PHRASE = "operator-7731", "pa55/w@rd-ü-9218", "phrase-4406"
 # No test waits this long unless it fails.
@@ -274,6 +277,42 @@ def test_secure_connections_leave_no_credential(
     ] == USER
     logged = [r.getMessage() for r in caplog.records if r.name.startswith("asyncua.client")]
     assert_secret(tmp_path, *logged, *capfd.readouterr())
+
+
+def test_a_password_is_not_sent_readably_over_a_channel_that_is_only_signed(
+    plant, credentials, tmp_path, monkeypatch
+):
+    for endpoint in plant.server.iserver.endpoints:
+        for token in endpoint.UserIdentityTokens:
+            monkeypatch.setattr(token, "SecurityPolicyUri", SecurityPolicyNone.URI)
+    with pytest.raises(InputError, match="wants the password readable"):
+        watched(plant, tmp_path, lambda events: "connected" in kinds(events), security="sign")
+    assert "ActivateSession" not in {name for name, _ in plant.asked}
+
+
+@pytest.mark.long
+def test_keys_are_renewed_and_no_connection_leaves_anything_behind(plant, credentials):
+    access = Access.from_environment(plant.url, Monitoring())
+
+    async def cycle(cut):
+        connection = client.Connection(access)
+        await connection.open()
+        await connection._client.open_secure_channel(renew=True)
+        [value] = await connection.read([plant.u.nodeid])
+        assert value.number == 1
+        if cut:
+            connection._client.uaclient.protocol.transport.abort()
+            await asyncio.sleep(0.01)
+        await connection.close()
+        return weakref.ref(connection._client)
+
+    async def cycles():
+        clients = [await cycle(k % 2) for k in range(6)]
+        await asyncio.sleep(0.1)
+        gc.collect()
+        return len(asyncio.all_tasks()), [each() for each in clients[:-1]]
+
+    assert asyncio.run(cycles()) == (1, [None] * 5)
 
 
 @pytest.fixture

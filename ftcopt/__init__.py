@@ -7,6 +7,7 @@ from ftcopt.exports import on_first_use
 
 if TYPE_CHECKING:
     from ftcopt.campaign import CampaignResult, run_campaign
+    from ftcopt.deployment import export
     from ftcopt.fitting import FitResult, fit
     from ftcopt.monitoring import Monitor, replay
     from ftcopt.monitoring.live.runner import monitor
@@ -33,6 +34,7 @@ __all__ = [
     "Results",
     "Scenario",
     "Study",
+    "export",
     "fit",
     "list_studies",
     "load_results",
@@ -55,6 +57,7 @@ _HOMES = {
     "Results": "report.results",
     "Scenario": "simulation",
     "Study": "study.study",
+    "export": "deployment",
     "fit": "fitting",
     "list_studies": "study.files",
     "load_results": "report.results",

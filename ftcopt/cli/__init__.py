@@ -24,6 +24,7 @@ COMMANDS = [
     ("run", "running", "run"),
     ("campaign", "campaign", "campaign"),
     ("replay", "replay", "replay"),
+    ("export", "export", "export"),
     ("monitor", "monitor", "monitor"),
     ("serve", "monitor", "serve"),
     ("fit", "fit", "fit"),

@@ -8,31 +8,13 @@ import numpy as np
 from ftcopt.arrays import Array
 from ftcopt.plant import Plant
 from ftcopt.simulation import Loop
-from ftcopt.solvers.graphs.building import column
-
-# In periods: when an unchanged value counts as a new reading, after an empty row and in a held
-# column; and when the last reading has become too old to stand for the output.
-AFTER_EMPTY, OVERDUE, STALE = 0.75, 1.5, 2.0
+from ftcopt.simulation.scenario.sensors import STALE, connect_logged_analyser
 
 
 def connect_analyser(loop: Loop, plant: Plant, name: str, value: ca.SX, known: ca.SX) -> None:
-    """Write an analyser's signals from its logged ``value`` and the last one that is ``known``.
-
-    A reading is new if it differs from the last, or if it is due. So a frozen analyser still shows.
-    """
-    period, there = plant.ode.periods[name], ca.fabs(value) < 1e300
-    last = loop.memory([np.nan, -1e300, 0])
-    reading, when, empty = last.elements()
-    age, changed = (loop.time - when) / period, ca.logic_not(value == reading)
-    arrived = ca.logic_or(changed, empty * (age >= AFTER_EMPTY))
-    fresh = there * ca.logic_or(arrived, age >= OVERDUE)
-    reading = ca.if_else(fresh, value, reading)
-    when = ca.if_else(fresh, loop.time - (1 - arrived) * (OVERDUE - 1) * period, when)
-    loop.update(last, column(reading, when, 1 - there))
-    shown = ca.if_else(loop.time - when <= STALE * period, reading, np.nan)
+    """Write an analyser's signals from its logged ``value`` and the last one that is ``known``."""
+    connect_logged_analyser(loop, plant, name, value)
     steady = plant.measure(plant.operating_point.x)[plant.outputs.index(name)]
-    loop.write(f"{name}.measured", loop.hold(shown), plant.units[name])
-    loop.write(f"{name}.fresh", loop.hold(fresh), record=False)
     loop.write(f"{name}.known", ca.if_else(ca.fabs(known) < 1e300, known, steady), record=False)
 
 

@@ -10,12 +10,12 @@ import numpy as np
 
 from ftcopt.arrays import Array
 from ftcopt.exhibits import Table
-from ftcopt.monitoring.analysers import STALE
 from ftcopt.monitoring.preparation import intervals
 from ftcopt.monitoring.source import Source
 from ftcopt.plant import Plant
 from ftcopt.simulation import Run, Scenario
 from ftcopt.simulation.engine.engine import Engine
+from ftcopt.simulation.scenario.sensors import STALE
 
 # An outage lasts this many of the slowest time constants, or of the fastest that is unstable.
 FORGOTTEN, RUN_AWAY = 10.0, 3.0

@@ -295,10 +295,17 @@ class Scenario(Simulated):
                 "duration",
             )
         count = max(math.ceil(duration / step - 1e-6), 1)
-        # Dividing by a whole rate gives 0.3 where multiplying gives 0.30000000000000004.
-        rate = round(1 / step)
-        whole = rate > 0 and abs(rate * step - 1) < 1e-14
-        return np.append(np.arange(count) / rate if whole else np.arange(count) * step, duration)
+        rate = whole_rate(step)
+        return np.append(np.arange(count) / rate if rate else np.arange(count) * step, duration)
+
+
+def whole_rate(step: float) -> int:
+    """The samples in a unit of time, or 0 if that is no whole number.
+
+    Dividing by it gives 0.3 where multiplying by the step gives 0.30000000000000004.
+    """
+    rate = round(1 / step)
+    return rate if abs(rate * step - 1) < 1e-14 else 0
 
 
 class Recovery(Settings):

@@ -13,7 +13,7 @@ from ftcopt.control.accommodation.exhibits import show_run
 from ftcopt.control.accommodation.settings import AccommodationSettings
 from ftcopt.diagnosis.qlpv.sectors import latch, watch_sectors
 from ftcopt.plant.forms.qlpv.polytope import MatrixPolytope
-from ftcopt.simulation import Estimates, Run
+from ftcopt.simulation import Estimates
 
 
 def connect_law(
@@ -73,8 +73,8 @@ def connect_law(
     slack, needed = 1e-3 * plant.scales.u[chosen], cancelling(steady, gain, bias)
     beyond = ca.logic_or(ca.logic_or(needed < low - slack, needed > high + slack), gain <= LOST)
     for target, lost in zip(inputs, (running * beyond).elements(), strict=True):
-        tell = partial(_beyond_reach, name, target)
-        latch(loop, (lost, plant.scales.time, tell), (ca.logic_not(lost), calm, None))
+        tell = _beyond_reach(name, target)
+        latch(loop, (lost, plant.scales.time, tell), (ca.logic_not(lost), calm, {}))
     premises = ca.Function("premises", [plant.x, plant.u], [polytope.values])
     # While it is off, its sector is of no concern.
     resting = premises(plant.operating_point.x, plant.operating_point.u)
@@ -83,6 +83,6 @@ def connect_law(
     loop.on_finish(partial(show_run, name, plant))
 
 
-def _beyond_reach(controller: str, target: str, run: Run) -> None:
+def _beyond_reach(controller: str, target: str) -> dict[str, str]:
     reason = f"{target} cannot make up for the fault: it is lost, or would have to pass its limit"
-    run.event("unreachable", reason, controller=controller, actuator=target)
+    return {"event": "unreachable", "reason": reason, "controller": controller, "actuator": target}

@@ -17,6 +17,7 @@ from ftcopt.control.predictive.online import PredictiveBlock
 from ftcopt.control.predictive.step import BACKUP
 from ftcopt.plant.effects import delivered
 from ftcopt.simulation import Context, Loop, Run
+from ftcopt.simulation.loop.transitions import Wording
 from ftcopt.solvers.optimise.qp import FAILED, STATUSES
 
 
@@ -75,8 +76,13 @@ class FlmpcBlock(PredictiveBlock):
         patience = max(linear.horizon * linear.period, 3 * context.plant.scales.slowest)
         self._rest = loop.probe(errors + self.step.signals.split(self.signals).wanted)
         rests = stays * (loop.time - since > patience)
-        loop.wake_when(self.solved * (1 - self.announced) * rests, self._tell_unreachable)
-        loop.wake_when(self.solved * self.announced * (gap < 0.5), self.tell_reachable)
+        loop.wake_when(
+            self.solved * (1 - self.announced) * rests,
+            Wording(self._tell_unreachable, self.announced),
+        )
+        loop.wake_when(
+            self.solved * self.announced * (gap < 0.5), Wording(self.tell_reachable, self.announced)
+        )
 
     def _tell_unreachable(self, run: Run) -> None:
         run.set(self.announced, 1)

@@ -20,6 +20,7 @@ from ftcopt.control.predictive.knowledge import LiveKnowledge
 from ftcopt.control.predictive.online import PredictiveBlock
 from ftcopt.control.predictive.step import BACKUP, PLAN, unpacked
 from ftcopt.simulation import Context, Loop, Run
+from ftcopt.simulation.loop.transitions import Schedule, Wording
 from ftcopt.simulation.tables import MAX_SAMPLES
 from ftcopt.solvers.graphs.building import clip, column
 from ftcopt.solvers.optimise.ipopt_program import ipopt_faults
@@ -45,8 +46,9 @@ class NmpcBlock(PredictiveBlock):
             self.backup_law = f"the law of {settings.backup}"
         self.publish(self.report.command)
         self._crossed, self._foreseen = loop.setting(0), loop.setting(0)
+        crossing = Wording(self._tell_crossing, self._crossed, self._foreseen)
         crosses = (self.report.crossed > 0) * (self.report.crossed != self._crossed)
-        loop.wake_when(self.solved * (self.report.source == PLAN) * crosses, self._tell_crossing)
+        loop.wake_when(self.solved * (self.report.source == PLAN) * crosses, crossing)
         patience = 2 * known.offset_time / settings.period(context.plant)
         self._watch_target(math.ceil(min(patience, MAX_SAMPLES)))
 
@@ -57,11 +59,12 @@ class NmpcBlock(PredictiveBlock):
         names = [*p.plant.states, *p.known.inputs, *self.bands]
         chosen = [setpoints.names.index(name) for name in names]
 
-        def changes(run: Run) -> Array:
-            ahead = [setpoints.at(run.times + k * p.tuning.step)[:, chosen] for k in range(p.N + 1)]
+        def changes(_: Array, times: Array) -> Array:
+            ahead = [setpoints.at(times + k * p.tuning.step)[:, chosen] for k in range(p.N + 1)]
             return np.hstack([rows - ahead[0] for rows in ahead])
 
-        return ca.reshape(loop.feed(len(names) * (p.N + 1), changes), len(names), p.N + 1)
+        schedule = Schedule(changes, setpoints.settled)
+        return ca.reshape(loop.feed(len(names) * (p.N + 1), schedule), len(names), p.N + 1)
 
     def output(self, memory: ca.SX) -> ca.SX:
         """The report, with the commands in the plant's units, and then the target."""
@@ -97,8 +100,11 @@ class NmpcBlock(PredictiveBlock):
         other = loop.memory(0)
         loop.update(other, ca.if_else(solved, (target.unsafe != unsafe) * (other + 1), other))
         moved = ca.logic_or(moved, (other >= patience) * (target.unsafe != unsafe))
-        loop.wake_when(solved * (self.report.missed >= patience) * moved, self._tell_unreachable)
-        loop.wake_when(solved * (gap > 0) * (target.gap < 0.5), self.tell_reachable)
+        loop.wake_when(
+            solved * (self.report.missed >= patience) * moved,
+            Wording(self._tell_unreachable, gap, unsafe),
+        )
+        loop.wake_when(solved * (gap > 0) * (target.gap < 0.5), Wording(self.tell_reachable, gap))
 
     def planned(self, time: float, signals: Array, memory: Array) -> PlannedPath:
         p, (states, commands) = self.problem, self.step.plan_of(memory)

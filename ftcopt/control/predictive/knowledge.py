@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import replace
-from functools import cached_property, partial
+from functools import cached_property
 from typing import Any
 
 import casadi as ca
@@ -17,6 +17,8 @@ from ftcopt.plant import Plant
 from ftcopt.plant.explicit import DeadTime
 from ftcopt.plant.forms.smooth import smooth_rates
 from ftcopt.simulation import Context, Estimates, Loop, Run, View
+from ftcopt.simulation.loop.transitions import BetweenSamples, Later
+from ftcopt.simulation.protocol.estimates import blind
 from ftcopt.simulation.scenario.actuators import known_delay_errors, sent_commands
 from ftcopt.solvers.graphs.building import column, eliminated, not_finite
 from ftcopt.solvers.integrate.schemes import RADAU_SLOPES
@@ -99,7 +101,7 @@ class LiveKnowledge(Knowledge):
             self.tighten(name, side, loop.setting(unset, f"{context.name}.{name}.{side}"))
             self.tighten(name, side, self.estimates.signal(f"{name}.{side}", unset))
         for change in settings.limits:
-            loop.on_start(partial(self._schedule, change))
+            self._schedule(change)
         self._missed = self._follow_dead_times()
         period = settings.every(plant) * plant.sample_time
         # An error that is learned faster than its correction can show would be corrected twice.
@@ -150,15 +152,17 @@ class LiveKnowledge(Knowledge):
             flags.append(ca.mmax(column(*rivals)) <= rank(own) if rivals else 1)
         return column(*flags)
 
-    def _schedule(self, change: NewLimit, run: Run) -> None:
-        def apply(run: Run) -> None:
-            for side, value in change.sides.items():
-                run.set(f"{self.context.name}.{change.name}.{side}", value)
-            sides = ", ".join(f"{side} = {value:g}" for side, value in change.sides.items())
-            reason = f"{self.context.name} now keeps {change.name} to {sides}"
-            run.event("new-limit", reason, controller=self.context.name)
-
-        run.at(change.at, apply)
+    def _schedule(self, change: NewLimit) -> None:
+        name, sides = self.context.name, change.sides.items()
+        said = ", ".join(f"{side} = {value:g}" for side, value in sides)
+        self.loop.transition(
+            1,
+            [(f"{name}.{change.name}.{side}", value) for side, value in sides],
+            "new-limit",
+            f"{name} now keeps {change.name} to {said}",
+            after=Later(change.at),
+            controller=name,
+        )
 
     def _watch_mismatch(self, share: float) -> None:
         plant, loop, view, known = self.plant, self.loop, self.view, self.estimates
@@ -183,15 +187,19 @@ class LiveKnowledge(Knowledge):
         loop.update(held, 1 if steady else loop.read(f"{self.context.name}.running"))
 
         def interrupt(run: Run, event: dict[str, Any]) -> None:
-            changes = event.get("announced") or event["kind"].startswith("switch")
-            if changes and between_samples(run):
+            if event.get("announced") or event["kind"].startswith("switch"):
                 run.set(held, 0)
 
-        loop.on_event(interrupt)
+        loop.on_event(BetweenSamples(interrupt))
+        # Nothing is learned from a reading that has stopped coming, nor from its return.
+        seeing = 1 - blind(loop, plant.outputs)
+        if not seeing.is_constant():
+            loop.update(saw := loop.memory(1), seeing)
+            seeing *= saw
         expected = plant.measure(view.x, view.u, view.f, view.w, view.parameters)
         alive = column(*(known.signal(f"{name}.gain", 1) != 0 for name in plant.outputs))
-        drift = self._filtered(seen, share, held)
-        both = column(drift, self._filtered(alive * (view.y - expected), share, 1))
+        drift = self._filtered(seen, share, held * seeing)
+        both = column(drift, self._filtered(alive * (view.y - expected), share, seeing))
         errors = self._learning.believed(both, loop.count * plant.sample_time).elements()
         self.drift = column(*errors[: drift.numel()])
         self.offsets = dict(zip(plant.outputs, errors[drift.numel() :], strict=True))
@@ -237,11 +245,3 @@ class LiveKnowledge(Knowledge):
         for _ in range(2):
             guess = ca.substitute(better, inner, guess)
         return ca.substitute(last, inner, guess)
-
-
-def between_samples(run: Run) -> bool:
-    """Whether the present lies strictly between two samples."""
-    if not 0 < run.count < len(run.times):
-        return False
-    before, after = run.times[run.count - 1 : run.count + 1]
-    return bool(1e-9 < (run.time - before) / (after - before) < 1 - 1e-9)

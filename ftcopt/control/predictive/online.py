@@ -12,9 +12,9 @@ import numpy as np
 
 from ftcopt.arrays import Array
 from ftcopt.control.predictive.exhibits import MAX_PLANS, PlannedPath, report_solves
-from ftcopt.control.predictive.knowledge import between_samples
 from ftcopt.control.predictive.step import OLD_PLAN, PLAN, PredictiveStep, StepReport
 from ftcopt.simulation import Loop, Run
+from ftcopt.simulation.loop.transitions import BetweenSamples
 from ftcopt.solvers.graphs.building import only_if
 from ftcopt.solvers.optimise.qp import STATUSES
 
@@ -61,9 +61,16 @@ class PredictiveBlock(ABC):
         # Positive from an `unreachable` event until the set point can be held again.
         self.announced = loop.setting(0)
         loop.wake_when(due * in_python, self._solve_at_sample)
-        loop.wake_when(self.solved * self.report.changed, self._tell_source)
+        changed, planned = self.solved * self.report.changed, self.report.source == PLAN
+        self._sources = [
+            loop.transition(changed * guard, (), kind, reason, controller=name)
+            for guard, kind, reason in (
+                (1 - planned, "solver-failure", self._why_no_plan),
+                (planned, "solver-recovered", f"{name} has a plan again"),
+            )
+        ]
         loop.on_start(self._start)
-        loop.on_event(self._listen)
+        loop.on_event(BetweenSamples(lambda run, _: run.at(run.time, self._take_over)))
         loop.on_finish(self._conclude)
 
     def output(self, memory: ca.SX) -> ca.SX:
@@ -114,10 +121,6 @@ class PredictiveBlock(ABC):
     def _solve_at_sample(self, run: Run) -> None:
         self._seconds[run.count] = self._solve(run)[1]
 
-    def _listen(self, run: Run, event: dict[str, Any]) -> None:
-        if between_samples(run):
-            run.at(run.time, self._take_over)
-
     def _take_over(self, run: Run) -> None:
         """Solve at once if it has been given an input between two samples."""
         if run.get(self._late)[0]:
@@ -126,29 +129,21 @@ class PredictiveBlock(ABC):
                 run.set(slot, run.get(probe))
             self._between.append(vars(report) | {"t": run.time, "seconds": seconds})
             if report.changed:
-                self._tell_source(run)
+                self._sources[report.source == PLAN].tell(run)
 
     def latest(self, run: Run) -> Any:
         """The report of the latest step."""
         return self.step.read(run.get(self._held))
 
-    def _tell_source(self, run: Run) -> None:
+    def _why_no_plan(self, run: Run) -> tuple[str, dict[str, Any]]:
         report = self.latest(run)
-        if report.source == PLAN:
-            run.event("solver-recovered", f"{self.name} has a plan again", controller=self.name)
-            return
         status, planned = STATUSES[int(report.status)], report.source == OLD_PLAN
         why, more = self.failure(report)
-        run.event(
-            "solver-failure",
+        return (
             f"the solve of {self.name} "
             f"{'reached its limit of iterations' if status == 'limit' else why}; it follows "
-            f"{'its last plan' if planned else self.backup_law} and tries again at each sample",
-            controller=self.name,
-            status=status,
-            **more,
-            fallback="plan" if planned else "backup",
-        )
+            f"{'its last plan' if planned else self.backup_law} and tries again at each sample"
+        ), {"status": status, **more, "fallback": "plan" if planned else "backup"}
 
     def tell_reachable(self, run: Run) -> None:
         """Withdraw an `unreachable` event."""

@@ -13,6 +13,7 @@ from ftcopt.diagnosis.detection.isolability import isolability, sine
 from ftcopt.diagnosis.kalman.exhibits import show_gain
 from ftcopt.exhibits import Chart, Exhibit, Panel, Series, Table
 from ftcopt.simulation import Context, Loop, Run
+from ftcopt.simulation.loop.transitions import Wording
 from ftcopt.solvers.graphs.building import column
 
 # The errors are many, so they are kept at this many moments only, and only for the report.
@@ -61,7 +62,7 @@ class BankReport:
         noise = block.tracker.tuning.noise
         self._errors = [loop.probe(column(*(e * noise for e in row))) for row in block.errors]
         self._due = loop.setting(np.inf)
-        loop.wake_when(loop.count >= self._due, self._note)
+        loop.wake_when(loop.count >= self._due, Wording(self._note, self._due))
         loop.on_start(self._start)
         loop.on_finish(self._finish)
 

@@ -6,6 +6,7 @@ from collections.abc import Callable, Collection, Sequence
 from typing import Any
 
 import casadi as ca
+import numpy as np
 
 from ftcopt.diagnosis.detection.scatter import off_centre
 from ftcopt.diagnosis.detection.suspects import Suspect
@@ -19,6 +20,8 @@ from ftcopt.simulation.protocol.estimates import NAMED, NO_ESTIMATE
 CLEAR = 0.7
 # `NAME.CALM` is 1 while the detector sees no sign of a fault.
 CALM = "detector.calm"
+# `NAME.ONSET` is when the fault of the last verdict began.
+ONSET = "detector.onset"
 NEVER = -1e300
 _PLACES = ("fault", "actuator", "sensor", "parameter")
 
@@ -57,15 +60,27 @@ class Alarm:
         later: Collection[str] = (),
         armed: ca.SX | None = None,
     ) -> None:
-        self.name, self._reason = context.name, reason
+        self.name = context.name
         self.on = loop.setting(0)
         write_own(context, loop, "alarm", self.on, later)
         self.level = write_own(context, loop, "level", level, later)
         loop.write(f"{self.name}.{CALM}", (level <= CLEAR) * (1 - self.on), record=False)
         last = loop.memory(loop.time)
         loop.update(last, ca.if_else(level > CLEAR, loop.time, last))
-        loop.wake_when((level > 1) * (1 - self.on), self._raise)
-        loop.wake_when(self.on * (level <= CLEAR) * (loop.time - last > calm), self._clear)
+        self.raised = loop.transition(
+            (level > 1) * (1 - self.on),
+            [(self.on, 1)],
+            "alarm",
+            lambda run: f"{self.name}: {reason(run)}",
+            observer=self.name,
+        )
+        self.ended = loop.transition(
+            self.on * (level <= CLEAR) * (loop.time - last > calm),
+            [(self.on, 0)],
+            "alarm-over",
+            f"{self.name}: the readings fit the model again",
+            observer=self.name,
+        )
         if biased := off_centre(context):
             sentence = (
                 f"The noise of {listed(biased)} is not centred on zero. {context.name} takes its "
@@ -74,23 +89,12 @@ class Alarm:
             loop.on_finish(lambda run: run.warn(sentence))
         self._start_up: dict[str, float | None] = {}
         if armed is not None and not armed.is_constant():
-            self._muted = loop.setting(1)
+            muted = loop.setting(1)
             loop.on_start(lambda _: self._start_up.update(start_up_ends=None))
-            loop.wake_when(self._muted * (armed >= 0.5), self._arm)
+            loop.transition(muted * (armed >= 0.5), [(muted, 0)], reason=self._note_armed)
 
-    def _arm(self, run: Run) -> None:
-        run.set(self._muted, 0)
+    def _note_armed(self, run: Run) -> None:
         self._start_up["start_up_ends"] = run.time
-
-    def _raise(self, run: Run) -> None:
-        run.set(self.on, 1)
-        run.event("alarm", f"{self.name}: {self._reason(run)}", observer=self.name)
-
-    def _clear(self, run: Run) -> None:
-        run.set(self.on, 0)
-        run.event(
-            "alarm-over", f"{self.name}: the readings fit the model again", observer=self.name
-        )
 
     def listen(self, loop: Loop, raised: Callback, ended: Callback) -> None:
         """Call Python when this alarm is raised, and when it ends."""
@@ -144,6 +148,7 @@ class Verdicts:
         sensors = context.observers[self.name]._suspected_sensors(context.plant)
         self._named = naming_times(context, loop, sensors)
         self._before: dict[str, Any] = {}
+        self.onset = loop.setting(np.inf, f"{self.name}.{ONSET}")
 
     def reset(self) -> None:
         """Start a new case."""
@@ -161,6 +166,7 @@ class Verdicts:
         for sensor, time in self._before.items() if revised else ():
             run.set(self._named[sensor], time)
         self._before = {}
+        run.set(self.onset, details["onset"])
         if (sensor := details.get("sensor", "")) in self._named and "candidates" not in details:
             self._before = {sensor: run.get(self._named[sensor])}
             run.set(self._named[sensor], run.time)

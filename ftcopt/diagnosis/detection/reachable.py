@@ -11,6 +11,7 @@ from ftcopt.diagnosis.detection.suspects import Suspect
 from ftcopt.errors import DesignError
 from ftcopt.plant import Plant, find_steady_state
 from ftcopt.simulation import Context, Loop, Run
+from ftcopt.simulation.loop.transitions import Wording
 
 # The check is repeated once a set point or an estimate has moved by this share of its scale.
 MOVED = 0.002
@@ -81,6 +82,7 @@ def connect_reachable(context: Context, loop: Loop, items: Sequence[Suspect], pa
             reason = f"{context.name}: with {state}, {goal} {why}"
             run.event("unreachable", reason, observer=context.name)
 
+    wording = Wording(check, checked, due, strikes)
     faulty = ca.mmax(now[: len(items)] != ca.DM(nominal))
     moved = ca.mmax(ca.fabs(now - checked) / ca.DM(scales)) > MOVED
-    loop.wake_when(faulty * (loop.time >= due) * ca.fmax(moved, strikes == 1), check)
+    loop.wake_when(faulty * (loop.time >= due) * ca.fmax(moved, strikes == 1), wording)

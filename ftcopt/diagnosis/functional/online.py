@@ -17,6 +17,7 @@ from ftcopt.diagnosis.functional.exhibits import show_run
 from ftcopt.diagnosis.functional.parity import Parity
 from ftcopt.diagnosis.functional.settings import FunctionalSettings
 from ftcopt.simulation import Context, Estimates, Loop, Run
+from ftcopt.simulation.loop.transitions import Schedule
 from ftcopt.solvers.graphs.building import column
 
 # The default filter leaves noise of this share of the fault's scale.
@@ -90,18 +91,18 @@ class FaultEstimator:
         loop.write(self.name, estimate, unit)
 
         counts, levels, spread = self._alarm_levels()
-        level = loop.feed(1, lambda run: np.interp(run.fed(loop.count)[:, 0], counts, levels))
+        settled = counts[-1] * plant.sample_time
+        level = loop.feed(1, Schedule(lambda k, _: np.interp(k, counts, levels), settled))
         slopes = self._slopes(z, y, u)[:4]
         level *= loop.hold(widening(self.context, loop, slopes, scale, y, spread, self._slowest))
         level += self.parity.bias + self.parity.residual * relation.size
         loop.write(f"{self.name}.threshold", level, unit)
         quiet = loop.setting(1)
 
-        def alarm(run: Run) -> None:
-            run.set(quiet, 0)
+        def reason(run: Run) -> str:
             size, limit = (f"{run[self.name + s]:.3g} {unit}".strip() for s in ("", ".threshold"))
-            reason = f"the estimate of {fault}, {size}, has passed its threshold of {limit}"
-            run.event("alarm", reason, observer=self.context.name, fault=fault)
+            return f"the estimate of {fault}, {size}, has passed its threshold of {limit}"
 
-        loop.wake_when(quiet * (ca.fabs(estimate) > level), alarm)
+        passed, name = quiet * (ca.fabs(estimate) > level), self.context.name
+        loop.transition(passed, [(quiet, 0)], "alarm", reason, observer=name, fault=fault)
         loop.on_finish(partial(show_run, self.context, fault, self.lag))

@@ -6,7 +6,6 @@ trial; here it follows from the noise and the disturbances, and is raised at the
 
 from __future__ import annotations
 
-from functools import partial
 from typing import Any
 
 import casadi as ca
@@ -22,6 +21,7 @@ from ftcopt.diagnosis.qlpv.structure import ObserverStructure
 from ftcopt.plant.forms.qlpv.polytope import Box
 from ftcopt.plant.linear import discretise
 from ftcopt.simulation import Context, Loop, Run
+from ftcopt.simulation.loop.transitions import Schedule
 
 # Thresholds are the worst over this many vertices, where there are more.
 MOST_VERTICES = 64
@@ -206,7 +206,9 @@ class Detector:
         One fault disturbs the estimates of the others for a while. So a fault is named when its
         estimate is larger than they could have made it, or has outlasted their effect.
         """
-        shares = loop.feed(faults.numel(), lambda run: 1 / self.limits(run.times)) / wider
+        settled = self._times[-1] if self.settings.mask is None else self.settings.mask
+        schedule = Schedule(lambda _, times: 1 / self.limits(times), settled)
+        shares = loop.feed(faults.numel(), schedule) / wider
         levels, peaks = ca.fabs(faults) * shares, loop.memory(np.zeros(faults.numel()))
         loop.update(peaks, highest := ca.fmax(peaks, ca.fabs(faults)))
         alone = (ca.fabs(faults) - ca.DM(self.crosstalk) @ highest) * shares
@@ -215,8 +217,12 @@ class Detector:
         self._seen, self._wider = loop.probe(faults), loop.probe(wider)
         self.alarm = Alarm(self.context, loop, ca.mmax(levels), calm, self._describe)
         for k, (level, clear) in enumerate(zip(levels.elements(), alone.elements(), strict=True)):
-            rise = (level > 1, ca.if_else(clear > 1, 0, self.confirm), partial(self._isolated, k))
-            latch(loop, rise, (level <= CLEAR, calm, None))
+            event = self._isolated(k)
+            named = [
+                (when, loop.time) for y, when in self._named.items() if y == event.get("sensor")
+            ]
+            rise = (level > 1, ca.if_else(clear > 1, 0, self.confirm), event)
+            latch(loop, rise, (level <= CLEAR, calm, {}), named)
 
     def _describe(self, run: Run, k: int | None = None) -> str:
         sizes, levels = run.get(self._seen), self.thresholds * run.get(self._wider)
@@ -224,18 +230,19 @@ class Detector:
         signal, level = self.model.channels[k].name, levels[k]
         return f"{signal} is off by {sizes[k]:.4g} so far; the threshold is {level:.4g}"
 
-    def _isolated(self, k: int, run: Run) -> None:
-        channel, name = self.model.channels[k], self.context.name
-        reason = f"{name}: {self._describe(run, k)}"
+    def _isolated(self, k: int) -> dict[str, Any]:
+        channel, name, doubt = self.model.channels[k], self.context.name, ""
         where: dict[str, Any] = {channel.place: channel.target}
         sensors = self._sensors[k]
         if others := [*self.rivals[k], *(f"sensor {output}" for output in sensors)]:
-            reason += f"; {', '.join(others)} could cause that too"
+            doubt = f"; {', '.join(others)} could cause that too"
             if not lists_faults(self.settings):
                 where = {"candidates": [channel.target, *self.rivals[k], *sensors]}
-        if where.get("sensor") in self._named:
-            run.set(self._named[channel.target], run.time)
-        run.event("isolated", reason, observer=name, **where)
+
+        def reason(run: Run) -> str:
+            return f"{name}: {self._describe(run, k)}{doubt}"
+
+        return {"event": "isolated", "reason": reason, "observer": name, **where}
 
     def figures(self, run: Run) -> dict[str, Any]:
         """The alarms, the thresholds, and when these are within twice their final values."""

@@ -2,37 +2,33 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
-from functools import partial
+from collections.abc import Mapping, Sequence
+from typing import Any
 
 import casadi as ca
 import numpy as np
 
 from ftcopt.plant.forms.qlpv.polytope import MatrixPolytope
 from ftcopt.simulation import Loop, Run
+from ftcopt.simulation.loop.transitions import Assignment
 from ftcopt.solvers.graphs.building import column
 
-Callback = Callable[[Run], None]
+# A condition, the time for which it must hold, and the keywords of the transition's event.
+Edge = tuple[ca.SX, float, Mapping[str, Any]]
 
 
-def latch(
-    loop: Loop,
-    rise: tuple[ca.SX, float, Callback],
-    fall: tuple[ca.SX, float, Callback | None],
-) -> ca.SX:
-    """A flag that rises or falls once a condition has held for a time, and then calls back."""
+def latch(loop: Loop, rise: Edge, fall: Edge, assignments: Sequence[Assignment] = ()) -> ca.SX:
+    """A flag that rises or falls once a condition has held for a time, and then adds an event.
+
+    The ``assignments`` are made as it rises.
+    """
     flag = loop.setting(0)
-
-    def turn(value: int, callback: Callback | None, run: Run) -> None:
-        run.set(flag, value)
-        if callback is not None:
-            callback(run)
-
-    for value, (condition, delay, callback) in enumerate((fall, rise)):
+    for value, (condition, delay, event) in enumerate((fall, rise)):
+        also = assignments if value else ()
         since = loop.memory(loop.time)
         loop.update(since, ca.if_else(condition, since, loop.time + loop.step))
         due = ca.logic_and(condition, loop.time - since >= delay - 1e-6 * loop.step)
-        loop.wake_when(ca.logic_and(due, flag != value), partial(turn, value, callback))
+        loop.transition(ca.logic_and(due, flag != value), [(flag, value), *also], **event)
     return flag
 
 
@@ -48,7 +44,7 @@ def watch_sectors(
     out = ca.logic_not(ca.logic_and(values >= low - slack, values <= high + slack))
     seen, who = loop.probe(column(values, out)), ", ".join(source.values())
 
-    def leave(run: Run) -> None:
+    def leave(run: Run) -> tuple[str, dict[str, str]]:
         now, outside = run.get(seen).reshape(2, -1)
         j = int(outside.argmax())
         name, meaning = premises[j].name, premises[j].meaning
@@ -57,10 +53,9 @@ def watch_sectors(
             f"{who}: the premise {what} is {now[j]:.6g}, outside its sector "
             f"{low[j]:.6g} to {high[j]:.6g}, so the certificate does not apply"
         )
-        run.event("left-sector", reason, premise=name, **source)
+        return reason, {"premise": name}
 
-    def back(run: Run) -> None:
-        run.event("in-sector", f"{who}: every premise is back in its sector", **source)
-
+    left = {"event": "left-sector", "reason": leave, **source}
+    back = {"event": "in-sector", "reason": f"{who}: every premise is back in its sector", **source}
     outside = ca.sum1(out) > 0
-    return latch(loop, (outside, 0.0, leave), (ca.logic_not(outside), calm, back))
+    return latch(loop, (outside, 0.0, left), (ca.logic_not(outside), calm, back))

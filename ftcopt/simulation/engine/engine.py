@@ -205,6 +205,7 @@ class Engine(Workspace):
         self.highs[:], self.integrals[:] = -np.inf, 0.0
         self._stepper.native.consider(repeated=not (run.detailed or prepare))
         self._fill(run, np.arange(len(times)))
+        self.deciding.begin(run)
         for callback in (*loop.starters, *filter(None, [prepare])):
             callback(run)
         self.d[:] = run.data[0]

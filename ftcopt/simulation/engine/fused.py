@@ -12,14 +12,18 @@ from ftcopt.simulation.loop.wiring import Wiring
 from ftcopt.solvers.graphs.building import column, not_finite, shared
 from ftcopt.solvers.integrate.schemes import DORMAND_PRINCE
 
-# The error allowed in a step, as a share of the state or of ten scales, whichever is less.
-TOLERANCE = 1e-8
 # A growing state that is only a trace is held to this share of itself, down to FAINTEST scales.
 TRACE_TOLERANCE, FAINTEST = 1e-5, 1e-150
 # A step adds this to ``near`` if something may hide between its points.
 HIDDEN = 1e9
 # A constraint that bends by more than this share of its scale in a step has its peak looked at.
 TRUSTED_PEAK = 1e-4
+
+
+def allowed_error(x: Any, wiring: Wiring) -> Any:
+    """The error that one step may make in each of the states ``x``."""
+    size, scale = ca.fabs(x), wiring.scale
+    return wiring.loop._tolerance * (ca.fmin(size, 10 * scale) + 1e-3 * scale + 1e-5 * size)
 
 
 class Fused:
@@ -71,7 +75,7 @@ class Fused:
 
         end, estimate = DORMAND_PRINCE.step(rate, x, h)
         size = ca.fabs(x)
-        allowed = TOLERANCE * (ca.fmin(size, 10 * wiring.scale) + 1e-3 * wiring.scale + 1e-5 * size)
+        allowed = allowed_error(x, wiring)
         if k := np.flatnonzero(self.resolution.growing).tolist():
             own = TRACE_TOLERANCE * (size[k] + ca.fabs(end[k]) + FAINTEST * wiring.scale[k])
             allowed[k] = ca.if_else(self.care[1:][k], ca.fmin(allowed[k], own), allowed[k])

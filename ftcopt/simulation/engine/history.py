@@ -6,14 +6,12 @@ from collections import deque
 from collections.abc import Callable
 from dataclasses import dataclass
 
-import casadi as ca
 import numpy as np
 
 from ftcopt.arrays import Array
 from ftcopt.errors import InputError
 from ftcopt.simulation.engine.workspace import Workspace
 from ftcopt.simulation.loop.loop import DEGREE
-from ftcopt.solvers.graphs.building import column
 from ftcopt.solvers.graphs.kernel import Kernel
 
 # The largest highest-order term of a piece, as a share of the scale. Its error is far smaller.
@@ -22,8 +20,8 @@ TOLERANCE = 1e-7
 FINEST, MAX_PIECES = 1e-9, 4000
 
 _NODES = -np.cos(np.pi * np.arange(DEGREE + 1) / DEGREE)
-_SHARES = (_NODES + 1) / 2
-_FIT = np.linalg.inv(np.vander(_NODES))
+SHARES = (_NODES + 1) / 2
+FIT = np.linalg.inv(np.vander(_NODES))
 _CHECKS = np.linspace(-1, 1, 2 * DEGREE + 1)
 
 
@@ -43,9 +41,9 @@ class Piece:
 
     def joined(self, later: Piece, tolerance: float) -> Piece | None:
         """One piece for both, if it fits them. So the kinks that a loop passes round die out."""
-        times = self.start + (later.end - self.start) * _SHARES
+        times = self.start + (later.end - self.start) * SHARES
         values = np.where(times < self.end, self.at(times), later.at(times))
-        both = Piece(self.start, later.end, _FIT @ values)
+        both = Piece(self.start, later.end, FIT @ values)
         for part in (self, later):
             times = part.start + (part.end - part.start) * (_CHECKS + 1) / 2
             if np.abs(both.at(times) - part.at(times)).max() > tolerance:
@@ -63,8 +61,7 @@ class History:
         self._fixed = [space.m[wiring.locate(item.fixed)[1]] for item in delays]
         self._shown = [space.s[wiring.locate(item.piece)[1]] for item in delays]
         self._allowed = TOLERANCE * np.array([item.scale for item in delays])
-        values = wiring.delayed(*wiring.delayed.sx_in())
-        self._moving = np.array(ca.which_depends(values, column(wiring.x, wiring.d[0]), 1, True))
+        self._moving = wiring.moving
         self._queues: list[deque[Piece]] = []
         self.inherited: list[list[Piece]] = []
 
@@ -106,13 +103,13 @@ class History:
                 flow(now, until - now)
                 now = until
                 continue
-            saved, times = space.saved(), now + (until - now) * _SHARES
+            saved, times = space.saved(), now + (until - now) * SHARES
             rows, hidden = [self._values(now)], False
             for before, after in zip(times, times[1:], strict=False):
                 hidden |= flow(before, after - before)
                 rows.append(self._values(after))
             pieces += 1
-            rough = np.abs(_FIT[0] @ rows) / 2 ** (DEGREE - 1) / self._allowed
+            rough = np.abs(FIT[0] @ rows) / 2 ** (DEGREE - 1) / self._allowed
             if (hidden or rough.max() > 1) and until - now > finest:
                 if pieces < MAX_PIECES:
                     space.restore(saved)
@@ -136,7 +133,7 @@ class History:
         for i in np.flatnonzero(which):
             queue, values = self._queues[i], rows[:, i]
             last, steady = queue[-1], values.min() == values.max()
-            fitted = np.append(np.zeros(DEGREE), values[0]) if steady else _FIT @ values
+            fitted = np.append(np.zeros(DEGREE), values[0]) if steady else FIT @ values
             piece = Piece(start + self._times[i], end + self._times[i], fitted)
             if steady and np.array_equal(fitted, last.coefficients):
                 last.end = piece.end

@@ -30,6 +30,8 @@ class Decisions:
             i: [k for k, later in waiting.items() if later.follows(leader)]
             for i, leader in self.transitions.items()
         }
+        self.timers = [(i, wait) for i, later in waiting.items() for wait in later.waits]
+        self.routines = {i: t.routine for i, t in self.transitions.items() if t.routine}
         self.ready = np.array([float(i not in waiting) for i in range(len(self.actions))])
         try:
             self._last_first = list(graphlib.TopologicalSorter(self.followers).static_order())
@@ -55,12 +57,13 @@ class Decisions:
         return places
 
     @cached_property
-    def most(self) -> int:
-        """The most transitions that can be made at one sample."""
-        made: dict[int, int] = {}
-        for i in self._last_first:
-            made[i] = 1 + sum(made[k] for k in self.followers[i])
-        return sum(count for i, count in made.items() if self.ready[i])
+    def most(self) -> dict[int, int]:
+        """How often each transition can be made at one sample."""
+        made = {i: int(self.ready[i]) + len(t.waits) for i, t in self.transitions.items()}
+        for i in reversed(self._last_first):
+            for k in self.followers[i]:
+                made[k] += made[i]
+        return made
 
     @cached_property
     def choose(self) -> ca.Function:
@@ -83,7 +86,12 @@ class Decisions:
         return function("choose", [turns, guards], [left, which])
 
     def effect(self, i: int) -> ca.Function:
-        """(x, m, s, d, next m, values) -> what transition ``i`` assigns, stacked."""
+        """(x, m, s, d, next m, values) -> what transition ``i`` assigns, stacked.
+
+        If it has a routine, this is what the routine is given.
+        """
+        if i in self.routines:
+            return self._of_the_sample(f"effect_{i}", column(self.routines[i].given))
         pairs = zip(self.transitions[i].assignments, self.targets[i], strict=True)
         sized = (
             ca.repmat(v, (at.stop - at.start) // max(v.numel(), 1)) for (_, v), (_, at) in pairs

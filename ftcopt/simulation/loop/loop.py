@@ -11,11 +11,13 @@ import numpy as np
 
 from ftcopt.arrays import Array
 from ftcopt.errors import InputError
+from ftcopt.simulation.loop.routines import Routine
 from ftcopt.simulation.loop.run import Run
-from ftcopt.simulation.loop.transitions import Assignment, Hearing, Transition
+from ftcopt.simulation.loop.transitions import Assignment, Hearing, Later, Transition, Wording
 from ftcopt.solvers.graphs.building import column
 
 Callback = Callable[[Run], None]
+Cause = Transition | Hearing | Later
 
 
 @dataclass
@@ -42,6 +44,8 @@ class Delay:
 
 
 DEGREE = 4
+# The error allowed in a step, as a share of the state or of ten scales, whichever is less.
+TOLERANCE = 1e-8
 
 
 def polynomial(piece: Any, time: Any) -> Any:
@@ -85,7 +89,12 @@ class Loop:
         self.delays: list[Delay] = []
         self.residuals: list[Slot] = []
         self._slots: dict[int, Slot] = {}
+        # The key of the method that is connecting, and that of each callback and feed by its id.
         self._owner = ""
+        self._owners: dict[int, str] = {}
+        self._tolerance = TOLERANCE
+        # For export: holds with a time at which a rate may have a kink.
+        self._kinks: list[ca.SX] = []
 
     def read(self, *names: str) -> ca.SX:
         """The signals with these names, stacked."""
@@ -170,6 +179,7 @@ class Loop:
     def feed(self, size: int, values: Callable[[Run], Any]) -> ca.SX:
         """Data known in advance: ``values(run)`` has a row for each of ``run.times``."""
         symbol = ca.SX.sym(f"feed_{len(self.feeds)}", size)
+        self._owners[id(values)] = self._owner
         self.feeds.append((symbol, values))
         return symbol
 
@@ -180,7 +190,7 @@ class Loop:
         event: str = "",
         reason: str | Callable[[Run], Any] = "",
         *,
-        after: Transition | Hearing | Sequence[Transition | Hearing] = (),
+        after: Cause | Sequence[Cause] = (),
         **details: Any,
     ) -> Transition:
         """A decision that can be exported: where ``guard`` is not zero, assign and add an event.
@@ -193,6 +203,7 @@ class Loop:
         ``event`` is the kind of the event, if there is one. Its ``reason`` and each of its
         ``details`` may be a function of the run, which is called after the assignments. It may
         read and warn, but set nothing: exported code has only the kind and the fixed details.
+        A ``reason`` may also return a pair, of the text and a dictionary of further details.
 
         With ``after``, the guard is tried not at each sample, but straight after each of these
         transitions, or after each event that passes this test of its kind and fixed details::
@@ -222,14 +233,17 @@ class Loop:
         takes effect: what they set counts for it. The loop runs fastest while nothing wakes.
         A callback cannot be exported; a :meth:`transition` can.
         """
+        self._owners[id(callback)] = self._owner
         self.guards.append((_sized(condition, 1, "a condition"), callback))
 
     def on_start(self, callback: Callback) -> None:
         """Call Python before each run. It may change settings, but signals have no value yet."""
+        self._owners[id(callback)] = self._owner
         self.starters.append(callback)
 
     def on_event(self, callback: Callable[[Run, dict[str, Any]], None]) -> None:
         """Call Python at each event, with the event."""
+        self._owners[id(callback)] = self._owner
         self.listeners.append(callback)
 
     def on_finish(self, callback: Callback) -> None:
@@ -257,6 +271,21 @@ class Loop:
             slots.append(slot)
             self._slots[symbol[0].element_hash()] = slot
         return symbol
+
+
+def call(
+    loop: Loop, guard: Any, result: ca.SX, routine: Routine, after: Cause | Sequence[Cause] = ()
+) -> Transition:
+    """A transition that stores the result of a routine in the setting ``result``."""
+    past = routine.past
+    known = (action.routine for _, action in loop.guards if isinstance(action, Transition))
+    if past and not any(other and other.past is past for other in known):
+        loop.read(*past.names)
+        if not set(past.names) <= set(loop.columns):
+            loop.guards.insert(0, (ca.SX(1), Wording(past.keep)))
+    made = loop.transition(guard, [(result, 0)], after=after)
+    made.routine = routine
+    return made
 
 
 def _sized(value: Any, size: int, what: str) -> ca.SX:

@@ -163,7 +163,8 @@ class Run:
 
     def at(self, time: float, callback: Callable[[Run], None]) -> None:
         """Call Python at exactly this time, on or off the sample grid; before a sample there."""
-        self._check_deciding()
+        if not getattr(callback, "only_words", False):
+            self._check_deciding()
         heapq.heappush(self.timers, (time, next(self._order), callback))
 
     def record(self, record: SolverRecord) -> None:

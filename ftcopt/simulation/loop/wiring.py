@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import graphlib
 from collections.abc import Sequence
+from functools import cached_property
 
 import casadi as ca
 import numpy as np
@@ -84,6 +85,12 @@ class Wiring:
             rates[own] = -ca.solve(slopes, drift + g / loop.step)
             self.flow = function("flow", arguments, [rates, *rest])
             self.defect = function("defect", arguments, [ca.solve(slopes, g)])
+
+    @cached_property
+    def moving(self) -> np.ndarray:
+        """For each dead time, whether what enters it changes between samples."""
+        values, given = self.delayed(*self.delayed.sx_in()), column(self.x, self.d[0])
+        return np.array(ca.which_depends(values, given, 1, True) if values.numel() else [], bool)
 
     def locate(self, symbol: ca.SX) -> tuple[str, slice]:
         """Where a symbol lies: in "x", "m", "s", "d" or "values"; in "" if it is unknown."""

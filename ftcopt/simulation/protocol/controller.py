@@ -8,7 +8,7 @@ from typing import Any
 import casadi as ca
 
 from ftcopt.simulation.loop.loop import Loop
-from ftcopt.simulation.protocol.estimates import Estimates, state_observer
+from ftcopt.simulation.protocol.estimates import Estimates, blind, state_observer
 from ftcopt.simulation.protocol.method import Context, ControlLaw
 from ftcopt.simulation.protocol.view import View
 from ftcopt.solvers.graphs.building import column
@@ -48,6 +48,8 @@ class Controller(ControlLaw):
         z = loop.state(start, scale) if self.continuous else loop.memory(start)
         symbols, rates = column(*(s.symbol for s in own)), column(*(s.rate for s in own))
         commands, rates = ca.substitute([commands, rates], [symbols], [z])
+        # An integral must not wind up on a reading that has stopped coming.
+        rates = column(*(ca.if_else(blind(loop, plant.outputs, r), 0, r) for r in rates.elements()))
         if self.continuous:
             loop.rate(z, ca.if_else(running, rates, 0))
         else:

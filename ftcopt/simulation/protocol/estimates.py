@@ -13,6 +13,7 @@ from ftcopt.plant.effects import delivered
 from ftcopt.simulation.loop.loop import Loop
 from ftcopt.simulation.protocol.method import Context
 from ftcopt.simulation.scenario.actuators import sent_commands
+from ftcopt.simulation.scenario.sensors import MISSING
 from ftcopt.solvers.graphs.building import column
 
 # A signal with this ending says that the one before it only shares its name with a variable.
@@ -33,6 +34,14 @@ ESTIMATE_RANGE = "supervisor.{state}.estimate.{side}"
 NAMED, REPLACED, TRUSTED, SPOILING, SPARE = "named", "replaced", "trusted", "spoiling", "spare"
 # While `CONTROLLER.AS_PROVED` is 1, a certificate rests on that controller's reading the sensors.
 AS_PROVED = "as-proved"
+
+
+def blind(loop: Loop, outputs: Sequence[str], value: ca.SX | None = None) -> ca.SX:
+    """In exported code, 1 while an output is missing; only one that ``value`` reads, if given."""
+    names = [y for y in outputs if loop.has(f"{y}.{MISSING}")]
+    if value is not None:
+        names = [y for y in names if ca.depends_on(value, loop.read(f"{y}.known"))]
+    return ca.mmax(column(0, loop.read(*(f"{y}.{MISSING}" for y in names))))
 
 
 def state_observer(
@@ -131,7 +140,13 @@ class Estimates:
     @cached_property
     def y(self) -> ca.SX:
         """The measurements, less the sensor biases that are known."""
-        return column(*(self._reading(name, f"{name}.measured") for name in self.plant.outputs))
+        # A law has no rule for a NaN, which its limits would turn into a full stroke.
+        law, has = self.context.role == "controllers", self.loop.has
+        names = (
+            (y, f"{y}.known" if law and has(f"{y}.{MISSING}") else f"{y}.measured")
+            for y in self.plant.outputs
+        )
+        return column(*(self._reading(*pair) for pair in names))
 
     def _reading(self, output: str, signal: str) -> ca.SX:
         reading = self.loop.read(signal)

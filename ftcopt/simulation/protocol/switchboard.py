@@ -12,11 +12,14 @@ from ftcopt.plant import Plant
 from ftcopt.simulation.loop.loop import Loop
 from ftcopt.simulation.loop.run import Run, Undefined
 from ftcopt.simulation.loop.transitions import Assignment, Transition, Wording
+from ftcopt.simulation.scenario.actuators import SAMPLES_ONLY
 from ftcopt.solvers.graphs.building import column, not_finite
 
 # With this signal, commands pass at samples only, where a supervisor has seen them. One that is not
 # a number leaves its input idle, and does not stop the run.
 GUARDED = "supervisor.guards.commands"
+# In exported code, `INPUT.KEPT` is 1 where the last command stands in for one that is no number.
+KEPT = "kept"
 
 
 def connect_switchboard(
@@ -34,7 +37,7 @@ def connect_switchboard(
         active = loop.setting(name in initial, f"{name}.active", record=True)
         rank = loop.setting(1 / (i + 2), f"{name}.rank")
         ranks[name] = active * rank * (1 - loop.read(f"{name}.failed"))
-    for target in plant.inputs:
+    for target, steady in zip(plant.inputs, plant.operating_point.u, strict=True):
         idle = loop.read(f"{target}.idle")
         rivals = [name for name, inputs in driven.items() if target in inputs]
         best = ca.mmax(column(0, *(ranks[name] for name in rivals)))
@@ -45,6 +48,10 @@ def connect_switchboard(
             taken[name] = ca.fmax(taken[name], wins)
         if loop.has(GUARDED):
             command = loop.hold(ca.if_else(not_finite(command), idle, command))
+        if loop.has(SAMPLES_ONLY):
+            last, lost = loop.memory(steady), not_finite(command)
+            loop.update(last, command := loop.hold(ca.if_else(lost, last, command)))
+            loop.write(f"{target}.{KEPT}", lost, record=False)
         if not loop.has(f"{target}.command"):
             loop.write(f"{target}.command", command, plant.units[target])
         undefined = Wording(partial(_undefined, target))

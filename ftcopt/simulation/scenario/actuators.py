@@ -12,11 +12,17 @@ from ftcopt.plant.explicit import DeadTime
 from ftcopt.plant.expression import parse
 from ftcopt.simulation.loop.loop import Loop
 from ftcopt.simulation.loop.run import Run
-from ftcopt.solvers.graphs.building import column
+from ftcopt.simulation.loop.transitions import Wording
+from ftcopt.solvers.graphs.building import clip, column
+
+# With this signal the loop is for export: it has no timers, and commands change at samples only.
+SAMPLES_ONLY = "samples only"
 
 
 def slewed(loop: Loop, target: ca.SX, start: Any, rate: float, scale: float) -> ca.SX:
     """The position of an actuator that heads at ``rate`` for the ``target`` of the last sample."""
+    if loop.has(SAMPLES_ONLY):
+        return _slewed_by_formula(loop, target, start, rate)
     position, arrived = loop.state(start, scale), loop.memory(0)
     goal = loop.hold(target)
     gap = loop.hold(target - position)
@@ -36,6 +42,22 @@ def slewed(loop: Loop, target: ca.SX, start: Any, rate: float, scale: float) -> 
     # Others may still change the command at this sample, so the plan waits until that is over.
     # It is made however far the target is, as a monitor does not know when its next sample comes.
     loop.wake_when(gap != 0, lambda run: run.at(run.time, plan))
+    return position
+
+
+def _slewed_by_formula(loop: Loop, target: ca.SX, start: Any, rate: float) -> ca.SX:
+    """The same without a timer that sets anything. The arrival is only a kink to stop at."""
+    last = loop.memory(column(start, start, loop.time))
+    reach = rate * (loop.time - last[2])
+    position = last[0] + clip(last[1] - last[0], -reach, reach)
+    loop.update(last, column(position, target, loop.time))
+    loop._kinks.append(arrival := loop.hold(loop.time + ca.fabs(target - position) / rate))
+
+    def plan(run: Run) -> None:
+        run.at(max(run.get(arrival)[0], run.time), Wording(lambda _: None))
+
+    soon = (arrival > loop.time) * (arrival < loop.time + loop.step)
+    loop.wake_when(soon, Wording(lambda run: run.at(run.time, Wording(plan))))
     return position
 
 

@@ -44,9 +44,18 @@ def steady_and_scales(model: Plant, plant: Plant) -> tuple[dict[str, float], dic
 
 
 def connect_process(
-    loop: Loop, model: Plant, plant: Plant, scenario: Scenario, controllers: Collection[str]
+    loop: Loop,
+    model: Plant,
+    plant: Plant,
+    scenario: Scenario,
+    controllers: Collection[str],
+    faults: Faults | None = None,
+    signals: Mapping[str, ca.SX] | None = None,
 ) -> None:
-    """Add the simulated ``plant``, which may differ from the ``model`` that is designed on."""
+    """Add the simulated ``plant``, which may differ from the ``model`` that is designed on.
+
+    ``faults`` and ``signals`` take the place of the scenario's.
+    """
     steady, scales = steady_and_scales(model, plant)
     first = loop.setting([steady[name] for name in plant.states])
     other = loop.setting(list(scenario.parameters.values()))
@@ -70,7 +79,7 @@ def connect_process(
         zip(plant.parameters, column(plant.parameter_vector(changed)).elements(), strict=True)
     )
     scope |= {**dict(zip(plant.states, x.elements(), strict=True)), "t": loop.time}
-    faults = Faults(loop, scenario, scope)
+    faults = faults or Faults(loop, scenario, scope)
 
     def parameter(name: str, value: ca.SX) -> ca.SX:
         return faults.applied("parameter", name, changed.get(name, value))
@@ -83,7 +92,7 @@ def connect_process(
 
     def signal(name: str, default: float) -> ca.SX:
         if name not in scenario.signals:
-            return ca.SX(default)
+            return ca.SX((signals or {}).get(name, default))
         with located(f"signals.{name}"):
             return connect_signal(loop, scenario, name, scope, model.sample_time)
 

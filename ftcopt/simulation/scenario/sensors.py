@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Mapping
 
 import casadi as ca
+import numpy as np
 
 from ftcopt.plant import Plant
 from ftcopt.simulation.loop.loop import Loop
@@ -12,6 +13,13 @@ from ftcopt.simulation.scenario.faults import Faults
 from ftcopt.simulation.scenario.noise import noisy
 from ftcopt.simulation.tables import Scenario
 from ftcopt.solvers.graphs.building import column
+
+# In periods: when an unchanged value counts as a new reading, after an empty row and in a held
+# column; and when the last reading has become too old to stand for the output.
+AFTER_EMPTY, OVERDUE, STALE = 0.75, 1.5, 2.0
+# `OUTPUT.ARRIVED` is 1 where a logged reading is surely new. In exported code, `OUTPUT.MISSING` is
+# 1 where there is no good one.
+ARRIVED, MISSING = "arrived", "missing"
 
 
 def connect_sensors(
@@ -51,3 +59,23 @@ def analysed(loop: Loop, name: str, reading: ca.SX, period: float) -> ca.SX:
     loop.update(last, column(number, value))
     loop.write(f"{name}.fresh", loop.hold(fresh), record=False)
     return loop.hold(value)
+
+
+def connect_logged_analyser(loop: Loop, plant: Plant, name: str, value: ca.SX) -> None:
+    """Write an analyser's signals from a ``value`` that is NaN between readings, or repeats them.
+
+    A reading is new if it differs from the last, or if it is due. So a frozen analyser still shows.
+    """
+    period, there = plant.ode.periods[name], ca.fabs(value) < 1e300
+    last = loop.memory([np.nan, -1e300, 0])
+    reading, when, empty = last.elements()
+    age, changed = (loop.time - when) / period, ca.logic_not(value == reading)
+    arrived = ca.logic_or(changed, empty * (age >= AFTER_EMPTY))
+    fresh = there * ca.logic_or(arrived, age >= OVERDUE)
+    reading = ca.if_else(fresh, value, reading)
+    when = ca.if_else(fresh, loop.time - (1 - arrived) * (OVERDUE - 1) * period, when)
+    loop.update(last, column(reading, when, 1 - there))
+    shown = ca.if_else(loop.time - when <= STALE * period, reading, np.nan)
+    loop.write(f"{name}.measured", loop.hold(shown), plant.units[name])
+    loop.write(f"{name}.fresh", loop.hold(fresh), record=False)
+    loop.write(f"{name}.{ARRIVED}", loop.hold(there * arrived), record=False)

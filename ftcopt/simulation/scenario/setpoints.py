@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
+from functools import partial
 
 import numpy as np
 
@@ -11,6 +12,7 @@ from ftcopt.errors import located, unknown
 from ftcopt.plant import OperatingPoint, Plant, find_steady_state
 from ftcopt.simulation.loop.loop import Loop
 from ftcopt.simulation.loop.run import Run
+from ftcopt.simulation.loop.transitions import Schedule, Wording
 from ftcopt.simulation.tables import Scenario, SetPoint
 
 
@@ -18,6 +20,7 @@ class SetPoints:
     """The targets of a scenario; ``free`` are the inputs that may move to meet them.
 
     ``names`` are the states, inputs and outputs, and ``held`` those that the user asked for.
+    The last change is over at the time ``settled``.
     """
 
     def __init__(self, plant: Plant, scenario: Scenario, free: Sequence[str]) -> None:
@@ -42,6 +45,7 @@ class SetPoints:
                     point = find_steady_state(plant, wanted=goal, free=free, x=point.x, u=point.u)
             # A batch has no steady state, so what is not asked for keeps its value at the start.
             self.changes.append((change, self._row(point, wanted if batch else {}), point))
+        self.settled = max((each.until or each.at for each in scenario.setpoints), default=0.0)
         self.held = [name for name in standing | wanted if name in self.names]
 
     def _row(self, point: OperatingPoint, wanted: Mapping[str, float]) -> Array:
@@ -69,7 +73,8 @@ class SetPoints:
         """Write ``NAME.setpoint`` for each of ``names``, unless a log gives it."""
         values = self.first
         if self.changes:
-            values = loop.feed(len(self.names), lambda run: self.at(run.times)).elements()
+            schedule = Schedule(lambda _, times: self.at(times), self.settled)
+            values = loop.feed(len(self.names), schedule).elements()
             loop.on_start(self._schedule)
         for name, value in zip(self.names, values, strict=True):
             shown = bool(self.changes) and name not in (
@@ -82,9 +87,9 @@ class SetPoints:
     def _schedule(self, run: Run) -> None:
         for change, _, point in self.changes:
             asked = ", ".join(f"{k} = {v:g}" for k, v in (change.model_extra or {}).items())
-            run.at(change.at, lambda run, text=asked: run.event("setpoint", text))  # type: ignore[misc]
+            run.at(change.at, Wording(partial(Run.event, kind="setpoint", reason=asked)))
             limited = self.plant.saturate(point.x, point.u)
             for name, need, most in zip(self.plant.inputs, point.u, limited, strict=True):
                 if abs(need - most) > 1e-9 * self.plant.scales.named[name]:
                     why = f"{asked} needs {name} = {need:g}, beyond its limit of {most:g}"
-                    run.at(change.at, lambda run, text=why: run.event("unreachable", text))  # type: ignore[misc]
+                    run.at(change.at, Wording(partial(Run.event, kind="unreachable", reason=why)))

@@ -14,6 +14,7 @@ from ftcopt.diagnosis.detection.thresholds import sigmas
 from ftcopt.memory import require_memory
 from ftcopt.simulation import Context, Loop, Scenario
 from ftcopt.simulation.engine.engine import Engine
+from ftcopt.simulation.loop.transitions import Schedule
 from ftcopt.simulation.scenario.sensors import analysed
 
 MAX_RESPONSE = 4000
@@ -62,13 +63,15 @@ class Scatter(NamedTuple):
 
     covariance: Array
     widening: Array
+    step: float
 
     def factor(self, loop: Loop) -> Any:
         """The widening at the present sample."""
         if self.widening.max() < 1.01:
             return 1.0
         counts = np.arange(len(self.widening))
-        return loop.feed(1, lambda run: np.interp(np.arange(len(run.times)), counts, self.widening))
+        settled = len(counts) * self.step
+        return loop.feed(1, Schedule(lambda k, _: np.interp(k, counts, self.widening), settled))
 
 
 class SignalNoise:
@@ -144,4 +147,5 @@ class SignalNoise:
         covariance = np.einsum("jka,jkb->ab", filtered[:, 1], filtered[:, 1])
         extra = np.maximum((filtered[:, 0] ** 2 - filtered[:, 1] ** 2).sum(axis=0), 0.0)
         variance = np.where(np.diag(covariance) > 0, np.diag(covariance), np.inf)
-        return Scatter(covariance, np.append(np.sqrt(1 + extra / variance).max(axis=1), 1.0))
+        widening = np.append(np.sqrt(1 + extra / variance).max(axis=1), 1.0)
+        return Scatter(covariance, widening, self.step)

@@ -2,11 +2,13 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
+from typing import Any
 
 import casadi as ca
 import numpy as np
 
+from ftcopt.diagnosis.detection.alarms import ONSET
 from ftcopt.diagnosis.detection.thresholds import sigmas
 from ftcopt.errors import InputError
 from ftcopt.simulation import Context, Loop, Run
@@ -124,35 +126,36 @@ class FaultPredictor:
             scatter = noise.behind([at], time)
             spread = float(np.sqrt(scatter.covariance[0, 0])) * scatter.factor(loop)
             level = level + sigmas(self.context) * spread
-        self.onset, line = loop.setting(np.inf), loop.probe(column(value, slope))
+        self.onset, size = loop.setting(np.inf), loop.probe(value)
+        # The estimate jumps when its observer names the fault, so its slope says nothing then.
+        told, verdict = loop.setting(np.inf), f"{self.source}.{ONSET}"
+        if loop.has(verdict):
+            loop.transition(1, [(told, loop.read(verdict))], after=self._is_named)
+        age = ca.if_else(value * slope > 0, value / slope, 0)
+        sample = loop.time - loop.step * ca.ceil(age / loop.step - 0.5)
+        onset = ca.if_else(told < np.inf, told, ca.fmax(sample, loop.memory(loop.time)))
+        named = loop.setting(0)
 
-        def began(run: Run) -> None:
-            now, (size, rate) = run.time, run.get(line)
-            age = min(size / rate if size * rate > 0 else 0.0, now - run.times[0])
-            times = np.asarray(run.times)
-            onset = float(times[np.abs(times - (now - age)).argmin()])
-            told = self._isolated_onset(run)
-            onset, basis = (onset, "its slope") if told is None else (told, self.source)
-            run.set(self.onset, onset)
+        def began(run: Run) -> tuple[str, dict[str, float]]:
+            onset, basis = float(run.get(self.onset)[0]), self.source
+            if not run.get(named)[0]:
+                times, basis = np.asarray(run.times), "its slope"
+                onset = float(times[np.abs(times - onset).argmin()])
             reason = (
-                f"the estimate of {self.fault} has reached {self.amount(size)}; {basis} puts the "
-                f"onset at {onset:.4g} {plant.time_unit}"
+                f"the estimate of {self.fault} has reached {self.amount(run.get(size)[0])}; "
+                f"{basis} puts the onset at {onset:.4g} {plant.time_unit}"
             )
-            run.event("onset", reason.strip(), fault=self.fault, onset=onset)
+            return reason.strip(), {"onset": onset}
 
         seen = self.onset < np.inf
-        loop.wake_when((1 - seen) * (ca.fabs(value) > level), began)
-        loop.wake_when(seen * (ca.fabs(value) < GONE * level), lambda r: r.set(self.onset, np.inf))
+        changes = [(self.onset, onset), (named, told < np.inf), (told, np.inf)]
+        shows = (1 - seen) * (ca.fabs(value) > level)
+        loop.transition(shows, changes, "onset", began, fault=self.fault)
+        loop.transition(seen * (ca.fabs(value) < GONE * level), [(self.onset, np.inf)])
 
-    def _isolated_onset(self, run: Run) -> float | None:
-        """The onset that the observer found. Its estimate jumps then, so the slope says nothing."""
-        for event in reversed(run.events):
-            if event.get("fault") == self.fault:
-                if event["kind"] == "onset":
-                    break
-                if event["kind"] == "isolated" and event.get("observer") == self.source:
-                    return event.get("onset")
-        return None
+    def _is_named(self, event: Mapping[str, Any]) -> bool:
+        own = (event.get("observer"), event.get("fault")) == (self.source, self.fault)
+        return own and event["kind"] == "isolated"
 
     def _compare_with_table(self, loop: Loop) -> None:
         age, predicted = loop.time - self.onset, loop.read(self.predicted)

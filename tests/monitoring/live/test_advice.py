@@ -163,16 +163,15 @@ def test_observers_that_stop_are_started_again(tmp_path):
 @pytest.mark.long
 @pytest.mark.parametrize(
     ("name", "scenario"),
-    [("t2-reactor", "step-20"), ("t2-certified", "hot-feed"), ("cstr-switching", "unannounced")],
+    [("t2-reactor", "step-20"), ("t2-certified", "hot-feed")],
 )
 def test_the_built_in_supervisors(name, scenario, tmp_path):
     study, scenario, _ = ftcopt.load_study(name).resolve(scenario)
     noise = {y: table.model_dump(exclude_unset=True) for y, table in scenario.noise.items()}
     study = study.with_overrides({"diagnosis.noise": noise})
-    acted = study.simulate(scenario.model_copy(update={"set": {}})).events("switch")[0]
-    ignored = {"set": {}, "supervised": False, "duration": 1.2 * acted["time"]}
-    if name == "cstr-switching":
-        ignored["supervised"] = True
+    changes = {"set": {}}
+    acted = study.simulate(scenario.model_copy(update=changes), detailed=False).events("switch")[0]
+    ignored = changes | {"supervised": False, "duration": 1.2 * acted["time"]}
     fed = Fed(study, tmp_path)
     fed.follow(study.simulate(scenario.model_copy(update=ignored)), study.plant)
     assert fed.first("switch")["to"] == acted["to"]

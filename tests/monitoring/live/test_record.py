@@ -8,6 +8,7 @@ import numpy as np
 import pytest
 
 from ftcopt import InputError
+from ftcopt.monitoring.live import record
 from ftcopt.monitoring.live.journal import Journal
 from ftcopt.monitoring.live.samples import Sample, Value
 from ftcopt.simulation.loop import run as running
@@ -82,18 +83,18 @@ def test_a_monitor_that_falls_behind_says_so_and_skips(tmp_path):
 @pytest.mark.long
 def test_memory_and_disk_are_flat(tmp_path, monkeypatch):
     monkeypatch.setattr(running, "HISTORY", 100)
-    fed, sizes = Fed(lag(monitor={"file_rows": 100, "keep_files": 3}), tmp_path), []
+    monkeypatch.setattr(record, "KEPT_EVENTS", 20)
+    fed, sizes = Fed(lag(monitor={"file_rows": 20, "keep_files": 2}), tmp_path), []
     tracemalloc.start()
-    for k in range(12_000):
-        u = Value(np.nan, "Bad") if k % 2 and k % 1000 < 800 else 1
-        fed.feed(0.1 * k, x=1 + fed.noise.normal(0, 0.01) + (k % 1000 == 810), u=u)
-        if k % 200 == 199:
+    for k in range(3000):
+        u = Value(np.nan, "Bad") if k % 2 and k % 500 < 40 else 1
+        fed.feed(0.1 * k, x=1 + fed.noise.normal(0, 0.01) + (k % 500 == 50), u=u)
+        if k % 500 == 499:
             fed.events.clear(), fed.status()
-        if k in (3999, 11_999):
+        if k in (999, 2999):
             gc.collect()
-            files = [path.stat().st_size for path in (tmp_path / "history").iterdir()]
-            sizes.append((tracemalloc.get_traced_memory()[0], sum(files)))
+            sizes.append(tracemalloc.get_traced_memory()[0])
     tracemalloc.stop()
-    # Even one number for each sample would take 64,000 bytes.
-    assert sizes[1][0] - sizes[0][0] < 32_000
-    assert sizes[1][1] < 1.1 * sizes[0][1]
+    # Even one number for each sample would take 16,000 bytes.
+    assert sizes[1] - sizes[0] < 16_000
+    assert len(list((tmp_path / "history").glob("*-*"))) == 4

@@ -2,7 +2,7 @@
 
 import gc
 import json
-import tracemalloc
+import sys
 
 import numpy as np
 import pytest
@@ -85,16 +85,15 @@ def test_memory_and_disk_are_flat(tmp_path, monkeypatch):
     monkeypatch.setattr(running, "HISTORY", 100)
     monkeypatch.setattr(record, "KEPT_EVENTS", 20)
     fed, sizes = Fed(lag(monitor={"file_rows": 20, "keep_files": 2}), tmp_path), []
-    tracemalloc.start()
-    for k in range(3000):
+    for k in range(1500):
         u = Value(np.nan, "Bad") if k % 2 and k % 500 < 40 else 1
         fed.feed(0.1 * k, x=1 + fed.noise.normal(0, 0.01) + (k % 500 == 50), u=u)
         if k % 500 == 499:
             fed.events.clear(), fed.status()
-        if k in (999, 2999):
+        if k in (499, 1499):
             gc.collect()
-            sizes.append(tracemalloc.get_traced_memory()[0])
-    tracemalloc.stop()
-    # Even one number for each sample would take 16,000 bytes.
-    assert sizes[1] - sizes[0] < 16_000
+            sizes.append(sys.getallocatedblocks())
+    # Even one object for each sample would take 1,000 blocks.
+    assert sizes[1] - sizes[0] < 1000
+    assert len(fed.session.adviser.watch._run.rows.kept) == 200
     assert len(list((tmp_path / "history").glob("*-*"))) == 4

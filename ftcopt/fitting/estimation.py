@@ -18,7 +18,7 @@ from ftcopt.fitting.settings import Fit
 from ftcopt.fitting.stretches import Stretch, abridged
 from ftcopt.fitting.transcription import LEVELS, Transcription
 from ftcopt.fitting.unknowns import Unknowns
-from ftcopt.fitting.weighing import TIGHTER, first_problem, loosened, reweighed
+from ftcopt.fitting.weighing import TIGHTER, fewest_readings, first_problem, loosened, reweighed
 
 Progress = Callable[[str, float | None], None]
 # The search from several points sees at most so many rows, and so many values of q in all.
@@ -59,7 +59,7 @@ def estimate(
     progress: Progress,
 ) -> Estimate:
     """``versions`` are the same stretches with the inputs read in each way that is plausible."""
-    _check_size(equations, unknowns, stretches := versions[0])
+    _check_size(equations, stretches := versions[0])
     rows = min(SEARCHED_ROWS, max(SEARCHED_VALUES // equations.size, 150))
     brief = abridged(stretches, rows, equations.plant.scales.slowest / 30)
     problem, path = first_problem(Transcription(equations, brief, 0), known)
@@ -95,8 +95,7 @@ def estimate(
 
     progress("Finding the intervals", None)
     intervals, rivals = intervals_of(unknowns, best), []
-    apart = [item for item in good if _outside(intervals, item.z).any()]
-    for item in apart[:RIVALS]:
+    for item in _apart(good, best, intervals)[:RIVALS]:
         if not (rival := _descent_from(unknowns, best, item)):
             continue
         if rival.solution.cost < best.solution.cost - intervals.rise.max():
@@ -119,7 +118,7 @@ def estimate(
     )
 
 
-def _check_size(equations: Equations, unknowns: Unknowns, stretches: Sequence[Stretch]) -> None:
+def _check_size(equations: Equations, stretches: Sequence[Stretch]) -> None:
     rows = sum(len(item.times) for item in stretches)
     if 2 * rows * equations.size > MOST_VALUES:
         raise InputError(
@@ -130,7 +129,7 @@ def _check_size(equations: Equations, unknowns: Unknowns, stretches: Sequence[St
         np.count_nonzero((np.isfinite(item.readings) & (item.sides == 0))[:, equations.modelled])
         for item in stretches
     )
-    needed = len(unknowns.names) + len(stretches) * min(equations.states, 3) + 2
+    needed = fewest_readings(equations, len(stretches))
     if plain < needed:
         raise InputError(
             f"the logs hold {plain} readings of the model's outputs while the inputs are known, "
@@ -196,6 +195,19 @@ def _outside(intervals: Intervals, z: Array) -> Any:
     """Which of the identified parameters lie well outside their intervals at ``z``."""
     low, high = (np.where(intervals.identified, end, z) for end in (intervals.low, intervals.high))
     return np.maximum(low - z, z - high) > np.maximum((high - low) / 2, 0.05)
+
+
+def _apart(found: Sequence[Candidate], best: Candidate, intervals: Intervals) -> list[Candidate]:
+    """Those outside the intervals, the furthest first, and only one of any that lie together."""
+
+    def distance(one: Candidate, other: Candidate) -> float:
+        return float(np.abs(one.z - other.z)[intervals.identified].max(initial=0))
+
+    kept: list[Candidate] = []
+    for item in sorted(found, key=lambda item: -distance(item, best)):
+        if _outside(intervals, item.z).any() and all(distance(item, k) > 0.1 for k in kept):
+            kept.append(item)
+    return kept
 
 
 def _descent_from(unknowns: Unknowns, best: Candidate, other: Candidate) -> Candidate | None:

@@ -11,7 +11,7 @@ from ftcopt.arrays import Array
 from ftcopt.errors import listed
 from ftcopt.fitting.estimation import Estimate
 from ftcopt.fitting.stretches import driving
-from ftcopt.fitting.weighing import by_output, errors_of, spells
+from ftcopt.fitting.weighing import ROUGH, by_output, errors_of, shows_noise, spells
 from ftcopt.report.data.text import quantity, text
 
 NOT_A_BOUND = (
@@ -26,7 +26,11 @@ LASTING, CORRELATED = 6, 0.5
 def parameters_of(found: Estimate, guesses: Mapping[str, float]) -> dict[str, dict[str, Any]]:
     """Each parameter's value and interval. An end that the data do not give is infinite."""
     unknowns, intervals = found.unknowns, found.intervals
-    value, low, high = map(unknowns.values, (found.best.z, intervals.low, intervals.high))
+    # Without the last digits, a value on its bound is that bound.
+    value, low, high = (
+        [float(f"{p:.13g}") for p in unknowns.values(z)]
+        for z in (found.best.z, intervals.low, intervals.high)
+    )
     return {
         name: {
             "value": value[i],
@@ -76,7 +80,7 @@ def outputs_of(found: Estimate) -> dict[str, dict[str, Any]]:
             "rms": _rms(errors[plain]),
             "worst": np.abs(errors[counted]).max(),
             "held_out_rms": predicted,
-            "noise": 1 / weights[own].max(),
+            "noise": 1 / weights[own].max() if shows_noise(grid, own) else np.nan,
             "variation": _rms(readings.value[plain] - readings.value[counted].mean()),
             "correlation": _correlation(errors[plain][1:], errors[plain][:-1]),
         }
@@ -129,6 +133,11 @@ def doubts(
     if found.coarse:
         yield "The finest mesh could not be shown to resolve the plant between the rows of the log."
     plant = found.best.solution.problem.grid.equations.plant
+    if few := [name for name, entry in outputs.items() if np.isnan(entry["noise"])]:
+        yield (
+            f"There are too few readings of {listed(few)} to tell the noise. The fit takes it as "
+            f"{ROUGH:.0%} of their range, and fitted.toml keeps what the study says of it."
+        )
     for name, entry in outputs.items():
         yield from _misfits(found, name, entry, plant.units[name])
 

@@ -27,6 +27,7 @@ def fitted_study(
 ) -> tuple[str, list[str]]:
     """The text of ``fitted.toml``, and warnings on what it does not cover. ``plant`` was fitted."""
     ranges, warnings = _ranges(study, plant, parameters)
+    outputs = {name: entry for name, entry in outputs.items() if entry["noise"] > 0}
     stated = study.spec.assumptions.noise
     # A log cannot show a sensor's drift or bias to come, which the user's own bound may hold.
     bounds = {

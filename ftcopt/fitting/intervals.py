@@ -74,8 +74,9 @@ def intervals_of(unknowns: Unknowns, best: Candidate) -> Intervals:
         influence, solution.residuals, (noise, rest), series, grid.readings.point
     )
     plain = influence.T @ influence
-    # Residuals below the least noise that is believed must not narrow the interval.
-    variance = np.maximum(variance, plain.diagonal() * (1 - min(solution.cost / count * 2, 1)))
+    # Where more noise is believed than the residuals have, they must not narrow the interval.
+    lacking = [max(1 - 2 * np.mean(solution.residuals[own] ** 2), 0) for own in series]
+    variance += np.array(lacking) @ [np.sum(influence[own] ** 2, axis=0) for own in series]
     reach = stdtrit(freedom, (1 + LEVEL) / 2) * np.sqrt(variance)
     with np.errstate(invalid="ignore", divide="ignore"):
         rise = np.nan_to_num(reach**2 / plain.diagonal())

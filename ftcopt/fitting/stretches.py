@@ -58,11 +58,14 @@ def stretches_of(
         there = np.isfinite(log.values[name])
         at, values = times[there], log.values[name][there]
         pauses = np.diff(at) if len(at) > 1 else np.array([times[-1] - times[0]])
-        usual = np.median(pauses)
+        usual = max(np.median(pauses), log.step)
         last = at.searchsorted(times, "right") - 1
         # What lies before the first value is unknown; the last one stands for its usual time.
         reach = np.r_[np.inf, np.diff(at), 0.0][last[:-1] + 1]
-        unknown |= (reach > (longest or GAP * usual)) | (times[1:] > at[-1] + 1.5 * usual)
+        # An input that never moves in the log is taken not to have moved in its gaps.
+        if np.ptp(values):
+            unknown |= reach > (longest or GAP * usual)
+            unknown |= times[1:] > at[-1] + (longest or 1.5 * usual)
         given[:, i] = values[np.maximum(last, 0)] if name in held else np.interp(times, at, values)
     readings, sides = zip(*(_readings(log, plant, name) for name in plant.outputs), strict=True)
     stepped = np.array([name in held for name in driving(plant)], dtype=bool)

@@ -62,7 +62,10 @@ class Transcription:
     def __init__(self, equations: Equations, stretches: Sequence[Stretch], level: int) -> None:
         self.equations, self.stretches, self.level = equations, stretches, level
         points, splits = LEVELS[level]
-        self.meshes = [Mesh(_edges(item.times, splits), points) for item in stretches]
+        self.duration = sum(np.ptp(item.times) for item in stretches)
+        self.meshes = [
+            Mesh(_edges(item.times, splits, self.duration), points) for item in stretches
+        ]
         counts = [len(mesh.times) for mesh in self.meshes]
         self.firsts = np.cumsum([0, *counts[:-1]])
         self.owner = np.repeat(np.arange(len(counts)), counts)
@@ -184,7 +187,7 @@ class Transcription:
         x, z = slice(equations.states), slice(equations.states, equations.first_delayed)
         A = F[:, x, x] - F[:, x, z] @ np.linalg.pinv(F[:, z, z]) @ F[:, z, x]
         rate = np.maximum(np.linalg.eigvals(A).real, 0).sum(axis=1).mean()
-        return float(rate * sum(np.ptp(item.times) for item in self.stretches))
+        return float(rate * self.duration)
 
     def carried(self, path: Array, other: Transcription) -> Array:
         """A ``path`` of another mesh on the same stretches, at this one's points."""
@@ -212,10 +215,10 @@ def _spread(parts: Sequence[tuple[Any, Entries]], count: int, height: int, width
     return sparse.csr_array((values, (rows, columns)), (count * height, count * width))
 
 
-def _edges(times: Array, splits: int) -> Array:
+def _edges(times: Array, splits: int, duration: float) -> Array:
     """``times`` with more between them: ``splits`` elements to a usual step, and enough in all."""
     widths = np.diff(times)
-    longest = min(1.5 * np.median(widths), widths.sum() / FEWEST_ELEMENTS)
+    longest = min(1.5 * np.median(widths), duration / FEWEST_ELEMENTS)
     counts = np.minimum(np.ceil(widths / longest), LONGEST_PAUSE).astype(int) * splits
     ends = np.append(0, np.cumsum(counts))
     edges = np.interp(np.arange(ends[-1] + 1), ends, times)

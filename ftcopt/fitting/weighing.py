@@ -9,6 +9,7 @@ import numpy as np
 from scipy.ndimage import median_filter
 
 from ftcopt.arrays import Array
+from ftcopt.fitting.equations import Equations
 from ftcopt.fitting.paths import Problem, Solution
 from ftcopt.fitting.stretches import spread
 from ftcopt.fitting.transcription import Transcription
@@ -63,6 +64,17 @@ def by_output(grid: Transcription) -> list[Any]:
     return [np.flatnonzero(output == i) for i in np.unique(output)]
 
 
+def fewest_readings(equations: Equations, stretches: int) -> int:
+    """With fewer, the parameters and the starts might pass the model through every one."""
+    return len(equations.free) + stretches * min(equations.states, 3) + 2
+
+
+def shows_noise(grid: Transcription, own: Any) -> bool:
+    """Whether these readings of one sensor are enough to tell its noise."""
+    plain = np.count_nonzero(grid.readings.side[own] == 0)
+    return bool(plain >= fewest_readings(grid.equations, len(grid.stretches)))
+
+
 def errors_of(solution: Solution) -> Array:
     """Each reading less the model; a censored one has an error only on its near side."""
     readings = solution.problem.grid.readings
@@ -77,7 +89,9 @@ def reweighed(solution: Solution) -> Array:
     weights = np.zeros(len(errors))
     for own in by_output(problem.grid):
         plain = own[readings.side[own] == 0]
-        plain = plain if len(plain) else own
+        if not shows_noise(problem.grid, own):
+            weights[own] = problem.weights[own]
+            continue
         floor = least_noise(readings.value[plain])
         # Few readings say little of their own spread, so more is asked of an outlier among them.
         limit = OUTLYING * (1 + 10 / len(plain)) * max(_deviation(np.abs(errors[plain])), floor)

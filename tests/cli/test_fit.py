@@ -61,7 +61,7 @@ def fit(cli):
 def test_the_fitted_study_is_certified_as_it_is(fit):
     done = fit()
     assert done.status == 0
-    assert "<b>.csv: 200 rows" in done.out
+    assert "<b>.csv: The 200 rows" in done.out
     assert "not a guaranteed bound" in done.out
     assert "replaces the study's range, 1 to 7" in done.out
     page, text = (Path("out", name).read_text() for name in ("report.html", "fitted.toml"))

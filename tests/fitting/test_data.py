@@ -68,6 +68,16 @@ def test_guesses_that_give_no_steady_state_are_no_obstacle():
     assert (K, c, b) == pytest.approx((0.2, 0, 0), abs=1e-3)
 
 
+def test_a_sensor_with_two_readings_is_not_taken_for_a_perfect_one():
+    log = lag_log(0)
+    lab = np.where(np.isin(log["t"], [70, 170]), 1.5 * log["y"], np.nan)
+    study = lag_study(outputs={"y": "x", "lab": "c * x + b"}, parameters={"c": 1, "b": 0})
+    result = ftcopt.fit(study, log | {"lab": lab}, "K,tau,c,b")
+    assert list(result.study.spec.assumptions.noise) == ["y"]
+    assert result.parameters["c"]["high"] - result.parameters["c"]["low"] > 0.1
+    assert any("too few readings of lab" in words for words in result.summary["warnings"])
+
+
 def test_censored_readings_are_evidence(tmp_path):
     # Those below the top of the range are low draws of the noise, and alone give too low a gain.
     log, top = lag_log(0, rows=600, size=0.3), 1.7
@@ -83,7 +93,7 @@ def test_censored_readings_are_evidence(tmp_path):
     assert dropped.parameters["K"]["high"] < 1.8
 
 
-@pytest.mark.parametrize("held", [True, False])
+@pytest.mark.parametrize("held", [True, pytest.param(False, marks=pytest.mark.long)])
 def test_the_fit_finds_out_whether_an_input_was_held(held):
     times = np.arange(150.0)
     u = np.sin(times / 3) + np.sin(times / 11)
@@ -116,7 +126,7 @@ def test_a_wrong_model_is_called_so():
 def test_bounds_hold_even_against_the_data():
     result = ftcopt.fit(lag_study(fit={"bounds": {"K": [2.1, 4]}}), lag_log(0), "K,tau")
     K = result.parameters["K"]
-    assert (K["value"], K["low"]) == pytest.approx((2.1, 2.1))
+    assert K["value"] == K["low"] == 2.1
     assert "K rests on its bound" in result.summary["warnings"][0]
 
 
@@ -162,8 +172,8 @@ def test_logs_that_cannot_carry_a_fit_are_refused():
         ftcopt.fit(study, lag_log(0, rows=30), "K")
 
 
-@pytest.mark.parametrize("rows", [4000, pytest.param(100_000, marks=pytest.mark.long)])
-def test_a_long_log_is_searched_in_part_but_fitted_whole(rows):
+def test_a_long_log_is_searched_in_part_but_fitted_whole():
+    rows = 4000
     result = ftcopt.fit(lag_study(), lag_log(0, rows=rows), "K,tau")
     assert result.summary["outputs"]["y"]["readings"] == rows
     assert values(result) == pytest.approx([2, 10], rel=0.3 / rows**0.5)

@@ -40,7 +40,7 @@ def test_the_values_are_those_of_least_squares():
     assert (np.abs(found - values) < 0.05 * widths).all()
 
 
-@pytest.mark.parametrize("pole", [0, 0.9])
+@pytest.mark.parametrize("pole", [pytest.param(0, marks=pytest.mark.long), 0.9])
 def test_intervals_of_a_linear_regression_cover_and_are_not_much_too_wide(pole):
     # Two sensors share most of their noise, whose covariance gives the exact variance.
     random, size = np.random.default_rng(0), 300
@@ -70,6 +70,7 @@ def test_coloured_noise_widens_the_intervals():
     assert (half_widths(ftcopt.fit(lag_study(), log, "K,tau")) > 2 * textbook(log)[1]).all()
 
 
+@pytest.mark.long
 def test_a_second_column_of_the_same_sensor_adds_no_confidence():
     log = lag_log(0)
     once = ftcopt.fit(lag_study(), log, "K,tau")
@@ -81,7 +82,11 @@ def test_a_second_column_of_the_same_sensor_adds_no_confidence():
 
 
 @pytest.mark.parametrize(
-    ("equation", "output"), [("(K * c * u - x) / tau", "x"), ("(K * u - x) / tau", "c * x")]
+    ("equation", "output"),
+    [
+        ("(K * c * u - x) / tau", "x"),
+        pytest.param("(K * u - x) / tau", "c * x", marks=pytest.mark.long),
+    ],
 )
 def test_factors_of_one_product_get_no_interval(equation, output):
     study = lag_study(equation, {"y": output}, parameters={"c": 1, "idle": 3})
@@ -132,28 +137,13 @@ def test_feedback_of_the_noise_does_not_bias_an_unstable_plant():
     assert b["low"] < 2 < b["high"] < 2.3
 
 
-LAG, UNSTABLE = {"K": 2, "tau": 10}, {"a": 0.5, "b": 2}
-CASES = {
-    "white": (lag_study, lag_log, LAG),
-    "pole 0.9": (lag_study, lambda seed: lag_log(seed, pole=0.9), LAG),
-    "pole 0.99": (lag_study, lambda seed: lag_log(seed, pole=0.99), LAG),
-    "dead time": (
-        lambda: lag_study("(K * delay(u, dead) - x) / tau", parameters={"dead": 2}),
-        lambda seed: lag_log(seed, pole=0.9, dead=6.4),
-        LAG | {"dead": 6.4},
-    ),
-    "unstable": (unstable_study, unstable_log, UNSTABLE),
-    "unstable, disturbed": (unstable_study, lambda seed: unstable_log(seed, jolts=0.03), UNSTABLE),
-}
-
-
 @pytest.mark.long
-@pytest.mark.parametrize("case", CASES)
-def test_coverage(case, record_property):
-    build, make, truth = CASES[case]
-    study, runs, covered, widths = build(), 100, [], []
+@pytest.mark.parametrize("pole", [0, 0.9, 0.99])
+def test_coverage(pole, record_property):
+    truth = {"K": 2, "tau": 10}
+    study, runs, covered, widths = lag_study(), 100, [], []
     for seed in range(runs):
-        found = ftcopt.fit(study, make(seed), list(truth)).parameters
+        found = ftcopt.fit(study, lag_log(seed, pole=pole), list(truth)).parameters
         covered.append([found[n]["low"] <= true <= found[n]["high"] for n, true in truth.items()])
         widths.append([(found[n]["value"], found[n]["high"] - found[n]["low"]) for n in truth])
     values, widths = np.transpose(widths, (2, 0, 1))

@@ -83,7 +83,7 @@ def test_a_dead_time_in_the_feedback_of_a_state():
     assert_recovers(result, {"K": k, "tau": dead}, 0.01)
 
 
-@pytest.mark.parametrize("held", [True, False])
+@pytest.mark.parametrize("held", [True, pytest.param(False, marks=pytest.mark.long)])
 def test_an_analyser_counts_each_late_reading_once(held):
     log = lag_log(0, rows=400, size=0.01, dead=3.5, start=0)
     fresh = np.where(np.arange(400) % 8 == 0, log["y"], np.nan)
@@ -153,6 +153,7 @@ def test_a_batch_with_a_dozen_samples_and_no_input():
     assert result.study.tables["parameters"]["k"] == pytest.approx([0.2, 0.05], rel=0.02)
 
 
+@pytest.mark.long
 def test_units_do_not_matter():
     log = lag_log(0)
     plain = ftcopt.fit(lag_study(), log, "K,tau").parameters
@@ -246,6 +247,7 @@ def test_a_column_of_41_stages_with_four_read():
     study = ftcopt.Study(
         tables,
         parameters={"alpha": 1.4, "M": 1.5},
+        fit=QUICK,
         definitions={"y[i=1:40]": "alpha * x[i] / (1 + (alpha - 1) * x[i])"},
         equations={key: f"({text}) / (2 * M)" for key, text in tables["equations"].items()},
     )

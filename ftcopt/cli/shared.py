@@ -90,7 +90,6 @@ def _default_folder(name: str) -> Path:
 def show_verdicts(folder: Folder, names: Collection[str]) -> None:
     """The table of these scenarios' verdicts, the warnings, and a word on stale results."""
     from ftcopt.report.data.text import (
-        TIMES,
         design_warnings,
         filled,
         outside_band,
@@ -105,8 +104,6 @@ def show_verdicts(folder: Folder, names: Collection[str]) -> None:
         columns = filled(rows)
         styles = ["" if entry["as_expected"] else "bold red" for entry in entries.values()]
         terminal.show_table(columns, [[row[key] for key in columns] for row in rows], styles)
-        if "time to act" in columns:
-            terminal.say(TIMES)
     for name, entry in entries.items():
         if "not-recovered" not in entry.get("expect", ()) and (cause := outside_band(entry)):
             terminal.say(f"Not recovered: {name}: {cause}")

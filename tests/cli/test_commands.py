@@ -22,9 +22,10 @@ def stored():
 def test_run_prints_a_table_and_the_reports_path(cli):
     done = cli("run", "lag.toml")
     assert (done.status, done.err) == (0, "")
-    _, calm, burst, report = done.out.splitlines()
+    heads, calm, burst, report = done.out.splitlines()
     assert calm.split()[:2] == ["calm", "safe"]
     assert burst.split()[:2] == ["[bold]burst[/x]", "violated"] and "x > 3 m at" in burst
+    assert " after the " in burst and heads.endswith("time to act")
     assert report == f"Report: {FOLDER / 'report.html'}" and (FOLDER / "report.html").is_file()
 
 

@@ -175,3 +175,20 @@ def test_qlpv_slows_down_for_noisy_sensors():
         ].std()
 
     assert scatter({"a": 0.03, "b": 0.03}) < 0.5 * scatter({})
+
+
+@pytest.mark.long
+def test_qlpv_keeps_the_bias_and_warns_where_a_declared_fault_has_no_design():
+    # Within this box the fault's effect changes sign, so no one gain can follow it.
+    tables = linear({"a": "u - a", "b": "a - b + f * (a + 0.1)"}, faults={"f": {"max": 0.5}})
+    study = Study(tables, observers={"pio": {"kind": "qlpv", "box": {"a": [-0.5, 0.5]}}})
+    result = study.simulate({"duration": 15, "faults": [{"actuator": "u", "bias": 0.2}]})
+    assert result["pio.u.bias"][-1] == approx(0.2, abs=1e-3) and "pio.f" not in result.columns
+    assert "also estimates f" in result.design.data["warnings"][0]["text"]
+
+
+def test_accommodation_holds_what_must_recover():
+    tables = linear({"a": "u - a", "b": "a - b + f"}, faults={"f": {"max": 0.5}})
+    study = under(tables | {"recovery": {"band": {"b": 0.01}}}, "accommodation")
+    result = study.simulate({"duration": 20, "faults": [{"at": 1, "fault": "f", "value": 0.2}]})
+    assert [result["a"][-1], result["b"][-1]] == approx([-0.2, 0], abs=1e-3)

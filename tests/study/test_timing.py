@@ -31,7 +31,8 @@ def test_a_run_that_crosses_a_limit_gives_both_times_unasked():
     entry, cells, words = outcome(5)
     assert entry["time_to_limit"] == approx(math.log(21), rel=1e-5)
     assert 0.98 * math.log(2) < entry["time_to_act"] < math.log(2)
-    assert cells["time to limit"] == "3.04 s" and cells["time to act"].startswith("0.6")
+    assert cells["time to limit"] == "3.04 s after the fault"
+    assert cells["time to act"].startswith("0.6")
     assert "3.04 s after the fault" in words and f"within {cells['time to act']} of" in words
 
 
@@ -39,7 +40,7 @@ def test_a_safe_run_makes_no_search_but_tells_of_a_crossing_after_its_end(monkey
     monkeypatch.setattr("ftcopt.study.study.last_chance", None)
     entry, cells, words = outcome(3.5)
     assert entry["verdict"] == "safe" and entry["time_to_act"] is None and not words
-    assert cells["time to limit"] == "3.04 s, past the run's end"
+    assert cells["time to limit"] == "3.04 s after the fault, past the run's end"
 
 
 def test_a_fault_that_no_input_can_hold_leaves_no_time():

@@ -14,10 +14,6 @@ from ftcopt.sets.findings import Findings
 
 NOTHING = "–"
 MAX_ITEMS = 60
-TIMES = (
-    "Times count from the first fault, else from the start. The time to act is how long the best "
-    "use of the inputs can wait; no real controller can count on all of it."
-)
 IDEALISED = "is proved only for an idealised loop, in which"
 
 
@@ -116,10 +112,17 @@ def verdict_cells(entry: Mapping[str, Any], plant: Mapping[str, Any]) -> dict[st
     }
 
 
+def origin(entry: Mapping[str, Any]) -> str:
+    """What the times of a run count from."""
+    faults = (event["time"] for event in entry["events"] if event["kind"] == "fault")
+    return "the fault" if entry.get("counted_from") in faults else "the start"
+
+
 def _time_to_limit(entry: Mapping[str, Any], unit: str) -> str:
     if (time := entry.get("time_to_limit")) is None:
         return NOTHING
-    return span(time, unit) + ("" if entry["violations"] else ", past the run's end")
+    beyond = "" if entry["violations"] else ", past the run's end"
+    return f"{span(time, unit)} after {origin(entry)}{beyond}"
 
 
 def _time_to_act(entry: Mapping[str, Any], unit: str) -> str:

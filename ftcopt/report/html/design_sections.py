@@ -70,10 +70,18 @@ def folded_exhibits(
     columns: Mapping[str, Array],
     across: int = 2,
 ) -> list[Block]:
-    """Methods' tables and charts, behind a line that names them."""
-    titles = list(dict.fromkeys(str(item.get("title") or "More") for item in exhibits))
-    line = " · ".join(titles[:MAX_TITLES]) + " · …" * (len(titles) > MAX_TITLES)
-    return [folded(line, make.exhibits(exhibits, columns, across))] if exhibits else []
+    """Methods' tables and charts, behind a line of their titles for each "NAME: " in those."""
+    groups: dict[str, list[Mapping[str, Any]]] = {}
+    for item in exhibits:
+        groups.setdefault("".join(str(item.get("title")).rpartition(": ")[:2]), []).append(item)
+    blocks = []
+    for owner, items in groups.items():
+        titles = list(
+            dict.fromkeys(str(i.get("title") or "More").removeprefix(owner) for i in items)
+        )
+        line = owner + " · ".join(titles[:MAX_TITLES]) + " · …" * (len(titles) > MAX_TITLES)
+        blocks.append(folded(line, make.exhibits(items, columns, across)))
+    return blocks
 
 
 def shadow_caption(design: DesignRecord, names: Sequence[str]) -> str:

@@ -10,7 +10,6 @@ from ftcopt.exhibits import Table
 from ftcopt.report.data.findings import findings
 from ftcopt.report.data.records import DesignRecord, RunRecord
 from ftcopt.report.data.text import (
-    TIMES,
     filled,
     labelled,
     outside_band,
@@ -40,6 +39,10 @@ from ftcopt.report.plots.setplots import planes, set_plot, traced
 
 STALE = "The study has changed since this run, so its result may no longer hold. Run it again."
 MAX_FINDINGS = 4
+TIMES = (
+    "Times count from the first fault, else from the start. The time to act is how long the best "
+    "use of the inputs can wait; no real controller can count on all of it."
+)
 
 
 def badges(result: RunRecord) -> list[tuple[str, str]]:

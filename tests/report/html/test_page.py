@@ -125,7 +125,7 @@ def test_a_set_shows_its_evidence_and_a_refuted_one_claims_none(with_set, tmp_pa
 
 def test_findings_lead_and_detail_is_folded(results, saved):
     said, entry = words(saved / "report.html"), results["burst"].summary
-    assert said.index("burst x crosses its limit of 3 bar") < said.index("scenario verdict")
+    assert said.index("burst x crosses its limit (3 bar)") < said.index("scenario verdict")
     assert f"{span(entry['violations'][0]['time'] - 1, 'min')} after the fault" in said
     unfolded = re.sub(r"(?s)</summary>.*?</details>", "", read(saved / "report.html"))
     assert "Gain K" in unfolded and "u_set + K" not in unfolded and "u_set + K" in said

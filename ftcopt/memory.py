@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import contextlib
+import ctypes
 import functools
 import math
 import os
@@ -39,3 +40,9 @@ def require_memory(size: float, what: str, remedy: str, key: str = "") -> None:
             f"{capacity() / 1e9:.3g} GB; {remedy}",
             key,
         )
+
+
+def release_memory() -> None:
+    """Hand freed memory back to the system, where the C library would keep it for later."""
+    if sys.platform == "linux" and (trim := getattr(ctypes.CDLL(None), "malloc_trim", None)):
+        trim(0)

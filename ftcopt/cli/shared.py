@@ -31,7 +31,9 @@ Overrides = Annotated[
 Columns = Annotated[
     list[str] | None,
     typer.Option(
-        "--column", metavar="SIGNAL=HEADER", help="The column of a signal or of t. Repeatable."
+        "--column",
+        metavar="SIGNAL=HEADER",
+        help="The header, number or tag of a signal or of t. Repeatable.",
     ),
 ]
 AsJson = Annotated[bool, typer.Option("--json", help="Print JSON alone on standard output.")]

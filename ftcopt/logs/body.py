@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import array
 import re
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
@@ -20,7 +21,7 @@ from ftcopt.logs.times import Times
 from ftcopt.logs.titles import folded
 from ftcopt.simulation.tables import MAX_SAMPLES
 
-_NO_DIGIT_FIRST = re.compile(r"^(?![-+]?[0-9])", re.MULTILINE)
+_NO_DIGIT_FIRST = re.compile(r"\n[^0-9]")
 _TIME_LIKE = re.compile(r"\W*\d")
 
 
@@ -31,7 +32,7 @@ class Collector:
     track: Track
     times: Times
     readings: list[Readings]
-    lines: list[np.ndarray] = field(default_factory=list)
+    lines: array.array[int] = field(default_factory=lambda: array.array("I"))
 
 
 def read_body(layout: Layout, collectors: Sequence[Collector], remarks: Remarks) -> None:
@@ -95,7 +96,7 @@ def _odd_rows(block: Block, at: int) -> list[int]:
     if (stored := block.stored(at)) is not None:
         return np.flatnonzero(np.isnan(stored)).tolist()
     cells = block.text(at)
-    if not _NO_DIGIT_FIRST.search("\n".join(cells)):
+    if not _NO_DIGIT_FIRST.search("\n" + "\n".join(cells) + "\n0"):
         return []
     return [index for index, cell in enumerate(cells) if not cell[:1].isdigit()]
 
@@ -143,7 +144,7 @@ def _data_rows(layout: Layout, block: Block, markers: set[int]) -> Block:
                         "file there"
                     )
     for at in {key, *columns} if header.sheet.separator else ():
-        if "\n" in "".join(cells := block.text(at)):
+        if block.stored(at) is None and "\n" in "".join(cells := block.text(at)):
             line = block.lines[next(i for i, cell in enumerate(cells) if "\n" in cell)]
             raise InputError(f"a quote that ends on line {line} spans several rows; close it")
     return block if keep.all() else block.only(keep)
@@ -163,7 +164,8 @@ def _timed_rows(track: Track, block: Block, untimed: set[int]) -> Block:
         return block
     key, keep = _key(track), np.ones(len(block.lines), bool)
     columns = [at for channel in track.channels for at in channel.columns]
-    for index in {*_odd_rows(block, key), len(keep) - 1}:
+    last = [len(keep) - 1] * (block.stored(key) is None)
+    for index in {*_odd_rows(block, key), *last}:
         cells = block.row(index)
         time = tidy(cell_at(cells, key))
         filled = any(cell_at(cells, at).strip() for at in columns)
@@ -177,7 +179,7 @@ def _timed_rows(track: Track, block: Block, untimed: set[int]) -> Block:
 
 
 def _collect(layout: Layout, collector: Collector, block: Block) -> None:
-    collector.lines.append(block.lines)
+    collector.lines.frombytes(block.lines.astype(np.uintc).tobytes())
     readers: list[tuple[str, Times | Readings]] = [(collector.track.title, collector.times)]
     readers += [(own.channel.title, own) for own in collector.readings]
     for title, reader in readers:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import array
 import contextlib
 import math
 import re
@@ -11,6 +12,7 @@ from collections.abc import Iterable, Mapping, Sequence
 from functools import lru_cache
 
 import numpy as np
+from pydantic_core import from_json
 
 from ftcopt.arrays import Array
 from ftcopt.errors import InputError
@@ -19,6 +21,7 @@ from ftcopt.settings import MINUS_SIGNS
 _NUMBER = re.compile(r"([-+]?) ?([0-9.,][0-9.,' ]*?)([eE][-+]?[0-9]+)? ?(-?)")
 _EITHER = re.compile(r"[1-9][0-9]{0,2}[.,][0-9]{3}")
 _GROUPED = re.compile(r"[0-9]*|[1-9][0-9]{0,2}([.,' ])(?:[0-9]{2,3}\1)*[0-9]{3}")
+_CONTROLS = re.compile(r"\x1b\[[0-9;]*m|^\0+|\0+$")
 _NUMERIC = re.compile(r"[-+(]? ?[$\u20ac\u00a3]? ?[.,]?[0-9](?!\.#)")
 _WITH_SUFFIX = re.compile(r"[-+]?[0-9.,' ]*[0-9](?:[eE][-+]?[0-9]+)? ?([^-+0-9.,' ].{0,19})")
 
@@ -33,6 +36,8 @@ class BadCell(InputError):
 
 def tidy(cell: str) -> str:
     """A cell without padding, invisible characters, and a spreadsheet's marks for text."""
+    if not cell.isprintable():
+        cell = _CONTROLS.sub("", cell)
     if not cell.isascii():
         cell = unicodedata.normalize("NFKC", cell).translate(MINUS_SIGNS).replace("\u2019", "'")
         cell = "".join(
@@ -101,14 +106,25 @@ def number(cell: str, decimal: str, suffixes: Mapping[str, float] | None = None)
     raise BadCell(f"{cell[:40]!r} is not a plain number; correct it, or empty the cell")
 
 
+def plain_numbers(joined: str, count: int) -> Array | None:
+    """The numbers between the commas of a text, if it holds ``count`` of them and nothing else."""
+    if joined.encode(errors="replace").translate(None, b"0123456789.,+-eE"):
+        return None
+    try:
+        # This parser is several times faster than float, and as exact.
+        values = np.array(from_json(f"[{joined}]"), dtype=float)
+    except (ValueError, OverflowError):
+        return None
+    return values if len(values) == count and np.isfinite(values).all() else None
+
+
 class Numbers:
     """Collects a column in batches. ``words`` has the rows of each text that is no number."""
 
     def __init__(self, decimal: str, suffixes: Mapping[str, float]) -> None:
         self.decimal, self.suffixes = decimal, suffixes
         self.words: dict[str, list[int]] = defaultdict(list)
-        self._parts: list[Array] = []
-        self._count = 0
+        self._values = array.array("d")
 
     def add(self, cells: Sequence[str] | Array) -> None:
         """Take further cells, or numbers that were stored as such."""
@@ -121,17 +137,17 @@ class Numbers:
         values[odd] = np.nan
         for index in odd.tolist():
             if word := tidy(str(cells[index])):
-                self.words[word].append(self._count + index)
-        self._parts.append(values)
-        self._count += len(values)
+                self.words[word].append(len(self._values) + index)
+        self._values.frombytes(values.tobytes())
 
     def values(self) -> Array:
         """All that was added, with NaN for each word and empty cell."""
-        self._parts = [np.concatenate([[], *self._parts])]
-        return self._parts[0]
+        return np.frombuffer(self._values)
 
     def _read(self, cells: Sequence[str]) -> Array:
-        joined = "".join(cells)
+        joined = ",".join(cells)
+        if self.decimal == "." and (values := plain_numbers(joined, len(cells))) is not None:
+            return values
         if "_" not in joined and (self.decimal == "." or "." not in joined):
             plain = [cell.replace(",", ".") for cell in cells] if self.decimal == "," else cells
             if "" in plain:

@@ -96,6 +96,8 @@ def require(
     """Refuse a log that lacks a required signal."""
     required = [item.signal for item in wanted if item.required]
     for item in (item for item in wanted if item.required and item.signal not in found):
+        if not titles:
+            raise InputError("has no rows with a tag below its header")
         if not any(titles):
             example = " ".join(f"--column {s}={i}" for i, s in enumerate(["t", *required][:5], 1))
             raise InputError(

@@ -34,7 +34,7 @@ class _FrameBlock(Block):
         pairs = zip(column.tolist(), column.isna().tolist(), strict=True)
         return ["" if missing else cell_text(value) for value, missing in pairs]
 
-    def stored(self, at: int) -> Array | None:
+    def stored(self, at: int, decimal: str = ".") -> Array | None:
         column = self._frame.iloc[:, at]
         return column.to_numpy(float, na_value=np.nan) if column.dtype.kind in "biuf" else None
 

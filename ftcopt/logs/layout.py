@@ -271,6 +271,13 @@ def _by_tag(
                 "the title 'value'"
             )
     layout = Layout(header, [], [])
+    read = {tuple(words(names[index])): names[index] for index in found.values()}
+    for name in set(names) - {names[index] for index in found.values()}:
+        if twin := read.get(tuple(words(name))):
+            layout.warnings.append(
+                f"The rows with the tag {name!r} are not used. If they belong to {twin!r}, spell "
+                "the tag in one way."
+            )
     for signal, index in found.items():
         name, columns = names[index], by_column.get(signal, values)
         stated = sorted(tags[name]) or [split(name)[1] or split(titles[columns[0]])[1]]

@@ -101,7 +101,7 @@ def read_log(
             for own in collector.readings
             for part, column in own.finished(remarks).items()
         }
-        logged, lines = Series(times, columns), np.concatenate(collector.lines)
+        logged, lines = Series(times, columns), np.asarray(collector.lines)
         tracks.append(in_order(logged, lines, found, seconds_in(units["t"]), remarks))
     whole, step = merged(
         tracks, {name: item.role for name, item in sought.items()}, settings, remarks
@@ -175,7 +175,7 @@ def _check_rows(collectors: Sequence[Collector], settings: Replay, remarks: Rema
         )
     first = collectors[0]
     if not (first.track.clock or first.track.tag):
-        lines = np.concatenate(first.lines)
+        lines = np.asarray(first.lines)
         if (skips := np.flatnonzero(np.diff(lines) > 1)).size and len(skips) < len(lines) - 1:
             remarks.warnings.append(
                 f"Line {lines[skips[0]] + 1} holds no data and is not counted as a step. If a "

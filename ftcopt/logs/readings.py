@@ -40,6 +40,8 @@ class Remarks:
 
 def _shown_mark(cells: Sequence[str]) -> str:
     joined = "".join(cells)
+    if "," not in joined and "." not in joined:
+        return ""
     if "," in joined and "." in joined:
         return decimal_mark(set(cells))
     return next(filter(None, (decimal_mark([cell]) for cell in dict.fromkeys(cells))), "")
@@ -66,20 +68,22 @@ class Readings:
         )
         self.flags = {at: Flags(header.label(at)) for at in channel.flags}
         self.numbers = Numbers("", {})
-        self._settled = self._fraction = False
+        self._seen = self._settled = self._fraction = False
 
     def add(self, block: Block) -> None:
         """Take the signal's cells in these rows."""
         first, *others = self.channel.columns
         for at, flags in self.flags.items():
             flags.add(block.text(at))
-        if not others and (stored := block.stored(first)) is not None:
+        if not others and (stored := block.stored(first, self.numbers.decimal)) is not None:
             return self.numbers.add(stored)
         cells = block.text(first)
         for at in others:
             pairs = zip(cells, block.text(at), strict=True)
             cells = [a if re.search(r"\d", a) or not re.search(r"\d", b) else b for a, b in pairs]
-        if not self._settled:
+        if not self._settled and (
+            self.numbers.decimal != "." or "," in "".join(cells) or not self._seen
+        ):
             self._settle(cells)
         return self.numbers.add(cells)
 
@@ -100,6 +104,7 @@ class Readings:
         if "%" in self.channel.unit:
             self.numbers.suffixes["%"] = 1.0
         self.numbers.decimal = mark_of(self.header, cells, self.settings)
+        self._seen = any(re.search(r"\d", text) for text in some)
         self._settled = bool(self.settings.decimal or _shown_mark(some))
 
     def finished(self, remarks: Remarks) -> dict[str, Array]:
@@ -193,15 +198,14 @@ class Readings:
                 remarks.notes.append(
                     f"in {rows.sum()} row(s), {self.signal} is {code:g}: no reading"
                 )
-        known = values[np.isfinite(values)]
-        for code in {float(known.min()), float(known.max())} if known.size else ():
+        for code in {float(np.fmin.reduce(values)), float(np.fmax.reduce(values))}:
             nines = re.fullmatch(r"-?9{3,}(\.9*|\.0)|-99\.[09]9*", repr(code))
-            rest = known[known != code]
-            apart = not rest.size or np.abs(rest - code).min() > 0.1 * abs(code)
-            if (nines or code in _CODES or abs(code) >= 1e20) and apart:
+            if not (nines or code in _CODES or abs(code) >= 1e20):
+                continue
+            if not (np.abs(values[values != code] - code) <= 0.1 * abs(code)).any():
                 codes = ",".join(f"{own:.10g}" for own in (*self.settings.missing, code))
                 remarks.warnings.append(
-                    f"In {len(known) - len(rest)} row(s) {self.signal} is {code:.10g}, which is "
+                    f"In {(values == code).sum()} row(s) {self.signal} is {code:.10g}, which is "
                     "taken as a reading. If it stands for no reading, set "
                     f"replay.missing=[{codes}]."
                 )
@@ -223,6 +227,11 @@ class Readings:
                     f"The column {self.channel.title!r} is taken to be in {ours}. If it is in "
                     f"{unit}, set {key}={unit}."
                 )
+        if not stated and "%" in (theirs or ours) and self._is_fraction(values):
+            remarks.warnings.append(
+                f"The log's {name} is taken to be in %, but never passes 1. If 1 stands for 100 %, "
+                f"set {key}=fraction."
+            )
         if not (theirs and ours):
             return Conversion(1)
         problem = f"the log gives {name} in {theirs}, the study in {ours}"
@@ -259,6 +268,11 @@ class Readings:
                 f"it is a difference of temperatures, set {key}={degree}."
             )
         return found
+
+    def _is_fraction(self, values: Array) -> bool:
+        """Whether a percentage stays below 1, though the study's is far above."""
+        known = np.abs(values[np.isfinite(values)])
+        return "%" in self.ours and (self.sought.typical or 0) > 5 and 0 < known.max(initial=0) <= 1
 
     def _is_difference(self, values: Array, found: Conversion) -> bool:
         """Whether the readings are near the study's only without the offset."""

@@ -43,8 +43,11 @@ def in_order(
     logged: Series, lines: np.ndarray, timing: Timing, seconds: float | None, remarks: Remarks
 ) -> Series:
     """The rows oldest first and without exact repeats. A unit of time has this many ``seconds``."""
-    times, keep = logged.times, np.arange(len(lines))
+    times = logged.times
     steps = np.diff(times)
+    if not timing.local and (steps > 0).all():
+        return logged
+    keep = np.arange(len(lines))
     if (steps < 0).sum() > (steps > 0).sum() and (len(steps) > 3 or (steps <= 0).all()):
         keep = keep[::-1]
     same = np.diff(times[keep]) == 0
@@ -100,7 +103,7 @@ def merged(
             np.nan_to_num(usual_step(track.times), nan=np.inf),
         )
 
-    lead, *others = sorted(tracks, key=rank)
+    lead, *others = sorted(tracks, key=rank) if tracks[1:] else tracks
     if len(lead.times) < 2:
         raise InputError("needs at least two different times")
     step, grid = usual_step(lead.times), lead.times

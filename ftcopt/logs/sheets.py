@@ -13,7 +13,7 @@ import warnings
 import zipfile
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
-from functools import cache, partial
+from functools import cache, cached_property, partial
 from operator import itemgetter
 from pathlib import Path
 from typing import Any
@@ -22,6 +22,7 @@ import numpy as np
 
 from ftcopt.arrays import Array
 from ftcopt.errors import InputError, unknown
+from ftcopt.logs.cells import plain_numbers
 from ftcopt.logs.settings import Replay
 from ftcopt.study.files import marked_encoding
 
@@ -54,13 +55,49 @@ class Block:
         except IndexError:
             return [row[at] if at < len(row) else "" for row in self._rows]
 
-    def stored(self, at: int) -> Array | None:
-        """The numbers of a column, if the source holds them as such."""
+    def stored(self, at: int, decimal: str = ".") -> Array | None:
+        """A column's numbers, if they are to be had without its cells, given their mark."""
         return None
 
     def only(self, wanted: np.ndarray) -> Block:
         """The rows for which ``wanted`` is true."""
         return Block(self.lines[wanted], list(itertools.compress(self._rows, wanted.tolist())))
+
+
+class _EvenBlock(Block):
+    """Rows of one width with no quotes. They are split, or read as numbers, all at once."""
+
+    def __init__(self, lines: np.ndarray, text: str, separator: str) -> None:
+        super().__init__(lines, [])
+        self._text, self._separator = text.removesuffix("\n"), separator
+        self._width = text.partition("\n")[0].count(separator) + 1
+
+    @cached_property
+    def _cells(self) -> list[str]:
+        return self._text.replace("\n", self._separator).split(self._separator)
+
+    @cached_property
+    def _numbers(self) -> Array | None:
+        joined = self._text.replace("\n", ",").replace(self._separator, ",")
+        return plain_numbers(joined, len(self.lines) * self._width)
+
+    def row(self, index: int) -> list[str]:
+        start = index % len(self.lines) * self._width
+        return self._cells[start : start + self._width]
+
+    def widths(self) -> np.ndarray:
+        return np.full(len(self.lines), self._width)
+
+    def text(self, at: int) -> list[str]:
+        return self._cells[at :: self._width] if at < self._width else [""] * len(self.lines)
+
+    def stored(self, at: int, decimal: str = ".") -> Array | None:
+        if decimal != "." or at >= self._width or self._numbers is None:
+            return None
+        return self._numbers[at :: self._width]
+
+    def only(self, wanted: np.ndarray) -> Block:
+        return Block(self.lines[wanted], [self.row(i) for i in np.flatnonzero(wanted).tolist()])
 
 
 @dataclass(frozen=True)
@@ -158,8 +195,14 @@ def _pieces(path: Path, encoding: str, separator: str) -> Iterator[Iterable[str]
     """The lines of a text file, many at a time."""
     # A byte that cannot be decoded matches no name and makes no number, so it is noticed later.
     with path.open(encoding=encoding, errors="replace") as file:
-        while piece := file.read(1 << 16):
-            if len(rest := file.readline(MAX_LINE)) == MAX_LINE:
+        while True:
+            try:
+                piece, rest = file.read(1 << 16), file.readline(MAX_LINE)
+            except UnicodeError as error:
+                raise InputError(f"is not {encoding} ({error}); set replay.encoding") from None
+            if not piece:
+                return
+            if len(rest) == MAX_LINE:
                 raise InputError(f"has a line of over {MAX_LINE:,} characters; is it a log?")
             piece = (piece + rest).replace("\ufeff", "").rstrip("\x1a\0")
             if " -> " in piece:
@@ -171,19 +214,42 @@ def _pieces(path: Path, encoding: str, separator: str) -> Iterator[Iterable[str]
 
 def _text_blocks(path: Path, encoding: str, separator: str) -> Iterator[Block]:
     lines = itertools.chain.from_iterable(_pieces(path, encoding, separator))
-    reader = csv.reader(lines, delimiter=separator, skipinitialspace=True)
+    done = 0
     for size in block_sizes():
-        before = reader.line_num
-        try:
-            rows = list(itertools.islice(reader, size))
-        except (csv.Error, UnicodeError) as error:
-            raise InputError(f"line {reader.line_num}: {error}; is a quote left open?") from None
-        if not rows:
+        if not (some := list(itertools.islice(lines, size))):
             return
-        spans = np.ones(len(rows), int)
-        if reader.line_num - before > len(rows):
-            spans += ["".join(cells).count("\n") for cells in rows]
-        yield Block(np.minimum(before + np.cumsum(spans), reader.line_num), rows)
+        block = _split_plainly(some, separator, done) or _split_as_csv(some, lines, separator, done)
+        done = int(block.lines[-1])
+        yield block
+
+
+def _split_plainly(lines: list[str], separator: str, done: int) -> Block | None:
+    """The lines' cells, at speed, if they are of one width and have no quotes or padding."""
+    text = "".join(lines)
+    if (
+        separator == " "
+        or '"' in text
+        or (" " in text and re.search(f"(?m)(^|[{separator}]) ", text))
+    ):
+        return None
+    others = bytes(set(range(256)) - {ord(separator), ord("\n")})
+    marks = text.encode(errors="replace").translate(None, others)
+    if separator not in text or marks != marks[: marks.find(b"\n") + 1] * len(lines):
+        return None
+    return _EvenBlock(done + 1 + np.arange(len(lines)), text, separator)
+
+
+def _split_as_csv(lines: list[str], later: Iterator[str], separator: str, done: int) -> Block:
+    """The lines' cells. A quoted cell may go on into ``later`` lines."""
+    reader = csv.reader(itertools.chain(lines, later), delimiter=separator, skipinitialspace=True)
+    rows, ends = [], []
+    try:
+        while reader.line_num < len(lines):
+            rows.append(next(reader))
+            ends.append(done + reader.line_num)
+    except csv.Error as error:
+        raise InputError(f"line {done + reader.line_num}: {error}; is a quote left open?") from None
+    return Block(np.array(ends), rows)
 
 
 @contextlib.contextmanager

@@ -92,7 +92,7 @@ class Times:
         self.stamps: Stamps | None = None
         self.numbers: Numbers | None = None
         self.dates: Stamps | None = None
-        self.count = 0
+        self.count, self._assumed = 0, False
         self._rewrite: Callable[[str], str] | None = None
 
     def add(self, block: Block) -> None:
@@ -104,7 +104,16 @@ class Times:
         if self.stamps is not None:
             self.stamps.add(self._stamps(block))
         elif self.numbers is not None:
-            stored = block.stored(clock["time"])
+            stored = block.stored(clock["time"], self.numbers.decimal)
+            if (
+                stored is None
+                and self._assumed
+                and "," in "".join(cells := block.text(clock["time"]))
+            ):
+                self.numbers.decimal, self._assumed = (
+                    mark_of(self.header, cells, self.settings),
+                    False,
+                )
             try:
                 self.numbers.add(block.text(clock["time"]) if stored is None else stored)
             except BadCell as error:
@@ -142,6 +151,7 @@ class Times:
             self.unit = self.unit or suffix
         mark = mark_of(self.header, block.text(clock["time"]), self.settings)
         self.numbers = Numbers(mark, {tidy(self.unit): 1.0})
+        self._assumed = not re.search("[.,]", "".join(cells))
         self.dates = Stamps() if dated else None
 
     def _dates(self, block: Block) -> list[str]:
@@ -244,8 +254,9 @@ def _digit_rewriter(pattern: re.Pattern[str], usual: str) -> Callable[[str], str
 
 def usual_step(times: Array) -> float:
     """The median time between rows that differ in it; NaN if none do."""
-    steps = np.abs(np.diff(times))
-    return float(np.median(steps[steps > 0])) if (steps > 0).any() else np.nan
+    steps = np.diff(times)
+    steps = steps if (steps > 0).all() else np.abs(steps[steps != 0])
+    return float(np.median(steps, overwrite_input=True)) if steps.size else np.nan
 
 
 def _is_near(step: float, sample: float | None) -> bool:
@@ -275,7 +286,11 @@ def timing(
         found = Timing(*elapsed(stamps, settings, leading), stamped=True)
         _check_stamps(found, clocks[0], stamps[0], sample, settings)
     elif settings.step is None:
-        own = [_from_numbers(clock, unit, sample, settings, remarks) for clock in clocks]
+        # An input that is logged on change says nothing by its steps.
+        step = np.fmin.reduce(
+            [usual_step(c.numbers.values()) for c in clocks[:leading] if c.numbers]
+        )
+        own = [_from_numbers(clock, step, unit, sample, settings, remarks) for clock in clocks]
         found = min(own[:leading], key=lambda timing: timing.times[0].min())
         if len({bool(timing.origin) for timing in own}) > 1:
             raise InputError(
@@ -333,14 +348,14 @@ def _check_stamps(
 
 
 def _from_numbers(
-    clock: Times, unit: str, sample: float | None, settings: Replay, remarks: Remarks
+    clock: Times, step: float, unit: str, sample: float | None, settings: Replay, remarks: Remarks
 ) -> Timing:
     """Times in the study's unit; or, if they have an origin, in seconds since a date."""
     assert clock.numbers is not None
     times, title = clock.numbers.values(), clock.track.title
     if not np.isfinite(times).all():
         raise InputError(f"the column {title!r} has a time that is no finite number")
-    least, step = times.min(), usual_step(times)
+    least = times.min()
     stated = settings.time_unit or (clock.unit if clock.unit.strip("-") else "")
     # A word in the title cannot be held against a study that has no unit of time.
     stated = stated or (time_unit(title) if seconds_in(unit) or least > 1e9 else "")
@@ -399,6 +414,8 @@ def _since(seconds: Array, epoch: datetime.datetime, name: str, digits: int) -> 
 
 def _refuse_digits(times: Array, title: str, sample: float | None) -> None:
     """Refuse numbers such as 100450, 100500 that run more evenly as the digits of a clock."""
+    if (times[:: 1 + len(times) // 997] % 100 >= 60).any():
+        return
     hours, minutes, seconds = times // 10_000, times // 100 % 100, times % 100
     if times.min() < 0 or hours.max() > 24 or minutes.max() > 59 or seconds.max() >= 60:
         return

@@ -16,7 +16,8 @@ from ftcopt.exhibits import Chart, Panel, Series, Table
 from ftcopt.logs.log import Log
 from ftcopt.monitoring.analysers import renewed
 from ftcopt.monitoring.outages import in_parts
-from ftcopt.monitoring.source import Source, held
+from ftcopt.monitoring.recording import Recording
+from ftcopt.monitoring.source import held
 from ftcopt.plant import Plant, find_steady_state
 from ftcopt.plant.start import consistent
 from ftcopt.simulation import Loop, Run, Scenario
@@ -32,7 +33,9 @@ def shown(plant: Plant, values: Mapping[str, Array]) -> dict[str, Array]:
     """The outputs, and every state and limited value that follows from the log alone."""
     found = {name: values[name] for name in plant.outputs}
     for name, (output, gain, offset) in plant.direct.items():
-        found[name] = (values[output] - offset) / gain
+        found[name] = (
+            values[output] if (gain, offset) == (1, 0) else (values[output] - offset) / gain
+        )
     known = found | {
         name: values[name] for name in (*plant.inputs, *plant.disturbances) if name in values
     }
@@ -98,7 +101,7 @@ def judge(run: Run, plant: Plant, times: Array, found: Mapping[str, Array]) -> d
     return watched
 
 
-def _first_state(source: Source, log: Log, given: Mapping[str, float], row: int = 0) -> Array:
+def _first_state(source: Recording, log: Log, given: Mapping[str, float], row: int = 0) -> Array:
     plant = source.study.plant
     first = {name: held(log.values[name])[row : row + 1] for name in plant.outputs}
     x = plant.operating_point.x.copy()
@@ -137,16 +140,16 @@ def _connect_model(loop: Loop, plant: Plant, first: ca.SX, w: ca.SX) -> ca.SX:
 
 
 def model_fit(
-    run: Run, source: Source, log: Log, start: Mapping[str, float], breaks: list[tuple[int, int]]
+    run: Run, source: Recording, log: Log, start: Mapping[str, float], breaks: list[tuple[int, int]]
 ) -> dict[str, Array]:
     """Run the healthy model freely on the logged inputs. Returns its outputs, as ``Y.model``."""
     plant, loop = source.study.plant, Loop()
+    source.unread = set(plant.outputs) - set(plant.inputs)
     source.write(loop)
     firsts = {log.times[0]: _first_state(source, log, start)}
     firsts |= {log.times[row]: _first_state(source, log, {}, row) for _, row in breaks}
-    first = loop.feed(
-        len(plant.states), lambda part: np.tile(firsts[part.times[0]], (len(part.times), 1))
-    )
+    first = loop.setting(firsts[log.times[0]])
+    loop.on_start(lambda part: part.set(first, firsts[part.times[0]]))
     w = column(*(loop.read(f"announced.{n}") if n in log.values else 0 for n in plant.disturbances))
     outputs = _connect_model(loop, plant, first, w)
     loop.columns.clear()

@@ -11,7 +11,8 @@ import numpy as np
 from ftcopt.arrays import Array
 from ftcopt.exhibits import Table
 from ftcopt.monitoring.preparation import intervals
-from ftcopt.monitoring.source import Source
+from ftcopt.monitoring.recording import Recording
+from ftcopt.monitoring.source import held
 from ftcopt.plant import Plant
 from ftcopt.simulation import Run, Scenario
 from ftcopt.simulation.engine.engine import Engine
@@ -44,7 +45,7 @@ def outages(plant: Plant, times: Array, values: Mapping[str, Array]) -> list[tup
 
 def in_parts(
     engine: Engine,
-    source: Source,
+    source: Recording,
     times: Array,
     scenario: Scenario,
     breaks: list[tuple[int, int]],
@@ -55,11 +56,12 @@ def in_parts(
     Within an outage, what the loop computes keeps its last value. With several parts, the
     methods' figures are listed under ``results["parts"]``.
     """
-    if not breaks or (table := source.rows) is None:
-        return engine.simulate(times, scenario, progress)
+    if not breaks:
+        whole = engine.simulate(times, scenario, progress)
+        source.detach(whole)
+        return whole
     whole, parts = Run(engine, times, scenario, True), []
     for (_, start), (blind, end) in pairwise([(0, 0), *breaks, (len(times), len(times))]):
-        source.rows = table[start : blind + 1]
         part = engine.simulate(times[start : blind + 1], scenario)
         whole.count = start + part.count
         whole.rows[start : whole.count] = part.rows[: part.count]
@@ -84,8 +86,8 @@ def in_parts(
         whole.rows[whole.count : end], whole.count = part.rows[-1], end
         if progress:
             progress(end / len(times))
-    source.rows, whole.results["parts"] = table, parts
-    for i, name in enumerate(source.signals):
+    whole.results["parts"] = parts
+    for name, values in source.values.items():
         if f"{name}.command" in whole.columns:
-            whole.column(f"{name}.command")[:] = table[: whole.count, 2 * len(source.signals) + i]
+            whole.column(f"{name}.command")[:] = held(values)[: whole.count]
     return whole

@@ -34,17 +34,23 @@ def mark_gaps(log: Log, longest: float, usual: float, periods: Mapping[str, floa
     """
     times, missing = log.times, defaultdict[tuple[int, int], list[str]](list)
     for name, values in log.values.items():
-        for first, end in intervals(np.isnan(bridged(times, values, periods.get(name, 0)))):
+        known = bridged(times, values, periods[name]) if name in periods else values
+        for first, end in intervals(np.isnan(known)):
             if first or times[min(end, len(times) - 1)] - times[0] > periods.get(name, -1):
                 missing[first, min(end, len(times) - 1)].append(name)
     jumps = np.flatnonzero(np.diff(times) > longest)
     for i in jumps.tolist():
         missing[i, i + 1] += [name for name in log.values if name not in missing[i, i + 1]]
-    log.times = np.insert(times, jumps + 1, times[jumps] + min(usual, longest))
-    for columns in (log.values, log.above, log.below) if jumps.size else ():
-        columns.update({name: np.insert(own, jumps + 1, np.nan) for name, own in columns.items()})
-    log.between = {name: np.insert(own, jumps + 1, False) for name, own in log.between.items()}
+    if jumps.size:
+        _insert_empty(log, jumps + 1, times[jumps] + min(usual, longest))
     return [Gap(float(times[a]), float(times[b]), missing[a, b]) for a, b in sorted(missing)]
+
+
+def _insert_empty(log: Log, rows: np.ndarray, times: Array) -> None:
+    log.times = np.insert(log.times, rows, times)
+    for columns in (log.values, log.above, log.below):
+        columns.update({name: np.insert(own, rows, np.nan) for name, own in columns.items()})
+    log.between = {name: np.insert(own, rows, False) for name, own in log.between.items()}
 
 
 def noise_level(values: Array) -> float:

@@ -19,7 +19,8 @@ from ftcopt.monitoring.analysers import bridged, renewed
 from ftcopt.monitoring.judging import judge, model_fit, shown, with_censored
 from ftcopt.monitoring.outages import in_parts, outages
 from ftcopt.monitoring.preparation import Gap, lowpass, mark_gaps, noise_level
-from ftcopt.monitoring.source import LEAST_NOISE, Source, sampled_inputs, with_observer
+from ftcopt.monitoring.recording import Recording
+from ftcopt.monitoring.source import LEAST_NOISE, sampled_inputs, with_observer
 from ftcopt.plant import Plant
 from ftcopt.report.results import Design, Result, Results
 from ftcopt.settings import validated
@@ -78,7 +79,7 @@ def replay(
         }
         variant = variant.with_overrides({"sample_time": usual, **steps})
     own_design = variant.design(progress, stored)
-    values = dict(record.values)
+    values = dict(record.values) if periods or settings.lowpass else record.values
     readings = {name: values[name][renewed(values[name])] for name in periods}
     record.values |= {name: bridged(times, values[name], periods[name]) for name in periods}
     own = record.logged | readings
@@ -98,11 +99,7 @@ def replay(
     )
     commands = [n for n in sampled_inputs(study) if record.headers.get(n) == f"{n}.command"]
     stepped = [*commands, *record.held] if settings.hold is None else settings.hold
-    source = Source(variant, list(values), stepped)
-    source.rows = source.table(times, np.column_stack(list(values.values())))
-    for name in set(record.between) & set(plant.outputs):
-        # The observers must not take a value that only fills a row for a reading.
-        source.rows[record.between[name], source.signals.index(name)] = np.nan
+    source = Recording(variant, times, values, stepped, record.between)
     source.noise = np.array(list(used.values()))
     source.stored = any(record.headers.get(n) == f"{n}.command" for n in plant.inputs)
     breaks = outages(plant, times, values)

@@ -23,7 +23,8 @@ AT_REST = 5.0
 
 def held(values: Array) -> Array:
     """Each missing value replaced by the last known one; before the first, by that."""
-    known = np.isfinite(values)
+    if (known := np.isfinite(values)).all():
+        return values
     return values[np.maximum.accumulate(np.where(known, np.arange(len(values)), known.argmax()))]
 
 
@@ -75,23 +76,25 @@ class Source:
             return plant.operating_point.u
         return np.array([first[name] for name in plant.inputs])
 
-    def table(self, times: Array, values: Array) -> Array:
-        """The rows of the feed, from a column of ``values`` for each signal."""
-        slopes = np.zeros_like(values)
-        slopes[:-1] = np.nan_to_num(np.diff(values, axis=0) / np.diff(times)[:, None]) * self.joined
-        return np.hstack([values, slopes, np.column_stack([held(column) for column in values.T])])
-
-    def write(self, loop: Loop) -> None:
-        """Write the signals. A reading is NaN in a gap; everything else keeps its last value."""
-        plant, size = self.study.plant, len(self.signals)
-        self.feed = loop.feed(
+    def _feeds(self, loop: Loop) -> list[tuple[ca.SX, ca.SX, ca.SX]]:
+        """The value, the slope and the last known value of each signal."""
+        size = len(self.signals)
+        feed = self.feed = loop.feed(
             3 * size,
             lambda run: np.zeros((len(run.times), 3 * size)) if self.rows is None else self.rows,
         )
+        return [(feed[i], feed[i + size], feed[i + 2 * size]) for i in range(size)]
+
+    def _first(self, run: Run) -> Array:
+        """A run's first row of the feed."""
+        return run.fed(self.feed)[0]
+
+    def write(self, loop: Loop) -> None:
+        """Write the signals. A reading is NaN in a gap; everything else keeps its last value."""
+        plant, feeds = self.study.plant, self._feeds(loop)
         self.clock = loop.feed(1, lambda run: run.times)
         since = loop.time - self.clock
-        for i, name in enumerate(self.signals):
-            value, slope, last = (self.feed[i + k * size] for k in range(3))
+        for name, (value, slope, last) in zip(self.signals, feeds, strict=True):
             unit = plant.units[name.partition(".")[0]]
             if name in plant.ode.periods:
                 connect_analyser(loop, plant, name, value, last)
@@ -107,10 +110,9 @@ class Source:
             past = loop.setting(plant.operating_point.u)
             for name, value in zip(plant.inputs, past.elements(), strict=True):
                 loop.write(f"{name}.past", value, record=False)
-            feed = self.feed
 
             def start(run: Run) -> None:
-                run.set(past, self.past(run.times[0], run.fed(feed)[0]))
+                run.set(past, self.past(run.times[0], self._first(run)))
 
             loop.on_start(start)
         connect_commands(loop, plant, plant.operating_point.x)

@@ -227,3 +227,15 @@ def test_a_workbooks_percent_cells_are_read_as_shown(tmp_path, title, unit, stor
         book.active.cell(book.active.max_row, 4).number_format = shown
     book.save(path := tmp_path / "log.xlsx")
     assert_tank(read_log(path, WANTED, UNITS | {"pump": unit}, Replay()))
+
+
+def test_a_tag_in_two_spellings_is_told(tmp_path):
+    text = SHAPES["by tag"]
+    assert_tank(read(tmp_path, text.replace("level", "level\0", 1)))
+    (warning,) = read(tmp_path, text.replace("level", "Level", 1)).warnings
+    assert "'Level' are not used" in warning
+
+
+def test_spreadsheet_days_for_each_tag(tmp_path):
+    text = table("tag,time,value", "level,{45730.42 + t / 86400:.10f},{y}") + "pump,45730.1,90\n"
+    assert_tank(read(tmp_path, text))

@@ -169,3 +169,25 @@ def test_a_difference_of_temperatures_is_noticed(tmp_path):
     assert log.notes == ["the log gives level in °C, the study in K; it was converted: plus 273.15"]
     (warning,) = read(tmp_path, text, units, rise).warnings
     assert_tank(read(tmp_path, text, units, rise, **advised(warning)))
+
+
+def test_a_fraction_under_a_percent_sign_is_noticed(tmp_path):
+    wanted = [WANTED[0], SoughtSignal("pump", ["pump"], typical=70)]
+    text = table("time,level,pump (%)", "{t},{y},0.9")
+    (warning,) = read(tmp_path, text, {"pump": "%"}, wanted).warnings
+    assert_tank(read(tmp_path, text, {"pump": "%"}, wanted, **advised(warning)))
+
+
+def test_a_comma_far_down_is_not_read_by_a_guess(tmp_path):
+    text = "t\tlevel\tpump\n" + "".join(f"{10 * row}\t1\t1\n" for row in range(6000))
+    with pytest.raises(InputError, match="line 6002, column 'level'.*replay.decimal"):
+        read(tmp_path, text + "60000\t1,250\t1\n")
+
+
+@pytest.mark.parametrize("pad", ["", " "])
+def test_many_plain_numbers_are_read_exactly(tmp_path, pad):
+    """Without padding they take a faster way."""
+    rng = np.random.default_rng(0)
+    values = (rng.normal(size=700) * 10.0 ** rng.integers(-12, 12, 700)).tolist()
+    text = "".join(f"{10 * row},{pad}{value!r},1\n" for row, value in enumerate(values))
+    assert read(tmp_path, "t,level,pump\n" + text).values["level"].tolist() == values

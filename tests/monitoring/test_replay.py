@@ -166,3 +166,18 @@ def test_an_input_beyond_its_limit_is_told(pump, where):
     summary = replay(Study(FILLING), log)["replay"].summary
     (told,) = (summary | summary["results"]["log"])[where]
     assert f"1 row(s) the input pump is outside its limits: it reaches {pump}" in told
+
+
+@pytest.mark.parametrize("outage", [0, 9000])
+def test_a_long_log_shares_its_memory_with_no_change_to_the_results(monkeypatch, outage):
+    rng = np.random.default_rng(0)
+    log = {
+        "t": 10.0 * np.arange(60),
+        "level": rng.normal(30, 0.05, 60),
+        "pump": rng.normal(70, 1, 60),
+    }
+    log["t"][40:] += outage
+    plain = replay(Study(FILLING), log)["replay"]
+    monkeypatch.setattr("ftcopt.monitoring.recording.LONG", 10)
+    shared = replay(Study(FILLING), log)["replay"]
+    assert shared.summary == plain.summary and shared.frame.equals(plain.frame)

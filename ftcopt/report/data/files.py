@@ -15,14 +15,17 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-from pydantic_core import to_json
+from pydantic_core import SchemaSerializer, core_schema
 
 from ftcopt.arrays import Array
 from ftcopt.errors import InputError
 
 FORMAT = 1
 MAX_STEM_BYTES = 120
-VALUES_AT_ONCE = 200_000
+VALUES_AT_ONCE = 50_000
+_FLOATS = SchemaSerializer(
+    core_schema.list_schema(core_schema.float_schema()), {"ser_json_inf_nan": "constants"}
+)
 _ORDINARY = re.compile(r"\w([\w +,()=%°-]*[\w+)%°-])?")
 _DEVICES = re.compile(r"con|prn|aux|nul|(com|lpt)[\d¹²³]", re.IGNORECASE)
 
@@ -126,8 +129,11 @@ def csv_chunks(columns: Mapping[str, Array]) -> Iterator[bytes]:
     for first in range(0, len(columns["t"]), step):
         rows = np.column_stack([column[first : first + step] for column in columns.values()])
         # This encoder is several times faster than Python's repr, and as exact.
-        text = to_json(rows.astype(float).tolist(), inf_nan_mode="constants")
-        yield text[2:-2].replace(b"],[", b"\n").replace(b"Infinity", b"inf") + b"\n"
+        text = _FLOATS.to_json(rows.astype(float, copy=False).ravel().tolist())
+        cells = np.frombuffer(text.replace(b"Infinity", b"inf"), np.uint8)[1:].copy()
+        ends = np.flatnonzero(cells == ord(","))[len(columns) - 1 :: len(columns)]
+        cells[ends] = cells[-1] = ord("\n")
+        yield cells.tobytes()
 
 
 def read_csv(path: Path, names: Sequence[str], expected: int) -> dict[str, Array]:

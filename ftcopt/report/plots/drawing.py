@@ -65,7 +65,7 @@ def colours(labels: Iterable[str]) -> dict[str, str]:
 
 def extent(arrays: Iterable[Array]) -> tuple[float, float] | None:
     """The least and the greatest finite value, if there is one."""
-    finite = [values[np.isfinite(values)] for values in arrays]
+    finite = (values[np.isfinite(values)] for values in arrays)
     ends = [float(end) for values in finite if values.size for end in (values.min(), values.max())]
     return (min(ends), max(ends)) if ends else None
 

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import itertools
 from collections.abc import Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from markupsafe import Markup, escape
@@ -13,9 +13,10 @@ from ftcopt.arrays import Array
 from ftcopt.report.data.text import text
 from ftcopt.report.plots.axis import PlotAxis
 from ftcopt.report.plots.drawing import Curve, Plot, beyond
-from ftcopt.report.plots.thinning import thin_line, thin_points
+from ftcopt.report.plots.thinning import thin_line, thin_points, thin_samples
 
 # Paths are in whole numbers of this many to the pixel; the style sheet's widths assume it.
+PIECE = 50_000
 FINE = 4
 LETTER = 6.0
 # Notes must not touch in a wide font either.
@@ -55,6 +56,7 @@ def swatch(style: str, colour: str) -> Markup:
 @np.errstate(over="ignore", invalid="ignore")
 def draw(plot: Plot, width: int, height: int, coarseness: float = 1.0) -> Markup:
     """The SVG element of ``plot``, with curves thinned to strips of ``coarseness`` pixels."""
+    plot = _shortened(plot)
     x, y = _axes(plot)
     if plot.rows:
         height = max(height if len(plot.rows) > 6 else 0, 64 + 18 * min(len(plot.rows), 60))
@@ -94,6 +96,22 @@ def draw(plot: Plot, width: int, height: int, coarseness: float = 1.0) -> Markup
     return Markup("".join(parts))
 
 
+def _shortened(plot: Plot) -> Plot:
+    """The plot with fewer samples in its longest lines, unless its axes could show the loss."""
+    if plot.log_x or plot.log_y or None in (plot.x_range or ()):
+        return plot
+    low, high = np.array(plot.x_range or (-np.inf, np.inf), dtype=float)
+    curves = []
+    for c in plot.curves:
+        x, y = (
+            thin_samples(c.x, c.y, abs(high - low))
+            if c.style in ("line", "dashed", "steps")
+            else (c.x, c.y)
+        )
+        curves.append(replace(c, x=x, y=y))
+    return replace(plot, curves=curves)
+
+
 def _axes(plot: Plot) -> tuple[PlotAxis, PlotAxis]:
     xs = [c.x for c in plot.curves if c.style != "level"]
     ys = [c.y for c in plot.curves if c.style != "moment"]
@@ -116,9 +134,15 @@ def _spacing(places: Array) -> float:
 
 
 def _shape(curve: Curve, plot: Plot, frame: _Frame) -> str:
-    x, y = frame.pixels(curve.x, curve.y)
     coarse = frame.coarseness
     most = int(2400 / coarse)
+    if curve.style == "line" and len(curve.x) > 2 * PIECE:
+        # In pieces, a long path takes little memory.
+        cuts = (slice(first, first + PIECE + 1) for first in range(0, len(curve.x), PIECE))
+        pieces = [thin_line(*frame.pixels(curve.x[c], curve.y[c]), coarse, 4 * most) for c in cuts]
+        x, y = (np.concatenate([np.append(piece[i], np.nan) for piece in pieces]) for i in (0, 1))
+        return _polyline(*thin_line(x, y, coarse, most))
+    x, y = frame.pixels(curve.x, curve.y)
     if curve.style == "level":
         return "".join(f"M0 {at}h{frame.width * FINE}" for at in _places(y, frame.height, coarse))
     if curve.style == "moment":

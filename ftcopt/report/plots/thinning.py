@@ -6,6 +6,8 @@ import numpy as np
 
 from ftcopt.arrays import Array
 
+BUNDLES = 10_000
+
 
 def thin_line(x: Array, y: Array, width: float, most: int) -> tuple[Array, Array]:
     """A line with the same look at the resolution ``width``; NaN breaks it.
@@ -26,6 +28,25 @@ def thin_line(x: Array, y: Array, width: float, most: int) -> tuple[Array, Array
     kept = _first_visits(a, b, width / 2, most // 2)
     kept = np.unique(np.clip(np.concatenate([kept - 1, kept, kept + 1]), 0, len(a) - 1))
     return _broken(a[kept], b[kept], np.diff(places[kept]) > 1)
+
+
+def thin_samples(x: Array, y: Array, span: float) -> tuple[Array, Array]:
+    """A very long signal as the ends and extremes of each bundle of its samples.
+
+    A bundle that has a gap, or is wider than a small part of the ``span`` shown, is kept whole.
+    """
+    size = len(x) // BUNDLES
+    if size < 8 or not (x[1:] > x[:-1]).all():
+        return x, y
+    starts = size * np.arange(BUNDLES)
+    bundles, ends = y[: size * BUNDLES].reshape(BUNDLES, size).copy(), starts + size - 1
+    whole = ~np.isfinite(bundles).all(axis=1) | (
+        x[ends] - x[starts] > 4 * min(span, x[-1] - x[0]) / BUNDLES
+    )
+    kept = np.append(np.repeat(whole, size), np.ones(len(x) - size * BUNDLES, bool))
+    for rows in (starts, ends, starts + bundles.argmin(axis=1), starts + bundles.argmax(axis=1)):
+        kept[rows] = True
+    return x[kept], y[kept]
 
 
 def thin_points(x: Array, y: Array, width: float, most: int) -> tuple[Array, Array]:

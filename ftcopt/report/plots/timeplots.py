@@ -180,15 +180,19 @@ def running(result: RunRecord) -> dict[str, np.ndarray]:
     }
 
 
+def _band(t: np.ndarray, on: np.ndarray, height: int) -> Curve:
+    """A bar from each sample that is on to the next. Only the changes shape it."""
+    rows = np.flatnonzero(np.concatenate([[True], on[1:-1] != on[:-2], [True]])[: len(t)])
+    level = np.where(on[rows], height, np.nan)
+    return curve("", np.repeat(t[rows], 2)[1:], np.repeat(level, 2)[:-1], "band")
+
+
 def _running_plot(result: RunRecord) -> list[Plot]:
     on = running(result)
     if all(flags.all() for flags in on.values()):
         return []
     t, names = result.columns["t"], list(on)[::-1]
-    curves = [
-        curve("", np.repeat(t, 2)[1:], np.repeat(np.where(on[name], i, np.nan), 2)[:-1], "band")
-        for i, name in enumerate(names)
-    ]
+    curves = [_band(t, on[name], i) for i, name in enumerate(names)]
     plot = _with_events(result, "controllers running", curves)
     plot.rows = names
     return [plot]

@@ -7,7 +7,7 @@ import pytest
 from ftcopt.report.plots.axis import PlotAxis
 from ftcopt.report.plots.drawing import Plot, curve
 from ftcopt.report.plots.svg import FINE, draw
-from ftcopt.report.plots.thinning import thin_line, thin_points
+from ftcopt.report.plots.thinning import thin_line, thin_points, thin_samples
 
 
 def test_every_strip_keeps_its_extremes():
@@ -114,3 +114,13 @@ def test_every_style_takes_any_numbers(style, log):
         assert "nan" not in svg and len(svg) < 150_000
     svg = draw(Plot("x", "y", [curve("a", [1, 2, 3], [1, 3, 2], style)], log, log), 380, 200)
     assert f'<path class="{style}"' in svg
+
+
+def test_a_very_long_signal_keeps_its_peaks_and_gaps():
+    x = np.arange(200_003.0)
+    y = np.random.default_rng(0).normal(size=len(x))
+    y[[777, 150_001]], y[90_010] = (50, -60), np.nan
+    a, b = thin_samples(x, y, np.inf)
+    assert len(a) < len(x) / 4 and np.array_equal(b, y[a.astype(int)], equal_nan=True)
+    assert {0, 777, 90_009, 90_010, 90_011, 150_001, 200_002} <= set(a)
+    assert len(thin_samples(x, y, 1000)[0]) == len(x)

@@ -16,6 +16,7 @@ nav:
       - command-line.md
       - results.md
       - campaigns.md
+      - logs.md
       - fit.md
       - replay.md
       - monitor.md

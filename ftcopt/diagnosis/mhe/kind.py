@@ -7,7 +7,7 @@ from ftcopt.diagnosis.detection.suspects import suspects
 from ftcopt.diagnosis.kalman.design import design_filter
 from ftcopt.diagnosis.kalman.exhibits import show_gain, show_run, show_thresholds
 from ftcopt.diagnosis.kalman.innovations import InnovationTest
-from ftcopt.diagnosis.kalman.online import start_scatter
+from ftcopt.diagnosis.kalman.online import Filter, start_scatter
 from ftcopt.diagnosis.mhe.design import MheDesign, design_estimator
 from ftcopt.diagnosis.mhe.exhibits import show_bounds
 from ftcopt.diagnosis.mhe.online import Estimator
@@ -44,6 +44,13 @@ class Mhe(MheSettings):
         found = self._design(context)
         shown = show_bounds(context, found) | show_gain(context, found.tuning)
         return shown | (show_thresholds(context, found.tuning) if self.alarm else {})
+
+    def _connect_for_design(self, context: Context, loop: Loop) -> None:
+        # A bound would clip the response to one side and so hide noise. The filter has none.
+        tracker = Filter(context, loop, self._design(context).tuning)
+        tracker.publish(tracker.nominal.estimate)
+        if self.alarm:
+            InnovationTest(context, loop, tracker)
 
     def connect(self, context: Context, loop: Loop) -> None:
         tracker = Estimator(context, loop, self._design(context))

@@ -66,6 +66,10 @@ class Observer(Method):
         """The states that it writes estimates of."""
         return ()
 
+    def _connect_for_design(self, context: Context, loop: Loop) -> None:
+        """Add it to a loop whose responses to pulses and steps another part will superpose."""
+        self.connect(context, loop)
+
     def _suspected_sensors(self, plant: Plant) -> Sequence[str]:
         """The outputs whose sensors it can name as faulty, and so have replaced."""
         return ()

@@ -50,7 +50,7 @@ def connect_observers(
         # The commands of a design have been through their rate limits already.
         loop.write(f"{name}.sent", loop.read(f"{name}.command"), record=False)
     for name, observer in context.observers.items():
-        observer.connect(context.of("observers", name), loop)
+        observer._connect_for_design(context.of("observers", name), loop)
     signals, steady = read(loop), plant.measure(plant.operating_point.x)
     at_rest = plant.operating_point.values | dict(zip(plant.outputs, steady, strict=True))
     for name in [name for name in loop.placeholders if not loop.has(name)]:

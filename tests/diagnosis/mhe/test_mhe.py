@@ -145,7 +145,7 @@ def test_a_supervisor_acts_on_it_as_on_the_filter():
         changes = {"observers.overheat": {"kind": kind, "estimate": ["f"]}}
         study = ftcopt.load_study("t2-runaway", changes | {"supervisor.observer": "overheat"})
         faults = [{"at": 0.2, "fault": "f", "value": 28}]
-        return study.simulate({"duration": 3, "faults": faults}).events("switch")[0]["time"]
+        return study.simulate({"duration": 1.5, "faults": faults}).events("switch")[0]["time"]
 
     assert switched("mhe") == approx(switched("kalman"), abs=0.03)
 

@@ -15,16 +15,19 @@ Array = NDArray[np.float64]
 
 def checked_array(value: Any, name: str, shape: tuple[int | None, ...]) -> Array:
     """Return ``value`` as a finite array of ``shape``, in which None stands for any length."""
-    wanted = " x ".join("n" if size is None else str(size) for size in shape)
+
+    def wanted() -> str:
+        return " x ".join("n" if size is None else str(size) for size in shape)
+
     try:
         array = np.array(value, dtype=float)
     except (TypeError, ValueError):
-        raise InputError(f"must be a {wanted} array of numbers", name) from None
+        raise InputError(f"must be a {wanted()} array of numbers", name) from None
     if array.ndim != len(shape) or any(
         size not in (None, found) for size, found in zip(shape, array.shape, strict=True)
     ):
         found_shape = " x ".join(map(str, array.shape)) or "a single number"
-        raise InputError(f"must have shape {wanted}, not {found_shape}", name)
+        raise InputError(f"must have shape {wanted()}, not {found_shape}", name)
     if not np.isfinite(array).all():
         raise InputError("must hold finite numbers only", name)
     return array

@@ -28,13 +28,13 @@ class Cost(NamedTuple):
     megabytes: float
 
 
-def timed(work, budget=1.0):
+def timed(work, budget=1.0, clock=time.perf_counter):
     """The median time of ``work()``, repeated for ``budget`` seconds, and its last result."""
     times = []
     while not times or sum(times) < budget:
-        began = time.perf_counter()
+        began = clock()
         result = work()
-        times.append(time.perf_counter() - began)
+        times.append(clock() - began)
     return statistics.median(times), result
 
 

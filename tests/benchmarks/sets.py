@@ -1,6 +1,6 @@
 """Maximal admissible sets of lightly damped systems in a unit box."""
 
-import math
+import time
 from functools import partial
 
 import numpy as np
@@ -9,7 +9,10 @@ from scipy.linalg import block_diag
 from scipy.optimize import linprog
 
 from ftcopt.sets import maximal_admissible_set
-from tests.benchmarks.measure import faster, same, span, table, timed
+from tests.benchmarks import measure
+from tests.benchmarks.measure import faster, same, span, table
+
+timed = partial(measure.timed, clock=time.process_time)
 
 
 def problem(n):
@@ -62,7 +65,7 @@ def growth(folder):
     rows, before = [], None
     for n in (10, 20, 40):
         seconds, result = timed(lambda n=n: maximal_admissible_set(*problem(n)))
-        power = f"n^{math.log2(seconds / before):.1f}" if before else ""
-        rows.append([n, result.steps, len(result.halfspaces.b), span(seconds), power])
+        ratio = faster(before, seconds) if before else ""
+        rows.append([n, result.steps, len(result.halfspaces.b), span(seconds), ratio])
         before = seconds
-    return table(["States", "Steps", "Faces", "Time", "Growth"], rows)
+    return table(["States", "Steps", "Faces", "Time", "Times as long as the row above"], rows)

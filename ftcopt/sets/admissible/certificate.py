@@ -17,14 +17,26 @@ from ftcopt.sets.admissible.mode import Mode, checked_modes
 from ftcopt.sets.shapes.frame import unit_rows
 from ftcopt.sets.shapes.halfspaces import Halfspaces
 from ftcopt.sets.shapes.redundancy import Indices, mirror_rows
-from ftcopt.solvers.optimise.lp import LinearProgram, merge_records, solve_standard_form
-from ftcopt.solvers.record import SolverRecord
+from ftcopt.solvers.optimise.lp import (
+    ROOM,
+    Flags,
+    LinearProgram,
+    merge_records,
+    solve_standard_form,
+)
+from ftcopt.solvers.optimise.lp_batch import maximise_each
+from ftcopt.solvers.record import SolverRecord, summed
 
 # One step may cross a face by this share of how far it moves that face, and by ABSOLUTE of the
 # set's size. A bound that ignored the movement would pass anything with a short enough step.
 RELATIVE = 1e-7
 ABSOLUTE = 1e-10
+# Any bound below this on a variable of a set of unit size is tight enough to price rounding.
+LOOSE_EXTENT = 30.0
 _PURPOSE = "invariance certificate"
+
+# Which targets got multipliers; and for each target, a few faces and their multipliers.
+Multipliers = tuple[Flags, Indices, Array]
 
 
 @dataclass(frozen=True, eq=False)
@@ -83,7 +95,9 @@ def certify_invariance(halfspaces: Halfspaces, modes: Mode | Sequence[Mode]) -> 
     merged = merge_records(records)
     posed = [record for record in merged if record.purpose == _PURPOSE]
     record = replace(
-        posed[0] if posed else SolverRecord(_PURPOSE, "LP", "none", "", 0, 0, 0, 0.0, None, 0),
+        summed(posed, solver=posed[-1].solver)
+        if posed
+        else SolverRecord(_PURPOSE, "LP", "none", "", 0, 0, 0, 0.0, None, 0),
         status="proved" if holds else "undecided" if counterexample is None else "refuted",
         residual=residual if np.isfinite(residual) else None,
     )
@@ -98,8 +112,6 @@ def _bounds(
 
     The bounds follow from the multipliers by arithmetic alone, whatever the solver claims.
     """
-    from scipy import sparse
-
     H, b = region.scaled_rows()
     size, count = region.dimension, len(directions)
     length = np.linalg.norm(directions, axis=1)
@@ -107,58 +119,84 @@ def _bounds(
     # The axes are bounded too, to price whatever y'H misses of its target.
     targets = np.vstack([directions / length[:, None], np.eye(size), -np.eye(size)])
     wanted = np.full(len(targets), -np.inf)
+    wanted[count:] = LOOSE_EXTENT
     if enough is not None:
         wanted[:count] = enough / length
-    target_of, face_of = _useful_faces(H, b, targets, wanted, records)
-
-    weights = np.zeros(len(face_of))
-    if len(face_of):
-        # Only the equations of targets that have multipliers are posed.
-        posed, block = np.unique(target_of, return_inverse=True)
-        equations = (block[:, None] * size + np.arange(size)).ravel()
-        columns = np.repeat(np.arange(len(face_of)), size)
-        matrix = sparse.csc_array((H[face_of].ravel(), (equations, columns)))
-        found, record = solve_standard_form(b[face_of], matrix, targets[posed].ravel(), _PURPOSE)
-        records.append(record)
-        if found is not None:
-            weights = np.maximum(found, 0.0)
-
-    multipliers = sparse.csr_array((weights, (target_of, face_of)), shape=(len(targets), len(b)))
-    values = multipliers @ b
-    miss = np.abs(multipliers @ H - targets).sum(axis=1)
+    values, miss = np.zeros(len(targets)), np.abs(targets).sum(axis=1)
+    left = np.flatnonzero(miss) if len(b) else np.arange(0)
+    for way in (_by_one_face, _by_batch, _by_solver):
+        if len(left):
+            found, faces, weights = way(H, b, targets[left], wanted[left], records)
+            done, left, weights = left[found], left[~found], np.maximum(weights[found], 0.0)
+            values[done] = (weights * b[faces[found]]).sum(axis=1)
+            sums = (weights[:, None] @ H[faces[found]])[:, 0]
+            miss[done] = np.abs(sums - targets[done]).sum(axis=1)
     shown = miss <= RELATIVE
     # Each |y_j| <= value + miss * max |y|. An unbounded set is checked to its finite extent.
     extent = values[count:].max(where=shown[count:], initial=1.0) / (1 - RELATIVE)
     return np.where(shown, values + miss * extent, np.inf)[:count] * length
 
 
-def _useful_faces(
+def _by_one_face(
     H: Array, b: Array, targets: Array, wanted: Array, records: list[SolverRecord]
-) -> tuple[Indices, Indices]:
-    """Pairs (target, face) that may have a multiplier. An unbounded target has none.
+) -> Multipliers:
+    """Most targets are faces themselves. Such a pair lies side by side along any direction."""
+    direction = np.sqrt(np.arange(2.0, H.shape[1] + 2))
+    order = np.argsort(keys := H @ direction)
+    places = keys[order].searchsorted(targets @ direction - 1e-12)
+    nearest = order[np.minimum(places, len(b) - 1)]
+    found = (b[nearest] <= wanted) & (np.abs(H[nearest] - targets).max(axis=1) <= 1e-13)
+    return found, nearest[:, None], np.ones((len(targets), 1))
 
-    A target needs no more faces than there are variables, and often it is a face itself. Leaving
-    out the other pairs makes the certificate linear in the number of faces, not quadratic.
+
+def _by_batch(
+    H: Array, b: Array, targets: Array, wanted: Array, records: list[SolverRecord]
+) -> Multipliers:
+    """A target needs no more faces than there are variables."""
+    if b.min() < ROOM:
+        none = np.zeros((len(targets), 1))
+        return none[:, 0] > 0, none.astype(int), none
+    # In a symmetric set, opposite targets take opposite faces.
+    own, mirrors = np.arange(len(targets)), mirror_rows(H, b)
+    opposite = None if mirrors is None else mirror_rows(targets, np.maximum(wanted, -1.0))
+    posed = own if opposite is None else own[own < opposite]
+    # A program that passes its goal stops short of its optimum, which is then left to the solver.
+    goals = wanted[posed] if np.isfinite(wanted).all() else None
+    batch = maximise_each(H / b[:, None], np.ones(len(b)), targets[posed], _PURPOSE, goals=goals)
+    records.append(batch.record)
+    found = batch.solved | (batch.upper <= wanted[posed])
+    faces, weights = batch.rows, batch.weights / b[batch.rows]
+    if opposite is None or mirrors is None:
+        return found, faces, weights
+    order = np.argsort(np.append(posed, opposite[posed]))
+    pairs = (found, found), (faces, mirrors[faces]), (weights, weights)
+    found, faces, weights = (np.concatenate(pair)[order] for pair in pairs)
+    return found, faces, weights
+
+
+def _by_solver(
+    H: Array, b: Array, targets: Array, wanted: Array, records: list[SolverRecord]
+) -> Multipliers:
+    """HiGHS picks the faces of each target, and one program in cvxpy weighs them all.
+
+    An unbounded target has none.
     """
-    program = LinearProgram(H, b)
-    faces: list[Indices] = []
-    mirrors = mirror_rows(H, b)
-    solved: dict[bytes, int] = {}
+    from scipy import sparse
+
+    program, size = LinearProgram(H, b), H.shape[1]
+    faces, used = np.zeros(targets.shape, dtype=int), np.zeros(targets.shape, dtype=bool)
     for index, target in enumerate(targets):
-        nearest = (H @ target).argmax() if len(b) else None
-        opposite = solved.get((0.0 - target).tobytes())
-        if (
-            nearest is not None
-            and b[nearest] <= wanted[index]
-            and abs(H[nearest] - target).max() <= 1e-13
-        ):
-            faces.append(np.array([nearest]))
-        elif mirrors is not None and opposite is not None:
-            faces.append(mirrors[faces[opposite]])
-        else:
-            result = program.solve(target)
-            faces.append(np.flatnonzero(result.multipliers > 0))
-            solved[(0.0 + target).tobytes()] = index
+        multipliers = program.solve(target).multipliers
+        chosen = np.argsort(-multipliers)[: min(np.count_nonzero(multipliers > 0), size)]
+        faces[index, : len(chosen)], used[index, : len(chosen)] = chosen, True
     records += program.take_records("faces for the invariance certificate")
-    target_of = np.repeat(np.arange(len(targets)), [len(some) for some in faces])
-    return target_of, np.concatenate(faces)
+    weights, found = np.zeros(targets.shape), used.any(axis=1)
+    if found.any():
+        blocks = [H[own[kept]].T for own, kept in zip(faces[found], used[found], strict=True)]
+        matrix = sparse.block_diag(blocks, format="csc")
+        point, record = solve_standard_form(
+            b[faces[used]], matrix, targets[found].ravel(), _PURPOSE
+        )
+        records.append(record)
+        weights[used] = 0.0 if point is None else point
+    return found, faces, weights

@@ -19,7 +19,7 @@ MARGINAL = 1e-6
 
 def spectral_radius(mode: Mode) -> float:
     """The largest magnitude of an eigenvalue."""
-    return float(np.abs(np.linalg.eigvals(mode.A)).max())
+    return mode._radius
 
 
 def resting_mode(mode: Mode) -> Mode | None:
@@ -45,9 +45,10 @@ def working_frame(modes: list[Mode], A: Array, b: Array, frame: Frame) -> Frame:
     for mode in modes:
         if (rest := resting_mode(mode.in_frame(frame))) is not None:
             point = frame.points(rest.offset)
-            # One step of refinement, since the frame's origin may be far from this point.
-            again = resting_mode(mode.in_frame(Frame(point, frame.scale))) or rest
-            origin = point + frame.scale * again.offset
+            if rest.offset.any():
+                # One step of refinement, since the frame's origin may be far from this point.
+                again = resting_mode(mode.in_frame(Frame(point, frame.scale))) or rest
+                origin = point + frame.scale * again.offset
             break
     slack = b - A @ origin
     typical = np.abs(A) @ frame.scale
@@ -62,8 +63,10 @@ def working_frame(modes: list[Mode], A: Array, b: Array, frame: Frame) -> Frame:
         for _ in range(len(origin)):
             ahead = ahead @ power
             rows.append(ahead)
+        # Powers far ahead show a slow transient, until all has faded.
         for _ in range(20 if radius < 1 - MARGINAL else 0):
-            power = power @ power
+            if not (power := power @ power).any():
+                break
             rows.append(A @ power)
     scale = chord_scale(np.vstack(rows), np.tile(slack, len(rows)), frame.scale)
     # A coupling that is only rounding error must not size a free variable.

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -46,6 +47,10 @@ class Mode:
         if disturbance is not None:
             _check_disturbance(disturbance, size)
         object.__setattr__(self, "disturbance", disturbance)
+
+    @cached_property
+    def _radius(self) -> float:
+        return float(np.abs(np.linalg.eigvals(self.A)).max())
 
     def in_frame(self, frame: Frame) -> Mode:
         """The same dynamics in the coordinates of ``frame``."""

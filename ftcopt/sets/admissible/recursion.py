@@ -152,7 +152,9 @@ class _Recursion:
         if all(np.abs(mode.offset).max() <= 10 * self.noise for mode in self.modes):
             # A steady state on a constraint must stay exactly on it. Otherwise the steps magnify
             # rounding until it decides between an empty set and a flat one.
-            self.modes = [replace(mode, offset=0 * mode.offset) for mode in self.modes]
+            self.modes = [
+                replace(m, offset=0 * m.offset) if m.offset.any() else m for m in self.modes
+            ]
             b[np.abs(b) <= 100 * self.noise] = 0.0
         self.rests = [rest for rest in map(longrun.resting_mode, self.modes) if rest is not None]
         self.program = LinearProgram(A, b, backend)
@@ -245,10 +247,13 @@ class _Recursion:
         if test:
             doubtful = doubtful[~surely_cut(program, A[doubtful], limits[doubtful])]
         mirrors = mirror_rows(A, limits) if self.symmetric and len(doubtful) else None
+        copies = doubtful[:0] if mirrors is None else doubtful[mirrors[doubtful] < doubtful]
+        doubtful = doubtful if mirrors is None else doubtful[mirrors[doubtful] >= doubtful]
+        if program.screens and len(near := doubtful[limits[doubtful] <= 1e3]):
+            cuts, implied, _ = program.screen(A[near], ((bounds + tolerance) / length)[near])
+            new[near[implied]] = False
+            doubtful = np.setdiff1d(doubtful, near[cuts | implied], assume_unique=True)
         for row in doubtful:
-            if mirrors is not None and mirrors[row] < row:
-                new[row] = new[mirrors[row]]
-                continue
             result = program.solve(A[row])
             if np.isnan(result.value) or result.status == "inaccurate":
                 raise self._unconverged(_PARALLEL, "")
@@ -258,6 +263,8 @@ class _Recursion:
             new[row] = result.value * length[row] > bounds[row] + slop
             if new[row] and limits[row] > FAR:
                 raise self._unconverged("has faces ever farther away", "")
+        if mirrors is not None:
+            new[copies] = new[mirrors[copies]]
         if test:
             self._check_rest(A[new] * length[new, None], bounds[new])
         self._add(A[new], limits[new])
@@ -266,8 +273,9 @@ class _Recursion:
         ]
 
     def _add(self, A: Array, b: Array) -> None:
-        self.program.add(A, b)
-        self.symmetric = self.symmetric and mirror_rows(A, b) is not None
+        if len(b):
+            self.program.add(A, b)
+            self.symmetric = self.symmetric and mirror_rows(A, b) is not None
 
     def _add_limits(self) -> None:
         for mode in self.modes:

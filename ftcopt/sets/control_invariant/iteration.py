@@ -111,11 +111,13 @@ class Iteration:
             "widen the limits or narrow the disturbance",
         )
 
-    def certificate(self, body: Body) -> Certificate:
-        """Check by arithmetic that an input keeps each vertex inside, and that none is missing."""
+    def certificate(self, body: Body, A: Array, b: Array) -> Certificate:
+        """Check by arithmetic that each vertex keeps A x <= b, and an input keeps it inside."""
         demands, allowed = self._demands(body)
         records: list[SolverRecord] = []
-        excess = demands.best(_enclosing(body), records)[0]
+        points = _enclosing(body)
+        H, room = unit_rows(A @ body.axes, b - A @ body.origin)
+        excess = np.maximum(demands.best(points, records)[0], (points @ H.T - room).max(axis=1))
         holds, residual = bool(excess.max() <= allowed), max(float(excess.max()), 0.0)
         merged = merge_records(records)
         effort = merged[0].variables, len(demands.r), merged[0].iterations, merged[0].seconds

@@ -136,7 +136,7 @@ def largest_set(
             "the control-invariant set has no interior, or is a speck within its limits; widen "
             "the inputs' limits, narrow the disturbance, or remove limits that are very far away"
         ) from None
-    certificate = search.certificate(body)
+    certificate = search.certificate(body, A, b)
     if not certificate.holds:
         raise DesignError(
             f"the set failed its invariance certificate (residual {certificate.residual:.1e}); "

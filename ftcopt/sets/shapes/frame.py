@@ -171,6 +171,9 @@ def centred(A: Array, b: Array, point: Array, scale: Array) -> Frame:
     """Move an interior point to the middle of each of its chords in turn."""
     point = point.copy()
     for _ in range(2):
+        # A point that is centred already, as in any symmetric set, stays.
+        if np.array_equal(*chords(A, b - A @ point)):
+            break
         for axis in range(len(point)):
             moved = point.copy()
             moved[axis] += _centring_step(A[:, axis], b - A @ point)

@@ -95,7 +95,7 @@ class Halfspaces:
         """The first that applies of ``empty``, ``flat`` (no interior), ``unbounded`` and ``ok``."""
         if self._location[0] != "solid":
             return self._location[0]
-        return "ok" if np.isfinite(self._bounds).all() else "unbounded"
+        return "ok" if self._enclosed or np.isfinite(self._bounds).all() else "unbounded"
 
     def placed(self, kind: str, frame: Frame) -> Halfspaces:
         """A copy that is known to be ``solid`` or ``flat`` around the origin of ``frame``."""
@@ -240,6 +240,18 @@ class Halfspaces:
     @cached_property
     def _location(self) -> tuple[str, Frame]:
         return locate(self.A, self.b, [])
+
+    @cached_property
+    def _enclosed(self) -> bool:
+        """Whether the set is seen to be bounded without an LP.
+
+        It is if its normals span the space, and some sum of them with positive weights is zero.
+        """
+        A = self.scaled_rows()[0]
+        if len(A) <= self.dimension:
+            return False
+        along, _, _, values = np.linalg.lstsq(A, np.ones(len(A)))
+        return bool(values[-1] > 1e-4 and (A @ along).max() < 0.99)
 
     @cached_property
     def _bounds(self) -> Array:

@@ -9,8 +9,7 @@ from numpy.typing import NDArray
 
 from ftcopt.arrays import Array
 from ftcopt.solvers.optimise.lp import LinearProgram
-
-Indices = NDArray[np.intp]
+from ftcopt.solvers.optimise.lp_batch import Indices
 
 # A face that cuts less than this off a set of unit size is redundant.
 REDUNDANT = 1e-11
@@ -19,8 +18,11 @@ REDUNDANT = 1e-11
 def mirror_rows(A: Array, b: Array) -> Indices | None:
     """For each row a x <= b the number of the row -a x <= b, if the rows pair up exactly."""
     # Adding zero turns -0.0 into 0.0.
-    numbers = {row.tobytes(): index for index, row in enumerate(np.column_stack([A, b]) + 0.0)}
-    mirrors = [numbers.get(row.tobytes(), -1) for row in np.column_stack([-A, b]) + 0.0]
+    rows = np.empty((2, len(b), A.shape[1] + 1))
+    rows[0, :, :-1], rows[1, :, :-1], rows[:, :, -1] = A, -A, b
+    own, opposites = (rows + 0.0).view(f"V{8 * rows.shape[2]}")[:, :, 0].tolist()
+    numbers = dict(zip(own, range(len(b)), strict=True))
+    mirrors = [numbers.get(row, -1) for row in opposites]
     return None if -1 in mirrors or len(numbers) < len(b) else np.array(mirrors, dtype=int)
 
 
@@ -58,23 +60,48 @@ def drop_redundant(
     mirrors = mirror_rows(program.A, program.b) if program.b.min(initial=1.0) > 1e-3 else None
     if mirrors is None or (program.enabled != program.enabled[mirrors]).any():
         mirrors = np.arange(len(program.b))
-    for row in order:
-        if needed[row] or needed[mirrors[row]] or not program.enabled[row]:
-            continue
-        bound = float(program.b[row])
-        program.set_bound(row, bound + max(1.0, abs(bound)))
-        result = program.maximise(program.A[row])
-        program.set_bound(row, bound)
-        needed[row] = True
-        if result.status != "optimal":
-            continue
-        if result.value <= bound + tolerance + 1e-14 * np.abs(result.point).max():
-            program.drop(row)
-            program.drop(mirrors[row])
-        elif inside is not None and related is not None:
-            start = program.A[row] @ inside
-            on_face = inside + (result.point - inside) * (bound - start) / (result.value - start)
-            needed[_first_faces(program, inside, related(row, on_face) - inside, tolerance)] = True
+
+    def learn(rows: Indices, beyond: Array) -> None:
+        """Mark these rows as needed, and the faces that points ``beyond`` them lead to."""
+        needed[rows] = True
+        if inside is not None and related is not None and len(rows):
+            A, rays = program.A[rows], beyond - inside
+            on_faces = (
+                inside + rays * ((program.b[rows] - A @ inside) / (A * rays).sum(axis=1))[:, None]
+            )
+            aims = np.vstack([related(*pair) for pair in zip(rows, on_faces, strict=True)])
+            needed[_first_faces(program, inside, aims - inside, tolerance)] = True
+
+    def undecided(rows: Indices) -> NDArray[np.bool_]:
+        return program.enabled[rows] & ~needed[rows] & ~needed[mirrors[rows]]
+
+    # Of two opposite faces, the one that comes first stands for both.
+    waiting, place = np.fromiter(order, dtype=np.intp), np.full(len(needed), len(needed))
+    place[waiting] = np.arange(len(waiting))
+    waiting = waiting[place[waiting] <= place[mirrors[waiting]]]
+    count = len(waiting) if related is None else max(program.A.shape[1], 16)
+    while len(waiting := waiting[undecided(waiting)]):
+        rows, waiting = waiting[:count], waiting[count:]
+        if program.screens:
+            # Faces that do not even touch the set can all go at once.
+            cuts, clear, points = program.screen(program.A[rows], program.b[rows] + tolerance, rows)
+            for row in np.append(rows[clear], mirrors[rows[clear]]):
+                program.drop(row)
+            learn(rows[cuts], points[cuts])
+        for row in rows:
+            if not undecided(row):
+                continue
+            bound = float(program.b[row])
+            program.set_bound(row, bound + max(1.0, abs(bound)))
+            result = program.maximise(program.A[row])
+            program.set_bound(row, bound)
+            if result.status != "optimal":
+                needed[row] = True
+            elif result.value <= bound + tolerance + 1e-14 * np.abs(result.point).max():
+                program.drop(row)
+                program.drop(mirrors[row])
+            else:
+                learn(row[None], result.point[None])
 
 
 def _first_faces(program: LinearProgram, inside: Array, rays: Array, tolerance: float) -> Indices:

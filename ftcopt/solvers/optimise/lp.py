@@ -7,17 +7,25 @@ from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
 from ftcopt.arrays import Array
 from ftcopt.errors import DesignError, unknown
 from ftcopt.solvers.optimise.convex import solve_with_cvxpy
-from ftcopt.solvers.optimise.lp_backends import BACKENDS, HIGHS_OPTIONS
+from ftcopt.solvers.optimise.lp_backends import BACKENDS, HIGHS_OPTIONS, CvxpyBackend, HighsBackend
+from ftcopt.solvers.optimise.lp_batch import Indices, maximise_each
 from ftcopt.solvers.record import SolverRecord, summed
 
 # An "optimal" answer whose recomputed residual is larger than this is only "inaccurate".
 ACCURACY = 1e-8
+# Screening needs this much room around the origin, and decides only by this margin.
+ROOM, CLEAR = 1e-3, 1e-7
+# The entries of a matrix below which it does not pay.
+SMALL = 400
 # A batch takes the last of these that it met. An unbounded LP is an ordinary answer.
 _SEVERITY = ("unbounded", "optimal", "infeasible", "inaccurate", "limit", "failed")
+
+Flags = NDArray[np.bool_]
 
 
 @dataclass(frozen=True)
@@ -44,12 +52,21 @@ class LinearProgram:
 
     def __init__(self, A: Array, b: Array, backend: str = "highs") -> None:
         check_backend(backend)
-        self.A = np.empty((0, A.shape[1]))
-        self.b = np.empty(0)
-        self.enabled = np.empty(0, dtype=bool)
-        self._backend = BACKENDS[backend](A.shape[1])
+        self.A, self.b = np.array(A, dtype=float), np.array(b, dtype=float)
+        self.enabled = np.ones(len(b), dtype=bool)
+        self._kind = BACKENDS[backend]
+        # A program that :meth:`screen` settles never needs its back end.
+        self._built: HighsBackend | CvxpyBackend | None = None
         self._records: list[SolverRecord] = []
-        self.add(A, b)
+
+    @property
+    def _backend(self) -> HighsBackend | CvxpyBackend:
+        if self._built is None:
+            self._built = self._kind(self.A.shape[1])
+            self._built.add(self.A, self.b)
+            for row in np.flatnonzero(~self.enabled):
+                self._built.drop(row)
+        return self._built
 
     def add(self, A: Array, b: Array) -> None:
         """Append the rows A x <= b."""
@@ -57,17 +74,44 @@ class LinearProgram:
             self.A = np.concatenate([self.A, A])
             self.b = np.concatenate([self.b, b])
             self.enabled = np.concatenate([self.enabled, np.ones(len(b), dtype=bool)])
-            self._backend.add(A, b)
+            if self._built:
+                self._built.add(A, b)
 
     def set_bound(self, row: int, bound: float) -> None:
         """Change the right-hand side of one row."""
         self.b[row] = bound
-        self._backend.set_bound(row, bound)
+        if self._built:
+            self._built.set_bound(row, bound)
 
     def drop(self, row: int) -> None:
         """Stop enforcing one row. All rows keep their numbers."""
         self.enabled[row] = False
-        self._backend.drop(row)
+        if self._built:
+            self._built.drop(row)
+
+    @property
+    def screens(self) -> bool:
+        """Whether :meth:`screen` can decide anything. HiGHS is as quick on a small program."""
+        if self._kind is not HighsBackend or self.A.size < SMALL or not self.enabled.any():
+            return False
+        return bool(self.b[self.enabled].min() >= ROOM)
+
+    def screen(
+        self, objectives: Array, goals: Array, without: Indices | None = None
+    ) -> tuple[Flags, Flags, Array]:
+        """Which maxima are clearly above their goals, which clearly below, and points of the first.
+
+        This is much quicker than to solve each, but may leave any in doubt, and needs ``screens``.
+        ``without`` names for each objective a row that does not count.
+        """
+        rows = np.flatnonzero(self.enabled)
+        polar, clear = self.A[rows] / self.b[rows, None], CLEAR * np.maximum(np.abs(goals), 1.0)
+        skipped = None if without is None else rows.searchsorted(without)
+        found = maximise_each(
+            polar, np.ones(len(rows)), objectives, "", goals=goals, without=skipped
+        )
+        self._records.append(found.record)
+        return found.lower > goals + clear, found.upper < goals - clear, found.points
 
     def solve(self, objective: Array) -> LPResult:
         """Maximise, by a second method if the first fails, and report whatever happened."""
@@ -155,5 +199,7 @@ def merge_records(records: list[SolverRecord]) -> tuple[SolverRecord, ...]:
         batches.setdefault((record.purpose, record.solver), []).append(record)
     return tuple(
         summed(batch, status=max((one.status for one in batch), key=_SEVERITY.index))
+        if len(batch) > 1
+        else batch[0]
         for batch in batches.values()
     )

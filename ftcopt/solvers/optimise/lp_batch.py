@@ -24,7 +24,9 @@ REACH = 1e3
 FEASIBLE = 1e-12
 LEAST_PIVOT = 1e-9
 # The entries of the largest array, so that a pivot works within the processor's cache.
-BLOCK = 250_000
+BLOCK = 400_000
+# A matrix with more entries is first priced in single precision, whose error is below ROUGH.
+LARGE, ROUGH = 5000, 1e-5
 
 
 @dataclass(frozen=True)
@@ -91,14 +93,7 @@ def _solve(
 ) -> tuple[Array, Indices, Array, Array, Array, Indices]:
     """The last basis of each: point, rows, their multipliers and bounds, violation, and pivots."""
     count, size = objectives.shape
-    transposed, least = np.ascontiguousarray(A.T), b.min(initial=np.inf)
-
-    def excess(x: Array, which: Indices) -> Array:
-        over = x @ transposed
-        over -= b if b.ndim == 1 else b[which]
-        if without is not None:
-            over[np.arange(len(which)), without[which]] = -np.inf
-        return over
+    least, pricing = b.min(initial=np.inf), _Pricing(A, b, without)
 
     # Row k of ``inverse`` is how x moves as the k-th row of the basis is relaxed.
     signs = np.where(objectives < 0, -1.0, 1.0)
@@ -108,14 +103,13 @@ def _solve(
     x, y, inverse, c = signs * b[..., -1:], np.abs(objectives), inverses, objectives
     most = 50 + 20 * size
     for pivot in range(most + 1):
-        over = excess(x, live)
-        entering = over.argmax(axis=1)
-        worst = over[each, entering]
+        entering, worst = pricing.rough(x, live)
         along = (inverse @ A[entering][:, :, None])[:, :, 0]
         going = (worst > FEASIBLE) & (along.max(axis=1) > LEAST_PIVOT) & (pivot < most)
         if goals is not None:
             value, goal = (c * x).sum(axis=1), goals[live]
-            going &= (value >= goal) & (value <= goal * (1 + worst / least))
+            going &= value <= goal * (1 + ROUGH + worst / least)
+            going &= (value >= goal) | (rows[live].max(axis=1) >= len(A) - 2 * size)
         if not going.all() or not count:
             inverses[live[~going]], pivots[live[~going]] = inverse[~going], pivot
             if not going.any():
@@ -129,7 +123,7 @@ def _solve(
         edge = inverse[each, leaving] / along[each, leaving][:, None]
         x -= worst[:, None] * edge
         y -= step[:, None] * along
-        inverse -= along[:, :, None] * edge[:, None, :]
+        inverse -= np.einsum("ki,kj->kij", along, edge)
         y[each, leaving], inverse[each, leaving], rows[live, leaving] = step, edge, entering
 
     basis = A[rows]
@@ -139,4 +133,35 @@ def _solve(
         x = x + inverses.transpose(0, 2, 1) @ (bounds[:, :, None] - basis @ x)
         y = y + inverses @ (objectives[:, :, None] - basis.transpose(0, 2, 1) @ y)
     x, y = x[:, :, 0], y[:, :, 0]
-    return x, rows, y, bounds, excess(x, everything).max(axis=1), pivots
+    return x, rows, y, bounds, pricing.exact(x, everything)[1], pivots
+
+
+class _Pricing:
+    """For points x of the programs ``which``, the row that each breaks most, and by how much."""
+
+    def __init__(self, A: Array, b: Array, without: Indices | None) -> None:
+        self._A, self._b, self._without = A, b, without
+        # With one bound for all rows but those of the box, the largest product is the worst row.
+        own = len(A) - 2 * A.shape[1]
+        large = A.size > LARGE and b.ndim == 1 and (b[:own] == b[0]).all()
+        self._single = np.ascontiguousarray(A[:own].T, dtype=np.float32) if large else None
+
+    def exact(self, x: Array, which: Indices) -> tuple[Indices, Array]:
+        over = x @ self._A.T
+        over -= self._b if self._b.ndim == 1 else self._b[which]
+        return self._largest(over, which), over.max(axis=1)
+
+    def rough(self, x: Array, which: Indices) -> tuple[Indices, Array]:
+        """The same in single precision, which is twice as fast, but for the last few pivots."""
+        if self._single is None:
+            return self.exact(x, which)
+        rows = self._largest(x.astype(np.float32) @ self._single, which)
+        worst = (self._A[rows] * x).sum(axis=1) - self._b[0]
+        if len(close := np.flatnonzero(worst < ROUGH)):
+            rows[close], worst[close] = self.exact(x[close], which[close])
+        return rows, worst
+
+    def _largest(self, over: Any, which: Indices) -> Indices:
+        if self._without is not None:
+            over[np.arange(len(which)), self._without[which]] = -np.inf
+        return over.argmax(axis=1)

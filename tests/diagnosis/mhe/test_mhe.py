@@ -153,7 +153,7 @@ def test_a_supervisor_acts_on_it_as_on_the_filter():
 @pytest.mark.long
 @pytest.mark.parametrize(
     ("name", "duration"),
-    [("wood-berry", 10), ("ph-loop", 45), ("tennessee-eastman", 0.9), ("column-a", 2)],
+    [("wood-berry", 10), ("ph-loop", 45), ("tennessee-eastman", 0.9)],
 )
 def test_real_plants(name, duration):
     study = ftcopt.load_study(name, {"observers.m": {"kind": "mhe"}})

@@ -1,5 +1,7 @@
 """The invariance certificate holds up to the exact limit, and fails past it."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 
@@ -8,6 +10,7 @@ from ftcopt.sets.admissible import certificate
 from ftcopt.sets.admissible.certificate import certify_invariance
 from ftcopt.sets.admissible.mode import Mode
 from ftcopt.sets.shapes.halfspaces import Halfspaces
+from ftcopt.solvers.optimise.lp_batch import maximise_each
 
 SQUARE = Halfspaces.box([-1, -1], [1, 1])
 HALF = np.eye(2) / 2
@@ -64,9 +67,21 @@ def test_the_solver_is_not_believed(monkeypatch):
         weights, record = honest(*arguments)
         return weights / 2, record
 
+    def lying_batch(*arguments, **options):
+        found = maximise_each(*arguments, **options)
+        return replace(found, weights=found.weights / 2, solved=found.solved | True)
+
     monkeypatch.setattr(certificate, "solve_standard_form", lying)
+    monkeypatch.setattr(certificate, "maximise_each", lying_batch)
     assert not certify_invariance(SQUARE, [Mode(1.5 * np.eye(2))]).holds
-    assert certify_invariance(SQUARE, [Mode(HALF)]).record.status == "undecided"
+    # No face of the square is the image of another, so these multipliers must come from a solver.
+    turn = Mode([[0.4, 0.1], [-0.1, 0.4]])
+    assert certify_invariance(SQUARE, [turn]).record.status == "undecided"
+    monkeypatch.setattr(certificate, "ROOM", np.inf)
+    assert certify_invariance(SQUARE, [turn]).record.status == "undecided"
+    assert not certify_invariance(SQUARE, [Mode(1.5 * np.eye(2))]).holds
+    monkeypatch.setattr(certificate, "solve_standard_form", honest)
+    assert certify_invariance(SQUARE, [turn]).record.status == "proved"
 
 
 def test_empty_set_is_refused():

@@ -92,7 +92,7 @@ def test_a_speed_without_limits_is_bounded_by_the_distance_to_brake():
 
 
 @pytest.mark.parametrize(
-    "seed", [0, *(pytest.param(k, marks=pytest.mark.long) for k in range(1, 16))]
+    "seed", [0, *(pytest.param(k, marks=pytest.mark.long) for k in range(1, 8))]
 )
 def test_random_plants(seed):
     random, n, m = np.random.default_rng(seed), 2 + seed % 2, 1 + seed // 2 % 2

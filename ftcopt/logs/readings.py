@@ -278,6 +278,5 @@ class Readings:
         """Whether the readings are near the study's only without the offset."""
         if self.sought.typical is None or not np.isfinite(values).any():
             return False
-        return abs(found.gain * np.nanmedian(values) - self.sought.typical) < 0.3 * abs(
-            found.offset
-        )
+        scaled = found.gain * float(np.nanmedian(values))
+        return abs(scaled - self.sought.typical) < 0.3 * abs(found.offset)

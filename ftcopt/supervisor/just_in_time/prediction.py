@@ -140,6 +140,7 @@ class FaultPredictor:
             onset, basis = float(run.get(self.onset)[0]), self.source
             if not run.get(named)[0]:
                 times, basis = np.asarray(run.times), "its slope"
+                times = times[max(int(times.searchsorted(onset)) - 1, 0) :][:2]
                 onset = float(times[np.abs(times - onset).argmin()])
             reason = (
                 f"the estimate of {self.fault} has reached {self.amount(run.get(size)[0])}; "

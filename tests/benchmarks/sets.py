@@ -47,13 +47,16 @@ def overhang(first, second):
 def against_polytope(folder):
     maximal_admissible_set(*problem(2))
     rows = []
-    for n in (4, 6):
+    for n, rounds in ((4, 7), (6, 1)):
         A, box = problem(n)
-        ours, result = timed(partial(maximal_admissible_set, A, box))
-        theirs, peer = timed(partial(with_reduce, A, box))
+        works = [partial(maximal_admissible_set, A, box, certify=check) for check in (True, False)]
+        works.append(partial(with_reduce, A, box))
+        # They take turns, so that a change in the machine's speed meets them all.
+        turns = [[timed(work, 0.3) for work in works] for _ in range(rounds)]
+        ours, bare, theirs = np.median([[seconds for seconds, _ in turn] for turn in turns], axis=0)
+        result, _, peer = (answer for _, answer in turns[-1])
         own = result.polytope
         same("the set", [overhang(own, peer), overhang(peer, own)], 0, 1e-6)
-        bare = timed(partial(maximal_admissible_set, A, box, certify=False))[0]
         times = map(span, (ours, bare, theirs))
         rows.append([n, len(own.b), *times, faster(ours, theirs)])
     columns = ["States", "Faces", "ftcopt", "Without its certificate", "`polytope.reduce`"]

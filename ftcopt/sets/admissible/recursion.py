@@ -279,6 +279,8 @@ class _Recursion:
 
     def _add_limits(self) -> None:
         for mode in self.modes:
+            if longrun.spectral_radius(mode) < 1 - longrun.MARGINAL:
+                continue
             if longrun.drifts_out(mode, self.program, self.noise):
                 raise _Empty(
                     "the loop integrates a constant input, so it drifts across a constraint"

@@ -81,7 +81,11 @@ class Stepper:
         whole, given = engine.wiring.sample, [engine.x, engine.m, engine.s, engine.d]
         costly = bool(whole.find_functions(0))
         functions = [fused.sample, fused.step, *[whole] * costly]
+        guests = engine.wiring.loop._kernels
+        functions += [kernel.function for kernel in guests]
         self.native = Native(functions, _DRIVER, N_ROW=fused.sample.nnz_out(1), **sizes)
+        for kernel in guests:
+            kernel.host = self.native
         self.sample = NativeKernel(whole, given, self.native) if costly else Kernel(whole, given)
         self._interpreted = 0
         self._flows: dict[int, Kernel] = {}

@@ -15,6 +15,7 @@ from ftcopt.simulation.loop.routines import Routine
 from ftcopt.simulation.loop.run import Run
 from ftcopt.simulation.loop.transitions import Assignment, Hearing, Later, Transition, Wording
 from ftcopt.solvers.graphs.building import column
+from ftcopt.solvers.graphs.native import NativeKernel
 
 Callback = Callable[[Run], None]
 Cause = Transition | Hearing | Later
@@ -95,6 +96,8 @@ class Loop:
         self._tolerance = TOLERANCE
         # For export: holds with a time at which a rate may have a kink.
         self._kinks: list[ca.SX] = []
+        # Kernels whose functions the loop's graph calls too, so that one library can serve both.
+        self._kernels: list[NativeKernel] = []
 
     def read(self, *names: str) -> ca.SX:
         """The signals with these names, stacked."""

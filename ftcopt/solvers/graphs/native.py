@@ -9,7 +9,6 @@ import hashlib
 import logging
 import os
 import platform
-import re
 import shlex
 import shutil
 import subprocess
@@ -24,6 +23,7 @@ import numpy as np
 from ftcopt.arrays import Array
 from ftcopt.errors import unknown
 from ftcopt.interrupts import raise_if_interrupted
+from ftcopt.solvers.graphs.generated import streamlined
 from ftcopt.solvers.graphs.kernel import Kernel
 
 log = logging.getLogger(__name__)
@@ -125,13 +125,7 @@ class Native:
         generator = ca.CodeGenerator("loop.c", {"verbose": False})
         for function in self.functions:
             generator.add(function)
-        # Generated code ignores error_on_fail; the caller of a QP judges the point it returns.
-        code = generator.dump().replace("if (!d_qp.success) {", "if (0) {")
-        # The library's fmin and fmax are calls, and a loop is full of them.
-        for name, sign in (("fmin", "<"), ("fmax", ">")):
-            code = code.replace(f"return {name}(x, y);", f"return x {sign} y || y != y ? x : y;")
-        small = r"(?m)^(casadi_real casadi_(sq|f?min|f?max|fabs|sign)\()"
-        lines = [re.sub(small, r"static inline \1", code), "#include <string.h>"]
+        lines = [streamlined(generator.dump())]
         lines += [f"#define {name} {value}" for name, value in self._constants.items()]
         names = [function.name() for function in self.functions]
         lines += [
@@ -171,18 +165,21 @@ class Native:
 
 
 class NativeKernel(Kernel):
-    """A kernel of one of the functions of ``native``, which runs compiled once they are."""
+    """A kernel of one of the functions of ``native``, which runs compiled once they are.
+
+    A ``host`` has the function too, among others, and its library serves if it comes first.
+    """
 
     def __init__(
         self, function: ca.Function, arguments: Sequence[Array | None], native: Native
     ) -> None:
         super().__init__(function, arguments)
         self.native, self._entry = native, f"run_{function.name()}"
-        self._pointers = (pointers(self.arguments), pointers(self.results), native.work)
+        self._pointers, self.host = (pointers(self.arguments), pointers(self.results)), native
 
     def __call__(self) -> list[Array]:
-        native = self.native
-        if native.library is None or getattr(native.library, self._entry)(*self._pointers):
+        native = self.host if self.host.library else self.native
+        if not native.library or getattr(native.library, self._entry)(*self._pointers, native.work):
             began = time.process_time()
             super().__call__()
             native.spent += time.process_time() - began

@@ -14,6 +14,7 @@ from ftcopt.simulation.engine.fused import FAINTEST
 from ftcopt.simulation.engine.workspace import Workspace
 from ftcopt.solvers.graphs.building import column
 from ftcopt.solvers.graphs.kernel import Kernel
+from ftcopt.solvers.graphs.walking import rounded_roots
 from ftcopt.solvers.integrate.cvodes import attempt, integrator
 from ftcopt.solvers.newton import newton
 
@@ -23,6 +24,8 @@ PEAK_TOLERANCE = 1e-6  # of the scale
 MAX_CELL_STEPS = 500
 # A state below this share of the unit in which it was integrated has few correct digits.
 TRACE = 1e-7
+# Two levels that agree to this share are even. It is a tenth of the error of the fast path.
+EVEN = 1e-9
 
 _SIMPSON = np.array([1, *[4, 2] * (CELLS // 2 - 1), 4, 1]) / (3 * CELLS)
 
@@ -68,7 +71,7 @@ class Adaptive:
         unit = ca.SX.sym("unit", x.numel())
         now = column(span[0] + share * span[1], d[1:])
         rate, watched, errors = wiring.flow(x * unit, m, s, now)
-        rate = rate * span[1] / unit
+        rate = rounded_roots(rate, EVEN) * span[1] / unit
         levels = column(watched, -watched)
         slopes = ca.jtimes(levels, column(x, share), column(rate, 1)) / CELLS
         # The integral of the excess sees a spike that falls between two points of the grid.

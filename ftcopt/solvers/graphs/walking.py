@@ -65,3 +65,34 @@ def exposed(values: ca.SX) -> ca.SX:
         return result
 
     return ca.vcat([ca.SX(0, 1), *walk(function, [symbols], apply)[0]])
+
+
+def rounded_roots(values: ca.SX, share: float) -> ca.SX:
+    """``values``, with sqrt(|a - b|) and sqrt(max(a - b, 0)) linear where a and b nearly agree.
+
+    That is within ``share`` of their size. Two levels that have evened out rest where the root's
+    slope is infinite, and there an implicit integrator gets on by tiny steps only.
+    """
+    symbols = ca.symvar(values)
+    function = ca.Function("values", [ca.vcat([ca.SX(0, 1), *symbols])], [ca.densify(values)])
+    operations = [function.instruction_id(k) for k in range(function.n_instructions())]
+    if ca.OP_SQRT not in operations or ca.OP_CALL in operations:
+        return values
+
+    def difference(base: ca.SX) -> ca.SX | None:
+        inner = [base.dep(i) for i in range(base.n_dep()) if not base.dep(i).is_zero()]
+        found = base.op() in (ca.OP_FABS, ca.OP_FMAX) and len(inner) == 1
+        return inner[0] if found and inner[0].op() in (ca.OP_SUB, ca.OP_ADD) else None
+
+    def apply(op: int, operands: list[Any]) -> ca.SX:
+        base, *rest = map(ca.SX, operands)
+        if op == ca.OP_SQRT and (gap := difference(base)) is not None:
+            near = share * (ca.fabs(gap.dep(0)) + ca.fabs(gap.dep(1)))
+            return ca.if_else(base < near, base / ca.sqrt(near), ca.sqrt(base))
+        return ca.SX.binary(op, base, *rest) if rest else ca.SX.unary(op, base)
+
+    nodes = function.instructions_sx()
+    roots = (nodes[k] for k, op in enumerate(operations) if op == ca.OP_SQRT)
+    if all(difference(root.dep(0)) is None for root in roots):
+        return values
+    return ca.vcat([ca.SX(0, 1), *walk(function, [symbols], apply)[0]])

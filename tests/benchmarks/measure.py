@@ -58,6 +58,11 @@ def compiling(mode):
         yield
 
 
+def cpu_clock():
+    """Makes every step's stopwatch count CPU time, which other work on the machine cannot swell."""
+    return mock.patch("time.perf_counter", time.process_time)
+
+
 def modes():
     """The values of FTCOPT_COMPILE that this machine can show, with their labels."""
     from ftcopt.solvers.graphs.native import compiler

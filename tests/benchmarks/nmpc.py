@@ -26,15 +26,16 @@ class Case(NamedTuple):
     upset: str
     size: float
     frequency: float
+    steps: int = STEPS
 
-    def study(self, backend=None):
+    def study(self, backend=None, **more):
         tables = {"format": 1, "plant": self.plant, "sample_time": self.step}
         plant = ftcopt.Study(tables).plant
-        tables["outputs"] = {f"{name}_read": name for name in plant.states}
+        tables["outputs"] = {f"read{i}": name for i, name in enumerate(plant.states)}
         moves = self.move_weight / plant.scales.u[plant.index("inputs", self.inputs)] ** 2
         mpc = {"kind": "nmpc", "backend": backend, "inputs": self.inputs, "horizon": HORIZON}
         mpc |= {"Q": self.weights, "terminal_weight": self.weights, "R": 0, "elements": 1}
-        mpc |= {"move_weight": list(moves), "back_off": 0, "offset_free": False}
+        mpc |= {"move_weight": list(moves), "back_off": 0, "offset_free": False} | more
         return ftcopt.Study(tables | {"controllers": {"mpc": mpc} if backend else {}})
 
     def scenario(self, plant):
@@ -43,7 +44,14 @@ class Case(NamedTuple):
         if self.upset in plant.inputs:
             fault = {"actuator": self.upset, "bias": wave}
         start = dict(zip(plant.states, self.start, strict=True))
-        return {"duration": self.step * (STEPS - 1), "start": start, "faults": [fault | {"at": 0}]}
+        scenario = {"duration": self.step * (self.steps - 1), "start": start}
+        if self.upset in plant.disturbances:
+            return scenario | {"signals": {self.upset: wave}}
+        return scenario | {"faults": [fault | {"at": 0}]}
+
+    def cost_of(self, plant, result):
+        x, u = (np.transpose([result[n] for n in some]) for some in (plant.states, self.inputs))
+        return self.cost(plant, x, u)
 
     def cost(self, plant, x, u):
         chosen, rest = plant.index("inputs", self.inputs), plant.operating_point
@@ -100,12 +108,14 @@ def with_do_mpc(case, plant):
     if case.upset in plant.inputs:
         u[plant.inputs.index(case.upset)] += wave
         rate = plant.derivative(plant.x, u)
+    elif case.upset in plant.disturbances:
+        rate = plant.derivative(plant.x, u, None, wave)
     else:
         rate = plant.derivative(plant.x, u, wave)
     system = {"x": ca.vertcat(plant.x, t), "p": given, "ode": ca.vertcat(rate, 1)}
     flow = ca.integrator("flow", "cvodes", system, 0, case.step, {"reltol": 1e-10})
     mpc, states, inputs, times = controller(case, plant), [np.append(case.start, 0.0)], [], []
-    for _ in range(STEPS):
+    for _ in range(case.steps):
         began = time.perf_counter()
         command = mpc.make_step(states[-1][:-1])
         times.append(time.perf_counter() - began)
@@ -130,8 +140,7 @@ def compare(label, case):
                 result = studies[name].simulate(case.scenario(plant))
             seconds = result.summary["results"]["mpc"]["step_seconds"]
             found[name].append([seconds[key] for key in ("median", "p99", "worst")])
-            x, u = (np.transpose([result[n] for n in some]) for some in (plant.states, case.inputs))
-            excess[name] = case.cost(plant, x, u) / cost - 1
+            excess[name] = case.cost_of(plant, result) / cost - 1
             same(f"the cost of {name} on the {label}", excess[name], 0, 0.01)
     peer = np.median(found["peer"], axis=0)
     rows = [[label, "do-mpc used directly", *map(span, peer), "", ""]]

@@ -49,7 +49,7 @@ def test_dots_in_text_comments_and_numbers_are_no_key():
     [
         ({"horizon": 500, "elements": 20}, 1, "horizon: .* do-mpc can set up"),
         ({"horizon": 500, "elements": 20, "backend": "pyomo"}, 1, "horizon: .* GB of memory"),
-        ({"horizon": 500, "elements": 2, "backend": "realtime"}, 1, "horizon: .* GB of memory"),
+        ({"horizon": 500, "elements": 20, "backend": "realtime"}, 1, "horizon: .* GB of memory"),
         ({"horizon": "3"}, 1, "horizon: must be a whole number without quotes"),
         ({"sample_time": 1e308}, 1, "sample_time: must be a multiple"),
         ({}, 1e6, "scenarios.s: 10,000,001 samples .* there are 0.2 GB"),

@@ -21,6 +21,7 @@ from ftcopt.control.features import (
 )
 from ftcopt.control.lqr import gain_mismatch, scaled_weight, state_weight
 from ftcopt.control.nmpc.settings import NmpcSettings
+from ftcopt.control.nmpc.tree import ESTIMATE, HIGH, LOW, combinations
 from ftcopt.control.noise import QUIET, spread, state_scatter
 from ftcopt.control.predictive.settings import check_limits
 from ftcopt.errors import DesignError, InputError, unknown
@@ -47,7 +48,10 @@ BANDWIDTH = 3.0
 EQUILIBRIUM_BANDWIDTH = 0.5
 # do-mpc takes minutes to set up a plan with more collocation elements than this.
 MAX_DOMPC_ELEMENTS = 2000
-# The least that was measured for an unknown, and for an entry in the dense QP of `realtime`.
+# The most states and inputs for a Riccati recursion; twice as many where a plan has many moves.
+MOST_RECURSED = 12
+MOST_UNCERTAIN = 6
+# The least that was measured for an unknown, and for its slope by a move where that is kept.
 BYTES_PER_UNKNOWN, BYTES_PER_ENTRY = 30_000, 32
 
 
@@ -137,10 +141,26 @@ def check_settings(settings: NmpcSettings, context: Context) -> None:
             if name is not None and name not in choices:
                 raise unknown(what, name, choices, key)
     check_limits(settings.limits, plant, "variable", [*shown, *limited])
+    _check_uncertain(settings, plant)
+    if settings.qp_iterations and settings.backend != "realtime":
+        raise InputError('needs backend = "realtime"; bound IPOPT by iterations', "qp_iterations")
     if settings.tracked == []:
         raise InputError("is empty; name a state or an output", "tracked")
     if backup is not None and not set(context.controllers[backup].driven(plant)) & set(inputs):
         raise InputError(f"{backup!r} drives none of its inputs", "backup")
+
+
+def _check_uncertain(settings: NmpcSettings, plant: Plant) -> None:
+    names = (*plant.parameters, *plant.faults, *plant.disturbances)
+    for name in settings.uncertain:
+        if name not in names:
+            raise unknown("parameter, fault or disturbance", name, names, "uncertain")
+    if len(settings.uncertain) > MOST_UNCERTAIN:
+        raise InputError(
+            f"has {len(settings.uncertain)} names, and each doubles the branches; "
+            f"keep the {MOST_UNCERTAIN} that matter most",
+            "uncertain",
+        )
 
 
 def _weights(settings: NmpcSettings, plant: Plant) -> tuple[Array, Array, Array, Array | None]:
@@ -222,19 +242,25 @@ def grid(settings: NmpcSettings, plant: Plant) -> tuple[int, float, int]:
 
 def _check_size(settings: NmpcSettings, plant: Plant, horizon: int, elements: int) -> None:
     """Refuse a plan that could not be built."""
+    branches = len(combinations([[ESTIMATE, LOW, HIGH]] * len(settings.uncertain)))
     what = f"a plan of {horizon} steps with {elements} elements each"
+    what += f" on {branches} branches" * (branches > 1)
     remedy = "take fewer steps, with a longer prediction_step, or fewer elements"
-    if settings.backend == "do-mpc" and horizon * elements > MAX_DOMPC_ELEMENTS:
+    if settings.backend == "do-mpc" and branches * horizon * elements > MAX_DOMPC_ELEMENTS:
         limit = f"the {MAX_DOMPC_ELEMENTS:,} elements that do-mpc can set up"
         raise InputError(f"{what} exceeds {limit}; {remedy}", "horizon")
-    points, inputs = len(RADAU_SLOPES) * elements, len(settings.driven(plant))
-    size = BYTES_PER_UNKNOWN * horizon * (points * len(plant.states) + inputs)
-    if settings.backend == "realtime":
-        sides = sum(
-            math.isfinite(side) for limit in plant.limits for side in (limit.min, limit.max)
-        )
-        size += BYTES_PER_ENTRY * horizon**2 * (points * sides + inputs) * (sides + inputs)
+    states, inputs = len(plant.states), len(settings.driven(plant))
+    unknowns = branches * horizon * (len(RADAU_SLOPES) * elements * states + inputs)
+    size = BYTES_PER_UNKNOWN * unknowns
+    if settings.backend == "realtime" and is_condensed(states, inputs, horizon):
+        size += BYTES_PER_ENTRY * unknowns * horizon * inputs
     require_memory(size, what, remedy, "horizon")
+
+
+def is_condensed(states: int, inputs: int, horizon: int) -> bool:
+    """Whether `realtime` eliminates the states, where a Riccati recursion would be too long."""
+    size = states + inputs
+    return size > (MOST_RECURSED if horizon * inputs <= 8 * size else 2 * MOST_RECURSED)
 
 
 def response_delay(settings: NmpcSettings, plant: Plant) -> float:
@@ -246,7 +272,9 @@ def response_delay(settings: NmpcSettings, plant: Plant) -> float:
 def step_error(A: Array, B: Array, step: float, elements: int, own: int | None = None) -> float:
     """The error of collocation over one step of the linear model, relative to the step's effect.
 
-    Only the first ``own`` states count.
+    Only the first ``own`` states count. A plant with many of them has modes of every speed, and
+    pays dearly for each element. So there only the effect of the inputs counts, and the modes that
+    last through the step.
     """
     (n, m), slopes = B.shape, np.array(RADAU_SLOPES)
     both = np.block([[A, B], [np.zeros((m, n + m))]]) * step / elements
@@ -254,6 +282,13 @@ def step_error(A: Array, B: Array, step: float, elements: int, own: int | None =
     one = np.linalg.solve(matrix, np.kron(slopes.sum(1)[:, None], np.eye(n + m)))[n + m :]
     exact = np.hstack(discretise(A, B, step))
     error = np.linalg.matrix_power(one, elements)[:n] - exact
+    if (own or n) > MOST_RECURSED:
+        poles = np.linalg.eigvals(A) * step
+        z = poles[poles.real > -1] / elements
+        modes = ((6 + 2 * z) / (6 - 4 * z + z**2)) ** elements * np.exp(-z * elements) - 1
+        return float(
+            np.abs(np.append(modes, error[:own, n:] / max(np.abs(exact[:own, n:]).max(), 1))).max()
+        )
     return float(np.abs(error[:own]).max() / max(np.abs(exact[:own]).max(), 1.0))
 
 

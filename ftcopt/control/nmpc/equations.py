@@ -7,15 +7,16 @@ An input with a rate limit is a state of this problem, and its move over a step 
 So plans follow the actuator's ramp from where it is, and the rate limit is a bound on v. A batch
 has no steady zs, so its tracked variables are further states, weighed against their set points.
 
-It is ordinary tracking MPC by direct collocation, and follows no one publication.
+It is ordinary tracking MPC by direct collocation, and follows no one publication. With a scenario
+tree, each branch has this problem with its own theta, and the costs are averaged.
 """
 
 from __future__ import annotations
 
+import functools
 import itertools
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from functools import cached_property
 from typing import Any, NamedTuple
 
 import casadi as ca
@@ -26,13 +27,17 @@ from ftcopt.control.dead_time import first_effects
 from ftcopt.control.features import analysed_states, is_batch, travel_times
 from ftcopt.control.nmpc.design import NmpcDesign, plan_weights
 from ftcopt.control.nmpc.settings import NmpcSettings
+from ftcopt.control.nmpc.tree import Tree
 from ftcopt.control.predictive.knowledge import SIDES, Knowledge
 from ftcopt.plant.forms.smooth import smoothed
 from ftcopt.sets.safe_set import SafeSet
 from ftcopt.solvers.graphs.building import Layout, column, function, peak
+from ftcopt.solvers.graphs.generated import RARE
 from ftcopt.solvers.integrate.schemes import RADAU_SLOPES
 
 POINTS = len(RADAU_SLOPES)
+# The middle Bernstein coefficient of a parabola, from its values at an element's start and points.
+BERNSTEIN = (-1.0, 2.25, -0.25)
 # The price of a squared unit of slack, against weights of size 1. Hard constraints have slack too,
 # so that a problem with no solution still shows what is in conflict; such a plan is never applied.
 SOFT, HARD = 1e5, 1e7
@@ -70,9 +75,10 @@ class NmpcProblem:
     variables that a batch has ``followed``. ``origin`` and ``scale`` are those of the plant's
     states and commands, and ``lift`` takes these, scaled and at rest, to (z, v).
 
-    All that may change while running is in ``theta``, whose values in the loop are ``given``.
-    A plan has a column for each step: z at each collocation point, then v. ``data`` lays out what
-    one solve needs, and ``summary`` what :attr:`assess` finds.
+    All that may change while running is in ``theta``, whose values in the loop are ``given``, a
+    column for each branch of the ``tree``. A branch's plan has a column for each step: z at each
+    collocation point, then v. ``data`` lays out what a branch needs for one solve, and ``summary``
+    what :attr:`assess` finds. Plans and data hold the branches side by side.
     """
 
     def __init__(
@@ -87,7 +93,8 @@ class NmpcProblem:
     ) -> None:
         self.settings, self.known, self.tuning, self._noise = settings, known, tuning, noise
         self.plant = plant = known.plant
-        point, view, chosen = plant.operating_point, known.view, known.chosen
+        self.tree = tree = Tree(settings, known)
+        point, view, chosen = plant.operating_point, tree.view, known.chosen
         self.nx, self.m, self.N = len(plant.states), len(chosen), tuning.horizon
         self.batch = is_batch(plant)
         self.followed = list(tracked) if self.batch else []
@@ -113,7 +120,7 @@ class NmpcProblem:
         }
         f, w = self._varying(view.f, 0, plant.scales.f), self._varying(view.w, 0, plant.scales.w)
         self._point = (self._x, u, f, w, parameters)
-        drift = self._varying(known.drift, 0, plant.scales.x / tuning.step)
+        drift = self._varying(tree.drift, 0, plant.scales.x / tuning.step)
         self.rate = (plant.call(known.rates, *self._point) + drift) / plant.scales.x
         moves = (tuning.units[i] / tuning.step * self.v[i] for i in known.slewed)
         self.rate = self._following(column(self.rate, *moves))
@@ -121,6 +128,7 @@ class NmpcProblem:
         self.path = self._limits() + self._moving_input_limits() + self._stops()
         self.path += [self._set(f"set {k}", s, k in settings.hard) for k, s in sets.items()]
         self.terminal = [self._set(f"terminal set {k}", s, True) for k, s in terminal.items()]
+        self.given = tree.each(self.given)
         self.box_names = [
             f"{name} {'rate' if name in plant.ode.rates else side}"
             for side in SIDES
@@ -178,7 +186,7 @@ class NmpcProblem:
         z, before = both[: self.n], both[self.n :]
         if self.followed:
             values = function("followed", [self.z, self.v, self.theta], [self._followed])
-            z[-len(self.followed) :] = values(z, before, self.given)
+            z[-len(self.followed) :] = values(z, before, self.given[:, 0])
         return z, before
 
     def commands(self, z: ca.SX, v: ca.SX) -> ca.SX:
@@ -289,7 +297,7 @@ class NmpcProblem:
     def command_limits(self) -> tuple[ca.SX, ca.SX]:
         """The scaled limits of the commands that do not depend on the states, likewise."""
         known, sides = self.known, []
-        limits = self.plant.input_limits(self._x, known.view.parameters)
+        limits = self.plant.input_limits(self._x, self.tree.view.parameters)
         for (side, sign), limit in zip(SIDES.items(), limits, strict=True):
             entries = []
             for i, name in enumerate(known.inputs):
@@ -297,7 +305,8 @@ class NmpcProblem:
                 own = np.inf if ca.depends_on(own, self.z) else sign * own
                 own -= ca.fmax(sign * self._bias[i], 0)
                 entries.append(sign * ca.fmin(own, sign * known.bounds[name, side]))
-            sides.append(self.scaled(column(*entries), self.nx))
+            stricter = ca.fmin if side == "max" else ca.fmax
+            sides.append(self.scaled(self.tree.strictest(column(*entries), stricter), self.nx))
         return sides[0], ca.fmax(*sides)
 
     def scaled(self, values: Any, first: int = 0) -> Any:
@@ -333,7 +342,8 @@ class NmpcProblem:
             for (a, b), state in zip(RADAU_SLOPES, inner, strict=True):
                 rise = a * (inner[0] - start) + b * (inner[1] - start)
                 defects.append(rise - length * self.dynamics(state, self.v, self.theta))
-            rows += [2.25 * values[i + 1] - values[i] - 0.25 * values[i + 2], values[i + 2]]
+            middle = sum(a * row for a, row in zip(BERNSTEIN, values[i : i + 3], strict=True))
+            rows += [middle, values[i + 2]]
         given = [self.z, column(points, self.v), self.theta]
         equations = function("step_defects", given, [column(*defects)])
         return equations, function("step_rows", given, [column(*rows)])
@@ -355,6 +365,16 @@ class NmpcProblem:
         waits = np.minimum(waits / tuning.step, self.N - 1)[sum(self.places, [])]
         return 1.0 * (np.arange(1, self.N + 1) > waits[:, None] + 1e-9)
 
+    def summed(self, owners: Array, rows: Array, moves: Array) -> Array:
+        """For each of ``names``, the sum of its multipliers.
+
+        Those of the ``rows`` belong to the names at ``owners``. Those of the ``moves`` have a
+        column for each input, and are positive at an upper bound.
+        """
+        sides = np.maximum(np.hstack([-moves, moves]), 0).sum(axis=0)
+        places = np.append(owners, [self.names.index(name) for name in self.box_names])
+        return np.bincount(places, np.append(np.maximum(rows, 0), sides), len(self.names))
+
     def stage_cost(self, z: Any, v: Any, wanted: Any) -> Any:
         """The cost of one step, without that of the move."""
         return square(self.Q, z - wanted[: self.n]) + square(self.R, v - wanted[self.n :])
@@ -363,13 +383,24 @@ class NmpcProblem:
         """z at the end of each step."""
         return plan[self.width - self.n : self.width, :]
 
-    @cached_property
+    @functools.cached_property
     def assess(self) -> ca.Function:
         """(plan, data) -> summary, by the model alone: the recheck of every back end.
 
         ``worst`` is the greatest row of each of ``names``. ``beyond`` is the same without the
-        back-off, so it is positive where the limit itself is crossed.
+        back-off, so it is positive where the limit itself is crossed. Both hold for every branch.
         """
+        one, count = self._assess_branch(), self.tree.size
+        if count == 1:
+            return one
+        each = ca.SX.sym("each", self.summary.size, count)
+        joint = functools.reduce(ca.fmax, ca.horzsplit(each))
+        joint[self.summary.at["cost"]] = each[self.summary.at["cost"], :] @ self.tree.shares
+        given = self.symbols(count)
+        summary = function("joint", [each], [joint])(one.map(count)(*given))
+        return function("assess_tree", given, [summary])
+
+    def _assess_branch(self) -> ca.Function:
         n, m = self.n, self.m
         carried = Layout(z=n, before=m, cost=1, defect=1, rows=len(self.places[-1]), box=2 * m)
         state, now = ca.SX.sym("state", carried.size), ca.SX.sym("now", self.width + m)
@@ -394,7 +425,7 @@ class NmpcProblem:
         )
         step = function("assess_step", [state, now, wanted, self.theta, low, high], [new])
 
-        ends = self.terminal_rows.values(old.z, 0, self.theta)
+        ends, beyond = self.terminal_rows.values(old.z, 0, self.theta), ca.SX.sym("beyond")
         values = column(old.rows, ends, old.box).elements()
         items = self.path + self.terminal
         spare = [b for item in items for b in np.broadcast_to(item.back_off, item.rows.numel())]
@@ -402,24 +433,26 @@ class NmpcProblem:
         names = [item.name for item in items for _ in range(item.rows.numel())] + self.box_names
         own = [[i for i, name in enumerate(names) if name == key] for key in self.names]
         result = self.summary.join(
-            cost=old.cost + square(self.P, old.z - wanted[:n]),
+            cost=old.cost + beyond,
             defect=old.defect,
             worst=column(*(peak(*(values[i] for i in rows)) for rows in own)),
             beyond=column(*(peak(*(values[i] - spare[i] for i in rows)) for rows in own)),
         )
-        last = function("assess_end", [state, wanted, self.theta], [result])
+        last = function("assess_end" + RARE, [state, beyond, self.theta], [result])
 
         plan, data = self.symbols()
         given = self.data.split(data)
         first = ca.vertcat(given.start, given.before, 0, 0, np.full(carried.size - n - m - 2, -1e9))
         many = step.mapaccum(self.N, {"base": -1})
         states = many(first, plan, given.wanted[:, :-1], given.theta, given.low, given.high)
-        summary = last(states[:, -1], given.wanted[:, -1], given.theta)
+        final = square(self.P, self.end_of(plan)[:, -1] - given.wanted[:n, -1])
+        summary = last(states[:, -1], final, given.theta)
         return function("assess", [plan, data], [summary])
 
-    def symbols(self) -> tuple[ca.MX, ca.MX]:
+    def symbols(self, branches: int = 1) -> tuple[ca.MX, ca.MX]:
         """New symbols for a plan and for the data."""
-        return ca.MX.sym("plan", self.width + self.m, self.N), ca.MX.sym("data", self.data.size)
+        plan = ca.MX.sym("plan", self.width + self.m, self.N * branches)
+        return plan, ca.MX.sym("data", self.data.size, branches)
 
 
 def square(weight: ca.DM, value: Any) -> Any:

@@ -31,7 +31,7 @@ class NmpcBlock(PredictiveBlock):
     """Builds the problem from the loop's signals, and runs it."""
 
     step: NmpcStep
-    recorded = ("status", "iterations", "cost", "residual", "excess", "binding", "source")
+    recorded = ("status", "iterations", "work", "cost", "residual", "excess", "binding", "source")
 
     def __init__(self, settings: NmpcSettings, context: Context, loop: Loop, tuning: NmpcDesign):
         sets, self.bands = settings.designed_sets(context), settings.bands(context)
@@ -42,9 +42,14 @@ class NmpcBlock(PredictiveBlock):
         purpose = f"MPC step of {context.name}"
         step = NmpcStep(self.problem, self.bands, purpose, settings.backend, look)
         super().__init__(step, context.name, loop, step.gather(loop.count))
+        if step.symbolic:
+            loop._kernels.append(step.kernel)
         if settings.backup:
             self.backup_law = f"the law of {settings.backup}"
         self.publish(self.report.command)
+        for name, ends in self.problem.tree.ends.items():
+            for side, value in zip(("low", "high"), ends, strict=True):
+                loop.write(f"{self.name}.{name}.{side}", value, context.plant.units.get(name, ""))
         self._crossed, self._foreseen = loop.setting(0), loop.setting(0)
         crossing = Wording(self._tell_crossing, self._crossed, self._foreseen)
         crosses = (self.report.crossed > 0) * (self.report.crossed != self._crossed)
@@ -152,4 +157,8 @@ class NmpcBlock(PredictiveBlock):
         for sentence in ipopt_faults() if self.step.backend == "pyomo" else ():
             run.warn(sentence)
         last = {name: run.column(f"{self.name}.{name}.target")[made[-1]] for name in self.bands}
-        return {"backend": self.step.backend, "target": last}
+        found: dict[str, Any] = {"backend": self.step.backend, "target": last}
+        if self.step.symbolic:
+            work = solves["work"]
+            found["qp_iterations"] = {"median": np.median(work), "worst": work.max()}
+        return found | ({"branches": self.problem.tree.size} if self.problem.tree.ends else {})

@@ -25,36 +25,46 @@ class PyomoDae:
         from pyomo import dae
 
         self.problem = p = problem
-        n, m, N, count = p.n, p.m, p.N, POINTS * p.tuning.elements
+        branches = range(p.tree.size)
         self.model = model = pyo.ConcreteModel()
-        model.t = dae.ContinuousSet(initialize=np.arange(N * p.tuning.elements + 1).tolist())
-        model.z = pyo.Var(model.t, range(n), initialize=0.0)
+        model.t = dae.ContinuousSet(initialize=np.arange(p.N * p.tuning.elements + 1).tolist())
+        model.z = pyo.Var(model.t, branches, range(p.n), initialize=0.0)
         model.rate = dae.DerivativeVar(model.z, wrt=model.t, initialize=0.0)
         pyo.TransformationFactory("dae.collocation").apply_to(
-            model, nfe=N * p.tuning.elements, ncp=POINTS, scheme="LAGRANGE-RADAU"
+            model, nfe=p.N * p.tuning.elements, ncp=POINTS, scheme="LAGRANGE-RADAU"
         )
-        model.v = pyo.Var(range(N), range(m), initialize=0.0)
-        model.given = pyo.Var(range(p.data.size), initialize=0.0)
-        model.slack, model.rows = pyo.VarList(initialize=0.0), pyo.ConstraintList()
+        model.v, model.given, model.slack = (pyo.VarList(initialize=0.0) for _ in range(3))
+        model.rows, model.limits = pyo.ConstraintList(), pyo.ConstraintList()
+        self._inputs = [[model.v.add() for _ in range(p.m)]]
+        self._plan: list[Any] = []
+        self._data: list[Any] = []
+        self._owners: list[int] = []
+        cost = sum(share * self._branch(b) for b, share in enumerate(p.tree.shares.tolist()))
+        model.cost = pyo.Objective(expr=cost + sum(s**2 for s in model.slack.values()))
+        self._resting = [*model.slack.values(), *model.rate.values()]
+        self._solver = PyomoSolver(model, purpose, self._data, {"max_iter": iterations, **WARM})
 
-        times = list(model.t)
-        states = [[model.z[t, i] for i in range(n)] for t in times]
-        self._inputs = [[model.v[k, j] for j in range(m)] for k in range(N)]
-        self._data = list(model.given.values())
-        self._data[p.data.at["start"]] = states[0]
-        before, theta, wanted = (self._data[p.data.at[k]] for k in ("before", "theta", "wanted"))
+    def _branch(self, b: int) -> Any:
+        """Add a branch's variables, equations and limits, and return its cost."""
+        p, model = self.problem, self.model
+        n, m, N, count, times = p.n, p.m, p.N, POINTS * p.tuning.elements, list(model.t)
+        states = [[model.z[t, b, i] for i in range(n)] for t in times]
+        later = [[model.v.add() for _ in range(m)] for _ in range(N - 1)]
+        data = states[0] + [model.given.add() for _ in range(p.data.size - n)]
+        self._inputs += later
+        self._data += data
+        before, theta, wanted = (data[p.data.at[k]] for k in ("before", "theta", "wanted"))
         aim, last = ca.SX.sym("aim", n + m), ca.SX.sym("last", m)
         stage = p.stage_cost(p.z, p.v, aim) + square(p.S, p.v - last)
         stage = function("stage", [p.z, p.v, aim, last], [stage])
         final = function("final", [p.z, aim], [square(p.P, p.z - aim[:n])])
 
-        self._plan: list[Any] = []
         costs, length = [], p.tuning.step / p.tuning.elements
-        for k, v in enumerate(self._inputs):
+        for k, v in enumerate([self._inputs[0], *later]):
             inside = range(k * count + 1, (k + 1) * count + 1)
             for j in inside:
                 for i, rate in enumerate(to_pyomo(p.dynamics, states[j], v, theta)[0]):
-                    model.rows.add(model.rate[times[j], i] == length * rate)
+                    model.rows.add(model.rate[times[j], b, i] == length * rate)
             now = [entry for j in inside for entry in states[j]] + v
             rows = to_pyomo(p.step_rows, states[k * count], now, theta)[0]
             kept = np.flatnonzero(p.imposed[:, k])
@@ -64,16 +74,21 @@ class PyomoDae:
             before = v
         ends, owners = p.terminal_rows
         self._impose(to_pyomo(ends, states[-1], [0.0] * m, theta)[0], owners)
-        costs += to_pyomo(final, states[-1], wanted[N * (n + m) :])[0]
-        model.cost = pyo.Objective(expr=sum(costs) + sum(s**2 for s in model.slack.values()))
-        self._resting = [*model.slack.values(), *model.rate.values()]
-        self._solver = PyomoSolver(model, purpose, self._data, {"max_iter": iterations, **WARM})
+        return sum(costs + to_pyomo(final, states[-1], wanted[N * (n + m) :])[0])
 
     def _impose(self, rows: Sequence[Any], owners: list[PlanConstraint]) -> None:
         relief = self.problem.slack_columns(owners)
         slacks = [self.model.slack.add() for _ in range(relief.size2())]
         for i, j, size in zip(*relief.sparsity().get_triplet(), relief.nonzeros(), strict=True):
-            self.model.rows.add(rows[i] - size * slacks[j] <= 0)
+            self.model.limits.add(rows[i] - size * slacks[j] <= 0)
+            self._owners.append(self.problem.names.index(owners[i].name))
+
+    @property
+    def prices(self) -> Array:
+        """The multipliers of the last solve, summed for each constraint."""
+        rows = self._solver.multipliers(self.model.limits.values())
+        moves = np.array([self._solver.multipliers(inputs) for inputs in self._inputs])
+        return self.problem.summed(np.array(self._owners, dtype=int), rows, moves)
 
     def solve(self, plan: Array, data: Array, warm: bool) -> tuple[Array, SolverRecord]:
         """The plan that IPOPT ends at from the guess ``plan``."""

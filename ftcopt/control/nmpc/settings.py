@@ -10,7 +10,7 @@ from ftcopt.control.features import own_states
 from ftcopt.control.predictive.settings import Predictive
 from ftcopt.errors import InputError, located
 from ftcopt.sets.safe_set import SafeSet
-from ftcopt.settings import Names, NonNegative, Positive, Weight
+from ftcopt.settings import Names, NonNegative, Positive, Range, Weight
 from ftcopt.simulation import Context
 
 
@@ -50,6 +50,9 @@ class NmpcSettings(Predictive):
     tracked: Names | None = None
     """The states, outputs or inputs that it holds at their set points, or as near as it can.
     Default: those that must recover, or the outputs where that means all states."""
+    uncertain: dict[str, Range] = Field(default_factory=dict)
+    """Parameters, faults or disturbances with their ranges, as `{ NAME = [low, high] }`. Each plan
+    then has a branch for the ends of these ranges too, and keeps the limits on every branch."""
     sets: Names = []
     """Designed sets that the whole plan should stay in."""
     terminal_set: str | None = None
@@ -68,6 +71,9 @@ class NmpcSettings(Predictive):
     `active = false`. Default: its own LQR law."""
     iterations: int | None = Field(default=None, ge=1, le=100_000, strict=True)
     """The most iterations in one solve. Default: 300 for IPOPT, 40 for `realtime`."""
+    qp_iterations: int | None = Field(default=None, ge=2, le=1_000_000, strict=True)
+    """For `realtime`: the most iterations of the QP solver in one step, over all its `iterations`.
+    This bounds the time that a step can take. Default: no more than 73 for each iteration."""
 
     def bands(self, context: Context) -> dict[str, float]:
         """The tracked variables, and how far from its set point each counts as there."""

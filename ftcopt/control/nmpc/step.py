@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import dataclasses
 import time
+import zlib
 from collections.abc import Mapping
 from functools import cached_property
 from typing import Any
@@ -17,20 +18,24 @@ from ftcopt.control.nmpc.realtime import Realtime
 from ftcopt.control.nmpc.target import Target
 from ftcopt.control.predictive.step import OLD_PLAN, PredictiveStep, StepReport, packed
 from ftcopt.solvers.graphs.building import Layout, clip, column, function, not_finite, only_if, peak
+from ftcopt.solvers.graphs.generated import RARE
 from ftcopt.solvers.graphs.kernel import Kernel
 from ftcopt.solvers.graphs.native import Native, NativeKernel
 from ftcopt.solvers.optimise.qp import FAILED, INFEASIBLE, LIMIT, OPTIMAL, STATUSES
 from ftcopt.solvers.record import SolverRecord
 
 IPOPT_ITERATIONS = 300
+SETTLING = 10
 
 
 @dataclasses.dataclass(frozen=True)
 class NmpcReport(StepReport):
     """``crossed`` flags the constraints that the plan crosses, and ``conflict`` the hard ones among
-    them. ``missed`` counts the steps in a row whose target is not the set point.
+    them. ``missed`` counts the steps in a row whose target is not the set point. ``work`` counts
+    the iterations of the QP solver of `realtime`.
     """
 
+    work: float
     excess: float
     crossed: float
     conflict: float
@@ -41,7 +46,9 @@ class NmpcStep(PredictiveStep[NmpcReport]):
     """The step of one problem with one back end.
 
     ``look`` holds the change of the set point (states, inputs, then the tracked variables) from
-    now to each step of the horizon; without it the set point is taken to stay.
+    now to each step of the horizon; without it the set point is taken to stay. In the memory,
+    ``prices`` has the multipliers of the last plan, summed for each of the ``names``: the scaled
+    cost that a unit more room in its rows would save.
     """
 
     def __init__(
@@ -56,10 +63,12 @@ class NmpcStep(PredictiveStep[NmpcReport]):
         super().__init__(settings, p.plant, purpose, NmpcReport)
         self.backend, self.symbolic = backend, backend == "realtime"
         self._iterations = settings.iterations if backend == settings.backend else None
+        self._work, self._calls = settings.qp_iterations, 0
         self.names, self.spare = p.names, min(settings.fallback_steps, p.N - 1)
-        self.solver = ("NLP", "real-time iteration (DAQP)")
-        self.sizes = (p.N * p.m, p.N * (p.m + len(p.owners)) + len(p.terminal_rows.owners))
-        self.target, self._look = Target(p, bands), look
+        self.solver = ("NLP", "real-time iteration")
+        rows, branches = p.N * (p.m + len(p.owners)) + len(p.terminal_rows.owners), p.tree.size
+        self.sizes = (p.m + branches * (p.N - 1) * p.m, branches * rows)
+        self.target, self._look = Target(p, bands, self._work), look
         ends, both = 1 if look is None else 2, p.n + p.m
         self.signals = Layout(
             count=1,
@@ -67,7 +76,7 @@ class NmpcStep(PredictiveStep[NmpcReport]):
             before=p.m,
             low=p.m,
             high=p.m,
-            theta=p.theta.numel(),
+            theta=(p.theta.numel(), branches),
             points=(both, 1 if look is None else p.N + 1),
             values=(len(bands), ends),
         )
@@ -77,8 +86,8 @@ class NmpcStep(PredictiveStep[NmpcReport]):
             left=1,
             since=1,
             reserve=(p.m, self.spare + 1),
-            price=1,
-            plan=(p.width + p.m, p.N),
+            prices=len(p.names),
+            plan=(p.width + p.m, p.N * branches),
         )
 
     def gather(self, count: Any) -> ca.SX:
@@ -118,14 +127,14 @@ class NmpcStep(PredictiveStep[NmpcReport]):
 
     @cached_property
     def _prepare(self) -> ca.Function:
-        """(signals, memory) -> (guess, price, data, targets, warm)."""
+        """(signals, memory) -> (guess, prices, data, targets, warm)."""
         p, target, (signals, memory) = self.problem, self.target, self._symbols()
         now, old = self.signals.split(signals), self.memory.split(memory)
         running = self.follows(now.count, old.report[0])
         afresh = ca.fmod(now.count, 16 * self.every) == 0
         targets = []
         for i in range(old.targets.size2()):
-            shared = {"low": now.low, "high": now.high, "theta": now.theta}
+            shared = {"low": now.low, "high": now.high, "theta": now.theta[:, 0]}
             aim = target.aim.join(point=now.points[:, -i], values=now.values[:, i], **shared)
             targets.append(target.find(running * old.targets[:, i], aim, afresh))
         found = ca.horzcat(*targets)
@@ -140,34 +149,41 @@ class NmpcStep(PredictiveStep[NmpcReport]):
             wanted += changes + (shifts[:, 1] - shifts[:, 0]) @ ca.fmin(ca.fmax(shares, 0), 1)
         warm = running * (old.report[self.report.at["residual"]] < 0.1)
         share = ca.fmin((now.count - old.report[0]) * p.plant.sample_time / p.tuning.step, 1)
-        moved = old.plan + share * (ca.horzcat(old.plan[:, 1:], old.plan[:, -1]) - old.plan)
-        guess, price = only_if(warm == 0, self._cold, [now.start, wanted[:, 0]], [moved, old.price])
-        far = ca.DM.ones(p.width) * np.inf
-        low, high = (ca.repmat(ca.vertcat(*v), 1, p.N) for v in ((-far, now.low), (far, now.high)))
-        guess, data = clip(guess, low, high), p.data.join(**vars(now), wanted=wanted)
-        return function("prepare", [signals, memory], [guess, price, data, found, warm])
+        # The other branches keep their distance from the first, as they fan out afresh each time.
+        first = old.plan[:, : p.N]
+        shift = share * (ca.horzcat(first[:, 1:], first[:, -1]) - first)
+        moved = [old.plan + ca.repmat(shift, 1, p.tree.size), old.prices]
+        guess, prices = only_if(warm == 0, self._cold, [now.start, wanted[:, 0]], moved)
+        inputs = clip(guess[p.width :, :], now.low, now.high)
+        guess, given = ca.vertcat(guess[: p.width, :], inputs), vars(now) | {"wanted": wanted}
+        thetas = (now.theta[:, i] for i in range(p.tree.size))
+        data = ca.horzcat(*(p.data.join(**given | {"theta": theta}) for theta in thetas))
+        return function("prepare", [signals, memory], [guess, prices, data, found, warm])
 
     def _cold(self, start: ca.MX, wanted: ca.MX) -> list[Any]:
         """With no plan to go on from, head straight for the target over half the horizon."""
         p = self.problem
         left = np.maximum(1 - 2 * np.arange(1, p.N + 1) / p.N, 0)[None, :]
         states = ca.repmat(wanted[: p.n], 1, p.N) + (start - wanted[: p.n]) @ left
-        return [ca.vertcat(*[states] * (p.width // p.n), ca.repmat(wanted[p.n :], 1, p.N)), 0]
+        plan = ca.vertcat(*[states] * (p.width // p.n), ca.repmat(wanted[p.n :], 1, p.N))
+        return [ca.repmat(plan, 1, p.tree.size), ca.DM.zeros(len(p.names))]
 
     def _finish(self, signals: Any, memory: Any, data: Any, targets: Any, *solved: Any) -> ca.MX:
-        """The next memory. ``solved`` is (plan, price, summary, status, iterations)."""
+        """The next memory. ``solved`` is what :class:`Realtime` returns."""
         p, old = self.problem, self.memory.split(memory)
-        plan, price, *outcome = solved
-        given = [signals[0], old.report, old.left, old.since, old.reserve, data, targets[:2]]
+        plan, prices, *outcome = solved
+        given = [signals[0], old.report, old.left, old.since, old.reserve, data[:, 0], targets[:2]]
         given += [plan[p.width :, : self.spare + 1], *outcome]
         symbols = [ca.SX.sym("v", *value.shape) for value in given]
-        report, left, since, reserve = function("choose", symbols, self._choose(*symbols))(*given)
+        report, left, since, reserve = function("choose" + RARE, symbols, self._choose(*symbols))(
+            *given
+        )
         kept = {"left": left, "since": since, "reserve": reserve}
-        return self.memory.join(report=report, targets=targets, price=price, plan=plan, **kept)
+        return self.memory.join(report=report, targets=targets, prices=prices, plan=plan, **kept)
 
     def _choose(self, count: ca.SX, *given: ca.SX) -> list[ca.SX]:
         p = self.problem
-        report, left, since, reserve, data, target, inputs, summary, status, iterations = given
+        report, left, since, reserve, data, target, inputs, summary, status, *effort = given
         last, now, found = self.report.split(report), p.data.split(data), p.summary.split(summary)
         crossed = [value > 1e-7 for value in found.beyond.elements()]
         broken = [hard * flag for hard, flag in zip(p.hard, crossed, strict=True)]
@@ -186,7 +202,8 @@ class NmpcStep(PredictiveStep[NmpcReport]):
         report = self.report.join(
             count=count,
             status=status,
-            iterations=iterations,
+            iterations=effort[0],
+            work=effort[1],
             cost=found.cost * p.size,
             residual=found.defect,
             excess=peak(0, *soft),
@@ -205,10 +222,15 @@ class NmpcStep(PredictiveStep[NmpcReport]):
     def whole(self) -> ca.Function:
         """(signals, memory) -> memory by the real-time iteration."""
         signals, memory = self._symbols()
-        guess, price, data, targets, _ = self._prepare(signals, memory)
-        solved = Realtime(self.problem, self._iterations).solve(guess, price, data)
+        guess, prices, data, targets, warm = self._prepare(signals, memory)
+        tree = self.problem.tree.size > 1
+        last = ca.if_else(warm, self.memory.split(memory).plan, guess) if tree else guess
+        solved = Realtime(self.problem, self._iterations, self._work).solve(
+            guess, last, prices, data
+        )
         after = self._finish(signals, memory, data, targets, *solved)
-        return function("mpc", [signals, memory], [after])
+        # The name must differ from that of another controller's step in the same library.
+        return function(f"mpc_{zlib.crc32(self.purpose.encode()):x}", [signals, memory], [after])
 
     @cached_property
     def _parts(self) -> tuple[Kernel, Any, Kernel]:
@@ -219,10 +241,10 @@ class NmpcStep(PredictiveStep[NmpcReport]):
             from ftcopt.control.nmpc.dompc import DoMpc as Backend  # type: ignore[assignment]
 
         prepare = Kernel(self._prepare, [None, None])
-        (signals, memory), (plan, data) = self._symbols(), p.symbols()
+        (signals, memory), (plan, data) = self._symbols(), p.symbols(p.tree.size)
         targets = ca.MX.sym("targets", *self.memory.shapes["targets"])
-        outcome = ca.MX.sym("outcome", 2)
-        solved = (plan, 0, p.assess(plan, data), outcome[0], outcome[1])
+        outcome = ca.MX.sym("outcome", 2 + len(p.names))
+        solved = (plan, outcome[2:], p.assess(plan, data), outcome[0], outcome[1], ca.MX(0))
         after = self._finish(signals, memory, data, targets, *solved)
         finish = function("finish", [signals, memory, data, targets, plan, outcome], [after])
         backend = Backend(p, self.purpose, self._iterations or IPOPT_ITERATIONS)
@@ -230,13 +252,17 @@ class NmpcStep(PredictiveStep[NmpcReport]):
         return prepare, backend, Kernel(finish, [*shared, None, None])
 
     @cached_property
-    def _kernel(self) -> NativeKernel:
+    def kernel(self) -> NativeKernel:
+        """:attr:`whole`, for calls from Python."""
         return NativeKernel(self.whole, [None, None], Native([self.whole]))
 
     def __call__(self, signals: Array, memory: Array) -> tuple[Array, SolverRecord]:
-        first = self._kernel if self.symbolic else self._parts[0]
-        if self.symbolic:
-            self._kernel.native.consider(repeated=False)
+        first = self.kernel if self.symbolic else self._parts[0]
+        if self.symbolic and not self.kernel.host.library:
+            native, self._calls = self.kernel.native, self._calls + 1
+            # The first steps are the hardest, so they say little about those to come.
+            pace = native.spent / self._calls * (self._calls > SETTLING)
+            native.consider(pace * self.ahead, repeated=False)
         began = time.perf_counter()
         first.arguments[0][:], first.arguments[1][:] = signals, memory
         if self.symbolic:
@@ -248,7 +274,7 @@ class NmpcStep(PredictiveStep[NmpcReport]):
         finish.arguments[4][:], record = backend.solve(guess, data, bool(warm[0]))
         # With its slacks the problem always has a solution; the recheck alone finds it infeasible.
         said = {"optimal": OPTIMAL, "inaccurate": OPTIMAL, "limit": LIMIT}
-        finish.arguments[5][:] = said.get(record.status, FAILED), record.iterations
+        finish.arguments[5][:] = said.get(record.status, FAILED), record.iterations, *backend.prices
         [after] = finish()
         seconds, status = time.perf_counter() - began, int(self.read(after).status)
         word = record.status if status == OPTIMAL else STATUSES[status]
@@ -257,9 +283,10 @@ class NmpcStep(PredictiveStep[NmpcReport]):
     def plan_of(self, memory: Array) -> tuple[Array, Array]:
         """The states at the end of each step, and the commands, in rows and the plant's units.
 
-        An input with a rate limit reaches its command at the end of the step.
+        An input with a rate limit reaches its command at the end of the step. Of a tree, this is
+        the first branch.
         """
         p = self.problem
-        plan = memory[self.memory.at["plan"]].reshape(p.N, -1)[:, p.width - p.n :]
+        plan = memory[self.memory.at["plan"]].reshape(-1, p.width + p.m)[: p.N, p.width - p.n :]
         both = p.origin + p.scale * (plan @ p.lift.full())
         return both[:, : p.nx], both[:, p.nx :]

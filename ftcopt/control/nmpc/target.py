@@ -3,12 +3,24 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
+from functools import cached_property
+from typing import Any
 
 import casadi as ca
 import numpy as np
 
 from ftcopt.control.nmpc.equations import NmpcProblem
-from ftcopt.solvers.graphs.building import Layout, column, function, only_if, peak, until_done
+from ftcopt.solvers.graphs.building import (
+    Layout,
+    column,
+    function,
+    like,
+    only_if,
+    peak,
+    shared,
+    until_done,
+)
+from ftcopt.solvers.graphs.generated import RARE
 from ftcopt.solvers.optimise.qp import OPTIMAL, qp_function
 
 ITERATIONS = 40
@@ -29,10 +41,11 @@ class Target:
     set point; ``errors`` are in units of ``bands``, and ``gap`` is the greatest of them.
     ``unsafe`` is set where no steady state keeps the constraints, so that they had to give.
     ``bend`` is the further damping that the search has found it needs.
-    A batch has no steady state, and aims for the set point itself.
+    A batch has no steady state, and aims for the set point itself. A search that is cut short
+    after the ``most`` iterations goes on at the next step.
     """
 
-    def __init__(self, problem: NmpcProblem, bands: Mapping[str, float]) -> None:
+    def __init__(self, problem: NmpcProblem, bands: Mapping[str, float], most: int | None) -> None:
         self.problem, self.bands = problem, dict(bands)
         p, count = problem, len(bands)
         self.aim = Layout(point=p.n + p.m, values=count, low=p.m, high=p.m, theta=p.theta.numel())
@@ -46,7 +59,7 @@ class Target:
             self.find = function("target", [last, aim, afresh], [itself])
             return
         once = self._make_iteration()
-        found = until_done(once, ITERATIONS - 1, once(last, aim), aim)
+        found = until_done(once, min(most or ITERATIONS, ITERATIONS) - 1, once(last, aim), aim)
         search = function("search", [last, aim], [found])
 
         def again(found: ca.MX, aim: ca.MX) -> list[ca.MX]:
@@ -60,49 +73,75 @@ class Target:
         self.find = function("target", [last, aim, afresh], [found])
 
     def _make_iteration(self) -> ca.Function:
+        """The matrices stay whole, so the graph of a large plant is as sparse as its equations."""
         p, scales = self.problem, self.problem.plant.scales.named
         last, given = ca.SX.sym("last", self.result.size), ca.SX.sym("aim", self.aim.size)
-        old, aim = self.result.split(last), self.aim.split(given)
-        y, size, shift = column(p.z, p.v), p.n + p.m, old.shift
+        old, aim, y = self.result.split(last), self.aim.split(given), column(p.z, p.v)
         tracked = column(*(p.reading(name) / scales[name] for name in self.bands))
         rows = column(*(f(p.z, p.v, p.theta) for f, _ in (p.path_rows, p.terminal_rows)))
-        relief = p.slack_columns(p.path_rows.owners + p.terminal_rows.owners)
+        parts = [part for v in (tracked, p.rate, rows) for part in (v, ca.jacobian(v, y))]
+        here = aim.point + old.shift
+        reached, C, rate, F, row, G = ca.Function("steady", [y, p.theta], parts)(here, aim.theta)
+        error, free = reached - aim.values, np.full(p.n, np.inf)
+        # Damping in proportion to the error makes up for the curvature that Gauss-Newton omits.
+        damping = TIE + 0.1 * (1 + old.bend) * ca.fmin(ca.norm_inf(error), 1) * (old.gap > 0)
+        # Slacks beside so light a weight would be lost in rounding, so they get a heavier one.
+        damping = ca.fmax(damping, 0.01 * old.unsafe)
+        H, slope = C.T @ C + damping * ca.SX.eye(y.numel()), C.T @ error + TIE * old.shift
+        bounds = column(-free, aim.low - here[p.n :]), column(free, aim.high - here[p.n :])
+        found = [H, column(slope), F, column(rate), G, column(row), *bounds]
+        problem = ca.Function("target_qp" + RARE, [last, given], shared(found))
 
-        # Orthonormal equations keep a slow balance from hiding behind two fast ones.
+        step, status, slack = ca.SX.sym("step", y.numel()), ca.SX.sym("status"), ca.SX.sym("slack")
+        bands = np.array([band / scales[name] for name, band in self.bands.items()])
+        new = self._moved(old, step, status == OPTIMAL, slack > 1e-6, (error + C @ step) / bands)
+        moved = function("target_moved" + RARE, [last, given, step, status, slack], [new])
+
+        both = like(last, given)
+        qp = problem(*both)
+        own = [ca.MX.sym("part", part.sparsity()) for part in qp]
+        strict, relaxed = (
+            function("target_solve", own, self._solved(eased, *own)) for eased in (False, True)
+        )
+        solve = ca.Function.if_else("target_choice", relaxed, strict)
+        unsafe = both[0][self.result.at["unsafe"]]
+        return function("target_step", both, [moved(*both, *solve(unsafe, *qp))])
+
+    def _solved(self, eased: bool, *qp: ca.MX) -> list[ca.MX]:
+        """The step, the QP's status and the greatest slack. Rows have slack if it is ``eased``."""
+        p, (H, slope, F, rate, G, row, low, high) = self.problem, qp
+        relief = p.slack_columns(p.path_rows.owners + p.terminal_rows.owners)
+        relief = relief if eased else ca.DM(relief.size1(), 0)
+        size, slacks = slope.numel(), relief.size2()
+        rate, far = self._mixing @ rate, np.full(slacks, np.inf)
+        A = ca.blockcat(self._mixing @ F, ca.MX(p.n, slacks), G, -relief)
+        step, _, _, status, _ = qp_function(size + slacks, A.size1())(
+            ca.diagcat(H, ca.DM.eye(slacks)),
+            ca.vertcat(slope, ca.DM.zeros(slacks)),
+            A,
+            ca.vertcat(-rate - 1e-10, ca.DM(np.full(row.numel(), -np.inf))),
+            ca.vertcat(-rate + 1e-10, -row),
+            ca.vertcat(low, ca.DM(-far)),
+            ca.vertcat(high, ca.DM(far)),
+        )
+        return [step[:size], status, ca.mmax(ca.vertcat(0, relief @ step[size:, :]))]
+
+    @cached_property
+    def _mixing(self) -> ca.DM:
+        """Makes the equations orthonormal, so no slow balance hides behind two fast ones."""
+        p = self.problem
+        y = column(p.z, p.v)
         slope = ca.Function("slope", [y, p.theta], [ca.jacobian(p.rate, y)])(0, 0).full()
         lengths = np.linalg.norm(slope, axis=1)
         lengths[lengths == 0] = 1 / p.plant.scales.time
         turn, values, _ = np.linalg.svd(slope / lengths[:, None], full_matrices=False)
         values = np.where(values > 1e-10, values, 1.0)
         mixing = turn.T / values[:, None] / lengths if values.min() < 0.05 else np.diag(1 / lengths)
-        rates = ca.sparsify(ca.DM(mixing)) @ p.rate
-        parts = [part for v in (tracked, rates, rows) for part in (v, ca.jacobian(v, y))]
-        model = function("steady", [y, p.theta], parts)
+        return ca.sparsify(ca.DM(mixing))
 
-        here = aim.point + shift
-        reached, C, rate, F, row, G = model(here, aim.theta)
-        error, slacks = reached - aim.values, relief.size2()
-        # Damping in proportion to the error makes up for the curvature that Gauss-Newton omits.
-        damping = TIE + 0.1 * (1 + old.bend) * ca.fmin(ca.norm_inf(error), 1) * (old.gap > 0)
-        # Slacks beside so light a weight would be lost in rounding, so they get a heavier one.
-        damping, relief = ca.fmax(damping, 0.01 * old.unsafe), old.unsafe * relief
-        H = ca.diagcat(C.T @ C + damping * ca.SX.eye(size), ca.SX.eye(slacks))
-        A = ca.vertcat(ca.horzcat(F, ca.SX(p.n, slacks)), ca.horzcat(G, -relief))
-        free, far = np.full(p.n, np.inf), np.full(slacks, np.inf)
-        step, _, _, status, _ = qp_function(size + slacks, A.size1())(
-            H,
-            column(C.T @ error + TIE * shift, np.zeros(slacks)),
-            A,
-            column(-rate - 1e-10, np.full(row.numel(), -np.inf)),
-            column(-rate + 1e-10, -row),
-            column(-free, aim.low - here[p.n :], -far),
-            column(free, aim.high - here[p.n :], far),
-        )
-        unsafe = peak(0, relief @ step[size:, :]) > 1e-6
-        step, good = step[:size], status == OPTIMAL
-        length = peak(ca.fabs(step))
-        bands = np.array([band / scales[name] for name, band in self.bands.items()])
-        errors = (error + C @ step) / bands
+    def _moved(self, old: Any, step: ca.SX, good: ca.SX, unsafe: ca.SX, errors: ca.SX) -> ca.SX:
+        """The result after a QP that gave this ``step``, or that was not ``good``."""
+        shift, length = old.shift, peak(ca.fabs(step))
         # Where the steady gain changes sign, steps swing across that point unless damped more.
         last_step = shift - old.anchor
         swings = (old.done == 0) * (ca.dot(step, last_step) < -0.5 * ca.sumsqr(last_step))
@@ -121,5 +160,4 @@ class Target:
         none = column(-1, NO_STEADY_STATE, np.zeros(self.result.size - 2))
         none = ca.if_else(ca.norm_inf(shift - old.anchor) > CONVERGED, back, none)
         relaxed = self.result.join(**vars(old) | {"done": 0, "unsafe": 1})
-        none = ca.if_else(old.unsafe, none, relaxed)
-        return function("target_step", [last, given], [ca.if_else(good, moved, none)])
+        return ca.if_else(good, moved, ca.if_else(old.unsafe, none, relaxed))

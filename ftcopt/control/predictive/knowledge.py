@@ -20,7 +20,7 @@ from ftcopt.simulation import Context, Estimates, Loop, Run, View
 from ftcopt.simulation.loop.transitions import BetweenSamples, Later
 from ftcopt.simulation.protocol.estimates import blind
 from ftcopt.simulation.scenario.actuators import known_delay_errors, sent_commands
-from ftcopt.solvers.graphs.building import column, eliminated, not_finite
+from ftcopt.solvers.graphs.building import clip, column, eliminated, not_finite
 from ftcopt.solvers.integrate.schemes import RADAU_SLOPES
 
 SIDES = {"min": -1.0, "max": 1.0}
@@ -62,6 +62,10 @@ class Knowledge:
         """Let ``value`` be the limit wherever it is the stricter."""
         stricter = ca.fmin if side == "max" else ca.fmax
         self.bounds[name, side] = stricter(self.bounds[name, side], value)
+
+    def narrowed(self, name: str, low: float, high: float) -> tuple[ca.SX, ca.SX]:
+        """The part of its range in which a parameter, a fault or a disturbance may now lie."""
+        return ca.SX(low), ca.SX(high)
 
     def keep_all_limits(self) -> None:
         """For a recovery test, which has no time: keep every limit that will ever be set."""
@@ -113,6 +117,18 @@ class LiveKnowledge(Knowledge):
         self.offset_time = self._learning.time
         if settings.offset_free:
             self._watch_mismatch(-np.expm1(-plant.sample_time / self.offset_time))
+
+    def narrowed(self, name: str, low: float, high: float) -> tuple[ca.SX, ca.SX]:
+        """What the signals ``NAME.low`` and ``NAME.high`` of the listed observers leave of it."""
+        least, most = (
+            self.estimates.signal(f"{name}.low", low),
+            self.estimates.signal(f"{name}.high", high),
+        )
+        # A range that is empty or undefined says nothing.
+        known = least <= most
+        return ca.if_else(known, clip(least, low, high), low), ca.if_else(
+            known, clip(most, low, high), high
+        )
 
     def _follow_dead_times(self) -> dict[DeadTime, ca.SX]:
         """Fill the dead times that only inputs enter from what was sent, and return their errors.

@@ -119,6 +119,8 @@ class PredictiveBlock(ABC):
         return report, record.seconds
 
     def _solve_at_sample(self, run: Run) -> None:
+        apart = self.step.every * max(run.get(self._stride)[0], 1)
+        self.step.ahead = (len(run.times) - run.count) / apart
         self._seconds[run.count] = self._solve(run)[1]
 
     def _take_over(self, run: Run) -> None:

@@ -48,6 +48,7 @@ class PredictiveStep(ABC, Generic[Report]):
 
     If it is ``symbolic``, :attr:`whole` does the same inside a graph. ``names`` are those of the
     constraints. ``solver`` (the kind of problem, the solver) and ``sizes`` go into the records.
+    ``ahead`` is the number of calls from Python that are still expected.
     """
 
     signals: Layout
@@ -57,6 +58,7 @@ class PredictiveStep(ABC, Generic[Report]):
     names: list[str]
     solver: tuple[str, str]
     sizes: tuple[int, int]
+    ahead = 0.0
 
     def __init__(self, settings: Predictive, plant: Plant, purpose: str, kind: type[Report]):
         self.plant, self.purpose, self._kind = plant, purpose, kind

@@ -41,5 +41,6 @@ class Kalman(KalmanSettings):
     def connect(self, context: Context, loop: Loop) -> None:
         tracker = Filter(context, loop, self._design(context))
         tracker.publish(tracker.nominal.estimate)
+        tracker.publish_ranges()
         test = InnovationTest(context, loop, tracker) if self.alarm else None
         loop.on_finish(partial(show_run, context.name, tracker.tuning, test))

@@ -31,6 +31,8 @@ STRANGE_START = 20.0
 BALANCE = 1e-4
 # Within this share of the scales, the slopes of the operating point are taken to hold.
 NEAR = 0.1
+# The range of an unknown reaches this many standard deviations to each side of its estimate.
+RANGE_SIGMAS = 4.0
 
 
 @dataclass(frozen=True)
@@ -95,7 +97,7 @@ class Filter:
             self._gain = tuning.constant(self.present)[0]
             self.spread = growth * ca.DM(np.sqrt(np.diag(tuning.covariance())))
         self.growth = growth
-        age = loop.time - loop.memory(loop.time)
+        self._age = age = loop.time - loop.memory(loop.time)
         self.armed = ca.SX(age >= wait if (wait := tuning.warm_up()) else 1)
         if len(plant.direct) < self._n and equations.nonlinear(plant):
             # Far from the operating point, unmeasured states err in ways that no covariance shows.
@@ -134,6 +136,22 @@ class Filter:
             self.loop.write(
                 f"{self.name}.{name}", value, unit, record=name not in plant.ode.auxiliary
             )
+
+    def publish_ranges(self) -> None:
+        """Write ``NAME.X.low`` and ``NAME.X.high`` for each unknown: likely ends, and no bounds."""
+        tuning, n = self.tuning, self._n
+        if not tuning.unknowns or tuning.L is not None:
+            return
+        if tuning.extended:
+            spread = self.loop.hold(ca.sqrt(ca.fmax(column(ca.diag(self.covariance))[n:], 0)))
+        else:
+            fading = equations.FIRST_SPREAD * ca.exp(tuning.poles[0] * self._age)
+            spread = fading + ca.DM(np.sqrt(np.diag(tuning.P)[n:]))
+        for i, name in enumerate(tuning.names[n:]):
+            reach = RANGE_SIGMAS * spread[i] * tuning.scale[n + i]
+            for side, end in (("low", -reach), ("high", reach)):
+                value = self.nominal.estimate[n + i] + end
+                self.loop.write(f"{self.name}.{name}.{side}", value, record=False)
 
     def running_mean(self, copy: Copy, weight: float) -> tuple[ca.SX, ca.SX]:
         """The mean of a copy's innovation over its spread: its memory, and its present value."""

@@ -99,22 +99,22 @@ def only_if(
     return branch.call([condition, *arguments, *otherwise])
 
 
-def until_done(once: ca.Function, most: int, state: ca.MX, data: ca.MX) -> ca.MX:
-    """Repeat ``state = once(state, data)`` until its first entry is set, at most ``most`` times."""
+def until_done(once: ca.Function, most: int, state: ca.MX, *data: ca.MX) -> ca.MX:
+    """Repeat ``state = once(state, *data)`` until its first entry is set, or ``most`` times."""
     if most < 1:
         return state
 
-    def rest(state: ca.MX, data: ca.MX) -> list[ca.MX]:
+    def rest(state: ca.MX, *data: ca.MX) -> list[ca.MX]:
         # Halving keeps the graph shallow, and a finished loop skips the rest in a few branches.
         half = (most - 1) // 2
-        state = once(state, data)
+        state = once(state, *data)
         if half:
-            given = like(state, data)
+            given = like(state, *data)
             part = function("part", given, [until_done(once, half, *given)])
-            state = part(part(state, data), data)
-        return [until_done(once, most - 1 - 2 * half, state, data)]
+            state = part(part(state, *data), *data)
+        return [until_done(once, most - 1 - 2 * half, state, *data)]
 
-    return only_if(state[0] == 0, rest, [state, data], [state])[0]
+    return only_if(state[0] == 0, rest, [state, *data], [state])[0]
 
 
 def peak(*values: Any) -> ca.SX:

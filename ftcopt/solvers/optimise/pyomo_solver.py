@@ -6,13 +6,14 @@ import contextlib
 import logging
 import tempfile
 import time
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
 import casadi as ca
 import numpy as np
 
+from ftcopt.arrays import Array
 from ftcopt.solvers.optimise.ipopt_program import NO_OPTION_FILE, find_ipopt
 from ftcopt.solvers.optimise.nlp import Nlp, ipopt_options
 from ftcopt.solvers.record import SolverRecord
@@ -26,6 +27,8 @@ _STATUSES = {
     "maxIterations": "limit",
     "maxTimeLimit": "limit",
 }
+# Under these names a program returns the multipliers of constraints, and of the two bounds.
+_SUFFIXES = ("dual", "ipopt_zL_out", "ipopt_zU_out")
 
 
 @contextlib.contextmanager
@@ -54,6 +57,7 @@ class PyomoSolver:
         parameters: Sequence[Any] = (),
         options: Mapping[str, Any] | None = None,
     ) -> None:
+        import pyomo.environ as pyo
         from pyomo.repn.plugins.nl_writer import NLWriter
 
         self.model, self._options = model, dict(options or {})
@@ -70,10 +74,15 @@ class PyomoSolver:
                     export_defined_variables=False,
                 )
             read.import_nl(str(path))
+        self._places = {id(row): i for i, row in enumerate(written.constraints)}
         held = {id(variable) for variable in parameters}
         pairs = list(zip(written.variables, read.x, strict=True))
         free, fixed = ([p for p in pairs if (id(p[0]) in held) == side] for side in (False, True))
         self._free, self._fixed = ([variable for variable, _ in part] for part in (free, fixed))
+        self._places |= {id(x): len(read.g) + i for i, x in enumerate(self._free)}
+        self._multipliers = np.zeros(len(self._places))
+        for name in _SUFFIXES if self._program else ():
+            model.add_component(name, pyo.Suffix(direction=pyo.Suffix.IMPORT))
         x, p = (ca.vertcat(ca.MX(0, 1), *(symbol for _, symbol in part)) for part in (free, fixed))
         problem = {"x": x, "p": p, "f": read.f, "g": ca.vertcat(ca.MX(0, 1), *read.g)}
         settings = ipopt_options(**self._options) | {"expand": True}
@@ -83,6 +92,10 @@ class PyomoSolver:
     def forget(self) -> None:
         """Drop the multipliers, so that the next solve depends on none before it."""
         self._nlp.forget()
+
+    def multipliers(self, parts: Iterable[Any]) -> Array:
+        """Those of the last solve for constraints or variables; positive at an upper bound."""
+        return self._multipliers[[self._places[id(part)] for part in parts]]
 
     def solve(self) -> SolverRecord:
         """Solve, and leave the point in the model; it is feasible only if the record says so."""
@@ -94,6 +107,7 @@ class PyomoSolver:
         if self._program is not None:
             return self._run()
         found = self._nlp.solve()
+        self._multipliers = np.append(given["lam_g0"], given["lam_x0"])
         for variable, value in zip(self._free, found.x.tolist(), strict=True):
             variable.set_value(value, skip_validation=True)
         return found.record
@@ -106,6 +120,7 @@ class PyomoSolver:
         # The program gets no multipliers, so it cannot start warm.
         options = {key: value for key, value in self._options.items() if "warm_start" not in key}
         options |= NO_OPTION_FILE
+        self._multipliers[:] = 0.0
         for variable, value in zip(self._fixed, given["p"].tolist(), strict=True):
             variable.fix(value)
         try:
@@ -115,6 +130,9 @@ class PyomoSolver:
                 status = _STATUSES.get(str(results.solver.termination_condition), "failed")
                 if len(results.solution) and str(results.solver.status) != "error":
                     self.model.solutions.load_from(results)
+                    for name in _SUFFIXES:
+                        for part, value in self.model.component(name).items():
+                            self._multipliers[self._places[id(part)]] -= value
             counts = str(getattr(program, "_log", "")).partition("Number of Iterations....:")[2]
             iterations = int((counts.split() or ["0"])[0])
         except (ApplicationError, OSError, ValueError):

@@ -1,3 +1,4 @@
+import os
 import sys
 from pathlib import Path
 
@@ -144,3 +145,31 @@ def test_ipopt_reads_the_inverse_waves():
     PyomoSolver(model, "test").solve()
     expected = [np.sin(0.5), np.cos(2), 1 / np.tan(2)]
     assert [v.value for v in model.x.values()] == pytest.approx(expected, abs=1e-6)
+
+
+def test_a_real_program_plans_as_the_bundled_ipopt_does(tank, tmp_path, monkeypatch):
+    name, program = find_ipopt()
+    if program is None:
+        assert not os.environ.get("FTCOPT_REQUIRE_PROGRAMS"), "there is no working ipopt program"
+        pytest.skip("there is no ipopt program")
+    monkeypatch.chdir(tmp_path)
+    Path("ipopt.opt").write_text("max_iter 0\n")
+    model, solver = nearest_point()
+    model.x.setub(0.5)
+    assert solver.solve().status == "optimal"
+    # At (0.5, 1.5) the gradient (1, 3) is held by p - x - y <= 0 and by the bound on x.
+    assert solver.multipliers([model.line, model.x]) == pytest.approx([3, 2], abs=1e-5)
+
+    def run():
+        mpc = {"kind": "nmpc", "backend": "pyomo", "horizon": 4, "hard": ["h"]}
+        spike = [{"at": 2, "until": 2.5, "sensor": "level", "bias": 80}]
+        study = Study(tank | {"controllers": {"c": mpc | {"offset_free": False}}})
+        return study.simulate({"duration": 3, "start": {"h": 24}, "faults": spike})
+
+    outside = run()
+    monkeypatch.setattr("ftcopt.solvers.optimise.pyomo_solver.find_ipopt", lambda: (BUNDLED, None))
+    inside = run()
+    assert {record["solver"] for record in outside.details["records"]} == {name}
+    assert outside["c.solve.status"].tolist() == inside["c.solve.status"].tolist() == [0, 0, 2, 0]
+    assert outside["pump"] == pytest.approx(inside["pump"], abs=1e-3)
+    assert outside["c.solve.iterations"].min() > 0 and outside["pump"][0] > 75

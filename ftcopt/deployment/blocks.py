@@ -101,7 +101,12 @@ class Block:
     def run(self, inputs: Array) -> Run:
         """What the simulator makes of a row of inputs for each sample."""
         self._rows = inputs
-        return self.engine.simulate(self.times(len(inputs)), self.scenario, detailed=False)
+
+        def careless(run: Run) -> None:
+            # Exported code does not search for narrow features between the points of a step.
+            self.engine.care[:] = 0
+
+        return self.engine.simulate(self.times(len(inputs)), self.scenario, None, False, careless)
 
 
 def _ports(plant: Plant, names: Sequence[str], ending: str, about: str = "") -> list[Port]:

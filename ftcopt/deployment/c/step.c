@@ -267,15 +267,15 @@ static void run_routine(state *s, const struct transition *t) {
 static void make(state *s, int which) {
   const struct transition *t = transitions + which;
   const double *value = s->own.result;
-  int i;
+  int i, k, changed = 0;
   if (t->effect) {
     evaluate(s, t->effect, s->own.next, s->own.values, t->routine ? s->own.given : s->own.result, 0, 0);
     if (t->routine) run_routine(s, t);
     for (i = t->targets.first; i < t->targets.first + t->targets.size; ++i) {
-      copy(X(s) + targets[i].first, value, targets[i].size);
-      value += targets[i].size;
+      double *target = X(s) + targets[i].first;
+      for (k = 0; k < targets[i].size; ++k, ++value) changed |= target[k] != *value, target[k] = *value;
     }
-    sample(s);
+    if (changed) sample(s);
   }
   for (i = 0; i < TIMERS; ++i)
     if (timers[i].leader == which && !s->own.waits[i]) s->own.waits[i] = timers[i].samples;

@@ -18,9 +18,10 @@ from ftcopt.errors import DesignError, InputError, listed
 from ftcopt.plant import Plant
 from ftcopt.sets.reach.coordinates import helpful_rows
 from ftcopt.sets.reach.equations import BoxCoordinates, BoxField
-from ftcopt.sets.reach.flow import Evaluator, Flow, Stride
+from ftcopt.sets.reach.flow import Evaluator, Flow, reached
 from ftcopt.sets.reach.system import Assumptions, System, system_of
 from ftcopt.simulation import Context
+from ftcopt.solvers.graphs.control import defined, every, is_number, some
 from ftcopt.solvers.interval.symbolic import FAR, ULP
 
 # Every reading is allowed this share of its scale too, which covers the error of a simulation.
@@ -82,7 +83,6 @@ class Enclosing:
         self.coordinates = BoxCoordinates(len(system.names), rows.reshape(-1, len(system.names)))
         self.field = BoxField(self.system, self.coordinates)
         self.first = self.box_of(assumptions.first_box(plant))
-        self._last: tuple[object, list[Stride]] = (None, [])
         self._lost = plant.index("inputs", assumptions.lost)
         # No position is kept for these, so not even a healthy plant's is known.
         self._adrift = [i for i in self._lost if plant.inputs[i] in plant.ode.rates]
@@ -102,70 +102,75 @@ class Enclosing:
         return self.coordinates.of_states(*self.system.extended(states, positions)).full().ravel()
 
     @cached_property
-    def solved(self) -> Evaluator:
-        """(box, unknowns) -> a low and a high for each algebraic variable that is solved for."""
-        return Evaluator(self.field.solved)
-
-    @cached_property
     def flow(self) -> Flow:
         """Its steps."""
         return Flow(self.field)
 
     @cached_property
-    def _corrected(self) -> Evaluator:
-        return Evaluator(self.field.corrected)
+    def mover(self) -> ca.Function:
+        """:meth:`Flow.mover`, whose data are the bounds of the unknowns themselves."""
+        shapes = len(self.first), self.unknowns().size
+        return self.flow.mover(defined("given", lambda _, bounds: [bounds, bounds], *shapes))
+
+    @cached_property
+    def _move(self) -> Evaluator:
+        return Evaluator(self.mover)
 
     def eased(self, **changes: Any) -> Enclosing:
         """The same functions with other numbers: ``ranges``, ``errors``, ``step`` or ``first``."""
-        self.flow, self._corrected  # noqa: B018  (so that the copy shares them)
+        self._move  # noqa: B018  (so that the copy shares it)
         other = copy.copy(self)
         other.system = replace(self.system, ranges=changes.pop("ranges", self.system.ranges))
         vars(other).update(changes)
         return other
 
     def two_rows(self, commands: Array | None) -> Array:
-        """The least and the greatest commands; NaN stands for any."""
-        return np.full((2, len(self.plant.inputs)), np.nan if commands is None else commands)
+        """The least and the greatest commands; None stands for any."""
+        anything = np.outer([-FAR, FAR], np.ones(len(self.plant.inputs)))
+        return anything if commands is None else np.full(anything.shape, commands)
 
-    def unknowns(
-        self,
-        commands: Array | None = None,
-        healthy: bool = False,
-        late: Sequence[Array | None] = (),
-    ) -> Array:
-        """The bounds of the unknowns for these commands, which may be two rows, or NaN for any.
+    def unknowns(self, commands: Array | None = None) -> Array:
+        """The bounds of the unknowns while these commands have long been sent; by default any."""
+        return self.bounds([ca.DM(self.two_rows(commands))] * len(self.system.lags), 0).full()
 
-        ``late`` has the commands that come out of each dead time, and is any by default.
+    def bounds(self, commands: Sequence[Any], healthy: Any) -> Any:
+        """The same for the two rows of commands that come out of each dead time, also in a graph.
+
+        A ``healthy`` plant has no fault.
         """
-        blocks = []
-        for each in (commands, *(late or [None] * (len(self.system.lags) - 1))):
-            given = self.two_rows(each)
-            given[:, self._adrift if healthy else self._lost] = np.nan
-            blocks.append(self.system.bounds(given))
-            blocks[-1][:, : len(self.plant.faults) * healthy] = 0
-        return np.hstack(blocks)
-
-    def predicted(self, box: Array, length: float, unknowns: Array) -> list[Stride]:
-        """The steps from ``box`` over ``length``. A supervisor often asks for them first."""
-        # Samples are a whole sample time apart, though their times are rounded.
-        length = self.step if abs(length - self.step) < 1e-9 * self.step else length
-        if (key := (box.tobytes(), length, unknowns.tobytes())) != self._last[0]:
-            self._last = key, list(self.flow.strides(box, length, lambda _: unknowns))
-        return self._last[1]
-
-    def corrected(self, box: Array, readings: Array, unknowns: Array) -> tuple[Array, list[str]]:
-        """The part of the box that fits the readings, and the outputs that fit no part of it."""
-        if len(self.system.lags) > 1:
-            # At this very moment a dead time may pass on another command.
-            own = self.system.block(0).numel()
-            unknowns = np.hstack([unknowns[:, :own], self.unknowns()[:, own:]])
-        room = self.errors + 4 * ULP * (np.abs(readings) + self.errors)
-        found, misses = self._corrected.all(
-            box, unknowns, np.array([readings - room, readings + room])
+        plant, ranges = self.plant, self.system.ranges
+        faultless = np.where(np.arange(ranges.shape[1]) < len(plant.faults), 0, ranges)
+        lost, adrift = (
+            ca.DM(np.tile(np.isin(range(len(plant.inputs)), own), (2, 1)))
+            for own in (self._lost, self._adrift)
         )
-        unexplained = [
-            name for name, miss in zip(self.plant.outputs, misses, strict=True) if miss > 0
-        ]
-        if not unexplained and (self.flow.is_empty(found) or not np.abs(found).max() < FAR):
-            unexplained = [n for n, y in zip(self.plant.outputs, readings, strict=True) if y == y]
-        return found, unexplained
+        loose, anything = ca.if_else(healthy, adrift, lost), ca.DM(self.two_rows(None))
+        first = [ca.if_else(healthy, ca.DM(faultless), ca.DM(ranges))] if ranges.size else []
+        known = (ca.if_else((1 - loose) * (ca.fabs(c) < FAR), c, anything) for c in commands)
+        return ca.densify(ca.hcat([ca.DM(2, 0), *(part for c in known for part in (*first, c))]))
+
+    def predicted(self, box: Array, length: float, unknowns: Array) -> Array:
+        """The box after ``length``."""
+        return reached(self._move, box, length, unknowns)
+
+    @cached_property
+    def _cut(self) -> ca.Function:
+        def cut(box: ca.MX, readings: ca.MX, errors: ca.MX, unknowns: ca.MX) -> list[ca.MX]:
+            room = errors + 4 * ULP * (ca.fabs(readings) + errors)
+            ends = ca.vec(ca.horzcat(readings - room, readings + room).T)
+            found, misses = self.field.corrected(box, unknowns, ends)
+            sound = self.flow.holds_a_state(found) * every(ca.fabs(found) < FAR)
+            return [
+                found,
+                ca.if_else(ca.fmax(sound, some(misses > 0)), misses > 0, is_number(readings)),
+            ]
+
+        count = len(self.plant.outputs)
+        return defined("cut", cut, len(self.first), count, count, self.unknowns().size)
+
+    def corrected(self, box: ca.MX, readings: ca.MX, unknowns: Any) -> tuple[ca.MX, ca.MX]:
+        """The part of the box that fits the readings, and a 1 for each that fits no part of it."""
+        # At this very moment a dead time may pass on another command.
+        own = self.system.block(0).numel()
+        unknowns = ca.vertcat(ca.vec(unknowns[:, :own]), self.unknowns()[:, own:].ravel(order="F"))
+        return self._cut(box, readings, self.errors, unknowns)

@@ -11,20 +11,25 @@ at that rate to the farthest target of the step, and stops there.
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+from collections.abc import Callable
+from types import SimpleNamespace
+from typing import Any
 
 import casadi as ca
 import numpy as np
 
 from ftcopt.arrays import Array
 from ftcopt.sets.reach.equations import BoxField
+from ftcopt.solvers.graphs.building import clip
+from ftcopt.solvers.graphs.control import defined, every, first_of, is_number, repeat, when
 from ftcopt.solvers.graphs.native import Native, NativeKernel
 from ftcopt.solvers.interval.symbolic import ULP
 
 # The bounds of the unknowns, as two rows, while the states are within a box.
 Unknowns = Callable[[Array], Array]
-ATTEMPTS, MAX_HALVINGS = 6, 8
+ATTEMPTS, MAX_HALVINGS, MOST_STRIDES = 6, 8, 1023
+IGNORED, NOTED, HEEDED = range(3)
+LOST, CROSSES = 1, 2
 # A guessed move is this much longer than the last estimate.
 INFLATION = 1.25
 # The longest step, times the fastest rate that is followed. Faster ones are treated as stiff.
@@ -38,13 +43,13 @@ class Evaluator:
         self._native = Native([function])
         self._kernel = NativeKernel(function, [None] * function.n_in(), self._native)
 
-    def __call__(self, *values: Array) -> Array:
+    def __call__(self, *values: Any) -> Array:
         return self.all(*values)[0]
 
-    def all(self, *values: Array) -> list[Array]:
+    def all(self, *values: Any) -> list[Array]:
         """Every result."""
         for buffer, value in zip(self._kernel.arguments, values, strict=True):
-            buffer[:] = value.ravel(order="F")
+            buffer[:] = np.ravel(value, order="F")
         self._native.consider()
         return [result.copy() for result in self._kernel()]
 
@@ -59,14 +64,12 @@ def drift_within(rates: Array, length: float) -> Array:
     return -np.array([np.maximum(high, 0), np.minimum(low, 0)]) * length * (1 + 1e-9)
 
 
-@dataclass(frozen=True)
-class Stride:
-    """A validated step: the box at its ``end``, and a ``hull`` of all boxes on the way."""
-
-    length: float
-    end: Array
-    hull: Array
-    unknowns: Array
+def reached(mover: Evaluator, box: Array, length: float, data: Array, count: int = 0) -> Array:
+    """The box that an evaluator of :meth:`Flow.mover` gives, whatever the limits."""
+    end, outcome = mover.all(box, length, count, data, IGNORED)
+    if outcome[0]:
+        raise Lost
+    return end
 
 
 class Lost(Exception):
@@ -82,92 +85,158 @@ class Flow:
         self.scale = np.tile(np.abs(field.coordinates.rows) @ field.system.scale, 2)
         self._sample_time = plant.sample_time
         frame, own = field.coordinates, len(field.system.states)
-        self._positions = np.r_[own : frame.states, frame.size + own : frame.size + frame.states]
-        self._slews = np.tile(field.system.slews, 2)
-
-    def decay(self, box: Array, unknowns: Array) -> tuple[Array, Array]:
-        """The faces' outward rates, and roughly how fast each falls as its face moves out."""
-        inside = box - 1e-7 * self.scale
-        speed = self.faces(box, box, box, unknowns)
-        with np.errstate(all="ignore"):
-            rate = (self.faces(inside, inside, box, unknowns) - speed) / (box - inside)
-        rate[self._positions] = 0
-        return speed, np.where(rate > 0, rate, 0.0)
-
-    def steps_in_a_sample(self, decay: Array) -> int:
-        """As many as follow the rates that are not stiff."""
-        needed = decay * self._sample_time / ACCURACY
-        return int(np.ceil(needed[needed <= MOST_STEPS].max(initial=1.0)))
-
-    def strides(
-        self, box: Array, length: float, unknowns: Unknowns, count: int | None = None
-    ) -> Iterator[Stride]:
-        """Steps that cover ``length``: ``count`` of them, or shorter ones where those fail."""
-        speed, decay = self.decay(box, unknowns(box))
-        if count is None:
-            count = self.steps_in_a_sample(decay) * max(round(length / self._sample_time), 1)
-        waiting = [0] * count
-        while waiting:
-            halvings = waiting.pop()
-            found = self._step(box, length / count / 2**halvings, unknowns, speed, decay)
-            if found is None and halvings == MAX_HALVINGS:
-                raise Lost
-            if found is None:
-                waiting += [halvings + 1] * 2
-                speed, decay = self.decay(box, unknowns(box))
-                continue
-            stride, speed = found
-            yield stride
-            box = stride.end
-
-    def _step(
-        self, box: Array, length: float, unknowns: Unknowns, speed: Array, decay: Array
-    ) -> tuple[Stride, Array] | None:
-        """The step, and a guess of the rates at its end."""
-        stiff, outer = decay * length > 1, box
-        with np.errstate(all="ignore"):
-            reach = np.where(stiff, 1 / decay, length)
-            inner = box + np.minimum(speed, 0) * length / (1 + decay * length)
-            # Faces at rest may be set moving by their neighbours, unless their rate is exactly 0.
-            slack = (speed != 0) * 0.2 * self.scale * np.median(np.abs(speed * reach) / self.scale)
-            outer = box + np.maximum(INFLATION * reach * speed + slack * ~(stiff & (speed < 0)), 0)
-            own = self._positions
-            if own.size:
-                inner[own] = box[own]
-                outer[own] = np.maximum(box[own], self._slewed(box, speed, length))
-            for _ in range(ATTEMPTS):
-                jumps = stiff & (outer > box)
-                bounds = unknowns(outer)
-                speed = self.faces(np.where(jumps, outer, inner), outer, outer, bounds)
-                moved = box + length * speed
-                moved += (speed != 0) * 4 * ULP * (np.abs(box) + np.abs(moved))
-                if own.size:
-                    moved[own] = self._slewed(box, speed, length)
-                valid = np.where(jumps, speed <= 0, moved <= outer)
-                if valid.all():
-                    end = np.where(jumps, outer, np.maximum(moved, inner))
-                    guess = speed - np.where(jumps | (speed < 0), 0, decay * (end - box))
-                    end[own] = moved[own]
-                    guess[own] -= (end - box)[own] / self._sample_time
-                    return Stride(length, self.narrow(end), np.maximum(box, end), bounds), guess
-                if np.isnan(speed).any():
-                    return None
-                further = INFLATION * reach * speed + slack + np.where(jumps, outer, box)
-                further[own] = moved[own] + (INFLATION - 1) * np.abs(moved - box)[own]
-                # A stiff face that was to fall too far falls less. Jumps alone never lower it.
-                pull = (moved - inner) / (1 + decay * length)
-                less = stiff & ~jumps & ~valid & (inner + INFLATION * pull < box)
-                further = np.where(stiff & ~jumps, further + (inner - box), further)
-                inner = np.where(less, inner + INFLATION * pull, inner)
-                outer = np.maximum(outer, further, where=(speed > 0) & ~less, out=outer.copy())
-        return None
-
-    def _slewed(self, box: Array, speed: Array, length: float) -> Array:
-        """The faces of the positions after ``length``, from their ``speed`` at the ``box``."""
-        start, gap = box[self._positions], speed[self._positions] * self._sample_time
-        move = np.clip(gap, -self._slews * length, self._slews * length)
-        return start + move + (move != 0) * 4 * ULP * (np.abs(start) + np.abs(move))
+        slews = np.zeros(frame.size)
+        slews[own : frame.states] = field.system.slews
+        self._slews = np.tile(slews, 2)
+        self._own = ca.DM(self._slews > 0)
 
     def is_empty(self, box: Array) -> bool:
         """Whether it holds no state, or is not known."""
         return not (np.add(*np.split(box, 2)) >= 0).all()
+
+    def holds_a_state(self, box: ca.MX) -> ca.MX:
+        """The opposite of :meth:`is_empty`, within a graph."""
+        return every(sum(ca.vertsplit_n(box, 2)) >= 0)
+
+    def decay(self, box: ca.MX, unknowns: ca.MX) -> tuple[ca.MX, ca.MX]:
+        """The faces' outward rates, and roughly how fast each falls as its face moves out."""
+        inside, faces = box - 1e-7 * self.scale, self.field.faces
+        speed = faces(box, box, box, unknowns)
+        rate = (faces(inside, inside, box, unknowns) - speed) / (box - inside)
+        return speed, ca.if_else((rate > 0) * (1 - self._own), rate, 0)
+
+    def mover(self, unknowns: ca.Function, most: int = MOST_STRIDES) -> ca.Function:
+        """(box, length, count, data, care) -> (the box after ``length``, an outcome).
+
+        It takes ``count`` validated steps, or if that is 0 as many as the rates need; and shorter
+        ones where those fail, up to ``most`` in all. ``unknowns`` maps (box, data) to the bounds of
+        the unknowns while the states are within that box, and to the data for later steps.
+
+        The outcome is 0, LOST, or CROSSES plus the place of the first limit that might be crossed.
+        ``care`` says whether the limits are IGNORED, NOTED or HEEDED, which ends the move there.
+        """
+
+        def stride(s: Any) -> dict[str, Any]:
+            length = s.length / s.count * s.share
+            found = self._step(s.box, length, unknowns, s.data, s.speed, s.decay)
+            kept = {key: getattr(s, key) for key in (*state, "done")}
+            data = {"care": s.care, "count": s.count}
+            after = when(found.valid, accepted, kept, **data, **vars(found))
+            return vars(when(1 - found.valid, refused, vars(after)))
+
+        def accepted(s: Any) -> dict[str, Any]:
+            given = {"hull": ca.fmax(s.box, s.end), "bounds": s.bounds}
+            outcome = when(s.care * (s.outcome == 0), crossing, {"outcome": s.outcome}, **given)
+            gone, share = s.gone + s.share, s.share
+            for _ in range(MAX_HALVINGS):
+                share *= 1 + (share < 1) * (ca.fmod(gone, 2 * share) == 0)
+            done = ca.logic_or(gone >= s.count, (s.care == HEEDED) * outcome.outcome)
+            moved = {"box": self.field.narrow(s.end), "speed": s.guess, "data": s.later}
+            return moved | vars(outcome) | {"gone": gone, "share": share, "done": done}
+
+        def crossing(s: Any) -> dict[str, Any]:
+            excess = self.field.limits(s.hull, s.bounds)
+            excess = ca.vertcat(ca.if_else(is_number(excess), excess, np.inf), 0)
+            worst = ca.mmax(excess)
+            return {"outcome": (worst > 0) * (CROSSES + first_of(excess == worst))}
+
+        def refused(s: Any) -> dict[str, Any]:
+            speed, decay = self.decay(s.box, unknowns(s.box, s.data)[0])
+            lost = s.share <= 2.0**-MAX_HALVINGS
+            outcome = ca.if_else(lost, LOST, s.outcome)
+            return {
+                "speed": speed,
+                "decay": decay,
+                "share": s.share / 2,
+                "done": lost,
+                "outcome": outcome,
+            }
+
+        def move(box: ca.MX, length: ca.MX, count: ca.MX, data: ca.MX, care: ca.MX) -> list[ca.MX]:
+            bounds, data = unknowns(box, data)
+            speed, decay = self.decay(box, bounds)
+            # As many steps in a sample as follow the rates that are not stiff.
+            needed = decay * self._sample_time / ACCURACY
+            needed = ca.ceil(ca.fmax(ca.mmax(ca.if_else(needed <= MOST_STEPS, needed, 0)), 1))
+            samples = ca.fmax(ca.floor(length / self._sample_time + 0.5), 1)
+            count = ca.if_else(count > 0, count, ca.fmin(needed * samples, most // 2))
+            first = dict(zip(state, (box, speed, decay, data, 0, 1, 0), strict=True))
+            end = repeat(most, stride, first, length=length, count=count, care=care)
+            return [end.box, ca.if_else(end.done, end.outcome, LOST)]
+
+        state = ("box", "speed", "decay", "data", "gone", "share", "outcome")
+        return defined("mover", move, len(self.scale), 1, 1, unknowns.numel_in(1), 1)
+
+    def _step(
+        self,
+        box: ca.MX,
+        length: ca.MX,
+        unknowns: ca.Function,
+        data: ca.MX,
+        speed: ca.MX,
+        decay: ca.MX,
+    ) -> SimpleNamespace:
+        """If ``valid``: the ``end``, the ``bounds``, ``later`` data, and a ``guess`` of speeds."""
+        own, scale = self._own, self.scale
+        stiff = decay * length > 1
+        reach = ca.if_else(stiff, 1 / decay, length)
+        inner = box + ca.fmin(speed, 0) * length / (1 + decay * length)
+        # Faces at rest may be set moving by their neighbours, unless their rate is exactly 0.
+        slack = (speed != 0) * 0.2 * scale * _median(ca.fabs(speed * reach) / scale)
+        outer = box + ca.fmax(INFLATION * reach * speed + slack * (1 - stiff * (speed < 0)), 0)
+        inner = ca.if_else(own, box, inner)
+        outer = ca.if_else(own, ca.fmax(box, self._moved(box, speed, length)), outer)
+
+        def attempt(s: Any) -> dict[str, Any]:
+            jumps = s.stiff * (s.outer > s.box)
+            bounds, later = unknowns(s.outer, s.data)
+            speed = self.field.faces(ca.if_else(jumps, s.outer, s.inner), s.outer, s.outer, bounds)
+            moved = self._moved(s.box, speed, s.length)
+            known, holds = every(is_number(speed)), ca.if_else(jumps, speed <= 0, moved <= s.outer)
+            end = ca.if_else(own, moved, ca.if_else(jumps, s.outer, ca.fmax(moved, s.inner)))
+            guess = speed - ca.if_else(ca.logic_or(jumps, speed < 0), 0, s.decay * (end - s.box))
+            guess -= ca.if_else(own, (end - s.box) / self._sample_time, 0)
+            further = INFLATION * s.reach * speed + s.slack + ca.if_else(jumps, s.outer, s.box)
+            further = ca.if_else(own, moved + (INFLATION - 1) * ca.fabs(moved - s.box), further)
+            # A stiff face that was to fall too far falls less. Jumps alone never lower it.
+            falls = s.stiff * (1 - jumps)
+            pulled = s.inner + INFLATION * ((moved - s.inner) / (1 + s.decay * s.length))
+            less = falls * (1 - holds) * (pulled < s.box)
+            further = ca.if_else(falls, further + (s.inner - s.box), further)
+            valid = known * every(holds)
+            return dict(zip(found, (valid, end, guess, bounds, later), strict=True)) | {
+                "done": ca.fmax(valid, 1 - known),
+                "inner": ca.if_else(less, pulled, s.inner),
+                "outer": ca.if_else((speed > 0) * (1 - less), ca.fmax(s.outer, further), s.outer),
+            }
+
+        found = {
+            "valid": 0,
+            "end": box,
+            "guess": speed,
+            "bounds": np.zeros(unknowns.numel_out(0)),
+            "later": data,
+        }
+        given = {"box": box, "length": length, "data": data, "decay": decay}
+        given |= {"stiff": stiff, "reach": reach, "slack": slack}
+        after = repeat(ATTEMPTS, attempt, found | {"inner": inner, "outer": outer}, **given)
+        return SimpleNamespace(**{key: getattr(after, key) for key in found})
+
+    def _moved(self, box: ca.MX, speed: ca.MX, length: ca.MX) -> ca.MX:
+        """Each face after ``length`` at its ``speed``, rounded outward."""
+        moved = box + length * speed
+        moved += (speed != 0) * 4 * ULP * (ca.fabs(box) + ca.fabs(moved))
+        if not self._slews.any():
+            return moved
+        move = clip(speed * self._sample_time, -self._slews * length, self._slews * length)
+        slewed = box + move + (move != 0) * 4 * ULP * (ca.fabs(box) + ca.fabs(move))
+        return ca.if_else(self._own, slewed, moved)
+
+
+def _median(values: ca.MX) -> ca.MX:
+    """Of an even number of values, found by their ranks."""
+    count = values.numel()
+    across = ca.repmat(values, 1, count)
+    below = ca.sum2(across > across.T)
+    middle = (ca.mmax(ca.if_else(below <= k, values, 0)) for k in (count // 2 - 1, count // 2))
+    return sum(middle) / 2

@@ -156,11 +156,6 @@ class System:
         rates, limits = ca.substitute([self.rates, self.limits], [self.commands], [commands])
         return replace(self, unknowns=column(self.unknowns, further), rates=rates, limits=limits)
 
-    def bounds(self, commands: Array) -> Array:
-        """A block of the unknowns' bounds, as two rows, for the commands' two rows; NaN is any."""
-        anything = np.outer([-FAR, FAR], np.ones(len(self.plant.inputs)))
-        return np.hstack([self.ranges, np.where(abs(commands) < FAR, commands, anything)])
-
 
 def system_of(plant: Plant, assumptions: Assumptions) -> System:
     """The plant with every input driven by an unknown command, which it gets within its limits."""

@@ -97,9 +97,11 @@ class Deciding:
                 values = self._called(run, routine, values)
             for group, where in targets:
                 size = where.stop - where.start
-                getattr(self._space, group)[where] = values[used : used + size]
+                old, new = getattr(self._space, group)[where], values[used : used + size]
+                if (old != new).any():
+                    old[:] = new
+                    self._changed()
                 used += size
-            self._changed()
         self._start_timers(run, self.decisions.transitions[i], run.time)
         self.decisions.transitions[i].tell(run)
 

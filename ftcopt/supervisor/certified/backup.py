@@ -3,8 +3,9 @@
 from __future__ import annotations
 
 import copy
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, field
+from typing import Any
 
 import casadi as ca
 import numpy as np
@@ -13,9 +14,10 @@ from ftcopt.arrays import Array
 from ftcopt.diagnosis.bounds.design import Enclosing
 from ftcopt.errors import DesignError, InputError, unknown
 from ftcopt.sets.reach.equations import BoxField
-from ftcopt.sets.reach.flow import Evaluator, Flow, Stride, drift_within
+from ftcopt.sets.reach.flow import Evaluator, Flow
 from ftcopt.simulation import Context, View
-from ftcopt.solvers.graphs.building import column
+from ftcopt.solvers.graphs.building import Layout, column
+from ftcopt.solvers.graphs.control import defined, every, repeat
 from ftcopt.solvers.interval.symbolic import FAR
 from ftcopt.supervisor.certified.settings import CertifiedSettings
 
@@ -130,13 +132,25 @@ class Backup:
         self.sources = [name for name, symbol in pairs if ca.depends_on(law.commands, symbol)]
         """The sensors that its laws read, and the announced values that they use."""
         self.estimates: Array | None = None
-        self._rates = Evaluator(model.field.rates) if self.reads else None
+        self._data = Layout(
+            least=(2, count),
+            estimates=(2, count),
+            held=1,
+            anything=model.unknowns().shape,
+            rest=(2, len(plant.outputs) + first + len(plant.inputs)),
+            span=1,
+        )
+        self.bounds = defined("backup", self._bounds, len(model.first), self._data.size)
+        """(box, :meth:`data`) -> the bounds of the flow's unknowns within it, and later data."""
+        self._unknowns = Evaluator(self.bounds)
+        self.mover = self.flow.mover(self.bounds)
+        """From one sample to a later one. The drift covers all of the way since the first."""
         self._take(model)
 
     def _take(self, model: Enclosing) -> None:
         self.model, self._any, ranges = model, model.unknowns(), model.system.ranges
         # What is announced is a true value, or the nominal one; both lie in the ranges.
-        commands = model.system.bounds(model.two_rows(None))[:, ranges.shape[1] :]
+        commands = model.two_rows(None)
         self._rest = np.hstack([[-model.errors, model.errors], ranges, commands])
 
     def on(self, model: Enclosing) -> Backup:
@@ -210,48 +224,54 @@ class Backup:
             return None, "reads an algebraic variable or a dead time that no sensor gives at once"
         return commands, ""
 
-    def drift(self, box: Array) -> Array:
+    def data(self) -> Array:
+        """The numbers that :attr:`bounds` needs, so that other models can share that function."""
+        none = np.zeros((2, self.model.coordinates.states))
+        held = self.estimates is not None
+        parts = [none, self.estimates if held else none, held, self._any, self._rest]
+        return np.hstack(
+            [*(np.ravel(part, order="F") for part in parts), self.model.step + self._age]
+        )
+
+    def unknowns(self, box: Array) -> Array:
+        """The bounds of the flow's unknowns within ``box``."""
+        return self._unknowns(box, self.data()).reshape(2, -1, order="F")
+
+    def _bounds(self, box: ca.MX, data: ca.MX) -> list[ca.MX]:
+        s, frame = self._data.split(data), self.model.coordinates
+        if self.reads:
+            drift = self._drift(box, s.anything, s.span)
+            s.least = ca.if_else(
+                ca.DM([-1, 1]) @ ca.DM.ones(1, frame.states) * (s.least - drift) > 0, s.least, drift
+            )
+        within = ca.horzcat(-box[frame.size : frame.size + frame.states], box[: frame.states]).T
+        own = [s.least, s.anything] * self._times + [
+            ca.if_else(s.held, s.estimates, within),
+            s.rest,
+        ]
+        bounds = ca.hcat([s.anything, *own * len(self.model.system.lags)])
+        return [ca.vec(bounds), self._data.join(**vars(s))]
+
+    def _drift(self, box: ca.MX, anything: ca.MX, span: ca.MX) -> ca.MX:
         """How far each state within ``box`` can be from where a law saw it, as two rows."""
-        frame = self.model.coordinates
-        if self._rates is None:
-            return np.zeros((2, frame.states))
-        drift = self._drift_within(box)
-        if not self._age:
-            return drift
+        model, frame = self.model, self.model.coordinates
+        outward = ca.DM(np.outer([-1, 1], np.ones(frame.states)))
+
+        def within(box: ca.MX, anything: ca.MX, span: ca.MX) -> ca.MX:
+            # The state was on the other side of where it is heading. A NaN must stay one.
+            back = -model.field.rates(box, ca.vec(anything))[[1, 0], :]
+            return ca.if_else(outward * back < 0, 0, back) * span * (1 + 1e-9)
+
         # The state may have come from outside the box. If the drift at the rates in a wider box
         # stays within that one, then so does every solution backward in time.
-        for _ in range(WIDENINGS):
-            room = 1.2 * drift + np.outer([-1e-9, 1e-9], self.model.system.scale)
-            wider = box + frame.of_states(*room).full().ravel()
-            drift = self._drift_within(wider)
-            if (room[0] < drift[0]).all() and (drift[1] < room[1]).all():
-                return drift
-        return np.outer([-FAR, FAR], np.ones(frame.states))
+        def widen(s: Any) -> dict[str, Any]:
+            room = 1.2 * s.drift + np.outer([-1e-9, 1e-9], model.system.scale)
+            wider = s.box + frame.of_states(room[0, :].T, room[1, :].T)
+            drift = within(wider, s.anything, s.span)
+            return {"drift": drift, "done": every(outward * drift < outward * room)}
 
-    def _drift_within(self, box: Array) -> Array:
-        assert self._rates is not None
-        return drift_within(self._rates(box, self._any), self.model.step + self._age)
-
-    def strides(self, box: Array, samples: int) -> Iterator[Stride]:
-        """Steps from one sample to a later one. The drift covers all of the way since the first."""
-        drift, first = self.drift(box), self._any.shape[1]
-
-        def unknowns(outer: Array) -> Array:
-            return self.unknowns(outer, drift)
-
-        length, count = samples * self.model.step, 1 if samples > 1 else None
-        for stride in self.flow.strides(box, length, unknowns, count):
-            if self.reads:
-                drift = stride.unknowns[:, first : first + drift.shape[1]]
-            yield stride
-
-    def unknowns(self, box: Array, least: Array | None = None) -> Array:
-        """The bounds of the flow's unknowns within ``box``, with a drift of at ``least`` that."""
-        drift = self.drift(box)
-        if least is not None:
-            drift = np.array([np.minimum(drift[0], least[0]), np.maximum(drift[1], least[1])])
-        guesses = (
-            self.model.coordinates.state_bounds(box) if self.estimates is None else self.estimates
-        )
-        own = [drift, self._any] * self._times + [guesses, self._rest]
-        return np.hstack([self._any, *own * len(self.model.system.lags)])
+        drift = within(box, anything, span)
+        if not self._age:
+            return drift
+        end = repeat(WIDENINGS, widen, {"drift": drift}, box=box, anything=anything, span=span)
+        return ca.if_else(end.done, end.drift, FAR * outward)

@@ -7,14 +7,15 @@ from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 from typing import Any
 
+import casadi as ca
 import numpy as np
 
 from ftcopt.arrays import Array, checked_array, whole_samples
 from ftcopt.diagnosis.bounds.design import Enclosing, enclosing
 from ftcopt.diagnosis.bounds.settings import BoundsSettings
-from ftcopt.diagnosis.bounds.trail import Commands, Trail
+from ftcopt.diagnosis.bounds.trail import NEVER, Trail
 from ftcopt.errors import DesignError, InputError
-from ftcopt.sets.reach.flow import Lost
+from ftcopt.sets.reach.flow import Evaluator, Lost, reached
 from ftcopt.sets.reach.invariant import Invariance
 from ftcopt.simulation import Context
 from ftcopt.supervisor.certified.backup import Backup, duties_of
@@ -64,8 +65,8 @@ def guard_of(delay: float, backups: list[Backup], certificates: list[Certificate
             raise DesignError(f"the certificate of {', '.join(backup.names)} does not hold")
     tests = [Recoverable(b, found.boxes) for b, found in zip(backups, certificates, strict=True)]
     guard = Guard(model, whole_samples(delay, model.step), tests)
-    if guard.certified(guard.ahead(model.first, None, 0, guard.resting)) is None:
-        raise DesignError(f"from where it may start, the plant might {guard.obstacle}")
+    if obstacle := guard.start[2]:
+        raise DesignError(f"from where it may start, the plant might {obstacle}")
     return guard
 
 
@@ -95,14 +96,20 @@ def stored_guard(
 def healthy_boxes(model: Enclosing) -> Iterator[Array]:
     """The observer's boxes on a plant at rest. Readings without error give the widest."""
     plant, point = model.plant, model.plant.operating_point
-    trail, readings = Trail(Commands(model, point.u)), plant.measure(point.x)
+    trail, readings = Trail(model), plant.measure(point.x)
+    advance, record = Evaluator(trail.advance), trail.commands.first(point.u)
+    state = trail.restarted(NEVER, ca.DM(model.first)).full()
     periods = np.array([plant.ode.periods.get(name, model.step) for name in plant.outputs])
     for time in model.step * np.arange(SETTLING):
         now, before = (np.floor(t / periods + 1e-9) for t in (time, time - model.step))
+        seen = np.where(now > before, readings, np.nan)
+        state, failure = advance.all(state, record, 0, time, seen)
+        if failure[-1]:
+            raise Lost
+        yield (box := state[trail.layout.at["box"]])
         # The assumed start may lie away from the operating point.
-        if trail.advance(time, np.where(now > before, readings, np.nan)):
-            trail.restart(time, trail.box)
-        yield trail.box
+        if failure.any():
+            state = trail.restarted(time, ca.DM(box)).full()
 
 
 def certificate_of(backup: Backup, needed: Array, growing: int) -> Certificate:
@@ -123,9 +130,10 @@ def certificate_of(backup: Backup, needed: Array, growing: int) -> Certificate:
 def _settled(backup: Backup) -> Iterator[Array]:
     """Boxes along the flow of the backup from the start, at times that double."""
     box, length = backup.model.first, backup.model.plant.scales.time
+    mover = Evaluator(backup.mover)
     try:
         for _ in range(8):
-            yield (box := [*backup.flow.strides(box, length, backup.unknowns, 20)][-1].end)
+            yield (box := reached(mover, box, length, backup.data(), 20))
             length *= 2
     except Lost:
         return
@@ -137,9 +145,9 @@ def _attempt(backups: list[Backup], delay: float, growing: int) -> tuple[list[Ce
     u = model.plant.operating_point.u
     try:
         healthy = list(healthy_boxes(model))
-        rest, span = Commands(model, u).unknowns(0, 0), model.step + model.system.flight
-        widest = model.predicted(np.max(healthy, axis=0), span, rest)[-1].end
-        widest = model.predicted(widest, delay, model.unknowns())[-1].end if delay else widest
+        rest, span = model.unknowns(u), model.step + model.system.flight
+        widest = model.predicted(np.max(healthy, axis=0), span, rest)
+        widest = model.predicted(widest, delay, model.unknowns()) if delay else widest
     except Lost:
         raise DesignError(
             "the bounds on the states grow without limit, even while the plant is at rest; a "
@@ -148,11 +156,8 @@ def _attempt(backups: list[Backup], delay: float, growing: int) -> tuple[list[Ce
     needed = np.maximum(widest, model.first)
     certificates = [certificate_of(backup, needed, growing) for backup in backups]
     guard = guard_of(delay, backups, certificates)
-    trips = any(
-        guard.certified(guard.ahead(box, u, 1, guard.resting)) is None
-        for box in (healthy[0], healthy[-1])
-    )
-    return certificates, guard.obstacle if trips else ""
+    refusals = (guard.tried(box, guard.resting)[2] for box in (healthy[0], healthy[-1]))
+    return certificates, next(filter(None, refusals), "")
 
 
 def obstacle(settings: CertifiedSettings, context: Context) -> str:

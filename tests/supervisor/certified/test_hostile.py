@@ -1,10 +1,13 @@
 """A quick slice of `make hostile`, and weakened supervisors that it has to catch."""
 
+from types import SimpleNamespace
+
+import casadi as ca
 import numpy as np
 import pytest
 
 from ftcopt.diagnosis.bounds import design
-from ftcopt.sets.reach.flow import Flow, Stride
+from ftcopt.sets.reach.flow import Flow
 from ftcopt.supervisor.certified.equations import Guard
 from tests.supervisor.certified.hostile import Enemy, Rig
 
@@ -46,12 +49,14 @@ def test_a_supervisor_that_forgets_the_noise_is_caught(monkeypatch):
 
 
 def test_a_supervisor_that_does_not_validate_its_steps_is_caught(monkeypatch):
-    def euler(flow, box, length, unknowns, *guesses):
-        speed = flow.faces(box, box, box, bounds := unknowns(box))
+    def euler(flow, box, length, unknowns, data, *guesses):
+        bounds, later = unknowns(box, data)
+        speed = flow.field.faces(box, box, box, bounds)
         end = box + length * speed
-        return Stride(length, flow.narrow(end), np.maximum(box, end), bounds), speed
+        return SimpleNamespace(valid=ca.MX(1), end=end, guess=speed, bounds=bounds, later=later)
 
     Rig("unstable")
+    monkeypatch.setattr(design, "_BUILT", {})
     monkeypatch.setattr(Flow, "_step", euler)
     assert "the state leaves its bounds" in faults(played("unstable", 8))
 

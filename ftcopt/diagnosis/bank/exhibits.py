@@ -87,7 +87,7 @@ class BankReport:
             return
         run.show(verdicts.table(found))
         run.show(self._overview(run))
-        for item in verdicts.told[:2]:
+        for item in verdicts.standing(run)[:2]:
             run.show(self._errors_of(items.index(item), final[item]))
 
     def _overview(self, run: Run) -> Chart:

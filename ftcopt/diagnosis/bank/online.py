@@ -1,7 +1,8 @@
-"""The running observer bank. Python wakes only when its verdict changes."""
+"""The running observer bank. It decides only when its verdict changes."""
 
 from __future__ import annotations
 
+import itertools
 from typing import Any
 
 import casadi as ca
@@ -14,7 +15,9 @@ from ftcopt.diagnosis.detection.isolability import Signatures
 from ftcopt.diagnosis.detection.suspects import Suspect
 from ftcopt.diagnosis.kalman.online import Copy, Filter
 from ftcopt.simulation import Context, Loop, Run
+from ftcopt.simulation.loop.transitions import Transition
 from ftcopt.solvers.graphs.building import column
+from ftcopt.solvers.graphs.control import every, first_of, one_hot, some
 
 # A suspect is cleared when its line misses zero by this many standard deviations more than the
 # best one's, and by this share of the nominal error, which is what interpolation may get wrong.
@@ -77,20 +80,19 @@ class BankBlock:
             later,
             tracker.armed,
         )
-        self.verdicts = Verdicts(context, loop, self.alarm)
+        self.verdicts = Verdicts(context, loop, self.alarm, bank.items)
         self._chosen, self._interval, self._told = map(loop.setting, (-1, 0, 0))
         self._not_before = loop.setting(-np.inf)
         kept, values, fitting = self._by_distance()
-        self._kept = loop.probe(kept)
         verdict = ca.dot(kept[: bank.nameable], 2.0 ** np.arange(bank.nameable))
         if self._sign:
             verdict, values, fitting = self._by_sign()
-        self._wake_for(verdict * self.alarm.on)
+        self._decide(self._stood(verdict * self.alarm.on), kept, shown[2])
         self._values = loop.probe(values)
         self._publish(values, fitting)
-        loop.on_start(lambda _: self.verdicts.reset())
         wait = 2 * calm if settings.hold is None else 0.0
-        self.alarm.listen(loop, lambda run: run.set(self._not_before, run.time + wait), self._close)
+        loop.transition(1, [(self._not_before, loop.time + wait)], after=self.alarm.raised)
+        loop.transition(1, [(self._chosen, -1), self.verdicts.reset], after=self.alarm.ended)
 
     def _fit(self, j: int) -> tuple[ca.SX, ca.SX]:
         """For each of suspect j's intervals, the estimate and the error that remains there."""
@@ -117,16 +119,16 @@ class BankBlock:
         number = ca.dot(flagged, 1.0 + np.arange(flagged.numel()))
         return number * (ca.sum1(flagged) == 1), column(*values), ca.SX.ones(len(values))
 
-    def _wake_for(self, verdict: ca.SX) -> None:
+    def _stood(self, verdict: ca.SX) -> Transition:
+        """Takes a new verdict in, once it has stood for a while."""
         loop = self.loop
         last, since = loop.memory(0), loop.memory(loop.time)
         began = ca.if_else(verdict == last, since, loop.time)
         loop.update(last, verdict)
         loop.update(since, began)
-        self._verdict = loop.probe(verdict)
         stood = loop.time - began >= self.bank.hold * (1 - 1e-9)
         stood *= loop.time >= self._not_before
-        loop.wake_when(stood * (verdict != self._told), self._decide)
+        return loop.transition(stood * (verdict != self._told), [(self._told, verdict)])
 
     def _publish(self, values: ca.SX, fitting: ca.SX) -> None:
         """The chosen suspect's estimate, which is held while it fits badly, and the states."""
@@ -150,60 +152,57 @@ class BankBlock:
             x = ca.if_else(chosen[j], states, x)
         tracker.publish(x)
 
-    def _decide(self, run: Run) -> None:
-        bank, verdict = self.bank, int(run.get(self._verdict)[0])
-        run.set(self._told, verdict)
+    def _decide(self, stood: Transition, kept: ca.SX, level: ca.SX) -> None:
+        loop, bank, told = self.loop, self.bank, self.verdicts.told
+        count, changes = len(bank.items), []
         if self._sign:
             places = [(j, i) for j, b in enumerate(bank.bounds) for i in range(len(b) - 1)]
-            if verdict and places[verdict - 1] != (run.get(self._chosen), run.get(self._interval)):
-                j, i = places[verdict - 1]
-                run.set(self._interval, i)
-                self._name(run, j, interval=bank.bounds[j][i : i + 2].tolist())
-            return
-        kept = [j for j in range(len(bank.items)) if verdict >> j & 1]
-        named, told = [bank.items[j] for j in kept], self.verdicts.told
-        if not named:
-            if told and run.get(self.alarm.on)[0]:
-                self.verdicts.reset()
-                reason = f"{self.context.name}: no single suspect explains the readings any more"
-                run.event("not-isolated", reason, observer=self.context.name)
-        elif not (told and set(told) <= set(named)):
-            if len(kept) == 1:
-                self._name(run, kept[0])
-            else:
-                self._list(run, named)
+            flagged = self._told == ca.DM(np.arange(1, len(places) + 1))
+            j, i = (ca.dot(flagged, ca.DM(side)) for side in zip(*places, strict=True))
+            news = (self._told > 0) * ca.logic_or(j != self._chosen, i != self._interval)
+            flags, changes = one_hot(j, count), [(self._interval, i)]
+        else:
+            flags = ca.fmod(ca.floor(self._told / 2.0 ** np.arange(count)), 2)
+            reason = f"{self.context.name}: no single suspect explains the readings any more"
+            loop.transition(
+                (self._told == 0) * some(told) * self.alarm.on,
+                [self.verdicts.reset],
+                "not-isolated",
+                reason,
+                after=stood,
+                observer=self.context.name,
+            )
+            news = some(flags) * (1 - some(told) * every(told <= flags))
+        # Rivals are the sensors that a verdict cannot name, but which explain the readings as well.
+        rivals = kept * (np.arange(count) >= bank.nameable)
+        alone = (ca.sum1(flags) == 1) * (1 - some(rivals) * (bank.settings.suspects is None))
+        self._named, self._rivals = loop.setting(np.zeros(count)), loop.setting(np.zeros(count))
+        changes += [(self._named, flags), (self._rivals, rivals)]
+        changes += [(self._chosen, ca.if_else(alone, first_of(flags), -1))]
+        found = loop.transition(news, changes, after=stood)
+        # The onset is the last time before the alarm with the residual well down in the noise.
+        quiet, onset = loop.memory(loop.time), loop.setting(0)
+        loop.update(quiet, ca.if_else(level < 1 / 3, loop.time, quiet))
+        loop.transition(1, [(onset, quiet)], after=self.alarm.raised)
+        single, doubted = self._chosen >= 0, some(self._rivals)
+        self.verdicts.tell(1, found, self._named, onset, self._shown, single, doubted, self._note)
 
-    def _rivals(self, run: Run) -> list[Suspect]:
-        """The sensors that a verdict cannot name, but which explain the readings as well."""
-        first, kept = self.bank.nameable, run.get(self._kept)
-        return [item for j, item in enumerate(self.bank.items) if j >= first and kept[j]]
+    def _flagged(self, run: Run, flags: ca.SX) -> list[Suspect]:
+        return list(itertools.compress(self.bank.items, run.get(flags)))
 
-    def _list(self, run: Run, named: list[Suspect]) -> None:
-        run.set(self._chosen, -1)
-        self.verdicts.tell(run, named + self._rivals(run), onset=self._onset(run))
-        self.verdicts.told = named
+    def _shown(self, run: Run) -> list[Suspect]:
+        return self._flagged(run, self._named) + self._flagged(run, self._rivals)
 
-    def _name(self, run: Run, j: int, **details: Any) -> None:
-        item, value, rivals = self.bank.items[j], float(run.get(self._values)[j]), self._rivals(run)
-        if rivals and self.bank.settings.suspects is None:
-            self._list(run, [item])
-            return
-        run.set(self._chosen, j)
-        note = f", with {item.name} = {value:.4g} so far"
-        if rivals:
+    def _note(self, j: int, run: Run) -> tuple[str, dict[str, Any]]:
+        item, value = self.bank.items[j], float(run.get(self._values)[j])
+        note, details = f", with {item.name} = {value:.4g} so far", dict[str, Any](value=value)
+        if self._sign:
+            i = int(run.get(self._interval)[0])
+            details["interval"] = self.bank.bounds[j][i : i + 2].tolist()
+        if rivals := self._flagged(run, self._rivals):
             labels = " or ".join(rival.label for rival in rivals)
             note += f", if the sensors are sound: {labels} would explain the readings as well"
             details["candidates"] = [other.target for other in (item, *rivals)]
         elif all(other.place != "sensor" for other in self.bank.items):
             note += "; the sensors are taken to be sound, as none is among the suspects"
-        self.verdicts.tell(run, [item], note, value=value, onset=self._onset(run), **details)
-
-    def _onset(self, run: Run) -> float:
-        """The last time before the alarm at which the residual was still well down in the noise."""
-        times, raised = run.column("t"), self.alarm.events(run, "alarm")[-1]["time"]
-        quiet = (run.column(self.alarm.level) < 1 / 3) & (times <= raised)
-        return float(times[quiet][-1]) if quiet.any() else float(run.times[0])
-
-    def _close(self, run: Run) -> None:
-        run.set(self._chosen, -1)
-        self.verdicts.reset()
+        return note, details

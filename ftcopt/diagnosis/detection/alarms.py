@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+import itertools
 from collections.abc import Callable, Collection, Sequence
+from functools import partial
 from typing import Any
 
 import casadi as ca
@@ -13,8 +15,9 @@ from ftcopt.diagnosis.detection.suspects import Suspect
 from ftcopt.errors import listed
 from ftcopt.exhibits import Panel, Series, Table
 from ftcopt.simulation import Context, Loop, Run
-from ftcopt.simulation.loop.loop import Callback
+from ftcopt.simulation.loop.transitions import Assignment, Transition
 from ftcopt.simulation.protocol.estimates import NAMED, NO_ESTIMATE
+from ftcopt.solvers.graphs.control import some
 
 # An alarm ends once its level has stayed below this share of the threshold for a while.
 CLEAR = 0.7
@@ -47,7 +50,8 @@ class Alarm:
     """Writes ``NAME.level``, which passes 1 at the threshold, and ``NAME.alarm``.
 
     ``calm`` is how long the level must stay low before the alarm ends. ``later`` is as for
-    :func:`write_own`. ``armed`` is the weight, below 1 at the start, that the level already holds.
+    :func:`write_own`. ``raised`` and ``ended`` are its transitions. ``armed`` is the weight,
+    below 1 at the start, that the level already holds.
     """
 
     def __init__(
@@ -96,15 +100,6 @@ class Alarm:
     def _note_armed(self, run: Run) -> None:
         self._start_up["start_up_ends"] = run.time
 
-    def listen(self, loop: Loop, raised: Callback, ended: Callback) -> None:
-        """Call Python when this alarm is raised, and when it ends."""
-
-        def hear(run: Run, event: dict[str, Any]) -> None:
-            if event.get("observer") == self.name and event["kind"] in ("alarm", "alarm-over"):
-                (raised if event["kind"] == "alarm" else ended)(run)
-
-        loop.on_event(hear)
-
     def events(self, run: Run, kind: str) -> list[dict[str, Any]]:
         """Its observer's events of one kind."""
         return [e for e in run.events if e["kind"] == kind and e.get("observer") == self.name]
@@ -140,38 +135,73 @@ def naming_times(context: Context, loop: Loop, sensors: Sequence[str]) -> dict[s
 
 
 class Verdicts:
-    """``told`` holds the suspects of the last ``isolated`` event."""
+    """``told`` has a 1 for each of the ``items`` that the last ``isolated`` event named.
 
-    def __init__(self, context: Context, loop: Loop, alarm: Alarm) -> None:
+    The assignment ``reset`` starts a new case.
+    """
+
+    def __init__(
+        self, context: Context, loop: Loop, alarm: Alarm, items: Sequence[Suspect]
+    ) -> None:
         self.name, self.alarm, self._unit = context.name, alarm, context.plant.time_unit
-        self.told: list[Suspect] = []
+        self._loop, self._items = loop, items
+        self.told, self._revised = loop.setting(np.zeros(len(items))), loop.setting(0)
+        self.reset: Assignment = (self.told, 0)
         sensors = context.observers[self.name]._suspected_sensors(context.plant)
         self._named = naming_times(context, loop, sensors)
-        self._before: dict[str, Any] = {}
-        self.onset = loop.setting(np.inf, f"{self.name}.{ONSET}")
+        self._before = {y: loop.setting(NEVER) for y in sensors}
+        self._onset = loop.setting(np.inf, f"{self.name}.{ONSET}")
 
-    def reset(self) -> None:
-        """Start a new case."""
-        self.told = []
+    def standing(self, run: Run) -> list[Suspect]:
+        """The suspects that are ``told``."""
+        return list(itertools.compress(self._items, run.get(self.told)))
 
-    def tell(self, run: Run, named: Sequence[Suspect], note: str = "", **details: Any) -> None:
-        """Add an ``isolated`` event, which revises any earlier one of this case."""
-        if len(named) == 1:
-            details[named[0].place] = named[0].target
-            what = f"{named[0].label} is the cause"
-        else:
-            details["candidates"] = [item.target for item in named]
-            what = "the cause is one of " + ", ".join(item.label for item in named)
-        revised, self.told = bool(self.told), list(named)
-        for sensor, time in self._before.items() if revised else ():
-            run.set(self._named[sensor], time)
-        self._before = {}
-        run.set(self.onset, details["onset"])
-        if (sensor := details.get("sensor", "")) in self._named and "candidates" not in details:
-            self._before = {sensor: run.get(self._named[sensor])}
-            run.set(self._named[sensor], run.time)
-        reason = f"{self.name}: {what}{note}"
-        run.event("isolated", reason, observer=self.name, revised=revised, **details)
+    def tell(
+        self,
+        guard: ca.SX,
+        after: Transition,
+        named: ca.SX,
+        onset: ca.SX,
+        shown: Callable[[Run], Sequence[Suspect]],
+        single: ca.SX,
+        doubted: Any = 0,
+        note: Callable[[int, Run], tuple[str, dict[str, Any]]] = lambda *_: ("", {}),
+    ) -> None:
+        """Add an ``isolated`` event, which revises any earlier one of this case.
+
+        If ``single``, it names the item that has a 1 in ``named``, with a ``note`` and its details;
+        a sensor is then replaced unless that is ``doubted``. Otherwise it gives those ``shown``.
+        """
+        revised = some(self.told)
+
+        def event(guard: ca.SX, reason: Callable[[Run], Any], **where: str) -> None:
+            changes = [(self.told, named), (self._revised, revised), (self._onset, onset)]
+            for sensor, time in self._named.items():
+                before = ca.if_else(revised, self._before[sensor], time)
+                blamed = (where.get("sensor") == sensor) * (1 - doubted)
+                changes += [(self._before[sensor], before)]
+                changes += [(time, ca.if_else(blamed, self._loop.time, before))]
+            details = {
+                "observer": self.name,
+                "revised": lambda run: bool(run.get(self._revised)[0]),
+                "onset": lambda run: float(run.get(self._onset)[0]),
+            }
+            self._loop.transition(
+                guard, changes, "isolated", reason, after=after, **details, **where
+            )
+
+        def one(j: int, run: Run) -> tuple[str, dict[str, Any]]:
+            text, details = note(j, run)
+            return f"{self.name}: {self._items[j].label} is the cause{text}", details
+
+        def several(run: Run) -> tuple[str, dict[str, Any]]:
+            labels = ", ".join(item.label for item in shown(run))
+            targets = [item.target for item in shown(run)]
+            return f"{self.name}: the cause is one of {labels}", {"candidates": targets}
+
+        for j, item in enumerate(self._items):
+            event(guard * single * named[j], partial(one, j), **{item.place: item.target})
+        event(guard * (1 - single), several)
 
     def figures(self, run: Run) -> dict[str, Any]:
         """The last verdict, and how long it and its alarm took after the fault before them."""
@@ -180,7 +210,7 @@ class Verdicts:
         if not alarms:
             return found
         found["diagnosis"] = "detected, not isolated"
-        standing = verdicts[-1] if verdicts and self.told else None
+        standing = verdicts[-1] if verdicts and self.standing(run) else None
         if standing:
             single = [f"{place} {standing[place]}" for place in _PLACES if place in standing]
             found["diagnosis"] = single[0] if single else " or ".join(standing["candidates"])

@@ -13,6 +13,7 @@ from ftcopt.diagnosis.detection.thresholds import disturbance_sizes, sigmas
 from ftcopt.diagnosis.kalman.design import FilterDesign
 from ftcopt.diagnosis.kalman.online import Filter
 from ftcopt.simulation import Context, Loop, Run
+from ftcopt.simulation.loop.transitions import Assignment
 from ftcopt.solvers.graphs.building import column
 
 MAX_WINDOW = 1024
@@ -75,11 +76,9 @@ class InnovationTest:
         )
         self.alarm = Alarm(context, loop, ca.mmax(held), calm, self._reason, armed=tracker.armed)
 
-    def restart(self, run: Run) -> None:
-        """End the alarm and forget the past, as the model has changed."""
-        run.set(self.alarm.on, 0)
-        for mean, _ in self._means:
-            run.set(mean, 0)
+    def restart(self) -> list[Assignment]:
+        """What ends the alarm and forgets the past, as the model has changed."""
+        return [(self.alarm.on, 0), *((mean, 0) for mean, _ in self._means)]
 
     def _reason(self, run: Run) -> str:
         outputs = self.context.plant.outputs

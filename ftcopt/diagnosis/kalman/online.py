@@ -2,8 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Mapping
-from contextlib import contextmanager
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import partial
 from typing import Any
@@ -11,7 +10,6 @@ from typing import Any
 import casadi as ca
 import numpy as np
 
-from ftcopt.arrays import Array
 from ftcopt.diagnosis.detection.scatter import lingering, transition, widening
 from ftcopt.diagnosis.detection.suspects import Model, Suspect, finite
 from ftcopt.diagnosis.detection.thresholds import Response
@@ -21,6 +19,7 @@ from ftcopt.diagnosis.kalman.equations import corrected, kept_inside, predicted
 from ftcopt.plant import Plant
 from ftcopt.plant.linear import discretise
 from ftcopt.simulation import Context, Estimates, Loop, Run
+from ftcopt.simulation.loop.transitions import Assignment, Transition
 from ftcopt.simulation.scenario.actuators import past_inputs
 from ftcopt.solvers.graphs.building import column, not_finite
 
@@ -114,7 +113,7 @@ class Filter:
             self._delays.connect(
                 self._entering(estimate, self.sent), after - before, self._first, tuning.noise
             )
-            self._revisable = loop.probe(after)
+            self._revisable = after
         if tuning.extended:
             after = column(*self._ahead(P)[lower].nonzeros())
             loop.update(packed, ca.if_else(not_finite(ca.sum1(after)), packed, after))
@@ -191,16 +190,16 @@ class Filter:
             context, self.loop, slopes, np.ones(len(A0)), y, designed, plant.scales.time
         )
 
-    @contextmanager
-    def revising(self, run: Run, by: Array) -> Iterator[None]:
-        """While the model is changed in hindsight; then adds ``by`` to the scaled estimate."""
-        late = bool(self.model.plant.ode.dead_times)
-        before = run.get(self._revisable).copy() if late else 0
-        yield
-        run.set(self._flow, run.get(self._flow) + self.tuning.scale * by)
-        if late:
-            revised = self._delays.revised
-            run.set(revised, run.get(revised) + run.get(self._revisable) - before)
+    def revise(
+        self, guard: ca.SX, after: Transition, changes: Sequence[Assignment], by: ca.SX
+    ) -> Transition:
+        """Make ``changes`` to the model in hindsight, and add ``by`` to the scaled estimate."""
+        loop, changes = self.loop, [*changes, (self._flow, self._flow + self._scale * by)]
+        if not self.model.plant.ode.dead_times:
+            return loop.transition(guard, changes, after=after)
+        before, revised = loop.setting(np.zeros(self._revisable.numel())), self._delays.revised
+        made = loop.transition(guard, [*changes, (before, self._revisable)], after=after)
+        return loop.transition(1, [(revised, revised + self._revisable - before)], after=made)
 
     def copy(self, values: Mapping[Suspect, float]) -> Copy:
         """A further copy, in which some suspects have other values."""

@@ -3,38 +3,32 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from functools import cached_property, partial
+from typing import Any
 
 import casadi as ca
 import numpy as np
 
-from ftcopt.arrays import Array
 from ftcopt.diagnosis.detection.alarms import Verdicts
-from ftcopt.diagnosis.detection.suspects import Model, Suspect, channel
+from ftcopt.diagnosis.detection.suspects import Model, Suspect, channel, finite
 from ftcopt.diagnosis.kalman.design import design_filter
-from ftcopt.diagnosis.kalman.equations import LEAST_MEMORY, first_samples, strides
+from ftcopt.diagnosis.kalman.equations import first_samples
 from ftcopt.diagnosis.kalman.exhibits import residual_chart
 from ftcopt.diagnosis.kalman.innovations import InnovationTest
 from ftcopt.diagnosis.kalman.online import Filter
-from ftcopt.diagnosis.residuals import equations
-from ftcopt.diagnosis.residuals.equations import FROZEN, RAMP, SIGNAL, STEP, Hypothesis, Samples
+from ftcopt.diagnosis.residuals.case import Case
+from ftcopt.diagnosis.residuals.equations import FROZEN, RAMP, SIGNAL, STEP
+from ftcopt.diagnosis.residuals.fits import SHAPES
 from ftcopt.diagnosis.residuals.settings import ResidualsSettings
 from ftcopt.exhibits import Table
 from ftcopt.simulation import Context, Estimates, Loop, Run
-from ftcopt.simulation.loop.run import look_back
+from ftcopt.simulation.loop.loop import call
+from ftcopt.simulation.loop.routines import Past, Routine, Store
+from ftcopt.simulation.loop.transitions import Transition
 from ftcopt.solvers.graphs.building import column
-
-# The fit looks this many of the longest windows back from the alarm, and as far ahead.
-REACH = 4
-BATCH = 64
-LEAST_PATIENCE = 16
-# It reaches over at least this many readings of an analyser, and waits for a quarter of them.
-LEAST_READINGS = 24
-LATE_ONSETS = 40
 
 
 class Isolator:
-    """After an alarm, fits the suspects at ever longer intervals until one is named.
+    """After an alarm, it follows a :class:`Case`.
 
     Each of the ``findings`` is a setting of two changes to a suspect: the one that the filter's
     model has taken in, and the one that the present alarm points to.
@@ -43,16 +37,8 @@ class Isolator:
     def __init__(
         self, context: Context, loop: Loop, settings: ResidualsSettings, items: Sequence[Suspect]
     ) -> None:
-        self.context, self.items, self.adapt = context, items, settings.adapt
+        self.context, self.items, self.loop = context, items, loop
         self.plant = plant = context.plant
-        step, self._stride = plant.sample_time, round(strides(plant).max())
-        # The samples that a fault may need to show at all.
-        self._late = round(max((d.length for d in plant.ode.dead_times), default=0) / step)
-        slowest = LEAST_READINGS * self._stride
-        patience = (
-            max(plant.scales.time, max(LEAST_PATIENCE, slowest / 4) * step) + self._late * step
-        )
-        self.patience = patience if settings.patience is None else settings.patience
         # The signals of an input or an output named "model" start in the same way.
         clash = "model" in (*plant.inputs, *plant.outputs)
         self._model = context.name + ".detector" * clash + ".model"
@@ -61,20 +47,15 @@ class Isolator:
         self.tracker = tracker = Filter(context, loop, tuning, self._model)
         tracker.publish(tracker.nominal.estimate)
         self.test = InnovationTest(context, loop, tracker)
-        self.verdicts = Verdicts(context, loop, self.test.alarm)
-        self.reach = max(REACH * self.test.windows[-1], slowest) + 2 * self._late
-        if plant.ode.auxiliary:
-            # These estimates are no columns of the results, but the fit looks back at them.
-            lags = loop.probe(loop.read(*(f"{context.name}.{x}" for x in plant.ode.auxiliary)))
-            loop.wake_when(1, partial(self._keep_lags, lags))
-        parts = [channel(plant, "actuator", u, e) for u in plant.inputs for e in ("gain", "bias")]
-        self._known = loop.probe(column(*map(tracker.model.believed, parts)))
-        self._spread = loop.memory(tracker.first_spread)
+        self.verdicts = Verdicts(context, loop, self.test.alarm, items)
         self._write_sent(loop)
-        self._due = loop.setting(np.inf)
-        loop.wake_when(loop.count >= self._due, self._evaluate)
+        self._case = Case(tuning, items, self.test.windows[-1], settings.patience, settings.adapt)
+        self._result = loop.setting(np.zeros(self._case.result.size))
+        self._due, self._next, self._earliest = map(loop.setting, (np.inf, 0, 0))
+        self._store, self._unused = Store(self._case.first_store), loop.setting(0)
+        self._open()
+        self._conclude(self._judge())
         loop.on_start(self._start)
-        self.test.alarm.listen(loop, self._open, self._close)
         loop.on_finish(self._finish)
 
     def _write_findings(self, loop: Loop, known: Model) -> None:
@@ -103,145 +84,112 @@ class Isolator:
         for name, value in zip(self.plant.inputs, loop.hold(mean).elements(), strict=True):
             loop.write(f"{self.context.name}.{name}.sent", value, self.plant.units[name])
 
-    @cached_property
-    def _matrices(self) -> equations.Gains:
-        return equations.Gains(self.tracker.tuning, self.items)
+    def _routine(self, build: Any, given: ca.SX, past: Past | None = None) -> Routine:
+        # Its work is on long vectors, which CasADi's own loops do as fast as compiled code.
+        return Routine(build, self._store, given, past, worth_compiling=False)
+
+    def _open(self) -> None:
+        loop, plant, alarm, case = self.loop, self.plant, self.test.alarm, self._case
+        first = ca.fmin(ca.fmax(loop.count - case.reach, self._earliest), loop.count)
+        afresh = (self._earliest == 0) * (first < first_samples(plant))
+        first *= 1 - afresh
+        parts = [channel(plant, "actuator", u, e) for u in plant.inputs for e in ("gain", "bias")]
+        given = case.opening.join(
+            count=loop.count,
+            time=loop.time,
+            first=first,
+            afresh=afresh,
+            spread=loop.memory(self.tracker.first_spread),
+            known=column(*map(self.tracker.model.believed, parts)),
+        )
+        call(loop, 1, self._unused, self._routine(case.open, given), alarm.raised)
+        changes = [(self._next, first), (self._due, loop.count), self.verdicts.reset]
+        loop.transition(1, changes, after=alarm.raised)
+        earliest = ca.fmax(loop.count - self.test.windows[-1], self._earliest)
+        changes = [(self._due, np.inf), (self._earliest, earliest)]
+        changes += [(finding, column(finding[0], 0)) for finding in self.findings.values()]
+        loop.transition(1, changes, after=alarm.ended)
+
+    def _judge(self) -> Transition:
+        loop, plant, own, case = self.loop, self.plant, self.context.name, self._case
+        names = [*(f"{own}.{x}" for x in plant.states), *(f"{own}.{u}.sent" for u in plant.inputs)]
+        names += [f"{y}.measured" for y in plant.outputs]
+        names += [f"{own}.{y}.residual" for y in plant.outputs]
+        past = Past(names, case.reach + int(first_samples(plant)) + 2)
+        adding = self._routine(case.add, loop.count + 1 - self._next, past)
+        added = call(loop, loop.count >= self._due, self._unused, adding)
+        given = case.judging.join(count=loop.count, time=loop.time, told=self.verdicts.told)
+        return call(loop, 1, self._result, self._routine(case.judge, given), added)
+
+    def _conclude(self, judged: Transition) -> None:
+        loop, verdicts, now = self.loop, self.verdicts, self._case.result.split(self._result)
+        loop.transition(1, [(self._due, now.due), (self._next, loop.count + 1)], after=judged)
+        single = ca.sum1(now.kept) == 1
+        changes, touched = (
+            dict.fromkeys(self.findings, ca.SX(0)),
+            dict.fromkeys(self.findings, ca.SX(0)),
+        )
+        for item, chosen in zip(self.items, (single * now.kept).elements(), strict=True):
+            for part, change in self._changes(item, now.weights, loop.time - now.onset).items():
+                changes[part] = changes[part] + ca.if_else(chosen, change, 0)
+                touched[part] = touched[part] + chosen
+        found = self.findings.items()
+        suggested = [(finding, column(finding[0], changes[part])) for part, finding in found]
+        loop.transition(now.suggests, suggested, reason=self._keep_table, after=judged)
+        loop.transition(now.news * now.old, [(verdicts.told, now.kept)], after=judged)
+        verdicts.tell(now.news * (1 - now.old), judged, now.kept, now.onset, self._kept, single)
+        adopted = [
+            (f, column(f[0] + changes[part], f[1] * (1 - touched[part]))) for part, f in found
+        ]
+        revised = self.tracker.revise(now.adopts, judged, adopted, now.error)
+        afresh = [*self.test.restart(), (self._earliest, loop.count + 1)]
+        loop.transition(
+            1, afresh, "estimated", self._allowed, after=revised, observer=self.context.name
+        )
+
+    def _changes(self, item: Suspect, weights: ca.SX, age: ca.SX) -> dict[Suspect, ca.SX]:
+        """What a fit adds to the values in the filter's model, as of now."""
+        change = weights[STEP] + weights[RAMP] * age
+        if not item.effect:
+            return {item: change}
+        gain, share = channel(self.plant, item.place, item.target, "gain"), weights[SIGNAL]
+        if item.place == "actuator":
+            return {item: change, gain: share}
+        had_gain, had_bias = (self.loop.read(f"{self._model}.{p.name}") for p in (gain, item))
+        dead, reading = (
+            ca.logic_or(weights[FROZEN], share == 1),
+            self.loop.read(f"{item.target}.measured"),
+        )
+        # The profile was the faulty reading, of which the error is this share.
+        return {
+            item: ca.if_else(dead, finite(reading - had_bias), change),
+            gain: ca.if_else(dead, -had_gain, had_gain * share / (1 - share)),
+        }
+
+    def _found(self, run: Run, key: str) -> np.ndarray:
+        return run.get(self._result)[self._case.result.at[key]]
+
+    def _kept(self, run: Run) -> list[Suspect]:
+        order, kept = (
+            np.argsort(self._found(run, "scores"), kind="stable"),
+            self._found(run, "kept"),
+        )
+        return [self.items[j] for j in order if kept[j]]
+
+    def _allowed(self, run: Run) -> tuple[str, dict[str, Any]]:
+        name, [item] = self.context.name, self._kept(run)
+        parts = (
+            [item, channel(self.plant, item.place, item.target, "gain")] if item.effect else [item]
+        )
+        values = {part.name: run[f"{name}.{part.name}"] for part in parts}
+        said = ", ".join(f"{key} = {value:.4g}" for key, value in values.items())
+        return f"{name}: the model now allows for {said}", {"values": values}
 
     def _start(self, run: Run) -> None:
-        self._earliest, self._adopted = 0, (-1, -np.inf)
-        self._shown: list[Hypothesis] = []
-        self._onsets = np.zeros(0)
-        self._lags: dict[int, Array] = {}
-        self._kept = 2 * self.reach + int(first_samples(self.plant))
-        look_back(run, self._kept)
-        self.verdicts.reset()
+        self._table = np.zeros((0, 3))
 
-    def _keep_lags(self, lags: ca.SX, run: Run) -> None:
-        self._lags[run.count] = run.get(lags)
-        self._lags.pop(run.count - self._kept - 1, None)
-
-    def _close(self, run: Run) -> None:
-        run.set(self._due, np.inf)
-        self._suggest(run, {})
-        self._earliest = max(run.count - self.test.windows[-1], self._earliest)
-
-    def _open(self, run: Run) -> None:
-        now, tuning = run.count, self.tracker.tuning
-        self._alarm, self._end, self._streak = now, now + self.reach, 0
-        self._latest: list[int] = []
-        self._next = max(now - self.reach, self._earliest)
-        P = tuning.P - tuning.K @ tuning.C @ tuning.P
-        if self._earliest == 0 and self._next < first_samples(self.plant):
-            self._next, P = 0, np.diag(run.get(self._spread) ** 2)
-        past = np.arange(self._next, now + 1)
-
-        def times(ages: Array) -> Array:
-            places = np.unique(np.maximum(now + ages, self._next))
-            return np.interp(places, past, run.times[past])
-
-        back = np.concatenate([np.arange(0, 3, 0.25), np.geomspace(3, self.reach, 30).round()])
-        if unseen := self._late + self._stride - 1:
-            back = np.append(back, np.linspace(0, 2 * unseen, LATE_ONSETS).round())
-        ahead = np.geomspace(1, self.reach, 14).round() * self.plant.sample_time
-        knots = [times(-np.append(0, np.geomspace(1, self.reach, 12).round())), run.time + ahead]
-        known = run.get(self._known).reshape(-1, 2)
-        self._sums = equations.Likelihoods(self._matrices, times(-back), np.hstack(knots), P, known)
-        self.verdicts.reset()
-        run.set(self._due, now)
-
-    def _samples(self, run: Run, first: int, end: int) -> Samples:
-        """The rows from ``first`` up to ``end``, which may include the present one."""
-
-        def rows(names: Sequence[str]) -> Array:
-            columns = [
-                np.append(run.column(name)[first:end], [run[name]] * (end > run.count))
-                for name in names
-            ]
-            return np.reshape(columns, (len(names), end - first)).T
-
-        plant, own, count = self.plant, self.context.name, np.arange(first, end)
-        x = rows([f"{own}.{name}" for name in (*plant.ode.declared, *plant.ode.algebraic)])
-        return Samples(
-            count,
-            run.times[count],
-            run.times[count] - run.times[np.maximum(count - 1, 0)],
-            np.hstack([x, [self._lags[k] for k in range(first, end)]]) if self._lags else x,
-            rows([f"{own}.{name}.sent" for name in plant.inputs]),
-            rows([f"{name}.measured" for name in plant.outputs]),
-            rows([f"{own}.{name}.residual" for name in plant.outputs]),
-        )
-
-    def _evaluate(self, run: Run) -> None:
-        now, age, had = run.count, run.count - self._alarm, self._sums.readings
-        for first in range(self._next, now + 1, BATCH):
-            self._sums.add(self._samples(run, first, min(first + BATCH, now + 1)))
-        self._next = now + 1
-        if self._stride > 1 and self._sums.readings == had and now < self._end:
-            run.set(self._due, now + 1)
-            return
-        verdict = self._sums.verdict()
-        kept = verdict.candidates
-        # What dates from the last change of the model is that estimate's error, not a new fault.
-        old = bool(kept) and self._sums.onsets[kept[0].onset] <= self._adopted[1]
-        if old:
-            kept = [fit for fit in kept if fit.suspect == self._adopted[0]]
-        chosen = sorted(fit.suspect for fit in kept)
-        self._streak = self._streak + 1 if chosen == self._latest else 1
-        self._latest = chosen
-        # One name is worth telling at once; a list only when waiting has not shortened it.
-        waited = run.time - run.times[self._alarm] >= self.patience
-        ripe = self._streak >= 2 and (len(kept) == 1 or waited)
-        told, named = set(self.verdicts.told), [self.items[fit.suspect] for fit in kept]
-        news = bool(kept) and (ripe or now >= self._end) and not (told and told <= set(named))
-        if news or (len(kept) == 1 and told == set(named)):
-            self._shown, self._onsets = verdict.fits, self._sums.onsets
-            self._suggest(run, self._changes(run, kept[0]) if len(kept) == 1 else {})
-        if news:
-            if old:
-                self.verdicts.told = named
-            else:
-                self.verdicts.tell(run, named, onset=float(self._onsets[kept[0].onset]))
-            if len(kept) == 1:
-                least = max(LEAST_MEMORY, LEAST_READINGS * self._stride // 2) + self._late
-                self._end = min(now + max(3 * age, least), self._alarm + self.reach)
-        run.set(self._due, min(now + 1 + age // 6, self._end) if now < self._end else np.inf)
-        if now >= self._end and len(kept) == 1 and self.adapt and verdict.exact:
-            self._adopt(run, kept[0])
-
-    def _changes(self, run: Run, fit: Hypothesis) -> dict[Suspect, float]:
-        """What the fit adds to the values in the filter's model, as of now."""
-        item, age = self.items[fit.suspect], run.time - self._sums.onsets[fit.onset]
-        changes = {item: fit.weights[STEP] + fit.weights[RAMP] * age}
-        if not item.effect:
-            return changes
-        gain, share = channel(self.plant, item.place, item.target, "gain"), fit.weights[SIGNAL]
-        if item.place == "actuator":
-            return changes | {gain: share}
-        had_gain, had_bias = (run[f"{self._model}.{p.name}"] for p in (gain, item))
-        if fit.weights[FROZEN] or share == 1:
-            return {gain: -had_gain, item: run[f"{item.target}.measured"] - had_bias}
-        # The profile was the faulty reading, of which the error is this share.
-        return changes | {gain: had_gain * share / (1 - share)}
-
-    def _suggest(self, run: Run, changes: dict[Suspect, float]) -> None:
-        for part, finding in self.findings.items():
-            run.set(finding, [run.get(finding)[0], changes.get(part, 0.0)])
-
-    def _adopt(self, run: Run, fit: Hypothesis) -> None:
-        if fit.shape == "drift" or fit.weights[FROZEN]:
-            return
-        name, changes = self.context.name, self._changes(run, fit)
-        with self.tracker.revising(run, self._sums.state_error(fit)):
-            for part, change in changes.items():
-                run.set(self.findings[part], [run.get(self.findings[part])[0] + change, 0])
-        self.test.restart(run)
-        self._earliest = run.count + 1
-        self._adopted = fit.suspect, run.time + 4 * self.plant.sample_time
-        values = {part.name: run[f"{name}.{part.name}"] for part in changes}
-        said = ", ".join(f"{key} = {value:.4g}" for key, value in values.items())
-        run.event(
-            "estimated", f"{name}: the model now allows for {said}", observer=name, values=values
-        )
+    def _keep_table(self, run: Run) -> None:
+        self._table = self._found(run, "table").reshape(-1, 3)
 
     def _finish(self, run: Run) -> None:
         name = self.context.name
@@ -255,16 +203,11 @@ class Isolator:
             return
         run.show(self.verdicts.table(run.results[name]))
         run.show(residual_chart(self.test, run))
-        if self._shown:
-            fits = sorted(self._shown, key=lambda fit: fit.misfit)[:20]
+        if len(table := self._table):
+            misfits, shapes, onsets = table.T
             rows = [
-                [
-                    self.items[f.suspect].label,
-                    f.shape,
-                    self._onsets[f.onset],
-                    f.misfit - fits[0].misfit,
-                ]
-                for f in fits
+                [self.items[j].label, SHAPES[int(shapes[j])], onsets[j], misfits[j] - misfits.min()]
+                for j in np.argsort(misfits, kind="stable")[:20]
             ]
             columns = ["suspect", "best profile", "onset", "misfit above the best"]
             caption = "For the last verdict. The misfit is a chi-square; noise alone adds below 20."

@@ -111,7 +111,8 @@ class Deciding:
             arguments = [store, *[None] * (function.n_in() - 1)]
             kernel = self._routines[routine] = NativeKernel(function, arguments, Native([function]))
         kernel.arguments[1][:] = given
-        kernel.native.consider()
+        if routine.worth_compiling:
+            kernel.native.consider()
         past = routine.past
         for row in past.rows(run, int(given[0]), self._space.d[2]) if past else [None]:
             if row is not None:

@@ -79,6 +79,7 @@ class Routine:
     store: Store
     given: ca.SX
     past: Past | None = None
+    worth_compiling: bool = True
 
     @cached_property
     def function(self) -> ca.Function:

@@ -18,7 +18,8 @@ from ftcopt.study.study import Study
 ALTERNATIVES = {
     "nmpc": 'set backend = "realtime", whose solver is part of the exported code',
     "flmpc": 'set solver = "daqp", whose QP the exported code solves itself',
-    "switching": 'use a supervisor of kind "certified" or "just-in-time"',
+    "mhe": 'use an observer of kind "kalman"',
+    "switching": 'use a supervisor of kind "certified", "just-in-time" or "trips"',
     "network": 'export each unit alone, with a supervisor of kind "certified" or "just-in-time"',
 }
 OTHERWISE = "write its decisions with Loop.transition, or leave it out with --set {key}=false"
@@ -92,14 +93,9 @@ def _left_to_python(
     for symbol, values in loop.feeds:
         if symbol is not feed and not isinstance(values, Schedule):
             yield values, "is fed with values that Python works out for each run"
-    if _timers(run) > len(decisions.timers) - sum(bool(w.leader) for _, w in decisions.timers):
-        for starter in loop.starters:
-            before = _timers(run)
-            starter(run)
-            if _timers(run) > before:
-                yield starter, "acts at times that Python keeps"
-        yield None, "acts at times that Python keeps"
-
-
-def _timers(run: Run) -> int:
-    return sum(not isinstance(callback, Wording) for *_, callback in run.timers)
+    for starter in loop.starters:
+        # Timers for the first sample have gone off by now, so each starter is called again.
+        run.timers.clear()
+        starter(run)
+        if not all(isinstance(callback, Wording) for *_, callback in run.timers):
+            yield starter, "acts at times that Python keeps"

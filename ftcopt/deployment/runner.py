@@ -62,6 +62,7 @@ def export(
         block = plant_model(variant, given, simulated) if plant else control_system(variant, given)
         tunable = [port.name for port in block.settings]
         check_exportable(variant, block.engine, block.opened(), block.feed, tunable)
+        block.opened()
         program = Program(block)
         fmu = Fmu(program) if to == "fmu" else None
     warnings += [*notes.cautions(block, scenario is not None), *(fmu.warnings if fmu else ())]

@@ -11,6 +11,7 @@ import ftcopt
 from tests.real_plants import PH, wood_berry
 
 STRICT = ["gcc", "-std=c99", "-pedantic", "-Wall", "-Wextra", "-Werror"]
+HOSTILE = '*/ #error "x" /* ??/ \\ %s%n \n<a&b> \u202e é'
 CORE = {
     "name": "core",
     "time_unit": "min",
@@ -63,7 +64,6 @@ def protected(kind, **settings):
 
 
 ASSUMED = {"assumptions": {"noise": {"wall": 0.1}}}
-STUCK = {"at": 1, "actuator": "heat", "bias": 8}
 STUDIES = {
     "pid": lambda: core(controllers={"main": PI}),
     "lqr": lambda: core(controllers={"main": {"kind": "lqr"}}, observers={"filter": KALMAN}),
@@ -80,7 +80,10 @@ STUDIES = {
     ),
     "flmpc": lambda: core(TIGHT, BOTH, controllers={"main": {"kind": "flmpc", "output": "core"}}),
     "residuals": lambda: core(
-        BOTH, controllers={"main": PI}, observers={"o": {"kind": "residuals"}}
+        BOTH,
+        {"scenarios": {"hot": {"faults": [{"at": 1, "sensor": "wall", "bias": 2}]}}},
+        controllers={"main": PI},
+        observers={"o": {"kind": "residuals"}},
     ),
     "bank": lambda: core(
         BOTH,
@@ -142,11 +145,11 @@ class Compiled:
         assert (done.returncode, done.stderr) == (0, ""), done.stdout
         return done.stdout
 
-    def labels(self, group):
+    def labels(self, group, units=False):
         table = (ctypes.c_char_p * 1000).in_dll(self.library, f"{self.made['prefix']}_{group}")
         found = []
         while (name := table[2 * len(found)]) is not None:
-            found.append(name.decode())
+            found.append((table[2 * len(found) + 1] if units else name).decode())
         return found
 
     def signal(self, name):

@@ -19,6 +19,7 @@ nav:
       - logs.md
       - fit.md
       - replay.md
+      - export.md
       - monitor.md
       - other-tools.md
   - Methods:

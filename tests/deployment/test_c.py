@@ -222,9 +222,9 @@ def test_names_and_units_stay_text(tmp_path):
 
 
 def test_the_command_writes_sources_and_a_record(tmp_path, capsys):
-    law = "controllers.main = {kind = 'pid'}"
     (tmp_path / "s.toml").write_text(
-        f"sample_time = 0.1\nstates.x = {{scale = 1}}\ninputs.u = {{}}\nequations.x = 'u - x'\n{law}"
+        "sample_time = 0.1\nstates.x = {scale = 1}\ninputs.u = {}\nequations.x = 'u - x'\n"
+        "controllers.main = {kind = 'pid'}"
     )
     with pytest.raises(SystemExit) as end:
         main(["export", str(tmp_path / "s.toml"), "--out", str(tmp_path), "--to", "c", "--json"])
@@ -234,9 +234,7 @@ def test_the_command_writes_sources_and_a_record(tmp_path, capsys):
     assert said["files"] == ["s_control.h", "s_control.c", "s_control_selftest.c"]
 
 
-def test_without_a_compiler_it_writes_sources_and_says_that_they_are_untested(
-    tmp_path, monkeypatch
-):
+def test_without_a_compiler_it_says_that_the_sources_are_untested(tmp_path, monkeypatch):
     monkeypatch.setenv("CC", "no-such-compiler")
     made = ftcopt.export(STUDIES["pid"](), tmp_path)
     assert made["self_test"]["passed"] is None and "has not been run" in made["warnings"][0]

@@ -38,14 +38,14 @@ def plant(study, tmp_path_factory):
     return exported(study, tmp_path_factory.mktemp("plant"), plant=True)
 
 
-class Instance(FMU2Slave):
+class Instance:
     """FMPy looks up every function of the standard here, which its validation does not."""
 
     def __init__(self, path, start=0.0):
         described, folder = fmpy.read_model_description(path), path.with_suffix("")
         if not folder.exists():
             fmpy.extract(path, folder)
-        super().__init__(
+        self._slave = FMU2Slave(
             guid=described.guid,
             unzipDirectory=folder,
             modelIdentifier=described.coSimulation.modelIdentifier,
@@ -57,6 +57,9 @@ class Instance(FMU2Slave):
         self.enterInitializationMode()
         self.exitInitializationMode()
         self.time = start
+
+    def __getattr__(self, name):
+        return getattr(self._slave, name)
 
     def __getitem__(self, name):
         return self.getReal([self.places[name]])[0]

@@ -20,8 +20,10 @@ def solve(tmp_path_factory):
     graphs, folder = Graphs(functions), tmp_path_factory.mktemp("qp")
     calls = "".join(f"if (which == {i}) f{i}(arg, res, iw, w, room);\n" for i in range(len(SHAPES)))
     (folder / "qp.c").write_text(
-        f"#include <math.h>\n{graphs.source}\nvoid solve(int which, const double **arg, double **res) {{\n"
-        f"long iw[{graphs.most('sz_iw')}]; double w[{graphs.most('sz_w')}], room[{graphs.scratch}];\n"
+        f"#include <math.h>\n{graphs.source}\n"
+        "void solve(int which, const double **arg, double **res) {{\n"
+        f"long iw[{graphs.most('sz_iw')}];\n"
+        f"double w[{graphs.most('sz_w')}], room[{graphs.scratch}];\n"
         f"{calls}}}\n"
     )
     subprocess.run(
@@ -56,7 +58,7 @@ def test_random_problems_with_equalities_repeated_rows_and_conflicts(solve, whic
         )
         seen.add(status := found[3][0])
         assert status in (OPTIMAL, INFEASIBLE)
-        # DAQP gives up on some consistent equalities. An optimal status is checked without a solver.
+        # DAQP gives up on some consistent equalities. A status is checked without a solver.
         if expected[3][0] == OPTIMAL:
             assert status == OPTIMAL and found[0] == pytest.approx(expected[0], abs=1e-8)
     assert seen == ({OPTIMAL, INFEASIBLE} if m else {OPTIMAL})

@@ -132,7 +132,7 @@ def test_a_hosts_mistakes_are_errors(control):
         with pytest.raises(Exception, match="status 3"):
             mistake()
     instance.advance({"wall.measured": np.nan})
-    assert (instance["step status"], instance["heat.command"]) == (1, pytest.approx(20))
+    assert (instance["step status"], instance["cut.running"]) == (1, 1)
 
 
 def test_the_plant_takes_faults_as_inputs(plant):

@@ -8,6 +8,7 @@ several outputs has any degree r. Its Eqs. 13-18 are in ``solvers.optimise.feasi
 from __future__ import annotations
 
 import math
+from collections.abc import Iterable
 from typing import NamedTuple
 
 import casadi as ca
@@ -45,6 +46,9 @@ class LinearMpc:
     The plant's e is divided by ``form.scale`` and its v by ``v_scale``, and v = ``low`` e +
     ``top`` y^(r). With s = (e, the previous v), the moves are the previous v + ``T`` w, and the
     cost is ``size`` (|w + ``G`` s|² + s' ``rest`` s). ``K`` s is minus the first free move.
+
+    e and v are measured from the set point of their own sample. A change of set point ahead thus
+    shifts e, and adds the terms of :meth:`foreseen` to the cost.
     """
 
     def __init__(
@@ -78,11 +82,13 @@ class LinearMpc:
         unit = np.eye(n + k + k * moves)
         e, v = unit[:n], unit[n : n + k]
         cost = block_diag(np.zeros((n + k, n + k)), *[self.R] * moves)
+        self._weighted = []
         for j in range(self.horizon):
             if j < moves:
                 v = v + unit[n + k + k * j :][:k]
             e = self.A @ e + self.B @ v
-            cost = cost + e[self.heads].T @ self.Q @ e[self.heads]
+            self._weighted.append(self.Q @ e[self.heads])
+            cost = cost + e[self.heads].T @ self._weighted[-1]
         self.size = float(np.diag(self.Q).max())
         cost = cost / self.size
         # In w = L'Δv the Hessian is the identity, which suits both solvers whatever the tuning.
@@ -91,15 +97,37 @@ class LinearMpc:
         except np.linalg.LinAlgError:
             raise InputError("is too small beside output_weight; raise it", "move_weight") from None
         inverse = solve_triangular(L, np.eye(len(L)), lower=True)
+        self._inverse = inverse
         self.G = inverse @ cost[n + k :, : n + k]
         self.T = np.kron(np.tri(moves), np.eye(k)) @ inverse.T
         self.K, self.rest = self.T[:k] @ self.G, cost[: n + k, : n + k] - self.G.T @ self.G
 
-    def outputs(self, e: Array, v: Array) -> Array:
-        """The predicted deviations of the outputs in the plant's units; ``v`` has a row a move."""
+    def foreseen(self, rises: Iterable[Array]) -> Array:
+        """What coming set points add to the cost: ``size`` (2 a's + 2 b'w + c), as rows (a, b, c).
+
+        ``rises`` gives, for each sample of the horizon, how far the scaled set points then lie
+        above the present ones. Its rows are as many cases.
+        """
+        (n, k), unit = self.B.shape, np.eye(len(self.A))[self.heads]
+        e, before, cross, square = (np.zeros((1, size)) for size in (n, k, 1, 1))
+        for rise, weighted in zip(rises, self._weighted, strict=True):
+            e, before = e @ self.A.T - (rise - before) @ unit, rise
+            errors = e[:, self.heads]
+            cross, square = (
+                cross + errors @ weighted,
+                square + (errors @ self.Q * errors).sum(1, keepdims=True),
+            )
+        a, b = np.hsplit(cross, [n + k])
+        return np.column_stack([a, b @ self._inverse.T, square]) / self.size
+
+    def outputs(self, e: Array, v: Array, rises: Array) -> Array:
+        """The predicted outputs less the present set points, in the plant's units.
+
+        ``v`` has a row for each move, and ``rises`` one for each sample from the present on.
+        """
         path = [e]
         for j in range(self.horizon):
-            path.append(self.A @ path[-1] + self.B @ v[min(j, self.moves - 1)])
+            path.append(self.A @ path[-1] + self.B @ (v[min(j, self.moves - 1)] + rises[j]))
         return (np.array(path) * self.form.scale)[:, self.heads]
 
 
@@ -130,7 +158,8 @@ class LinearisingLaw:
     The signals are in the plant's units. Of a command, ``gain`` * command + ``bias`` arrives; ``u``
     holds the inputs that it does not drive, ``low`` and ``high`` limits set while running,
     ``drift`` the rate that the model does not explain, and ``wanted`` the outputs' set points. An
-    input with a rate limit has come as far as the command ``position``.
+    input with a rate limit has come as far as the command ``position``. ``rises`` has the scaled
+    set points at each move less the present ones, and ``foreseen`` what they all add to the cost.
     """
 
     def __init__(self, plant: Plant, linear: LinearMpc) -> None:
@@ -140,7 +169,8 @@ class LinearisingLaw:
         own = dict.fromkeys(
             ("gain", "bias", "low", "high", "wanted", "u_set", "position"), len(chosen)
         )
-        self.layout = Layout(count=1, **sizes, drift=n, x_set=n, **own)
+        coming = {"rises": (len(chosen), linear.moves), "foreseen": sum(linear.G.shape) + 1}
+        self.layout = Layout(count=1, **sizes, drift=n, x_set=n, **own, **coming)
         self.signals = ca.SX.sym("signals", self.layout.size)
         self.now = now = self.layout.split(self.signals)
         rates = enumerate(plant.ode.rates.get(name) for name in form.inputs)
@@ -202,7 +232,8 @@ class LinearisingLaw:
         """
         x, found, unmapped = self.now.x, ca.SX(1), ca.SX(0)
         e, laws = self.chains(x), [self.at(x)]
-        for v in moves:
+        for j, move in enumerate(moves):
+            v = move + self.now.rises[:, j]
             e = ca.DM(self.linear.A) @ e + ca.DM(self.linear.B) @ v
             x, near = self._state_with(e, x, v)
             old, new = laws[-1], self.at(x)
@@ -228,8 +259,9 @@ class LinearisingLaw:
         return x, near * (ca.det(slope) * side > 0)
 
     def limit_rows(self, laws: list[LawAtState], before: ca.SX) -> list[ca.SX]:
-        """Eqs. 8 and 9 as lower <= A w <= upper, with rows of length 1: (A, lower, upper).
+        """Eqs. 8 and 9 as lower <= A w <= upper, with rows of length 1.
 
+        Returns (A, lower, upper, the lengths that the rows had in the inputs' units).
         A row for each input and move is followed by one for each of ``strides`` and move.
         """
         now, limits, steps = self.now, [], []
@@ -250,4 +282,9 @@ class LinearisingLaw:
             last_row, last_idle = row, idle
         A, lower, upper = (ca.vertcat(*part) for part in zip(*limits, *steps, strict=True))
         length = ca.sqrt(ca.sum2(A**2))
-        return [ca.densify(ca.diag(1 / length) @ A), column(lower / length), column(upper / length)]
+        return [
+            ca.densify(ca.diag(1 / length) @ A),
+            column(lower / length),
+            column(upper / length),
+            length,
+        ]

@@ -34,7 +34,10 @@ def _signals(step: FlmpcStep, context: Context, loop: Loop) -> ca.SX:
             taken[plant.index("inputs", other.driven(plant))] += on
     idle = delivered(plant, view.x, idle, gain, bias, view.parameters)
     known.view = replace(view, u=ca.if_else((taken > 0) * (gain != 0), view.u, idle))
-    return step.gather(known, loop.count)
+    coming = None
+    if step.settings.preview and (setpoints := context.setpoints).changes:
+        coming = loop.feed(step.preview_size, lambda run: step.preview(setpoints, run.times))
+    return step.gather(known, loop.count, coming)
 
 
 class FlmpcBlock(PredictiveBlock):
@@ -45,6 +48,7 @@ class FlmpcBlock(PredictiveBlock):
 
     def __init__(self, step: FlmpcStep, context: Context, loop: Loop) -> None:
         super().__init__(step, context.name, loop, _signals(step, context, loop))
+        self._setpoints = context.setpoints
         commands, kept = step.law(self.signals, self.held), step.memory.split(self.held)
         if not step.settings.continuous:
             sent = loop.memory(np.zeros(commands.numel()))
@@ -94,7 +98,9 @@ class FlmpcBlock(PredictiveBlock):
     def planned(self, time: float, signals: Array, memory: Array) -> PlannedPath:
         step, linear = self.step, self.step.linear
         e, v, plan = (memory[step.memory.at[key]] for key in ("e", "v", "plan"))
-        outputs = linear.outputs(e, v.reshape(linear.moves, -1))
+        ahead = linear.period * np.arange(linear.horizon) * step.settings.preview
+        wanted = step.set_points(self._setpoints, time + ahead)
+        outputs = linear.outputs(e, v.reshape(linear.moves, -1), wanted - wanted[0])
         commands = np.full_like(outputs, np.nan)
         commands[: linear.moves] = plan.reshape(linear.moves, -1)
         values = np.hstack([outputs + signals[step.signals.at["wanted"]], commands])

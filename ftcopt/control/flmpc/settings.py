@@ -39,6 +39,8 @@ class FlmpcSettings(Predictive):
     """The weight on the changes of v. Default: 1 / (β0 scale)², with the outputs' scales."""
     coordinates: Literal["plant", "scaled"] = "plant"
     """Whether the weights are in the plant's units or multiples of their defaults."""
+    preview: bool = True
+    """Whether it acts on changes of set point before they come."""
     predict_limits: bool | None = None
     """Whether the limits on later moves of v are worked out at the predicted states, instead of at
     the present one. Default: true, unless the dynamics that the law cancels are much faster than a

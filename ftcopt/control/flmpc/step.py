@@ -9,6 +9,7 @@ from typing import Any
 
 import casadi as ca
 import numpy as np
+from scipy.optimize import nnls
 
 from ftcopt.arrays import Array
 from ftcopt.control.flmpc.design import tune
@@ -18,6 +19,7 @@ from ftcopt.control.predictive.knowledge import SIDES, Knowledge
 from ftcopt.control.predictive.step import BACKUP, PLAN, PredictiveStep, StepReport, packed
 from ftcopt.plant import Plant
 from ftcopt.simulation import Context, View
+from ftcopt.simulation.scenario.setpoints import SetPoints
 from ftcopt.solvers.graphs.building import Layout, clip, column, function, not_finite
 from ftcopt.solvers.graphs.kernel import Kernel
 from ftcopt.solvers.optimise.feasible_directions import NAME, feasible_directions
@@ -50,7 +52,10 @@ class FlmpcStep(PredictiveStep[FlmpcReport]):
         self.solver = ("QP", "DAQP" if self.symbolic else NAME)
         self.sizes = (k * m, 2 * (k + len(law.strides)) * m)
         self.signals, self._now = law.layout, law.now
-        self.memory = Layout(**self.report.shapes, e=len(linear.A), v=(k, m), plan=(k, m))
+        self.preview_size = law.now.rises.numel() + law.now.foreseen.numel()
+        self.memory = Layout(
+            **self.report.shapes, e=len(linear.A), v=(k, m), plan=(k, m), prices=len(self.names)
+        )
         self._given = [law.signals, ca.SX.sym("memory", self.memory.size)]
         self._old = old = self.memory.split(self._given[1])
 
@@ -59,15 +64,22 @@ class FlmpcStep(PredictiveStep[FlmpcReport]):
         before, *later = ca.horzsplit(ca.if_else(self._warm, old.v, 0))
         self._laws, self._unmapped = law.predicted(later if design.predict_limits else [])
         self._laws += self._laws[-1:] * (m - len(self._laws))
+        rises = ca.horzsplit(law.now.rises)[1:]
+        later = [at._replace(c=at.c - rise) for at, rise in zip(self._laws[1:], rises, strict=True)]
+        self._laws[1:] = later
         self._state = column(law.chains(law.now.x), before)
-        self._qp = [ca.DM(linear.G) @ self._state, *law.limit_rows(self._laws, before)]
+        *rows, self._lengths = law.limit_rows(self._laws, before)
+        self._qp = [ca.DM(linear.G) @ self._state + law.now.foreseen[linear.G.shape[1] : -1], *rows]
         now, at = law.now, self._laws[0]
         lqr = now.u_set + ca.DM(design.backup) @ (now.x - now.x_set)
         lqr = ca.if_else(now.gain == 0, lqr, (lqr - now.bias) / now.gain)
         self._backup = clip(ca.if_else(not_finite(lqr), now.u_set, lqr), at.low, at.high)
 
-    def gather(self, known: Knowledge, count: Any = 0) -> ca.SX:
-        """The signals, as expressions of what the knowledge is made of."""
+    def gather(self, known: Knowledge, count: Any = 0, coming: ca.SX | None = None) -> ca.SX:
+        """The signals, as expressions of what the knowledge is made of.
+
+        ``coming`` is a row of :meth:`preview`; without it the set point is taken to stay.
+        """
         plant, form, view = self.plant, self.linear.form, known.view
         outputs = plant.function([form.coordinates[self.linear.heads]])
         offsets = column(*(known.offsets.get(name, 0) for name in form.outputs))
@@ -75,17 +87,58 @@ class FlmpcStep(PredictiveStep[FlmpcReport]):
         low, high = (column(*(known.bounds[u, side] for u in self.inputs)) for side in SIDES)
         parts = {"p": plant.parameter_vector(view.parameters), "u_set": view.u_set[self.chosen]}
         parts |= {"gain": known.gain, "bias": known.bias, "drift": known.drift, "wanted": wanted}
-        parts["position"] = known.previous
+        parts["position"], split = known.previous, len(self.linear.T)
+        coming = ca.SX.zeros(self.preview_size) if coming is None else coming
+        parts |= {"rises": coming[:split], "foreseen": coming[split:]}
         return self.signals.join(**vars(view) | parts, count=count, low=low, high=high)
+
+    def set_points(self, setpoints: SetPoints, times: Array) -> Array:
+        """The scaled set points of the outputs, a row for each time."""
+        plant, linear, rows = self.plant, self.linear, setpoints.at(times).T
+        x, u = (rows[[setpoints.names.index(k) for k in ks]] for ks in (plant.states, plant.inputs))
+        outputs = plant.function([linear.form.coordinates[linear.heads]])
+        return outputs(x, u, 0, 0, plant.parameter_vector()).full().T / linear.y_scale
+
+    def preview(self, setpoints: SetPoints, times: Array) -> Array:
+        """The signals ``rises`` and ``foreseen``, in a row for each of these sample times."""
+        linear, h = self.linear, self.plant.sample_time
+        now = np.round((times - times.min()) / h).astype(int)
+        grid = times.min() + h * np.arange(now.max() + linear.horizon * self.every + 1)
+        wanted = self.set_points(setpoints, grid)
+
+        def rise(j: int) -> Array:
+            return wanted[now + j * self.every] - wanted[now]
+
+        foreseen = linear.foreseen(map(rise, range(1, linear.horizon + 1)))
+        return np.hstack([*map(rise, range(linear.moves)), foreseen])
+
+    def prices(self, memory: ca.SX) -> ca.SX:
+        return memory[self.memory.at["prices"]]
+
+    def _priced(self, multipliers: ca.SX) -> ca.SX:
+        """The :meth:`prices`, from the multipliers of the QP, whose objective is half the cost."""
+        (k, m), strides, gain = self._old.v.shape, self._law.strides, ca.fabs(self._now.gain)
+        own = 2 * self.linear.size * multipliers / self._lengths
+        sizes = gain * self.plant.scales.u[self.chosen]
+        found = [
+            sizes[i] * ca.sum1(ca.fmax(sign * own[i : k * m : k], 0))
+            for i in range(k)
+            for sign in SIDES.values()
+        ]
+        for j, (i, stride) in enumerate(strides.items()):
+            found.append(stride * gain[i] * ca.sum1(ca.fabs(own[k * m + j :: len(strides)])))
+        return column(*found)
 
     @cached_property
     def qp(self) -> ca.Function:
         """(signals, memory) -> (g, A, lower, upper): minimise w'w / 2 + g'w with A w in between."""
         return function("flmpc_qp", self._given, self._qp)
 
-    def _next(self, w: ca.SX, status: ca.SX, iterations: Any, residual: ca.SX) -> ca.SX:
+    def _next(
+        self, w: ca.SX, multipliers: ca.SX, status: ca.SX, iterations: Any, residual: ca.SX
+    ) -> ca.SX:
         linear, s, now, old = self.linear, self._state, self._now, self._old
-        (g, A, lower, upper), (k, m), n = self._qp, old.v.shape, len(linear.A)
+        (_, A, lower, upper), (k, m), n = self._qp, old.v.shape, len(linear.A)
         v = ca.repmat(s[n:], 1, m) + ca.reshape(ca.DM(linear.T) @ w, k, m)
         plan = ca.horzcat(*(self._law.command(at, v[:, j]) for j, at in enumerate(self._laws)))
         status = ca.if_else((status == OPTIMAL) * not_finite(column(v, plan)), FAILED, status)
@@ -97,7 +150,9 @@ class FlmpcStep(PredictiveStep[FlmpcReport]):
         rooms, count = (A @ w - lower, upper - A @ w), len(self._law.strides)
         flags = [ca.mmin(room[i : k * m : k]) < TOLERANCE for i in range(k) for room in rooms]
         flags += [ca.mmin(ca.fmin(*rooms)[k * m + i :: count]) < TOLERANCE for i in range(count)]
-        cost = linear.size * (ca.sumsqr(w + g) + ca.bilin(linear.rest, s, s))
+        free, ahead = ca.DM(linear.G) @ s, 2 * ca.dot(now.foreseen[:-1], column(s, w))
+        cost = ca.sumsqr(w + free) + ca.bilin(linear.rest, s, s) + ahead + now.foreseen[-1]
+        cost *= linear.size
         return self.memory.join(
             count=now.count,
             status=status,
@@ -113,6 +168,7 @@ class FlmpcStep(PredictiveStep[FlmpcReport]):
             e=ca.if_else(good, s[:n], old.e),
             v=ca.if_else(good, v, old.v[:, later]),
             plan=plan,
+            prices=ca.if_else(good, self._priced(multipliers), 0),
         )
 
     @cached_property
@@ -121,8 +177,8 @@ class FlmpcStep(PredictiveStep[FlmpcReport]):
         g, A, lower, upper = self._qp
         size = g.numel()
         solve = qp_function(size, A.size1(), diagonal=True)
-        w, _, _, status, residual = solve(ca.SX.eye(size), g, A, lower, upper, -np.inf, np.inf)
-        return function("flmpc", self._given, [self._next(w, status, 1, residual)])
+        w, lam, _, status, residual = solve(ca.SX.eye(size), g, A, lower, upper, -np.inf, np.inf)
+        return function("flmpc", self._given, [self._next(w, lam, status, 1, residual)])
 
     @cached_property
     def law(self) -> ca.Function:
@@ -156,9 +212,10 @@ class FlmpcStep(PredictiveStep[FlmpcReport]):
         if self.symbolic:
             return [Kernel(self.whole, [None, None])]
         w, outcome = ca.SX.sym("w", len(self.linear.T)), ca.SX.sym("outcome", 3)
-        given = [*self._given, column(w, outcome)]
+        multipliers = ca.SX.sym("multipliers", self._lengths.numel())
+        given = [*self._given, column(w, outcome, multipliers)]
         prepare = Kernel(self.qp, [None, None])
-        finish = function("finish", given, [self._next(w, *outcome.elements())])
+        finish = function("finish", given, [self._next(w, multipliers, *outcome.elements())])
         return [prepare, Kernel(finish, [*prepare.arguments, None])]
 
     def __call__(self, signals: Array, memory: Array) -> tuple[Array, SolverRecord]:
@@ -187,7 +244,15 @@ class FlmpcStep(PredictiveStep[FlmpcReport]):
         most = self.settings.iterations
         found = feasible_directions(np.eye(len(g)), g, rows, bounds, start, iterations=most)
         record = found.record
-        return [*found.x, STATUSES.index(record.status), record.iterations, record.residual or 0.0]
+        outcome, forces = (record.iterations, record.residual or 0.0), np.zeros(len(rows))
+        if record.status == "optimal" and (active := rows @ found.x > bounds - TOLERANCE).any():
+            forces[active] = nnls(rows[active].T, -found.x - g)[0]
+        return [
+            *found.x,
+            STATUSES.index(record.status),
+            *outcome,
+            *np.subtract(*np.split(forces, 2)),
+        ]
 
 
 def shared_step(settings: FlmpcSettings, context: Context) -> FlmpcStep:

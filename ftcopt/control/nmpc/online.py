@@ -31,7 +31,19 @@ class NmpcBlock(PredictiveBlock):
     """Builds the problem from the loop's signals, and runs it."""
 
     step: NmpcStep
-    recorded = ("status", "iterations", "work", "cost", "residual", "excess", "binding", "source")
+    recorded = (
+        "status",
+        "iterations",
+        "work",
+        "cost",
+        "residual",
+        "excess",
+        "slack",
+        "binding",
+        "crossed",
+        "missed",
+        "source",
+    )
 
     def __init__(self, settings: NmpcSettings, context: Context, loop: Loop, tuning: NmpcDesign):
         sets, self.bands = settings.designed_sets(context), settings.bands(context)

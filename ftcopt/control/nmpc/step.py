@@ -13,9 +13,10 @@ import casadi as ca
 import numpy as np
 
 from ftcopt.arrays import Array
-from ftcopt.control.nmpc.equations import TOLERANCE, NmpcProblem
+from ftcopt.control.nmpc.equations import STOP, TOLERANCE, NmpcProblem
 from ftcopt.control.nmpc.realtime import Realtime
 from ftcopt.control.nmpc.target import Target
+from ftcopt.control.predictive.knowledge import SIDES
 from ftcopt.control.predictive.step import OLD_PLAN, PredictiveStep, StepReport, packed
 from ftcopt.solvers.graphs.building import Layout, clip, column, function, not_finite, only_if, peak
 from ftcopt.solvers.graphs.generated import RARE
@@ -25,6 +26,8 @@ from ftcopt.solvers.optimise.qp import FAILED, INFEASIBLE, LIMIT, OPTIMAL, STATU
 from ftcopt.solvers.record import SolverRecord
 
 IPOPT_ITERATIONS = 300
+# In scales: with more slack than this, a plan is giving way on a limit and not resting on it.
+PRICED_SLACK = 1e-3
 SETTLING = 10
 
 
@@ -32,11 +35,13 @@ SETTLING = 10
 class NmpcReport(StepReport):
     """``crossed`` flags the constraints that the plan crosses, and ``conflict`` the hard ones among
     them. ``missed`` counts the steps in a row whose target is not the set point. ``work`` counts
-    the iterations of the QP solver of `realtime`.
+    the iterations of the QP solver of `realtime`. ``slack`` is the most by which the plan gives way
+    on a soft constraint, and ``excess`` the same beyond its back-off.
     """
 
     work: float
     excess: float
+    slack: float
     crossed: float
     conflict: float
     missed: float
@@ -121,6 +126,19 @@ class NmpcStep(PredictiveStep[NmpcReport]):
             points=points,
             values=values if look is None else values[:, [0, p.N]],
         )
+
+    def prices(self, memory: ca.SX) -> ca.SX:
+        p, factors = self.problem, dict.fromkeys(self.names, self.problem.size)
+        for i in p.known.slewed:
+            name = self.inputs[i]
+            factors[f"{name} rate"] *= float(p.box()[1][i])
+            for side in SIDES:
+                factors[f"{name} {side}"] *= STOP
+        return memory[self.memory.at["prices"]] * np.array(list(factors.values()))
+
+    def is_priced(self, report: Any) -> Any:
+        # A slack's penalty is no part of the cost, and a target that moves with a limit moves that.
+        return super().is_priced(report) * (report.slack < PRICED_SLACK) * (report.missed == 0)
 
     def _symbols(self) -> list[ca.MX]:
         return [ca.MX.sym("v", layout.size) for layout in (self.signals, self.memory)]
@@ -207,6 +225,9 @@ class NmpcStep(PredictiveStep[NmpcReport]):
             cost=found.cost * p.size,
             residual=found.defect,
             excess=peak(0, *soft),
+            slack=peak(
+                0, *(v for hard, v in zip(p.hard, found.worst.elements(), strict=True) if not hard)
+            ),
             binding=packed([value > -TOLERANCE for value in found.worst.elements()]),
             crossed=packed(crossed),
             conflict=packed(broken),

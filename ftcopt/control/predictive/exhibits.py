@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from ftcopt.arrays import Array
+from ftcopt.control.predictive.binding import binding_limits, binding_table, flagged
 from ftcopt.control.predictive.step import PredictiveStep, flag_names
 from ftcopt.exhibits import Chart, Panel, Series, Table
 from ftcopt.plant import Plant
@@ -40,10 +41,12 @@ def report_solves(
     step: PredictiveStep,
     solves: Mapping[str, Array],
     plans: Sequence[PlannedPath],
+    prices: Array,
 ) -> None:
     """Add the figures to ``run.results[name]`` and, in a detailed run, show the charts.
 
     ``solves`` is a table with a row for each solve. Its ``seconds`` are NaN where none were taken.
+    ``prices`` are those of the step, summed over the solves that are ``priced``.
     """
     plant, iterations, seconds = step.plant, solves["iterations"], solves["seconds"]
     failed, timed = solves["status"] != OPTIMAL, seconds[np.isfinite(seconds)]
@@ -60,7 +63,11 @@ def report_solves(
         results["timed_steps"] = timed.size
         if allowed is not None:
             results["overruns"] = int((timed > allowed).sum())
+    limits = binding_limits(plant, step.names, solves, prices)
+    results["binding"] = {item.name: item.figures() for item in limits}
     if run.detailed:
+        if limits:
+            run.show(binding_table(name, plant, limits, len(failed)))
         run.show(_summary(name, results, allowed))
         run.show(_effort(name, step, solves, allowed))
         if plans:
@@ -79,6 +86,8 @@ def _summary(name: str, results: Mapping[str, Any], allowed: float | None) -> Ta
         )
         if allowed is not None:
             caption += f" {results['overruns']} took longer than the sample time of {allowed:g} s."
+    if not results["binding"]:
+        caption = f"No plan touched a limit. {caption}".strip()
     return Table(f"{name}: solves", columns, [row], caption)
 
 
@@ -101,14 +110,20 @@ def _effort(
         floor = 1e-12 * cost[np.isfinite(cost)].max(initial=1e-12)
         shown = series("cost of the plan", np.maximum(cost, floor))
         panels.append(Panel(label, "cost", shown, log_y=True))
-    masks = np.nan_to_num(solves["binding"]).astype(np.int64)
-    rows = {key: masks >> i & 1 == 1 for i, key in enumerate(flag_names(step.names))}
+    if "slack" in solves:
+        shown = series("into the back-off", solves["slack"])
+        shown.insert(1, Series("beyond the limit", t, solves["excess"], "steps"))
+        panels.append(Panel(label, "slack (scales)", shown))
+    rows = {key: flagged(solves["binding"], i) for i, key in enumerate(flag_names(step.names))}
     rows = {key: on for key, on in rows.items() if on.any()}
     if rows:
-        x = np.concatenate([t[on] for on in rows.values()])
-        y = np.concatenate([np.full(on.sum(), i) for i, on in enumerate(rows.values())])
+        # Two points without a height give it the time axis of the other panels.
+        x = np.concatenate([t[[0, -1]], *(t[on] for on in rows.values())])
+        y = np.repeat([np.nan, *range(len(rows))], [2, *(on.sum() for on in rows.values())])
         panels.append(Panel(label, "active", [Series("active", x, y, "points")], rows=list(rows)))
     caption = "A constraint is active when the plan touches it anywhere on the horizon."
+    if "slack" in solves:
+        caption += " Slack is the most by which a plan gives way on a soft limit."
     return Chart(f"{name}: step by step", panels, caption)
 
 

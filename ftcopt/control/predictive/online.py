@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Mapping
+from types import SimpleNamespace
 from typing import Any, ClassVar
 
 import casadi as ca
@@ -53,6 +54,9 @@ class PredictiveBlock(ABC):
         self.report = step.report.split(self.held[: step.report.size])
         self.solved = self.report.count == loop.count
         self.current = step.is_current(loop.count, self.report.count)
+        self._prices = loop.memory(np.zeros(len(step.names)))
+        priced = ca.if_else(self.solved * step.is_priced(self.report), step.prices(after), 0)
+        loop.update(self._prices, self._prices + priced)
         # A solve between two samples sets each of these slots to the value of its probe.
         fresh = self.output(memory)
         self.renewed = [(self.held, memory if fresh is memory else loop.probe(fresh))]
@@ -129,7 +133,7 @@ class PredictiveBlock(ABC):
             report, seconds = self._solve(run)
             for slot, probe in self.renewed:
                 run.set(slot, run.get(probe))
-            self._between.append(vars(report) | {"t": run.time, "seconds": seconds})
+            self._between.append(vars(report) | {"t": run.time, "seconds": seconds, "priced": 0})
             if report.changed:
                 self._sources[report.source == PLAN].tell(run)
 
@@ -156,6 +160,7 @@ class PredictiveBlock(ABC):
         step, made = self.step, np.flatnonzero(run.column(f"{self.name}.solve.made"))
         solves = {key: run.column(f"{self.name}.solve.{key}")[made] for key in self.recorded}
         solves |= {"t": run.times[made], "seconds": self._seconds[made]}
+        solves["priced"] = step.is_priced(SimpleNamespace(**solves))
         fused, purpose = np.isnan(solves["seconds"]), f"{step.purpose}, not timed"
         for status in np.unique(solves["status"][fused]):
             these = fused & (solves["status"] == status)
@@ -164,7 +169,7 @@ class PredictiveBlock(ABC):
         solves = {k: np.append(v, [one[k] for one in self._between]) for k, v in solves.items()}
         order = np.argsort(solves["t"], kind="stable")
         solves = {key: values[order] for key, values in solves.items()}
-        report_solves(run, self.name, step, solves, self._plans)
+        report_solves(run, self.name, step, solves, self._plans, run.get(self._prices))
         run.results[self.name] |= self.results(run, solves)
         self._warn_of_fallback(run, solves["source"], solves["status"])
 

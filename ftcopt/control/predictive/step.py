@@ -69,6 +69,17 @@ class PredictiveStep(ABC, Generic[Report]):
     def __call__(self, signals: Array, memory: Array) -> tuple[Array, SolverRecord]:
         """The next memory, valid until the next call. The record times the whole step."""
 
+    @abstractmethod
+    def prices(self, memory: ca.SX) -> ca.SX:
+        """For each of ``names``, the cost that its plan would save per scale of further room.
+
+        The scale of a rate limit is that limit.
+        """
+
+    def is_priced(self, report: Any) -> Any:
+        """Whether a step's multipliers are the slopes of its cost. It takes symbols and arrays."""
+        return report.source == PLAN
+
     @property
     def blank(self) -> Array:
         """The memory before the first step."""

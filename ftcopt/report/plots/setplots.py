@@ -143,8 +143,8 @@ def _tags(results: Sequence[RunRecord], plane: Plane, plot: Plot) -> list[Curve]
         first = next((k for k in groups if (np.abs(points[k] - point) <= near).all()), i)
         groups.setdefault(first, []).append(str(i + 1))
     return [
-        curve(f"{i + 1}: {result.name}", *points[i], "crosses", INK, [", ".join(groups.get(i, ()))])
-        for i, result in enumerate(results)
+        curve(f"{i + 1}: {result.name}", x, y, "crosses", INK, [", ".join(groups.get(i, ()))])
+        for i, (result, (x, y)) in enumerate(zip(results, points, strict=True))
     ]
 
 

@@ -128,6 +128,28 @@ class Range(Settings):
         return self
 
 
+class Permitted(Settings):
+    """The values that an estimate may take. `[low, high]` stands for the table with both."""
+
+    min: Number | None = None
+    """The least value. Default: none."""
+    max: Number | None = None
+    """The greatest value. Default: none."""
+
+    @model_validator(mode="before")
+    @classmethod
+    def _pair(cls, value: Any) -> Any:
+        if isinstance(value, list | tuple) and len(value) == 2:
+            return {"min": value[0], "max": value[1]}
+        return value
+
+    @model_validator(mode="after")
+    def _ordered(self) -> Self:
+        if self.min is not None and self.max is not None and self.min >= self.max:
+            raise InputError(f"needs a min below its max, not {self.min:g} and {self.max:g}")
+        return self
+
+
 def check_order(least: float | None, greatest: float | None, key: str = "") -> None:
     """Refuse a ``min`` that lies above its ``max``."""
     if least is not None and greatest is not None and least > greatest:

@@ -2,35 +2,10 @@
 
 from __future__ import annotations
 
-from typing import Any, Self
+from pydantic import Field, field_validator
 
-from pydantic import Field, field_validator, model_validator
-
-from ftcopt.errors import InputError
 from ftcopt.plant.indexing import members_of
-from ftcopt.settings import Names, Number, Settings
-
-
-class Permitted(Settings):
-    """The values that a parameter may take. `[low, high]` stands for the table with both."""
-
-    min: Number | None = None
-    """The least value. Default: none."""
-    max: Number | None = None
-    """The greatest value. Default: none."""
-
-    @model_validator(mode="before")
-    @classmethod
-    def _pair(cls, value: Any) -> Any:
-        if isinstance(value, list | tuple) and len(value) == 2:
-            return {"min": value[0], "max": value[1]}
-        return value
-
-    @model_validator(mode="after")
-    def _ordered(self) -> Self:
-        if self.min is not None and self.max is not None and self.min >= self.max:
-            raise InputError(f"needs a min below its max, not {self.min:g} and {self.max:g}")
-        return self
+from ftcopt.settings import Names, Number, Permitted, Settings
 
 
 class Fit(Settings):

@@ -11,10 +11,10 @@ import numpy as np
 from ftcopt.arrays import Array
 from ftcopt.errors import InputError, located, unknown
 from ftcopt.fitting.equations import Equations
-from ftcopt.fitting.settings import Fit, Permitted
+from ftcopt.fitting.settings import Fit
 from ftcopt.plant import Plant
 from ftcopt.plant.expression import parse
-from ftcopt.settings import validated
+from ftcopt.settings import Permitted, validated
 from ftcopt.study.study import Study
 
 # Below this share of its size, a parameter that may change its sign is sought on a linear scale.

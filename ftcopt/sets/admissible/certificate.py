@@ -169,9 +169,8 @@ def _by_batch(
     if opposite is None or mirrors is None:
         return found, faces, weights
     order = np.argsort(np.append(posed, opposite[posed]))
-    pairs = (found, found), (faces, mirrors[faces]), (weights, weights)
-    found, faces, weights = (np.concatenate(pair)[order] for pair in pairs)
-    return found, faces, weights
+    faces, weights = np.vstack([faces, mirrors[faces]]), np.vstack([weights, weights])
+    return np.tile(found, 2)[order], faces[order], weights[order]
 
 
 def _by_solver(
@@ -190,7 +189,7 @@ def _by_solver(
         chosen = np.argsort(-multipliers)[: min(np.count_nonzero(multipliers > 0), size)]
         faces[index, : len(chosen)], used[index, : len(chosen)] = chosen, True
     records += program.take_records("faces for the invariance certificate")
-    weights, found = np.zeros(targets.shape), used.any(axis=1)
+    weights, found = np.zeros(targets.shape), np.count_nonzero(used, axis=1) > 0
     if found.any():
         blocks = [H[own[kept]].T for own, kept in zip(faces[found], used[found], strict=True)]
         matrix = sparse.block_diag(blocks, format="csc")

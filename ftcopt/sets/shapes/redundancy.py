@@ -85,7 +85,7 @@ def drop_redundant(
         if program.screens:
             # Faces that do not even touch the set can all go at once.
             cuts, clear, points = program.screen(program.A[rows], program.b[rows] + tolerance, rows)
-            for row in np.append(rows[clear], mirrors[rows[clear]]):
+            for row in np.append(rows[clear], mirrors[rows[clear]]).tolist():
                 program.drop(row)
             learn(rows[cuts], points[cuts])
         for row in rows:

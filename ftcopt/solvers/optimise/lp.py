@@ -64,7 +64,7 @@ class LinearProgram:
         if self._built is None:
             self._built = self._kind(self.A.shape[1])
             self._built.add(self.A, self.b)
-            for row in np.flatnonzero(~self.enabled):
+            for row in np.flatnonzero(~self.enabled).tolist():
                 self._built.drop(row)
         return self._built
 

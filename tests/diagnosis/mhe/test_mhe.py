@@ -172,7 +172,7 @@ def test_on_real_plants_it_errs_about_as_the_filter_does(name, duration):
     ("settings", "words"),
     [
         ({"bounds": {"f": [0, 1]}}, "bounds.f: unknown state or estimated name"),
-        ({"bounds": {"x": [2, 1]}}, "must be below max"),
+        ({"bounds": {"x": [2, 1]}}, "needs a min below its max"),
         ({"bounds": {"x": [0, 1]}, "start": {"x": 2}}, "start.x: is outside its bounds"),
         ({"horizon": 0}, "horizon"),
     ],

@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
+from typing import Any
 
 import casadi as ca
 import numpy as np
@@ -16,14 +17,17 @@ from ftcopt.plant.symbolic import limit_bounds
 from ftcopt.simulation.protocol.method import Context
 from ftcopt.simulation.protocol.recovery import Situation
 from ftcopt.simulation.protocol.view import LawState, View
-from ftcopt.solvers.graphs.building import clip, column, function, like
+from ftcopt.solvers.graphs.building import clip, column, function, like, peak
 from ftcopt.solvers.integrate.cvodes import Trajectories, flow
+from ftcopt.solvers.integrate.rosenbrock import watched_flow
 from ftcopt.solvers.interval.graph import IntervalGraph
 
 # Where a limit may hide between two points of a path: how many gaps are refined, and how often.
 MOST_GAPS, REFINEMENTS = 3, 2
 # In samples, the lag with which an actuator that has a rate limit closes the last of its gap.
 CLOSING = 0.1
+# The share of its scale by which a limit may seem passed, and the most steps of a path in a graph.
+ROUNDING, STEPS = 1e-8, 4000
 
 
 def limit_excess(plant: Plant, values: Array, parameters: Mapping[str, float]) -> Array:
@@ -31,7 +35,7 @@ def limit_excess(plant: Plant, values: Array, parameters: Mapping[str, float]) -
     low, high = np.array([(limit.min, limit.max) for limit in plant.limits]).reshape(-1, 2).T
     if parameters and plant.limits:
         low, high = map(np.ravel, limit_bounds(plant, parameters))
-    return np.maximum(low - values, values - high) / plant.scales.limits - 1e-8
+    return np.maximum(low - values, values - high) / plant.scales.limits - ROUNDING
 
 
 def within_limits(plant: Plant, values: Array, parameters: Mapping[str, float]) -> np.ndarray:
@@ -78,12 +82,16 @@ class SituationSymbols:
         y, y_set = plant.measure(x, u, f, w, parameters), plant.measure(x_set, u_set)
         self.view = View(x, y, u, x_set, y_set, u_set, f, w, parameters)
 
-    def values(self, now: Situation) -> Array:
-        """The numbers for ``vector``. A failed actuator goes on delivering what it does now."""
+    def values(self, now: Situation) -> Any:
+        """``vector`` in a situation, of numbers or of symbols.
+
+        A failed actuator goes on delivering what it does now.
+        """
         failed, p = now.gain == 0, self.plant.parameter_vector(now.parameters)
-        present = np.where(failed, now.u, (now.u - now.bias) / np.where(failed, 1, now.gain))
-        actuators = (present, now.gain, np.where(failed, now.u, now.bias))
-        return np.concatenate([now.u, now.f, now.w, p, *actuators, now.x_set, now.u_set])
+        where, stack = (ca.if_else, ca.vcat) if isinstance(now.u, ca.SX) else (np.where, np.hstack)
+        present = where(failed, now.u, (now.u - now.bias) / where(failed, 1, now.gain))
+        actuators = (present, now.gain, where(failed, now.u, now.bias))
+        return stack([now.u, now.f, now.w, p, *actuators, now.x_set, now.u_set])
 
     def command(self, context: Context, law: Callable[..., ca.SX] | None = None) -> Command:
         """The continuous command of the controller of ``context``, or of ``law`` in its place.
@@ -135,12 +143,23 @@ class Predictor:
         self._scale = np.append(plant.scales.x, [state.scale for state in own])
         self._start = function("start", [plant.x, known.vector], [column(*(s.start for s in own))])
 
-    def start(self, now: Situation, running: Mapping[str, float]) -> Array:
+    def start(self, now: Situation, running: Mapping[str, Any]) -> Any:
         """The whole state. The states of the laws start afresh, unless they are ``running``."""
         if not self.law_states:
             return now.x
-        fresh = self._start(now.x, self.known.values(now)).full().ravel()
-        return np.append(now.x, list(map(running.get, self.law_states, fresh)))
+        fresh = self._start(now.x, self.known.values(now))
+        laws = list(map(running.get, self.law_states, fresh.elements()))
+        return column(now.x, *laws) if isinstance(fresh, ca.SX) else np.append(now.x, laws)
+
+    def watched_flow(self, watched: ca.SX, tolerance: float, *data: ca.SX) -> ca.Function:
+        """:meth:`path` as a graph: (state, the situation's values and ``data``, span) -> (the end,
+        the most by which a limit is passed on the way and the most of each ``watched`` value)."""
+        plant = self.plant
+        low, high = (column(side) for side in limit_bounds(plant, self.known.view.parameters))
+        beyond = (gap / plant.scales.limits for gap in (low - self.limited, self.limited - high))
+        seen = column(peak(*beyond) - ROUNDING if plant.limits else -1, watched)
+        problem = self._x, column(self.known.vector, *data), self._rate, self._scale, seen
+        return watched_flow(*problem, tolerance=tolerance, points=Trajectories.POINTS, steps=STEPS)
 
     @cached_property
     def _continuous(self) -> tuple[Trajectories, ca.Function]:

@@ -77,6 +77,12 @@ def switch(run: Run, to: str | None, reason: str, off: Iterable[str] = (), **det
     run.event("switch" if to is not None else "switch-off", reason, to=to, off=off, **details)
 
 
+def switched_on(loop: Loop, name: str) -> list[Assignment]:
+    """The assignments that switch a controller on, and let it take its inputs from the others."""
+    rank = loop.read("switches") + 1
+    return [("switches", rank), (f"{name}.active", 1), (f"{name}.rank", rank)]
+
+
 def switch_when(
     loop: Loop,
     guard: Any,
@@ -94,7 +100,6 @@ def switch_when(
     off = list(off)
     changes: list[Assignment] = [*also, *((f"{name}.active", 0) for name in off)]
     if to is not None:
-        rank = loop.read("switches") + 1
-        changes += [("switches", rank), (f"{to}.active", 1), (f"{to}.rank", rank)]
+        changes += switched_on(loop, to)
     kind = "switch" if to is not None else "switch-off"
     return loop.transition(guard, changes, kind, reason, to=to, off=off, **details)

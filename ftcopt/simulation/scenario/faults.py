@@ -27,6 +27,15 @@ def check_faults(plant: Plant, scenario: Scenario, controllers: Collection[str])
             raise unknown(fault.place, fault.target, known, f"faults[{i}].{fault.place}")
 
 
+def _count(place: str, target: str) -> str:
+    return f"announced.{place}.{target}.faults"
+
+
+def announced_faults(loop: Loop, place: str, target: str) -> ca.SX:
+    """How many faults of an actuator or a sensor are announced at present."""
+    return loop.read(name) if loop.has(name := _count(place, target)) else ca.SX(0)
+
+
 class Injection:
     """One fault of a scenario, in a loop."""
 
@@ -121,6 +130,7 @@ class Faults:
                     value = item.applied(value)
                 loop.write(f"announced.{target}", value, record=False)
                 continue
+            loop.write(_count(place, target), sum(item.on for item in items), record=False)
             # Every such fault is affine: what arrives is gain * what was sent + bias.
             gain, bias = ca.SX(1), ca.SX(0)
             for item in items:

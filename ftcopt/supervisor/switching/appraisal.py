@@ -6,11 +6,13 @@ import itertools
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
 
+import casadi as ca
 import numpy as np
 
 from ftcopt.plant import Plant
 from ftcopt.sets.evidence import HOLD, STRONGEST_FIRST, grant
 from ftcopt.simulation.protocol.recovery import Prospect, Situation
+from ftcopt.solvers.graphs.building import column
 from ftcopt.supervisor.switching.fallbacks import Fallback
 from ftcopt.supervisor.switching.settings import FallbackSettings
 
@@ -41,7 +43,7 @@ def cases(plant: Plant, now: Situation) -> dict[str, Situation]:
     known = dict(zip((*plant.faults, *plant.disturbances), (*now.f, *now.w), strict=True))
     spans = {}
     for name, value in known.items():
-        ends = [value, *filter(np.isfinite, plant.ranges[name]), *[0.0] * (name in plant.faults)]
+        ends = [value, *_ends(plant, name)]
         if min(ends) < max(ends):
             spans[name] = min(ends), max(ends)
     found = {"": now}
@@ -51,6 +53,21 @@ def cases(plant: Plant, now: Situation) -> dict[str, Situation]:
             words = ", ".join(f"{name} = {value:g}" for name, value in corner.items())
             found[words] = replace(now, f=f, w=w)
     return found
+
+
+def extremes(plant: Plant, now: Situation) -> list[ca.SX]:
+    """The faults and disturbances at those corners, for a situation of symbols."""
+    names = (*plant.faults, *plant.disturbances)
+    known, spans = dict(zip(names, column(now.f, now.w).elements(), strict=True)), {}
+    for name, value in known.items():
+        ends = column(value, *_ends(plant, name))
+        spans[name] = ca.mmin(ends), ca.mmax(ends)
+    sides = corners(dict.fromkeys(names, (0, 1))) if names else []
+    return [column(*(spans[name][int(side)] for name, side in row.items())) for row in sides]
+
+
+def _ends(plant: Plant, name: str) -> list[float]:
+    return [*filter(np.isfinite, plant.ranges[name]), *[0.0] * (name in plant.faults)]
 
 
 @dataclass(frozen=True)

@@ -36,6 +36,10 @@ class Decision:
     bounds: Mapping[str, Sequence[float]] | None = None
     regions: dict[str, dict[str, Any]] = field(default_factory=dict)
 
+    def reconsidered(self, now: float) -> tuple[str, float]:
+        """The cause and the detection time of a decision that replaces this one."""
+        return f"a better estimate, after {self.cause}", self.detection_time + now - self.time
+
     def stored(self) -> dict[str, Any]:
         """As the summary holds it: a fallback's delays and region stand in its own entry."""
         given = {k: plain(v) for k, v in vars(self).items() if v is not None or k == "chosen"}

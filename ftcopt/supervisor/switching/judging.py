@@ -7,14 +7,9 @@ from contextlib import suppress
 from dataclasses import replace
 from functools import cache, partial, reduce
 
-import casadi as ca
 import numpy as np
 
-from ftcopt.arrays import Array
 from ftcopt.errors import DesignError
-from ftcopt.plant import Plant
-from ftcopt.plant.effects import delivered
-from ftcopt.plant.start import delayed_at_rest
 from ftcopt.simulation import Context, Estimates, Loop, Run
 from ftcopt.simulation.protocol.prediction import Path, Predictor, SituationSymbols
 from ftcopt.simulation.protocol.recovery import Prospect, Situation
@@ -25,6 +20,7 @@ from ftcopt.supervisor.switching.design import Policy
 from ftcopt.supervisor.switching.equations import admissible_delays, common, switching_rule
 from ftcopt.supervisor.switching.fallbacks import SETTLING, Fallback
 from ftcopt.supervisor.switching.memory import Memory
+from ftcopt.supervisor.switching.situation import in_numbers, with_failures, with_idle
 
 # Delays are examined up to this many of the plant's longest time constants, or twice the delay.
 LOOK_AHEAD = 5
@@ -98,8 +94,8 @@ class Judge:
     def _without(self, run: Run, now: Situation, name: str | None) -> Situation:
         """The situation once a configuration is switched off, and its inputs are idle."""
         inputs, own = self.plant.inputs, self.fallbacks[name].inputs if name else []
-        idle = _arriving(self.plant, replace(now, u=np.array([run[f"{u}.idle"] for u in inputs])))
-        return replace(now, u=np.where([u in own for u in inputs], idle, now.u))
+        idle = np.array([run[f"{u}.idle"] for u in inputs])
+        return in_numbers(with_idle(self.plant, now, [float(u in own) for u in inputs], idle))
 
     def _situation(self, run: Run) -> Situation:
         plant = self.plant
@@ -114,16 +110,11 @@ class Judge:
         parameters = dict(zip(self._parameters, values, strict=True))
         commands = np.array([run[f"{name}.command"] for name in plant.inputs])
         asked = Situation(x, commands, gain, bias, f, w, x_set, u_set, parameters)
-        u = _arriving(plant, asked)
-        for i, name in enumerate(plant.inputs):
-            if self._failed("actuator", name):
-                gain[i], bias[i] = 0.0, u[i]
         for fallback in self.fallbacks.values():
             fallback.running = {name: run[name] for name in self._law_states}
-        found = (name for place, name in self.memory.isolated if place == "actuator")
-        unseen = [name for name in found if not self.memory.announced["actuator", name]]
-        x = _filled(plant, replace(asked, u=u), unseen)
-        return replace(asked, x=x, u=u, gain=gain, bias=bias)
+        failed = np.array([self._failed("actuator", name) for name in plant.inputs], float)
+        told = np.array([self.memory.announced["actuator", name] > 0 for name in plant.inputs])
+        return in_numbers(with_failures(plant, asked, failed, failed * ~told))
 
     def _test(self, run: Run, fallback: Fallback, situation: Situation) -> Prospect:
         if not np.isfinite(situation.x).all():
@@ -196,25 +187,3 @@ class Judge:
                 if quick or words in ("", appraisal.case):
                     found.append(admissible_delays(fallback, case, *coasts[words], quick))
             decision.delays[name] = [[spent + a, spent + b] for a, b in reduce(common, found)]
-
-
-def _filled(plant: Plant, now: Situation, inputs: Sequence[str]) -> Array:
-    """The state, with the dead times behind these inputs full of what they deliver now.
-
-    An observer has filled them with the commands, and named the fault only after it came through.
-    """
-    if not inputs:
-        return now.x
-    x, rest = now.x.copy(), delayed_at_rest(plant, now.x, now.u, now.parameters)
-    for item in plant.ode.dead_times:
-        if ca.depends_on(plant.term(item.value), plant.u[plant.index("inputs", inputs)]):
-            own = plant.index("states", item.states)
-            x[own] = rest[own]
-    return x
-
-
-def _arriving(plant: Plant, now: Situation) -> Array:
-    """What the actuators deliver if ``now.u`` is asked of them."""
-    sent = ca.SX(plant.saturate(now.x, now.u, now.parameters))
-    gain, bias = ca.SX(now.gain), ca.SX(now.bias)
-    return ca.evalf(delivered(plant, now.x, sent, gain, bias, now.parameters)).full().ravel()

@@ -9,6 +9,7 @@ from ftcopt.exhibits import Exhibit
 from ftcopt.simulation import Context, Loop
 from ftcopt.simulation.protocol.estimates import state_observer
 from ftcopt.supervisor.standby import AS_FALLBACK, idle_loops
+from ftcopt.supervisor.switching.automaton import Automaton
 from ftcopt.supervisor.switching.design import Configurations, Policy, SwitchingDesign
 from ftcopt.supervisor.switching.exhibits import configurations_table
 from ftcopt.supervisor.switching.fallbacks import Fallback
@@ -52,4 +53,6 @@ class Switching(SwitchingSettings):
         }
         dwell = design.dwell if self.switch_back else None
         roles = (first, others, self.observer, self.shutdown, self.force)
-        Switcher(context, loop, fallbacks, Policy(self, *roles, self.delay, dwell))
+        # A controller's own test is Python, and may call an outside solver.
+        rule = Switcher if any(each.adapts for each in fallbacks.values()) else Automaton
+        rule(context, loop, fallbacks, Policy(self, *roles, self.delay, dwell))

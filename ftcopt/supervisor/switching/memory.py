@@ -13,7 +13,7 @@ from ftcopt.supervisor.switching.decision import Decision
 class Memory:
     """``turn`` rises with each decision, and voids older timers. ``news`` awaits an answer.
 
-    ``promised`` has the place among the run's events of each switch that was guaranteed.
+    ``promised`` has the decision behind each guaranteed switch, by its time and controller.
     """
 
     active: str | None
@@ -31,7 +31,7 @@ class Memory:
     trusted_from: dict[str, float] = field(default_factory=dict)
     news: list[dict[str, Any]] = field(default_factory=list)
     decisions: list[Decision] = field(default_factory=list)
-    promised: list[tuple[int, Decision | None]] = field(default_factory=list)
+    promised: dict[tuple[float, str], Decision | None] = field(default_factory=dict)
 
     def note(self, event: dict[str, Any]) -> bool:
         """Take in an announcement or an observer's verdict. Returns whether it was one."""

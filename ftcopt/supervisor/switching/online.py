@@ -1,4 +1,7 @@
-"""The switching supervisor while it runs. It wakes only on events and on its own timers."""
+"""The switching rule in Python, for fallbacks with a test of their own and for a network's units.
+
+It wakes only on events and on its own timers. `automaton` is the same rule as transitions.
+"""
 
 from __future__ import annotations
 
@@ -128,8 +131,7 @@ class Switcher(Reporter):
         healthy = [name for name in self.fallbacks if name not in memory.down]
         judged = {name: self._appraise(run, name, {"": now}, {"": paths}) for name in healthy}
         if self._best(run, judged, 0.0) or self._last_resort(run, healthy, ranged, paths[0]):
-            cause = f"a better estimate, after {decision.cause}"
-            self._decide(run, cause, decision.detection_time + age)
+            self._decide(run, *decision.reconsidered(run.time))
         elif age < self.policy.delay + LOOK_AHEAD * self.plant.scales.slowest:
             wait = max(self.plant.sample_time, (age - self.policy.delay) / 2)
             self._later(run, wait, partial(self._reconsider, decision))
@@ -189,10 +191,7 @@ class Switcher(Reporter):
         return found.recovers and not doubts
 
     def _switch(self, run: Run, to: str | None, reason: str, **details: Any) -> None:
-        memory = self.memory
-        off = [name for name in (*memory.dropped, memory.active) if name and name != to]
-        memory.dropped, memory.active = [], None if memory.shut_down else to
-        switch(run, to, reason, off, **details)
+        switch(run, to, reason, self._off(to), **details)
 
     def _plan_return(self, run: Run, name: str, time: float) -> None:
         """Hand back to ``name`` once it can take the state. The fallback runs until then."""

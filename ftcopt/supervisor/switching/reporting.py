@@ -52,13 +52,18 @@ class Reporter(Judge):
         """No forecast proves that the limits held until a switch, but the run's record tells."""
         own = {limit.name for limit in self.plant.limits}
         crossed = next((each for each in run.violations if each["variable"] in own), None)
-        for place, decision in self.memory.promised:
-            event = run.events[place]
-            if crossed and crossed["time"] <= event["time"]:
+        for event in run.events:
+            key = (event["time"], event.get("to"))
+            if (
+                event.get("guaranteed")
+                and key in self.memory.promised
+                and crossed
+                and crossed["time"] <= event["time"]
+            ):
                 lack = f"{crossed['variable']} had crossed its limit by then"
                 event.update(guaranteed=False, evidence="none", reason=f"no guarantee: {lack}")
                 self._caution(run, event, [lack])
-                if decision is not None:
+                if (decision := self.memory.promised[key]) is not None:
                     decision.guaranteed, decision.outcome = False, event["reason"]
 
     def _caution(self, run: Run, event: Mapping[str, Any], lacks: Sequence[str]) -> None:
@@ -163,7 +168,7 @@ class Reporter(Judge):
     def _claim(
         self, run: Run, name: str, found: Prospect, doubts: list[str], decision: Decision | None
     ) -> Words:
-        """Word the switch that is the next event. Without a ``decision`` it is a return."""
+        """Word a switch. Without a ``decision`` it is a return."""
         promise = self._promise(run, name, found, doubts)
         reason = found.reason if promise.guaranteed else f"no guarantee: {'; '.join(promise.lacks)}"
         details = {"guaranteed": promise.guaranteed, "margin": plain(found.margin)}
@@ -174,7 +179,14 @@ class Reporter(Judge):
             decision.guaranteed, decision.outcome = promise.guaranteed, reason
             details["delay"] = decision.delay
         if promise.guaranteed:
-            self.memory.promised.append((len(run.events), decision))
+            self.memory.promised[run.time, name] = decision
         else:
             self._caution(run, {"time": run.time, "to": name}, promise.lacks)
         return reason, details
+
+    def _off(self, to: str | None) -> list[str]:
+        """Note a switch. Returns the configurations that have been switched off since the last."""
+        memory = self.memory
+        off = [name for name in (*memory.dropped, memory.active) if name and name != to]
+        memory.dropped, memory.active = [], to if to in self.fallbacks else None
+        return off

@@ -19,7 +19,7 @@ ALTERNATIVES = {
     "nmpc": 'set backend = "realtime", whose solver is part of the exported code',
     "flmpc": 'set solver = "daqp", whose QP the exported code solves itself',
     "mhe": 'use an observer of kind "kalman"',
-    "switching": 'use a supervisor of kind "certified", "just-in-time" or "trips"',
+    "switching": "a fallback's own recovery test is Python, so name a set for it under regions",
     "network": 'export each unit alone, with a supervisor of kind "certified" or "just-in-time"',
 }
 OTHERWISE = "write its decisions with Loop.transition, or leave it out with --set {key}=false"

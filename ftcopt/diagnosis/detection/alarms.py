@@ -17,7 +17,7 @@ from ftcopt.exhibits import Panel, Series, Table
 from ftcopt.simulation import Context, Loop, Run
 from ftcopt.simulation.loop.transitions import Assignment, Transition
 from ftcopt.simulation.protocol.estimates import NAMED, NO_ESTIMATE
-from ftcopt.solvers.graphs.control import some
+from ftcopt.solvers.graphs.control import first_of, one_hot, some
 
 # An alarm ends once its level has stayed below this share of the threshold for a while.
 CLEAR = 0.7
@@ -25,6 +25,10 @@ CLEAR = 0.7
 CALM = "detector.calm"
 # `NAME.ONSET` is when the fault of the last verdict began.
 ONSET = "detector.onset"
+# For transitions, which hear only an event's fixed details: the last verdict was `NAME.REVISED`, or
+# left several candidates `NAME.OPEN`. `NAME.INPUT.LISTED` is 1 if an actuator heads those, and this
+# input is among them.
+REVISED, OPEN, LISTED = "verdict.revised", "verdict.open", "verdict.listed"
 NEVER = -1e300
 _PLACES = ("fault", "actuator", "sensor", "parameter")
 
@@ -145,7 +149,11 @@ class Verdicts:
     ) -> None:
         self.name, self.alarm, self._unit = context.name, alarm, context.plant.time_unit
         self._loop, self._items = loop, items
-        self.told, self._revised = loop.setting(np.zeros(len(items))), loop.setting(0)
+        self.told = loop.setting(np.zeros(len(items)))
+        self._revised, self._open = (loop.setting(0, f"{self.name}.{s}") for s in (REVISED, OPEN))
+        self._listed = {
+            u: loop.setting(0, f"{self.name}.{u}.{LISTED}") for u in context.plant.inputs
+        }
         self.reset: Assignment = (self.told, 0)
         sensors = context.observers[self.name]._suspected_sensors(context.plant)
         self._named = naming_times(context, loop, sensors)
@@ -166,16 +174,25 @@ class Verdicts:
         single: ca.SX,
         doubted: Any = 0,
         note: Callable[[int, Run], tuple[str, dict[str, Any]]] = lambda *_: ("", {}),
+        head: ca.SX | None = None,
     ) -> None:
         """Add an ``isolated`` event, which revises any earlier one of this case.
 
         If ``single``, it names the item that has a 1 in ``named``, with a ``note`` and its details;
-        a sensor is then replaced unless that is ``doubted``. Otherwise it gives those ``shown``.
+        a sensor is then replaced unless that is ``doubted``. Otherwise it gives those ``shown``,
+        of which the first has a 1 in ``head``; by default it is the first that is named.
         """
-        revised = some(self.told)
+        revised, unsure = some(self.told), ca.logic_or(1 - single, doubted)
+        actuators = np.array([item.place == "actuator" for item in self._items], float)
+        head = one_hot(first_of(named), len(actuators)) if head is None else head
+        listing = unsure * some(actuators * head)
+        told = [(self._open, unsure)]
+        for name, flag in self._listed.items():
+            own = np.array([item.target == name for item in self._items], float)
+            told += [(flag, listing * some(named * actuators * own))]
 
         def event(guard: ca.SX, reason: Callable[[Run], Any], **where: str) -> None:
-            changes = [(self.told, named), (self._revised, revised), (self._onset, onset)]
+            changes = [(self.told, named), (self._revised, revised), (self._onset, onset), *told]
             for sensor, time in self._named.items():
                 before = ca.if_else(revised, self._before[sensor], time)
                 blamed = (where.get("sensor") == sensor) * (1 - doubted)

@@ -17,7 +17,7 @@ from ftcopt.diagnosis.kalman.innovations import InnovationTest
 from ftcopt.diagnosis.kalman.online import Filter
 from ftcopt.diagnosis.residuals.case import Case
 from ftcopt.diagnosis.residuals.equations import FROZEN, RAMP, SIGNAL, STEP
-from ftcopt.diagnosis.residuals.fits import SHAPES
+from ftcopt.diagnosis.residuals.fits import SHAPES, least
 from ftcopt.diagnosis.residuals.settings import ResidualsSettings
 from ftcopt.exhibits import Table
 from ftcopt.simulation import Context, Estimates, Loop, Run
@@ -137,7 +137,8 @@ class Isolator:
         suggested = [(finding, column(finding[0], changes[part])) for part, finding in found]
         loop.transition(now.suggests, suggested, reason=self._keep_table, after=judged)
         loop.transition(now.news * now.old, [(verdicts.told, now.kept)], after=judged)
-        verdicts.tell(now.news * (1 - now.old), judged, now.kept, now.onset, self._kept, single)
+        best, news = least(ca.if_else(now.kept, now.scores, np.inf)), now.news * (1 - now.old)
+        verdicts.tell(news, judged, now.kept, now.onset, self._kept, single, head=best)
         adopted = [
             (f, column(f[0] + changes[part], f[1] * (1 - touched[part]))) for part, f in found
         ]

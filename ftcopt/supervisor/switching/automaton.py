@@ -18,6 +18,7 @@ from ftcopt.simulation.protocol.recovery import Prospect, Situation
 from ftcopt.simulation.protocol.switchboard import switched_on
 from ftcopt.simulation.scenario.actuators import SAMPLES_ONLY
 from ftcopt.solvers.graphs.building import column
+from ftcopt.solvers.graphs.control import first_of, one_hot
 from ftcopt.supervisor.switching.appraisal import Appraisal, Promise
 from ftcopt.supervisor.switching.design import Policy
 from ftcopt.supervisor.switching.failures import Failures, any_of
@@ -33,11 +34,10 @@ NEVER = 1e300
 TIMERS = 3
 
 
-def least(ranks: ca.SX, allowed: ca.SX) -> ca.SX:
-    """1 at the first of the ``allowed`` entries with the least rank, which is a whole number."""
-    count = allowed.numel()
-    keys = ca.if_else(allowed, ranks * count + np.arange(count), NEVER)
-    return (keys == ca.mmin(keys)) * (allowed > 0)
+def preferred(ranks: ca.SX, allowed: ca.SX) -> ca.SX:
+    """1 at the first of the ``allowed`` entries with the least rank."""
+    best = allowed * (ranks == ca.mmin(ca.if_else(allowed, ranks, NEVER)))
+    return one_hot(first_of(best), allowed.numel())
 
 
 class Automaton(Reporter):
@@ -196,8 +196,10 @@ class Automaton(Reporter):
         # Those that are under suspicion, or only just repaired, are the last resort.
         untried = self.trusted > self.loop.time + wait
         ranks = 16 * self.suspected + 8 * untried + 4 * (1 - found.worst) + 2 * (1 - proved)
-        resort = least(2 * self.suspected + 1 - first, found.keeps)
-        return ca.if_else(any_of(found.present), least(ranks + 1 - first, found.present), resort)
+        resort = preferred(2 * self.suspected + 1 - first, found.keeps)
+        return ca.if_else(
+            any_of(found.present), preferred(ranks + 1 - first, found.present), resort
+        )
 
     @property
     def _forced(self) -> ca.SX:
@@ -286,11 +288,9 @@ class Automaton(Reporter):
         if self.policy.dwell is None:
             return []
         tried, due = loop.setting(np.zeros(count)), self._reached(self.return_at)
-        preferred = (
-            due * (1 - self.down) * (ca.DM(np.triu(np.ones((count, count)), 1)) @ self.active)
-        )
-        retry = ca.if_else(preferred, loop.time + self.policy.retry(self.plant), NEVER)
-        changes = [(tried, preferred), (self.return_at, ca.if_else(due, retry, self.return_at))]
+        earlier = due * (1 - self.down) * (ca.DM(np.triu(np.ones((count, count)), 1)) @ self.active)
+        retry = ca.if_else(earlier, self.return_at + self.policy.retry(self.plant), NEVER)
+        changes = [(tried, earlier), (self.return_at, ca.if_else(due, retry, self.return_at))]
         woken = loop.transition(any_of(due), changes)
         lost = (
             known.failed("sensor", self.plant.outputs),
@@ -304,7 +304,7 @@ class Automaton(Reporter):
         def word(run: Run) -> None:
             self._judged = self._as_they_stand(run, self._named(run, self.pending))
 
-        choice = [(self.pending, least(0 * ready, ready))]
+        choice = [(self.pending, preferred(0 * ready, ready))]
         return [loop.transition(any_of(ready), choice, reason=word, after=asked)]
 
     def _hand_over(self, ready: Transition, returns: list[Transition]) -> None:

@@ -9,17 +9,19 @@ from typing import Any
 import casadi as ca
 import numpy as np
 
+from ftcopt.diagnosis.detection.alarms import LISTED, OPEN, REVISED
 from ftcopt.simulation import Context, Loop
 from ftcopt.simulation.loop.transitions import Transition
 from ftcopt.simulation.scenario.faults import announced_faults
 from ftcopt.solvers.graphs.building import column
+from ftcopt.solvers.graphs.control import some
 
 Event = Mapping[str, Any]
 
 
 def any_of(*flags: Any) -> ca.SX:
     """1 if any entry is above zero, else 0."""
-    return ca.mmax(column(0, *flags)) > 0
+    return some(column(*flags) > 0)
 
 
 class Failures:
@@ -51,15 +53,18 @@ class Failures:
         self._suspects.append(suspects)
         self._open.append(unsure := loop.setting(0))
 
-        def after(assignments: Sequence[Any], test: Any = lambda event: True) -> Transition:
+        def after(assignments: Sequence[Any], test: Any = None, signal: str = "") -> Transition:
+            """After a verdict that passes the test. A signal that says the same is used instead."""
+            told = loop.has(signal := f"{observer}.{signal}")
+
             def hears(event: Event) -> bool:
                 own = event["kind"] == "isolated" and event.get("observer") == observer
-                return own and bool(test(event))
+                return own and bool(told or test is None or test(event))
 
-            return loop.transition(1, assignments, after=hears)
+            return loop.transition(loop.read(signal) if told else 1, assignments, after=hears)
 
         withdrawn = [(each, each * (1 - latest)) for each in self._blamed.values()]
-        after(withdrawn, lambda event: event.get("revised"))
+        after(withdrawn, lambda event: event.get("revised"), REVISED)
         after([(latest, 0), (suspects, 0), (unsure, 0)])
         for i, place in enumerate(self.places):
             this = column(np.eye(len(self.places))[i])
@@ -70,8 +75,12 @@ class Failures:
             ]
             after([*moved, (latest, latest + this * (1 - self._isolated))], partial(_names, *place))
         for this, name in zip(np.eye(len(self._inputs)), self._inputs, strict=True):
-            after([(suspects, suspects + this)], partial(_lists, self._inputs, name))
-        after([(unsure, 1), (self.listed, 1)], lambda event: event.get("candidates"))
+            after(
+                [(suspects, suspects + this)],
+                partial(_lists, self._inputs, name),
+                f"{name}.{LISTED}",
+            )
+        after([(unsure, 1), (self.listed, 1)], lambda event: event.get("candidates"), OPEN)
         return after([])
 
     def failed(self, place: str, names: Sequence[str]) -> ca.SX:

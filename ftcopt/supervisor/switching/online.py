@@ -201,7 +201,9 @@ class Switcher(Reporter):
         def attempt(run: Run) -> None:
             if ticket != (memory.failures[name], memory.turn) or memory.active is None:
                 return
-            if name in memory.down or order.index(name) >= order.index(memory.active):
+            # An attempt that was planned before the last repair must not cut its dwell short.
+            early = run.time < memory.trusted_from[name] - 1e-9 * self.plant.sample_time
+            if early or name in memory.down or order.index(name) >= order.index(memory.active):
                 return
             ranged = cases(self.plant, self._situation(run))
             found = self._appraise(run, name, ranged)

@@ -29,7 +29,7 @@ def tables(**supervisor):
 
 
 def scenario(seed):
-    """Failures and repairs. They lie on the samples, to which the transitions put off a return."""
+    """Failures and repairs, at samples."""
     random = np.random.default_rng(seed)
 
     def times():
@@ -45,8 +45,11 @@ def scenario(seed):
 
 
 def timeline(result):
+    """By samples, since the transitions put a return off until the next."""
     events = (e for e in result.events() if e["kind"] in ("switch", "no-fallback"))
-    return [(round(e["time"], 6), e["reason"], e.get("to"), e.get("off")) for e in events]
+    return [
+        (np.ceil(e["time"] / 0.05 - 1e-6), e["reason"], e.get("to"), e.get("off")) for e in events
+    ]
 
 
 @pytest.mark.parametrize(
@@ -68,3 +71,29 @@ def test_both_rules_give_the_same_events(monkeypatch, settings, runs):
     found = timelines()
     monkeypatch.setattr(kind, "Automaton", Switcher)
     assert all(found) and found == timelines()
+
+
+@pytest.mark.long
+@pytest.mark.parametrize("observer", ["residuals", "bank"])
+def test_both_rules_act_alike_on_a_list_of_candidates(monkeypatch, observer):
+    """a and b act alike, so no observer tells them apart. Only c, which moves y too, is clear."""
+
+    def events():
+        changes = {"equations.y": "v - y + c", "observers.eye.kind": observer}
+        changes |= {
+            "observers.eye.suspects": ["a", "b", "c"],
+            "disturbances.w": {"min": 0, "max": 0},
+        }
+        if observer == "bank":
+            changes["observers.eye.suspects"] = {f"{u}.bias": [-1, 0, 1] for u in LIMITS}
+        study = ftcopt.Study(tables(delay=0.1), changes)
+        fault = {"at": 3, "actuator": "a", "bias": 0.4}
+        result = study.simulate(
+            {"duration": 25, "noise": {"x": 0.01, "y": 0.01}, "faults": [fault]}
+        )
+        assert {*result.events("isolated")[0]["candidates"]} & {*LIMITS} == {"a", "b"}
+        return timeline(result)
+
+    found = events()
+    monkeypatch.setattr(kind, "Automaton", Switcher)
+    assert [event[2] for event in found] == ["by-c"] and found == events()

@@ -45,6 +45,7 @@ def under(tables, kind, **settings):
     return Study(tables, controllers={"main": {"kind": kind, **settings}})
 
 
+@pytest.mark.long
 def test_the_scatter_of_an_estimate_is_that_of_the_running_filter():
     tables = linear({"a": "u - a", "b": "a - b"}, {"y": 0.01}, outputs={"y": "b"})
     study = under(tables, "lqr", active=False)
@@ -68,6 +69,7 @@ def test_the_robust_law_is_as_steep_as_the_sample_time_and_the_noise_allow(noise
     assert result["x"][-1] == approx(0.4 / slope)
 
 
+@pytest.mark.long
 def test_backstepping_does_better_than_no_control_with_a_weak_valve():
     weak = {"at": 1, "actuator": "q", "gain": 0.8}
     result = under(REACTOR, "backstepping").simulate({"duration": 8, "faults": [weak]})
@@ -88,6 +90,7 @@ def test_a_law_holds_what_must_recover(kind, key):
         assert design["controllers"]["main"][key][0] == held and not design["warnings"]
 
 
+@pytest.mark.long
 def test_flmpc_holds_the_temperature_of_an_ageing_reactor():
     tables = REACTOR | {
         "states": {name: REACTOR["states"][name] for name in "cT"},
@@ -112,6 +115,7 @@ def test_holding_another_variable_than_the_one_that_is_judged_is_pointed_out(kin
 
 
 @pytest.mark.parametrize(("kind", "more"), [("nmpc", {"backend": "realtime"}), ("flmpc", {})])
+@pytest.mark.long
 def test_stated_noise_calms_a_predictive_controller(kind, more):
     def shaking(stated):
         study = under(linear({"x": "u - x"}, stated), kind, **more)
@@ -187,6 +191,7 @@ def test_qlpv_keeps_the_bias_and_warns_where_a_declared_fault_has_no_design():
     assert "also estimates f" in result.design.data["warnings"][0]["text"]
 
 
+@pytest.mark.long
 def test_accommodation_holds_what_must_recover():
     tables = linear({"a": "u - a", "b": "a - b + f"}, faults={"f": {"max": 0.5}})
     study = under(tables | {"recovery": {"band": {"b": 0.01}}}, "accommodation")

@@ -43,12 +43,14 @@ def test_a_safe_run_makes_no_search_but_tells_of_a_crossing_after_its_end(monkey
     assert cells["time to limit"] == "3.04 s after the fault, past the run's end"
 
 
+@pytest.mark.long
 def test_a_fault_that_no_input_can_hold_leaves_no_time():
     _, cells, words = outcome(3, size=12)
     assert cells["time to act"] == "no action found" and "no steady state" in words
 
 
 @pytest.mark.parametrize("bound", ["MOST_STATES", "MOST_ITERATIONS"])
+@pytest.mark.long
 def test_a_search_that_would_cost_too_much_gives_no_figure(monkeypatch, bound):
     monkeypatch.setattr(timing, bound, 0)
     entry, cells, words = outcome(5)

@@ -27,12 +27,14 @@ def test_a_quiet_default_and_a_tuning_of_the_user_pass(narrow):
     assert not [w for w in warnings(narrow, NOISY, gain=5) if "tuning" in w]
 
 
+@pytest.mark.long
 def test_a_move_away_from_a_limit_is_not_laid_to_the_noise(lag):
     mpc = {"kind": "flmpc", "limits": [{"name": "u", "max": 0.8}]}
     scenario = {"duration": 1, "noise": {"x": 1e-3}}
     assert not Study(lag, controllers={"mpc": mpc}).simulate(scenario).summary["warnings"]
 
 
+@pytest.mark.long
 def test_a_backup_is_tried_once_it_has_acted(narrow):
     controllers = {"first": {"kind": "pid", "gain": 0.1}, "spare": {"kind": "pid"}}
     study = Study(narrow, controllers=controllers)

@@ -36,7 +36,10 @@ def test_a_plan_is_the_least_squares_answer_to_the_coming_set_points(most):
     assert best.active_mask.any() == (most < 5)
 
 
-@pytest.mark.parametrize("change", [{"at": 5, "x": 2}, {"at": 5, "until": 10, "x": 2}])
+@pytest.mark.parametrize(
+    "change",
+    [{"at": 5, "x": 2}, pytest.param({"at": 5, "until": 10, "x": 2}, marks=pytest.mark.long)],
+)
 def test_preview_starts_early_and_lowers_the_squared_error(change):
     runs = [
         study(LAG, preview=flag).simulate({"duration": 20, "setpoints": [change]})

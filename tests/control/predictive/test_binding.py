@@ -40,7 +40,7 @@ def check_price(controller, name, key, value, **others):
     assert found["price"] * 0.002 * value == approx(saved, rel=0.02)
 
 
-@pytest.mark.parametrize("controller", FLMPC)
+@pytest.mark.parametrize("controller", [FLMPC[0], pytest.param(FLMPC[1], marks=pytest.mark.long)])
 def test_flmpc_prices_the_limits_of_an_input_and_of_its_rate(controller):
     controller = controller | {"predict_limits": False, "time_constant": 1}
     check_price(controller, "u max", "u", 0.5)
@@ -65,6 +65,7 @@ def test_nmpc_prices_each_sort_of_limit(backend, name, key, value, others):
     check_price(controller | weights, name, key, value, **others)
 
 
+@pytest.mark.long
 def test_a_limit_that_cannot_be_kept_has_slack_and_no_price():
     study = Study(plant(b=0.6), controllers={"mpc": {"kind": "nmpc", "backend": "realtime"}})
     result = study.simulate({"duration": 0.1, "start": {"b": 9}})
@@ -87,6 +88,7 @@ def test_the_words_say_when_a_limit_bound_and_what_room_would_gain():
     assert "The limit u max binds" in findings(result.summary, result.design.data["plant"])[0]
 
 
+@pytest.mark.long
 def test_a_run_that_touches_no_limit_says_so():
     result = run({"kind": "flmpc"}, 1, u=90)
     assert result.summary["results"]["mpc"]["binding"] == {}

@@ -80,6 +80,7 @@ def test_no_law_rests_on_a_drifting_sensor_not_even_through_an_observer(controll
     assert failing(study, 150, "a", bias="-0.02 * age")["a"][-1] == pytest.approx(3, abs=0.03)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("fault", [{"bias": -10}, {"bias": "-2 * age"}])
 def test_a_reactor_is_held_by_its_concentration(fault):
     result = failing(Study(REACTOR), 20, "T", at=5, **fault)
@@ -108,6 +109,7 @@ def test_a_level_that_no_other_sensor_sees_gets_a_warning(lag):
     assert any("cannot give an estimate" in text for text in result.summary["warnings"])
 
 
+@pytest.mark.long
 def test_one_filter_serves_many_sensors():
     noise = {f"x{i}": 0.01 for i in range(5)}
     chain = {

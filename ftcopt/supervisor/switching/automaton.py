@@ -80,7 +80,7 @@ class Automaton(Reporter):
         gain, bias = map(known.estimated, ("gain", "bias"), seen.actuators)
         asked = Situation(
             seen.x, commands, gain, bias, seen.f, seen.w, x_set, u_set, seen.parameters
-        )  # type: ignore[arg-type]
+        )
         self.now = with_failures(plant, asked, known.failed("actuator", plant.inputs), known.unseen)
         self._forecast = Forecast(
             self.context,

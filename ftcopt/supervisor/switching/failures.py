@@ -129,5 +129,5 @@ def _names(place: str, name: str, event: Event) -> bool:
 
 
 def _lists(inputs: Sequence[str], name: str, event: Event) -> bool:
-    candidates = event.get("candidates") or ()
+    candidates = list(event.get("candidates") or ())
     return name in candidates and candidates[0] in inputs

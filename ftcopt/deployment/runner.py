@@ -78,7 +78,7 @@ def export(
         warnings.append("There is no C compiler here, so the self-test has not been run.")
     else:
         say("Compiling", None)
-        with Workshop(sources | (fmu.sources() if fmu else {}), f"{name}.c") as workshop:
+        with Workshop(sources | (fmu.sources() if fmu else {}), f"{name}.c", bool(fmu)) as workshop:
             test |= _tested(workshop, name)
             files = (
                 {f"{file_stem(study.name)}{'-plant' * plant}.fmu": fmu.packed(workshop)}

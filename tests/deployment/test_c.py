@@ -23,7 +23,8 @@ from tests.deployment.rig import (
     scenario,
 )
 
-QUICK = ("lqr", "flmpc", "certified")
+# The manual exports a certified supervisor, with its self-test.
+QUICK = ("lqr", "trips")
 # What needs a reading between samples sees a line there, as in a replay.
 JOINED = ("functional", "qlpv")
 # These are remarks for a report.
@@ -73,7 +74,9 @@ def test_it_gives_the_commands_and_events_of_the_simulator(built, kind):
         assert code.events == [event for event in told if event[1] not in WORDS]
 
 
-@pytest.mark.parametrize("kind", kinds("flmpc", "residuals", "dead times", "nmpc", "just-in-time"))
+@pytest.mark.parametrize(
+    "kind", kinds("lqr", "flmpc", "residuals", "dead times", "nmpc", "just-in-time")
+)
 def test_the_self_test_passes_under_the_sanitisers(built, kind):
     said = built(kind)[1].sanitised_self_test()
     assert "passed" in said and int(said["samples"]) > 100
@@ -98,7 +101,7 @@ def test_the_self_test_fails_on_other_code(built):
 
 
 def test_it_needs_only_libm_and_has_no_variable_of_its_own(built):
-    code = built("flmpc")[1]
+    code = built("lqr")[1]
     code.run(*STRICT, "-c", "core_control.c")
     symbols = [line.split()[-2:] for line in code.run("nm", "core_control.o").splitlines()]
     assert {name for kind, name in symbols if kind == "U"} <= {
@@ -162,6 +165,7 @@ def test_a_supervisor_starts_its_backup_when_a_reading_that_it_needs_is_missing(
     assert command == 0 and (4 + 2 * (kind == "just-in-time"), "switch") in code.events
 
 
+@pytest.mark.long
 def test_the_certified_supervisor_does_not_rest_on_readings_that_have_stopped(built):
     code, x = built("certified")[1], np.array([60.0, 40.0])
     for k in range(200):

@@ -14,14 +14,17 @@ PATIENCE = 1800
 
 
 class Workshop:
-    """A temporary folder with the ``sources``, in which ``main`` is compiled once for all uses."""
+    """A temporary folder with the ``sources``, in which ``main`` is compiled once for all uses.
 
-    def __init__(self, sources: Mapping[str, str], main: str) -> None:
+    Optimising takes several times as long, so it is for code that is to be ``kept``.
+    """
+
+    def __init__(self, sources: Mapping[str, str], main: str, kept: bool) -> None:
         self._folder = tempfile.TemporaryDirectory(prefix="ftcopt-export-")
         self.path = Path(self._folder.name)
         for name, text in sources.items():
             (self.path / name).write_text(text, encoding="ascii")
-        self._level = "-O0" if len(sources[main]) > 10 * LARGE else "-O1"
+        self._level = "-O1" if kept and len(sources[main]) < 10 * LARGE else "-O0"
         self._main = main
 
     def __enter__(self) -> Workshop:

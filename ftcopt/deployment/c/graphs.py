@@ -151,12 +151,12 @@ def _operations(function: ca.Function, known: dict[int, int]) -> int:
     if kind == "Switch":
         return max(costs)
     if kind == "SXFunction":
-        calls = (function.instruction_id(k) == ca.OP_CALL for k in range(function.n_instructions()))
-        nodes = (
-            function.instructions_sx()[[k for k, call in enumerate(calls) if call]] if inner else 0
-        )
-        called = (node.which_function() for node in nodes.elements()) if inner else ()
-        return function.n_instructions() + sum(operations(each, known) for each in called)
+        count = function.n_instructions()
+        calls = [
+            k for k in range(count if inner else 0) if function.instruction_id(k) == ca.OP_CALL
+        ]
+        nodes = function.instructions_sx()[calls].elements() if calls else []
+        return count + sum(operations(node.which_function(), known) for node in nodes)
     if kind != "MXFunction":
         # A map calls its function once for each share of its arguments.
         return function.nnz_in() + sum(

@@ -48,7 +48,7 @@ def export(
     say, path = progress or (lambda *_: None), Path(folder)
     check_writable(path)
     variant, given, simulated = study.resolve(scenario or Scenario())
-    warnings = []
+    warnings: list[str] = []
     if not plant:
         if not any(
             variant.parts.settings[role] for role in ("controllers", "observers", "supervisor")

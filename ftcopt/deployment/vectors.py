@@ -75,7 +75,7 @@ def replayed(block: Block, inputs: Array) -> Vectors:
     )
     if block.is_plant:
         # The simulator reads it under the next inputs, so it has no answer where those differ.
-        changes = np.append(inputs[1:] != inputs[:-1], inputs[:1] * 0, axis=0).any(axis=1)[:count]
+        changes = np.count_nonzero(np.diff(inputs, axis=0, append=inputs[-1:])[:count], axis=1)
         outputs, signals = ([np.where(changes, np.nan, v) for v in vs] for vs in (outputs, signals))
     told = engine.deciding.decisions.transitions
     return Vectors(

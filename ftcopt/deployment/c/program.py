@@ -12,7 +12,6 @@ from typing import Any
 import casadi as ca
 import numpy as np
 
-import ftcopt
 from ftcopt.deployment.blocks import STATUS, Block, Port
 from ftcopt.deployment.c.flow import Flow
 from ftcopt.deployment.c.graphs import Graphs, operations, template
@@ -122,7 +121,7 @@ class Program:
         title = (
             f"The {'plant' if self.block.is_plant else 'control system'} of {remark(study.name)}."
         )
-        own = {"name": self.name, "NAME": self.name.upper(), "version": ftcopt.__version__}
+        own = {"name": self.name, "NAME": self.name.upper(), "design": study.fingerprint[:16]}
         return Template(template(file)).substitute(own | parts, title=title)
 
     def header(self, notes: Iterable[str]) -> str:
@@ -242,7 +241,8 @@ class Program:
         yield table(f"const {self.name}_event", f"{self.name}_events", events, "{0, 0, 0}")
 
     def _schedules(self) -> Iterable[str]:
-        loop, step, found = self._wiring.loop, self.block.study.plant.sample_time, []
+        loop, step = self._wiring.loop, self.block.study.plant.sample_time
+        found: list[tuple[Any, ...]] = []
         for symbol, schedule in loop.feeds:
             if isinstance(schedule, Schedule) and (size := symbol.numel()):
                 count = math.ceil(schedule.settled / step) + 2
@@ -253,7 +253,8 @@ class Program:
                         loop._owners[id(schedule)] or "setpoints",
                     )
                 rows = np.reshape(
-                    schedule.values(np.arange(count), self.block.times(count)), (count, size)
+                    schedule.values(np.arange(count, dtype=float), self.block.times(count)),
+                    (count, size),
                 )
                 rows = rows[: 2 + np.flatnonzero((rows != rows[-1]).any(axis=1)).max(initial=-1)]
                 yield table(DOUBLES, name := f"schedule_{len(found)}", rows.ravel())

@@ -1,5 +1,5 @@
 /* $title
-   Written by ftcopt $version; see $name.h. The study's equations come first, then the tables that
+   Written by ftcopt; see $name.h. The study's equations come first, then the tables that
    describe its decisions, and last the code that runs them. */
 #include <float.h>
 #include <math.h>

@@ -12,7 +12,6 @@ from pathlib import Path
 from string import Template
 from xml.etree import ElementTree
 
-import ftcopt
 from ftcopt.deployment.blocks import STATUS, Port
 from ftcopt.deployment.c.building import Workshop
 from ftcopt.deployment.c.graphs import template
@@ -72,7 +71,7 @@ class Fmu:
             fmiVersion="2.0",
             modelName=_text(block.study.name) or name,
             guid=self.guid,
-            generationTool=f"ftcopt {ftcopt.__version__}",
+            generationTool="ftcopt",
             variableNamingConvention="flat",
         )
         abilities = ("canHandleVariableCommunicationStepSize", "canGetAndSetFMUstate")

@@ -228,10 +228,16 @@ class Backup:
         """The numbers that :attr:`bounds` needs, so that other models can share that function."""
         none = np.zeros((2, self.model.coordinates.states))
         held = self.estimates is not None
-        parts = [none, self.estimates if held else none, held, self._any, self._rest]
-        return np.hstack(
-            [*(np.ravel(part, order="F") for part in parts), self.model.step + self._age]
-        )
+        span = self.model.step + self._age
+        parts: list[Any] = [
+            none,
+            self.estimates if held else none,
+            held,
+            self._any,
+            self._rest,
+            span,
+        ]
+        return np.hstack([np.ravel(part, order="F") for part in parts])
 
     def unknowns(self, box: Array) -> Array:
         """The bounds of the flow's unknowns within ``box``."""

@@ -63,6 +63,7 @@ class MarginMonitor:
         loop.write(f"{self.set}.margin", loop.hold(margin.value))
         loop.write("supervisor.bound", loop.hold(margin.tested), record=margin.allows)
         watching = (1 - self.decided) * (self.armed if settings.rule == "printed" else 1)
+        causes: list[tuple[ca.SX, Reason]]
         causes = [(watching * (margin.tested <= self.threshold), self._at_threshold)]
         # Exported code goes on with the last good reading, which would hide a fall of the margin.
         read = set(self.found.variables) <= set(context.plant.direct) and not settings.observer

@@ -13,6 +13,9 @@ _FUNCTION = re.compile(r"(?ms)^(/\* [^\n]*\n)(static int casadi_f\d+\([^\n]*\{\n
 _CALL = re.compile(r"casadi_f\d")
 _READ = re.compile(r"arg\[(\d+)\]\? arg\[\1\]\[(\d+)\] : 0")
 _WRITE = re.compile(r"if \(res\[(\d+)\]!=0\) res\[\1\]\[(\d+)\]")
+# Loops that join vectors or slice one, from ten numbers on.
+_JOIN = re.compile(r"for \(i=0, cs=(\w+); i<(\d\d+); \+\+i\) \*rr\+\+ = \*cs\+\+;")
+_SLICE = re.compile(r"for \(rr=(\w+), cs=(\w+)\+(\d+); cs!=\2\+(\d\d+); cs\+=1\) \*rr\+\+ = \*cs;")
 _PRELUDE = """#include <string.h>
 #ifdef __clang__
 #define PLAIN __attribute__((optnone, noinline))
@@ -58,6 +61,8 @@ def streamlined(code: str) -> str:
         return "".join([comment, "PLAIN " * bool(plain), head, *lines, body])
 
     code = _FUNCTION.sub(rewritten, code)
+    code = _JOIN.sub(r"memmove(rr, \1, \2 * sizeof(*rr)); rr += \2;", code)
+    code = _SLICE.sub(r"memmove(\1, \2 + \3, (\4 - \3) * sizeof(*rr));", code)
     for slow, quick in _LIBRARY.items():
         code = code.replace(slow, quick)
     code = re.sub(r"(casadi_zeros\[\d+\] =)[^;]*;", r"\1 {0};", code)

@@ -41,7 +41,6 @@ OVERFLOW = {
     "definitions": {"q": "0.5 * sign(a - b) * sqrt(abs(a - b))"},
     "equations": {"a": "(p1 - q) / 5", "b": "(p2 + q - (1 - clog) * sqrt(max(b, 0))) / 5"},
     "diagnosis": {"noise": {"a": 0.005, "b": 0.005}},
-    "observers": {"mon": {"kind": "residuals"}},
     "controllers": {
         "left": {"kind": "pid", "inputs": ["p1"], "variable": "a"},
         "right": {"kind": "pid", "inputs": ["p2"], "variable": "b"},
@@ -130,7 +129,7 @@ def overflow(folder):
     stuck["faults"] = [{"at": 20, "actuator": "p2", "stuck": 2.45}]
     mpc = {"kind": "nmpc", "backend": "realtime", "active": False, "observer": "mon"}
     guarded = {"controllers": OVERFLOW["controllers"] | {"mpc": mpc}}
-    guarded["supervisor"] = {"kind": "just-in-time"}
+    guarded |= {"supervisor": {"kind": "just-in-time"}, "observers": {"mon": {"kind": "residuals"}}}
     rows, first = [], None
     for label, more in (("PI alone", {}), ("The MPC takes over", guarded)):
         study = ftcopt.Study(OVERFLOW | more)

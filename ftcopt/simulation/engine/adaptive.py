@@ -71,7 +71,7 @@ class Adaptive:
         unit = ca.SX.sym("unit", x.numel())
         now = column(span[0] + share * span[1], d[1:])
         rate, watched, errors = wiring.flow(x * unit, m, s, now)
-        rate = rounded_roots(rate, EVEN) * span[1] / unit
+        rate = rounded_roots(rate, EVEN, x) * span[1] / unit
         levels = column(watched, -watched)
         slopes = ca.jtimes(levels, column(x, share), column(rate, 1)) / CELLS
         # The integral of the excess sees a spike that falls between two points of the grid.

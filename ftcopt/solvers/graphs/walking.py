@@ -67,11 +67,12 @@ def exposed(values: ca.SX) -> ca.SX:
     return ca.vcat([ca.SX(0, 1), *walk(function, [symbols], apply)[0]])
 
 
-def rounded_roots(values: ca.SX, share: float) -> ca.SX:
+def rounded_roots(values: ca.SX, share: float, scaled: ca.SX) -> ca.SX:
     """``values``, with sqrt(|a - b|) and sqrt(max(a - b, 0)) linear where a and b nearly agree.
 
-    That is within ``share`` of their size. Two levels that have evened out rest where the root's
-    slope is infinite, and there an implicit integrator gets on by tiny steps only.
+    That is within ``share`` of their size and of a unit of the ``scaled`` states. Two levels that
+    have evened out rest where the root's slope is infinite, also when both tanks are empty, and
+    there an implicit integrator gets on by tiny steps only.
     """
     symbols = ca.symvar(values)
     function = ca.Function("values", [ca.vcat([ca.SX(0, 1), *symbols])], [ca.densify(values)])
@@ -87,7 +88,8 @@ def rounded_roots(values: ca.SX, share: float) -> ca.SX:
     def apply(op: int, operands: list[Any]) -> ca.SX:
         base, *rest = map(ca.SX, operands)
         if op == ca.OP_SQRT and (gap := difference(base)) is not None:
-            near = share * (ca.fabs(gap.dep(0)) + ca.fabs(gap.dep(1)))
+            size = ca.fabs(gap.dep(0)) + ca.fabs(gap.dep(1))
+            near = share * (size + ca.norm_1(ca.jacobian(gap, scaled)))
             return ca.if_else(base < near, base / ca.sqrt(near), ca.sqrt(base))
         return ca.SX.binary(op, base, *rest) if rest else ca.SX.unary(op, base)
 

@@ -11,7 +11,7 @@ from typing import Any
 
 import tomlkit
 from tomlkit.exceptions import TOMLKitError
-from tomlkit.items import InlineTable, Table
+from tomlkit.items import InlineTable
 
 from ftcopt.errors import InputError
 from ftcopt.settings import merged
@@ -19,6 +19,7 @@ from ftcopt.study.files import parse_toml, read_text
 from ftcopt.study.study import Study
 from ftcopt.study.tables import as_tables, digest, named_plant
 
+Key = tuple[str, ...]
 WIDTH = 98
 # The entries of these tables get a heading each; those of any other stand on one line.
 _SECTIONED = ("controllers", "observers", "sets", "analyses", "scenarios")
@@ -39,7 +40,7 @@ def study_text(
     study: Study,
     changes: Mapping[str, Any],
     heading: str = "",
-    comments: Mapping[tuple[str, ...], str] | None = None,
+    comments: Mapping[Key, str] | None = None,
 ) -> str:
     """The study with the tables of ``changes`` laid over it, as TOML.
 
@@ -47,15 +48,28 @@ def study_text(
     comments and layout are kept where the study's file can be edited into the result.
     """
     tables, top = merged(standing_alone(study), as_tables(changes)), _comment(heading)
+    top += "\n" * bool(top)
     with contextlib.suppress(InputError, TOMLKitError, ValueError, LookupError, TypeError):
-        own = tomlkit.parse(read_text(Path(study.file)))
-        _fill(own, tables, comments or {}, ())
-        found = parse_toml(text := top + "\n" * bool(top) + own.as_string())
+        text = top + _edited(read_text(Path(study.file)), tables, comments or {})
         # The order within a table counts, as that of the states does.
-        if digest(sorted(found.items())) == digest(sorted(tables.items())):
+        if digest(sorted(parse_toml(text).items())) == digest(sorted(tables.items())):
             return text
-    _fill(new := tomlkit.document(), tables, comments or {}, ())
-    return top + new.as_string()
+    return top + _edited("", tables, comments or {})
+
+
+def _edited(text: str, tables: Mapping[str, Any], comments: Mapping[Key, str]) -> str:
+    """New tables go to the end, since a heading would take in the dotted keys that follow it."""
+    document, added = tomlkit.parse(text), list[tuple[Key, Mapping[str, Any]]]()
+    _fill(document, tables, comments, (), added)
+    parts = [document.as_string().strip("\n") + "\n"]
+    while added:
+        (path, table), body, inner = added.pop(0), tomlkit.document(), added[:0]
+        _fill(body, table, comments, path, inner)
+        added[:0] = inner
+        if body or not inner:
+            heading = ".".join(tomlkit.key(part).as_string() for part in path)
+            parts.append(f"{_comment(comments.get(path, ''))}[{heading}]\n{body.as_string()}")
+    return "\n".join(parts)
 
 
 def _comment(words: str) -> str:
@@ -66,8 +80,9 @@ def _comment(words: str) -> str:
 def _fill(
     place: Any,
     wanted: Mapping[str, Any],
-    comments: Mapping[tuple[str, ...], str],
-    path: tuple[str, ...],
+    comments: Mapping[Key, str],
+    path: Key,
+    added: list[tuple[Key, Mapping[str, Any]]],
 ) -> None:
     for key in [key for key in place if key not in wanted]:
         del place[key]
@@ -75,22 +90,29 @@ def _fill(
     for key, value in wanted.items():
         here = (*path, key)
         said = comments.get(here, "")
-        if isinstance(value, dict) and isinstance(place.get(key), dict):
-            _fill(place[key], value, comments, here)
+        both = isinstance(value, dict) and isinstance(place.get(key), dict)
+        if both and place[key].get("kind") != value.get("kind"):
+            del place[key]
+        if both and key in place:
+            _fill(place[key], value, comments, here, added)
         elif isinstance(value, dict) and not inline and _has_heading(here, value):
-            _fill(table := tomlkit.table(), value, comments, here)
-            place[key] = table
-            if isinstance(table, Table) and not table.is_super_table():
-                table.trivia.indent = "\n" + _comment(said)
+            place.pop(key, None)
+            added.append((here, value))
         elif key not in place or digest(place.unwrap()[key]) != digest(value):
             place[key] = item = _item(value)
             if said and not inline:
                 item.comment(" ".join(_comment(said).replace("# ", "").split()))
 
 
-def _has_heading(path: tuple[str, ...], table: Mapping[str, Any]) -> bool:
+def _has_heading(path: Key, table: Mapping[str, Any]) -> bool:
     sectioned = len(path) == 2 and path[0] in _SECTIONED
-    return len(path) == 1 or sectioned or len(_item(table).as_string()) > WIDTH
+    # A heading puts a table after its neighbours, which must not happen to a state.
+    long = len(_item(table).as_string()) > WIDTH
+    return (
+        len(path) == 1
+        or sectioned
+        or (long and path[0] in ("scenarios", "simulation") and "plant" in path[-2:])
+    )
 
 
 def _item(value: Any) -> Any:

@@ -7,6 +7,7 @@ from ftcopt.study.writing import study_text
 
 TANK = """# My tank
 format = 1
+controllers.main = { kind = "pid" }
 states.h = { guess = 1, max = 2 } # the level
 inputs.q = { nominal = 1, min = 0, max = 2 }
 equations.h = "(q - h) / area"
@@ -41,5 +42,5 @@ def test_it_keeps_the_users_comments_and_needs_no_other_file(tmp_path):
         assert words in text
     tables = tomllib.loads(text)
     assert tables["format"] == 1 and tables["parameters"] == {"area": 4}
-    assert tables["controllers"] == changes["controllers"]
+    assert tables["controllers"] == {"main": {"kind": "pid"}} | changes["controllers"]
     assert tables["scenarios"]["other"]["plant"]["parameters"] == {"area": 5}

@@ -9,6 +9,7 @@ nav:
   - index.md
   - Using it:
       - tutorial.md
+      - protect.md
       - choosing.md
       - study-files.md
       - real-plants.md

@@ -12,6 +12,7 @@ if TYPE_CHECKING:
     from ftcopt.monitoring import Monitor, replay
     from ftcopt.monitoring.live.runner import monitor
     from ftcopt.plant import Plant
+    from ftcopt.protection.runner import protect
     from ftcopt.report.results import Design, Result, Results, load_results
     from ftcopt.simulation import Fault, Scenario
     from ftcopt.study.files import list_studies
@@ -40,6 +41,7 @@ __all__ = [
     "load_results",
     "load_study",
     "monitor",
+    "protect",
     "register_kind",
     "replay",
     "run_campaign",
@@ -63,6 +65,7 @@ _HOMES = {
     "load_results": "report.results",
     "load_study": "study.study",
     "monitor": "monitoring.live.runner",
+    "protect": "protection.runner",
     "register_kind": "study.kinds",
     "replay": "monitoring",
     "run_campaign": "campaign",

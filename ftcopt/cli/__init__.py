@@ -20,6 +20,7 @@ COMMANDS = [
     ("list", "studies", "list_studies"),
     ("new", "studies", "new"),
     ("check", "studies", "check"),
+    ("protect", "protect", "protect"),
     ("design", "running", "design"),
     ("run", "running", "run"),
     ("campaign", "campaign", "campaign"),

@@ -17,6 +17,7 @@ from ftcopt.monitoring.live.settings import monitor_settings
 from ftcopt.plant import Plant
 from ftcopt.plant.expression import doubtful_commas
 from ftcopt.plant.modes import Modes
+from ftcopt.protection.settings import protect_settings
 from ftcopt.report.data.members import LEAST, with_members_folded
 from ftcopt.report.data.text import labelled, quantity
 from ftcopt.study.study import Study
@@ -31,6 +32,7 @@ def inspect_study(study: Study) -> dict[str, Any]:
     """Validate ``study``. Returns, as JSON data, its figures, tables and warnings."""
     said, plant = study.check(), study.plant
     replay_settings(study)
+    protect_settings(study)
     monitor_settings(study)
     fit_settings(study)
     if study.spec.campaign is not None:

@@ -10,6 +10,7 @@ from ftcopt.campaign.settings import Campaign
 from ftcopt.fitting.settings import Fit
 from ftcopt.logs.settings import Replay
 from ftcopt.monitoring.live.settings import Monitoring
+from ftcopt.protection.settings import Protect
 from ftcopt.simulation import Controller
 from ftcopt.study.kinds import KINDS, kind_class
 from ftcopt.study.tables import StudyTables
@@ -18,6 +19,7 @@ from ftcopt.study.units import Composition
 _NUMBER, _TEXT = {"type": "number"}, {"type": "string"}
 _SHORT_FORMS: dict[str, list[Any]] = {
     "Output": [_TEXT],
+    "Addition": [_TEXT],
     "Noise": [_NUMBER],
     "Signal": [{"type": "array"}],
     "Permitted": [{"type": "array", "items": _NUMBER, "minItems": 2, "maxItems": 2}],
@@ -31,7 +33,8 @@ def study_schema() -> dict[str, Any]:
     kinds = {
         role: {kind: kind_class(role, kind) for kind in names} for role, names in KINDS.items()
     }
-    models: list[Any] = [StudyTables, Composition, Campaign, Replay, Monitoring, Fit, Controller]
+    models: list[Any] = [StudyTables, Composition, Campaign, Replay, Monitoring, Fit, Protect]
+    models.append(Controller)
     models += [model for classes in kinds.values() for model in classes.values()]
     references, schema = models_json_schema(
         [(model, "validation") for model in models], ref_template="#/definitions/{model}"
@@ -52,6 +55,7 @@ def study_schema() -> dict[str, Any]:
     keys["parameters"]["additionalProperties"] = {"anyOf": [formula, members]}
     keys |= definitions.pop("Composition")["properties"]
     tables = {"campaign": Campaign, "replay": Replay, "monitor": Monitoring, "fit": Fit}
+    tables["protect"] = Protect
     for key, model in tables.items():
         keys[key] = {"description": keys[key]["description"]} | references[model, "validation"]
     for role, classes in kinds.items():

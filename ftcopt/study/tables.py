@@ -52,6 +52,8 @@ class StudyTables(PlantTables):
     """The runs. Default: one, `nominal`, in which nothing happens."""
     campaign: dict[str, Any] | None = None
     """The sweep of `ftcopt campaign`."""
+    protect: dict[str, Any] | None = None
+    """What `ftcopt protect` takes as given."""
     replay: dict[str, Any] | None = None
     """How `ftcopt replay` and `ftcopt fit` read a log."""
     monitor: dict[str, Any] | None = None

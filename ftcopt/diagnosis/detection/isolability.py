@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 import itertools
 from collections.abc import Sequence
 
@@ -47,6 +48,12 @@ class Signatures:
         slow, slower = (response(share / scales.slowest).real for share in (1e-5, 1e-6))
         # An effect that shrinks with s fades at rest.
         self.steady = np.where(np.abs(slower) > 0.5 * np.abs(slow), slower, 0)
+
+    def seen_by(self, outputs: Sequence[int]) -> Signatures:
+        """The same with these sensors alone."""
+        fewer = copy.copy(self)
+        fewer.moving, fewer.steady = self.moving[:, outputs], self.steady[outputs]
+        return fewer
 
     def detection(self, i: int) -> str:
         """``yes``, ``while it changes`` or ``no``."""

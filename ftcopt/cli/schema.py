@@ -54,7 +54,12 @@ def study_schema() -> dict[str, Any]:
     members = {"type": "array", "items": formula}
     keys["parameters"]["additionalProperties"] = {"anyOf": [formula, members]}
     keys |= definitions.pop("Composition")["properties"]
-    tables = {"campaign": Campaign, "replay": Replay, "monitor": Monitoring, "fit": Fit}
+    tables: dict[str, Any] = {
+        "campaign": Campaign,
+        "replay": Replay,
+        "monitor": Monitoring,
+        "fit": Fit,
+    }
     tables["protect"] = Protect
     for key, model in tables.items():
         keys[key] = {"description": keys[key]["description"]} | references[model, "validation"]

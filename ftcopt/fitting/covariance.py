@@ -65,7 +65,8 @@ def variances(
 def _unevenness(influence: Array, residuals: Array, series: Sequence[Any]) -> Array:
     """How much larger the squared residuals are where the influence is, than on average."""
     squares = [(influence[rows] ** 2, residuals[rows] ** 2) for rows in series]
-    return sum(e @ a for a, e in squares) / sum(e.mean() * a.sum(axis=0) for a, e in squares)
+    usual = sum(e.mean() * a.sum(axis=0) for a, e in squares)
+    return np.asarray(sum(e @ a for a, e in squares) / usual)
 
 
 def _groups(series: Sequence[Any], moments: Any) -> list[list[Any]]:

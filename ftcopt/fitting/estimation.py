@@ -94,7 +94,8 @@ def estimate(
             other = other and descend(unknowns, other)
 
     progress("Finding the intervals", None)
-    intervals, rivals = intervals_of(unknowns, best), []
+    intervals = intervals_of(unknowns, best)
+    rivals: list[Any] = []
     for item in _apart(good, best, intervals)[:RIVALS]:
         if not (rival := _descent_from(unknowns, best, item)):
             continue
@@ -245,4 +246,4 @@ def _held_out(unknowns: Unknowns, best: Candidate, share: float) -> tuple[Any, S
         blind = replace(problem, weights=problem.weights * ~left_out)
         start = best_path(blind, solution.p, solution.path)
     found = start and descend(unknowns, Candidate(best.z, start), counted=counted, precision=0.1)
-    return left_out, found and found.solution
+    return left_out, found.solution if found else None

@@ -102,19 +102,19 @@ def _panels(found: Estimate, own: Any, curves: Any) -> tuple[Panel, Panel]:
     kept, wild = own[solution.problem.weights[own] > 0], own[solution.problem.weights[own] == 0]
     plain, censored = kept[readings.side[kept] == 0], kept[readings.side[kept] != 0]
     points = np.isin(grid.owner, readings.stretch[own])
-    model = (_broken(v[points], grid.owner[points]) for v in (grid.times, curves[:, output]))
+    x, y = (_broken(v[points], grid.owner[points]) for v in (grid.times, curves[:, output]))
     fit = [
         Series("readings", times[plain], readings.value[plain], "points", colour=PALE),
         Series("censored", times[censored], readings.value[censored], "points", colour=PALETTE[3]),
-        Series("model", *model, colour=MODEL),
+        Series("model", x, y, colour=MODEL),
     ]
     left = [Series("residuals", times[plain], errors[plain], "points", colour=MODEL)]
     if found.predicted:
         tested = plain[found.left_out[plain]]
-        line = (
+        x, y = (
             _broken(v[tested], readings.stretch[tested]) for v in (times, found.predicted.model)
         )
-        fit.append(Series("predicted, not fitted", *line, "dashed", colour=PREDICTED))
+        fit.append(Series("predicted, not fitted", x, y, "dashed", colour=PREDICTED))
         missed = errors_of(found.predicted)[tested]
         left.append(Series("not fitted", times[tested], missed, "points", colour=PREDICTED))
     fit.append(Series("outliers", times[wild], solution.model[wild], "crosses", colour=RED))

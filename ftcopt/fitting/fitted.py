@@ -123,7 +123,7 @@ def _refusal(plant: Plant, name: str) -> str:
 
     def complaint(ranges: Mapping[str, float]) -> str:
         try:
-            system_of(plant, Assumptions(parameters=ranges))
+            system_of(plant, Assumptions.model_validate({"parameters": ranges}))
         except FtcoptError as error:
             return error.message
         return ""

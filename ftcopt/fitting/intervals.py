@@ -87,7 +87,8 @@ def intervals_of(unknowns: Unknowns, best: Candidate) -> Intervals:
     for i in np.flatnonzero((reach > NARROW) & ~tied & ~idle):
         trend = plain[i] / plain[i, i]
         low[i], high[i] = (
-            _profile_end(unknowns, best, i, side * reach[i], rise[i], trend) for side in (-1, 1)
+            _profile_end(unknowns, best, int(i), side * reach[i], rise[i], trend)
+            for side in (-1, 1)
         )
     # Ends that are both the user's bounds say nothing of the data.
     unbounded = (low <= unknowns.low) & (high >= unknowns.high)

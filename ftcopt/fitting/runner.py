@@ -118,7 +118,7 @@ def _with_point(study: Study) -> Study:
         study.plant.operating_point  # noqa: B018
     except DesignError:
         # Only the plant is wanted, and the other parts may not suit a batch.
-        tables = plant_part(study.tables) | {"operating_point": {"start": {}}}
+        tables: dict[str, Any] = plant_part(study.tables) | {"operating_point": {"start": {}}}
         return Study(tables, folder=study.folder, file=study.file)
     return study
 

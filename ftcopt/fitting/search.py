@@ -68,7 +68,7 @@ def descend(
             return np.full(size, np.nan)
         values = stacked(found)
         if values @ values < least:
-            best, least = found, values @ values
+            best, least = found, float(values @ values)
         return values
 
     def slopes(_: Array) -> Array:
@@ -127,7 +127,7 @@ def moved(unknowns: Unknowns, candidate: Candidate, z: Array) -> Candidate | Non
     near = np.abs(z - candidate.z).max() < 0.5
     found = best_path(old.problem, p, old.predicted(p)) if near else None
     found = found or best_path(old.problem, p, old.path)
-    return found and Candidate(z, found)
+    return Candidate(z, found) if found else None
 
 
 def begin(unknowns: Unknowns, problem: Problem, z: Array, path: Array) -> Candidate | None:
@@ -138,7 +138,7 @@ def begin(unknowns: Unknowns, problem: Problem, z: Array, path: Array) -> Candid
             if eased := best_path(replace(problem, slack=slack), p, path):
                 path = eased.path
         found = best_path(problem, p, path)
-    return found and Candidate(z, found)
+    return Candidate(z, found) if found else None
 
 
 def from_afar(unknowns: Unknowns, problem: Problem, z: Array, path: Array) -> Candidate | None:

@@ -183,7 +183,8 @@ class Transcription:
         chosen = np.linspace(0, len(path) - 1, SAMPLED_POINTS).astype(int)
         entries = equations.slopes(path[chosen].T, self._given[chosen].T, p)[0].full().T
         F = np.zeros((len(chosen), self._height, equations.size))
-        F[:, *equations.pattern] = np.nan_to_num(entries, posinf=0, neginf=0)
+        rows, columns = equations.pattern
+        F[:, rows, columns] = np.nan_to_num(entries, posinf=0, neginf=0)
         x, z = slice(equations.states), slice(equations.states, equations.first_delayed)
         A = F[:, x, x] - F[:, x, z] @ np.linalg.pinv(F[:, z, z]) @ F[:, z, x]
         rate = np.maximum(np.linalg.eigvals(A).real, 0).sum(axis=1).mean()
@@ -202,7 +203,7 @@ class Transcription:
 
 def _applied(matrix: Entries, signal: Array) -> Array:
     rows, columns, values = matrix
-    return np.bincount(rows, values * signal[columns], len(signal))
+    return np.bincount(rows, values * signal[columns], len(signal)).astype(float)
 
 
 def _spread(parts: Sequence[tuple[Any, Entries]], count: int, height: int, width: int) -> Any:

@@ -107,7 +107,7 @@ class Backups:
         def at(value: float, what: str = "") -> str:
             return f"{name} goes to {what}{quantity(float(value), plant.units[name], 4)}"
 
-        found, halves = {}, {}
+        found, halves = dict[str, tuple[Any, str]](), {}
         for word, end, text, sign in zip(
             ("min", "max"), limits, (entry.min, entry.max), (-1, 1), strict=True
         ):
@@ -256,9 +256,9 @@ class Backups:
 
     def _spread(self, known: dict[Any, Any], work: Callable[..., Any], keys: Sequence[Any]) -> None:
         keys = [key for key in keys if key not in known]
-        for trial, backup, *_ in keys:
-            if bench := self._bench(backup):
-                bench.prepare([trial])
+        benches = [self._bench(key[1]) for key in keys]
+        for bench in filter(None, dict.fromkeys(benches)):
+            bench.prepare([key[0] for key, own in zip(keys, benches, strict=True) if own is bench])
         fill(known, lambda key: work(*key), keys, self.survey.tick)
 
     def saved(

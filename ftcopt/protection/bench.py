@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 
 from ftcopt.arrays import Array, whole_samples
+from ftcopt.campaign.pools import cores
 from ftcopt.plant.expression import parse
 from ftcopt.protection.modes import Trial
 from ftcopt.simulation import Fault, Run, Scenario, switch
@@ -96,7 +97,7 @@ class Bench:
     ) -> None:
         self.study, self.span, self._tick, self.signals = study, span, tick, signals or {}
         self._absent = {fault_form(f): f.model_copy(update={"at": NEVER}) for f in faults}
-        self._plotted = plotted
+        self._plotted, self._each = plotted, 0.0
         self._loops: dict[Trial | None, tuple[Study, Any, Engine]] = {}
         supervisor = study.design().data["supervisor"].get("supervisor", {})
         self._proved = supervisor.get("kind") == "certified" and supervisor["evidence"] == "proved"
@@ -115,10 +116,19 @@ class Bench:
         update = {"parameters": parameters, "stop_at_limit": True}
         return scenario.model_copy(update=update), study, plant, engine
 
-    def prepare(self, trials: Iterable[Trial]) -> None:
-        """Build their loops now, so that no fork has to."""
+    def prepare(self, trials: Sequence[Trial]) -> None:
+        """Build their loops now, so that no fork has to, and compile them if that repays."""
         for trial in trials:
             self._prepared(trial)
+        if generated := [trial for trial in trials if not trial.own]:
+            native = self._prepared(generated[0])[3]._stepper.native
+            if not (native.settled or self._each):
+                before = native.spent
+                self.run(generated[0])
+                self._each = native.spent - before
+            # A fork's account of its work is lost with it.
+            native.spent += self._each * len(generated) / cores()
+            native.consider()
 
     def run(
         self,

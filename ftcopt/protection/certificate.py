@@ -37,7 +37,9 @@ def assumptions(today: Today) -> Tables:
         if [min(values), max(values)] != ends:
             start[name] = [float(min(values)), float(max(values))]
     own = today.tables.get("assumptions", {})
-    found = {"noise": {y: most for y, most in noise.items() if y not in spec.assumptions.noise}}
+    found: Tables = {
+        "noise": {y: most for y, most in noise.items() if y not in spec.assumptions.noise}
+    }
     found |= {"start": start} if start and not spec.assumptions.start else {}
     return merged(own, found)
 

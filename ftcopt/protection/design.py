@@ -15,6 +15,7 @@ from ftcopt.protection.modes import Trial
 from ftcopt.protection.scheme import Scheme
 from ftcopt.protection.search import Outcomes, Search, Tried
 from ftcopt.protection.survey import Survey
+from ftcopt.protection.today import Tables
 
 # The last check takes other noise than the search did, wherever no figure of the table rests on it.
 OTHER_SEEDS = 100_000
@@ -117,7 +118,7 @@ def _certified(
 def _or_own(survey: Survey, chosen: Tried, notes: list[str]) -> Tried:
     """The study's own supervisor stays if it protects more."""
     today = survey.today
-    own = {
+    own: Tables = {
         key: today.origin.tables[key]
         for key in ("supervisor", "sets")
         if key in today.origin.tables

@@ -57,7 +57,7 @@ def _entry(
     def since(time: float | None) -> float | None:
         return None if time is None else float(f"{time - lead.onset:.9g}")
 
-    entry = {
+    entry: Entry = {
         "description": mode.words + (f", {lead.note}" if lead.note else ""),
         "unprotected": alone.verdict,
         "limit": _limit(survey, alone),

@@ -17,7 +17,8 @@ from typing import Any, TypeVar
 
 from ftcopt.campaign.pools import cores
 
-Item, Result = TypeVar("Item"), TypeVar("Result")
+Item = TypeVar("Item")
+Result = TypeVar("Result")
 MOST = 16
 
 
@@ -51,7 +52,7 @@ def _workers(work: Callable[[Any], Any], items: Sequence[Any], count: int) -> It
         yield []
         return
     context = multiprocessing.get_context("fork")
-    taken, pipes, workers = context.Value("l", 0), [], []
+    taken, pipes, workers = context.Value("l", 0), list[Connection](), []
 
     def serve(pipe: Connection) -> None:
         signal.signal(signal.SIGINT, signal.SIG_IGN)

@@ -86,7 +86,7 @@ class Modes:
         return [mode for mode in found if mode.name not in self.today.settings.skip]
 
     def _sized(
-        self, name: str, words: str, part: Mapping[str, str], effect: str, well: float, ill: float
+        self, name: str, words: str, part: Mapping[str, Any], effect: str, well: float, ill: float
     ) -> Mode:
         def fault(size: Any) -> Fault:
             return Fault(at=self.today.onset, **part, **{effect: size})
@@ -112,7 +112,7 @@ class Modes:
         driven = {name for names in self.today.running.values() for name in names}
         rows = zip(plant.inputs, point.u, plant.scales.u, *plant.input_limits(point.x), strict=True)
         for name, steady, scale, low, high in rows:
-            part = {"actuator": name}
+            part: dict[str, Any] = {"actuator": name}
             for side, end, sign in (("high", high, 1), ("low", low, -1)):
                 what = {1: "its maximum", -1: "its minimum"}[sign] + ", "
                 if not math.isfinite(end):
@@ -130,7 +130,7 @@ class Modes:
     def _sensors(self) -> Iterator[Mode]:
         plant, today = self.plant, self.today
         for name, steady in zip(plant.outputs, plant.measure(plant.operating_point.x), strict=True):
-            part = {"sensor": name}
+            part: dict[str, Any] = {"sensor": name}
             for side, sign in (("high", 1), ("low", -1)):
                 size = today.settings.bias.get(name) or self._bias(name, steady, sign)
                 off = f"{self._amount(size, name)} too {side}"
@@ -141,8 +141,8 @@ class Modes:
                 words = f"The sensor {name} drifts until, after {over}, it reads {off}"
                 drift = Mode(f"{name}-drifts-{side}", words, [mode.lesser.pop(0)])
                 yield from (mode, drift)
-            off = FROZEN * today.noise[name].spread(steady)
-            forms = [Fault(at=today.onset, stuck=steady + e, **part) for e in (off, -off)]
+            error = FROZEN * today.noise[name].spread(steady)
+            forms = [Fault(at=today.onset, stuck=steady + e, **part) for e in (error, -error)]
             yield Mode(f"{name}-frozen", f"The sensor {name} freezes", forms)
 
     def _bias(self, name: str, steady: float, sign: int) -> float:
@@ -161,7 +161,7 @@ class Modes:
     ) -> Trial:
         """A run in which the ``load`` of the disturbances comes on together with the faults."""
         today = self.today
-        signals = {
+        signals: dict[str, Any] = {
             name: Signal(times=[0, today.onset], values=[0, load.get(name, 0)])
             for name in self.plant.disturbances
         }
@@ -195,9 +195,8 @@ class Modes:
             times = given.times(variant.plant.sample_time, variant.plant.scales.slowest)
             ahead = outlook(plant, given, (), 1.1 * plant.operating_point.x, times, self.today.span)
             unsettled = ahead.frozen or any(_drifts(fault) for fault in given.faults)
-            changes = [
-                t for item in (*given.faults, *given.setpoints) for t in (item.at, item.until)
-            ]
+            items: list[Any] = [*given.faults, *given.setpoints]
+            changes = [time for item in items for time in (item.at, item.until)]
             settled = max([0.0, *ahead.followed.values(), *(t for t in changes if t)])
             kept = {key: value for key, value in given.set.items() if _is_tried(key)}
             update = {"duration": float(times[-1]), "supervised": True, "set": kept}

@@ -40,7 +40,7 @@ def timeline(entry: Summary, unit: str) -> Markup:
     """A mode's moments on a line of its own scale, from the failure to the last of them."""
     acts = [entry[key] for key in ("switched_after", "replaced_after") if entry[key] is not None]
     times = {**entry, "acted_after": min(acts, default=None)}
-    moments = [(times[key], *rest) for key, *rest in _MOMENTS if times[key] is not None]
+    moments = [(times[item[0]], *item[1:]) for item in _MOMENTS if times[item[0]] is not None]
     if not (end := max((moment[0] for moment in moments), default=0)):
         return Markup()
     marks = [_MARK.format(6, _FAULT, INK, "failure")]
@@ -87,7 +87,9 @@ def run_panel(
 ) -> Panel:
     """A limited variable in one mode, without and with the protection."""
     colours = (GREY, PALETTE[0])
-    series = [Series(k, *xy, colour=c) for (k, xy), c in zip(runs.items(), colours, strict=True)]
+    series = [
+        Series(k, x, y, colour=c) for (k, (x, y)), c in zip(runs.items(), colours, strict=True)
+    ]
     return Panel(
         time_label,
         f"{name}: {label}",

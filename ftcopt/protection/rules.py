@@ -89,7 +89,7 @@ class Proposer:
             )
             aheads += sorted({rounded(time, time, 1) for time in longer})
         gates = [g for g in self.gates if any(self.outcomes[t].signals[g.text].any() for t in lost)]
-        found = []
+        found: list[tuple[float, Rule]] = []
         for watched, ahead in itertools.product(self.watched, aheads):
             if not (ahead and watched.flag):
                 found += self._for(watched, ahead, [] if watched.flag else gates, deadlines)

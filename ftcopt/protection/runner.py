@@ -5,6 +5,8 @@ from __future__ import annotations
 from collections.abc import Iterator, Mapping
 from typing import Any
 
+import numpy as np
+
 from ftcopt.exhibits import Panel, plain
 from ftcopt.interrupts import interruptible
 from ftcopt.protection import findings, sensors
@@ -148,17 +150,16 @@ def _panels(survey: Survey, design: Designed, modes: Mapping[str, Any]) -> Itera
     for name in [name for name in modes if modes[name]["limit"]][:MOST_PLOTS]:
         trial = leads[name]
         alone, runs = survey.tried(trial), {}
-        variable, last = (
-            alone.hazard[0],
-            trial.onset + 3 * (alone.ended - trial.onset) + survey.today.span / 5,
-        )
+        variable, shown = alone.hazard[0], 3 * (alone.ended - trial.onset) + survey.today.span / 5
         for label, outcome in (("today", alone), ("protected", design.chosen.outcomes[trial])):
-            times, values = outcome.signals["t"], outcome.limited.get(variable)
-            shown = (times >= trial.onset - (last - trial.onset) / 20) & (times <= last)
-            x, y = (times[shown], values[shown]) if values is not None else ([], [])
+            values = outcome.limited.get(variable, np.zeros(0))
+            times = outcome.signals["t"][: len(values)]
             if outcome.hazard == alone.hazard and outcome.crossing:
-                x, y = [*x, outcome.ended], [*y, outcome.crossing["limit"]]
-            runs[label] = [time - trial.onset for time in x], y
+                before = times < outcome.ended
+                times = np.append(times[before], outcome.ended)
+                values = np.append(values[before], outcome.crossing["limit"])
+            kept = np.abs(times - trial.onset - 0.475 * shown) <= 0.525 * shown
+            runs[label] = times[kept] - trial.onset, values[kept]
         assert alone.crossing is not None
         yield run_panel(
             name, plant.label(variable), plant.label("t"), alone.crossing["limit"], runs

@@ -22,7 +22,7 @@ def candidates(today: Today) -> dict[str, Addition]:
     """The user's, else a sensor on each state and on each other limited value."""
     if today.settings.sensors is not None:
         return today.settings.sensors
-    plant, found = today.plant, {}
+    plant, found = today.plant, dict[str, Addition]()
     for name in dict.fromkeys([*plant.ode.declared, *(limit.name for limit in plant.limits)]):
         label = "".join(letter for letter in name if letter not in "[]").replace(",", "_")
         found[unique(f"{label}_added", [*plant.terms, *found])] = Addition(

@@ -65,7 +65,7 @@ class Survey:
         trials = list(trials)
         for trial in trials:
             self.tried(trial)
-        bench.prepare(trial for trial in trials if not trial.own)
+        bench.prepare([trial for trial in trials if not trial.own])
         return spread(partial(self.again, bench), trials, self.tick)
 
     @property
@@ -145,7 +145,7 @@ def survey_of(today: Today, tick: Callable[[], None]) -> Survey:
     loads = _loads(survey, maker)
     steps = [maker.trial([], load, next(seeds)) for load in loads]
     borne = [{}, *(load for load, t in zip(loads, steps, strict=True) if survey.tried(t).safe)]
-    if any(low < high for low, high in map(today.plant.ranges.get, today.plant.disturbances)):
+    if any(len(set(today.plant.ranges[name])) > 1 for name in today.plant.disturbances):
         steps += [maker.swing(load, next(seeds)) for load in borne[1:]]
     for mode in modes:
         full = [maker.trial([f], load, next(seeds)) for f in mode.forms for load in borne]

@@ -80,7 +80,7 @@ class Stage:
         except OSError as error:
             cause = f"{port} cannot be used ({error.strerror}); choose another"
             raise InputError(cause, "--port") from None
-        return f"opc.tcp://{HOST}:{server.bserver.port}"  # type: ignore[union-attr]
+        return f"opc.tcp://{HOST}:{server.bserver.port}"
 
     async def _show(self, row: int) -> None:
         # Nothing here waits, so no reader sees half a row.

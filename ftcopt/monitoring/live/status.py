@@ -45,7 +45,8 @@ def status_of(session: Session, now: float, stopped: str = "") -> dict[str, Any]
         times.append(("trend", name, 0.0 if margin < 0 else trend))
         entry = {"name": name, "value": value, "min": limit.min, "max": limit.max, "margin": margin}
         limits.append(entry | {"source": "reading" if name in read else "estimate"})
-    warnings, left = session.warnings, []
+    warnings = session.warnings
+    left: list[tuple[str, str | None, float]] = []
     if known := [each for each in times if not math.isnan(each[2])]:
         soonest = min(known, key=lambda each: each[2])
         # That no limit is near can be said only if every reading has a trend.

@@ -76,7 +76,7 @@ class Mesh:
         source = np.minimum(edges.searchsorted(middles - lag) - 1, len(edges) - 2)
         times = cuts[:-1, None] + widths[:, None] * nodes
 
-        def basis(elements: Array, shift: float) -> Array:
+        def basis(elements: np.ndarray, shift: float) -> Array:
             shares = (times - shift - edges[elements, None]) / self._widths[elements, None]
             return lagrange(nodes, shares.ravel()).reshape(-1, count, count)
 
@@ -90,7 +90,7 @@ class Mesh:
         np.add.at(before[1:].reshape(-1, count), target[~known], tested[~known].sum(axis=2))
         return self._blocks(target[known], 1 + source[known] * count, blocks), before
 
-    def _blocks(self, elements: Array, columns: Array, blocks: Array) -> sparse.coo_array:
+    def _blocks(self, elements: np.ndarray, columns: np.ndarray, blocks: Array) -> sparse.coo_array:
         """The sum of ``blocks``, each in the rows of its element and from its column on."""
         values, rows, across = np.broadcast_arrays(
             blocks,

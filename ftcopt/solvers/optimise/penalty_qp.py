@@ -134,7 +134,8 @@ class PenaltyQp:
         first = self._centring.join(
             **blank, left=left, centring=0.1, multipliers=FIRST_GAP / slacks, slacks=slacks
         )
-        once = self._interior_iteration(*like(values, shifted), like(*given))
+        own = like(values, shifted, *given)
+        once = self._interior_iteration(own[0], own[1], own[2:])
         last = until_done(once, INTERIOR_ITERATIONS, first, values, shifted, *given)
         return [last[: self._centring.at["centring"].start]]
 

@@ -29,21 +29,31 @@ def check_toml(text):
         ftcopt.load_study(path).check()
 
 
-def run_commands(text, monkeypatch):
+def is_long(line):
+    """A search takes a minute or so, and what reads its result must wait for it."""
+    return line.startswith("ftcopt ") and "protect" in line
+
+
+def run_commands(text, monkeypatch, whole):
     for line in text.replace("\\\n", " ").splitlines():
-        if line.startswith("ftcopt "):
+        if line.startswith("ftcopt ") and (whole or not is_long(line)):
             monkeypatch.setattr(sys, "argv", shlex.split(line, comments=True))
             with pytest.raises(SystemExit) as ended:
                 main()
             assert not ended.value.code, line
 
 
-@pytest.mark.parametrize(
-    "page",
-    [page for page in PAGES if BLOCK.search(page.read_text(encoding="utf-8"))],
-    ids=lambda page: str(page.relative_to(ROOT)),
-)
-def test_examples(page, tmp_path, monkeypatch):
+def cases():
+    for page in PAGES:
+        blocks, name = BLOCK.findall(page.read_text(encoding="utf-8")), page.relative_to(ROOT)
+        if blocks:
+            yield pytest.param(page, False, id=str(name))
+        if any(is_long(line) for _, text in blocks for line in text.splitlines()):
+            yield pytest.param(page, True, id=f"{name}, whole", marks=pytest.mark.long)
+
+
+@pytest.mark.parametrize(("page", "whole"), list(cases()))
+def test_examples(page, whole, tmp_path, monkeypatch):
     matplotlib.use("Agg")
     monkeypatch.chdir(tmp_path)
     scope = {"__name__": "example"}
@@ -56,7 +66,7 @@ def test_examples(page, tmp_path, monkeypatch):
         elif language == "toml":
             check_toml(text)
         else:
-            run_commands(text, monkeypatch)
+            run_commands(text, monkeypatch, whole)
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: str(page.relative_to(ROOT)))

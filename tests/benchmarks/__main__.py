@@ -31,6 +31,7 @@ BENCHMARKS = {
     "campaign": "campaign.against_scipy",
     "start": "commands.start",
     "studies": "commands.studies",
+    "protect": "commands.protect",
     "duration": "commands.duration",
     "replay": "commands.replay",
     "fit": "fitting.growth",

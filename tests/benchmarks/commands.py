@@ -42,6 +42,23 @@ def studies(folder):
     return table(["Study", "Scenarios", "Time", "Memory", "Report"], rows)
 
 
+def protect(folder):
+    rows = []
+    for name in ("quadruple-tank", "column-a"):
+        cost = command(out := folder / name, "protect", name)
+        found = json.loads((out / "protection.json").read_text())
+        cells = [len(ftcopt.load_study(name).plant.states), len(found["modes"]), span(cost.seconds)]
+        for scheme in (found["protection"], found["fixed_trips"]):
+            held, lost = len(scheme["protected"]), len(scheme["unprotected"])
+            cells += [
+                f"{held} of {held + lost}",
+                f"{scheme['needless_trips']} of {scheme['harmless_trials']}",
+            ]
+        rows.append([f"`{name}`", *cells])
+    scores = ["Protected", "Needless trips", "Protected by fixed trips", "Their needless trips"]
+    return table(["Study", "States", "Modes", "Time", *scores], rows)
+
+
 def grown(label, sizes, costs, reports):
     """A row for one job at two sizes, the second ten times the first."""
     cells = [label, " → ".join(f"{size:,}" for size in sizes)]

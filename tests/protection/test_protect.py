@@ -4,14 +4,19 @@ import csv
 import json
 import math
 import tomllib
+from threading import Event, Thread
 
 import numpy as np
 import pytest
+from fmpy import simulate_fmu
+from fmpy.validation import validate_fmu
 from scipy.integrate import solve_ivp
 
 import ftcopt
 from ftcopt.cli import main
+from ftcopt.monitoring.live import server
 from ftcopt.settings import Whole
+from ftcopt.solvers.graphs.native import compiler
 
 HOSTILE = "=<b>half"
 # With u stuck at s, x = s (e^t - 1), and v can hold x only while x + s < 1.
@@ -105,6 +110,53 @@ def test_the_written_study_does_what_the_table_says(out, summary):
         v = np.clip(eval(law, {"x": x}), -1, 1)
         x = solve_ivp(lambda _, x, v=v: x + 0.5 + v, (0, 0.05), [x], rtol=1e-9).y[0, -1]
     assert x == pytest.approx(results[HOSTILE]["x"][-1], abs=0.01) and abs(x) < 0.5
+
+
+@pytest.mark.skipif(compiler() is None, reason="no C compiler")
+def test_the_written_study_goes_to_c_and_to_an_fmu(out, tmp_path):
+    for form in ("c", "fmu"):
+        with pytest.raises(SystemExit) as ended:
+            main(
+                ["export", str(out / "protected.toml"), "--to", form, "--out", str(tmp_path / form)]
+            )
+        assert not ended.value.code
+    (fmu,) = (tmp_path / "fmu").glob("*.fmu")
+    assert validate_fmu(str(fmu)) == []
+
+    # On the simulator's readings, the FMU starts the backup at the simulator's sample.
+    study = ftcopt.load_study(out / "protected.toml")
+    result = study.simulate(HOSTILE)
+    (switch,) = result.events("switch")
+    running, seconds = f"{switch['to']}.running", 60 * result["t"]
+    readings = np.rec.fromarrays([seconds, result["x.measured"]], names=["time", "x.measured"])
+    found = simulate_fmu(
+        str(fmu), stop_time=120, output_interval=3, input=readings, output=[running]
+    )
+    # A step's commands show at its end.
+    assert found["time"][found[running].argmax()] == pytest.approx(60 * switch["time"] + 3)
+
+
+def test_the_written_study_advises_on_the_live_page(out, tmp_path):
+    study, urls, ready, stop = ftcopt.load_study(out / "protected.toml"), [], Event(), Event()
+    ignored = study.scenarios[HOSTILE].model_copy(update={"supervised": False, "duration": 2})
+    stage = server.Stage(server.served_columns(study, study.simulate(ignored)), 0)
+    serving = Thread(
+        target=server.serve, args=(stage, 0, None, lambda url: (urls.append(url), ready.set()))
+    )
+    serving.start()
+    assert ready.wait(300)
+
+    def hear(event):
+        if event["kind"] == "connection-lost":
+            stop.set()
+
+    live = ftcopt.monitor(study, urls[0], tmp_path, 300, on_event=hear, stop=stop)["replay"]
+    serving.join()
+    advised, acted = (r.events("switch")[0] for r in (live, study.simulate(HOSTILE)))
+    assert advised["to"] == acted["to"] and advised["time"] == pytest.approx(
+        acted["time"], abs=0.06
+    )
+    assert acted["to"] in (tmp_path / "status.html").read_text()
 
 
 def test_a_users_text_stays_text(out):

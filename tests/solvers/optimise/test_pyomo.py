@@ -148,9 +148,12 @@ def test_ipopt_reads_the_inverse_waves():
 
 
 def test_a_real_program_plans_as_the_bundled_ipopt_does(tank, tmp_path, monkeypatch):
+    # On the path of the whole suite, the program would take over every other solve too.
+    if folder := os.environ.get("IPOPT_FOLDER"):
+        monkeypatch.setenv("PATH", folder, prepend=os.pathsep)
     name, program = find_ipopt()
     if program is None:
-        assert not os.environ.get("FTCOPT_REQUIRE_PROGRAMS"), "there is no working ipopt program"
+        assert not folder, f"{folder} has no working ipopt program"
         pytest.skip("there is no ipopt program")
     monkeypatch.chdir(tmp_path)
     Path("ipopt.opt").write_text("max_iter 0\n")

@@ -13,7 +13,7 @@ from ftcopt.protection.certificate import Certifier
 from ftcopt.protection.diagnosis import Diagnosis, readings
 from ftcopt.protection.modes import Trial
 from ftcopt.protection.scheme import Scheme
-from ftcopt.protection.search import Outcomes, Search, Tried
+from ftcopt.protection.search import Search, Tried
 from ftcopt.protection.survey import Survey
 from ftcopt.protection.today import Tables
 
@@ -50,8 +50,13 @@ def designed(survey: Survey, stage: Callable[[str], None]) -> Designed:
     chosen, uncertified = _certified(backups, found, stage)
     if chosen is None:
         stage("Checking the whole scheme")
-        chosen = Tried(found.scheme, dict(_checked(survey, found.scheme)))
+        chosen = Tried(found.scheme, found.outcomes | dict(_checked(survey, found.scheme)))
     notes = diagnosis.notes
+    if today.is_large and chosen.scheme.certified:
+        notes.append(
+            "As the plant is large, only the worst run of each mode was made with the certified "
+            "supervisor. The others were made with the trips alone."
+        )
     if today.origin.spec.supervisor:
         stage("Trying the study's own supervisor")
         chosen = _or_own(survey, chosen, notes)
@@ -75,17 +80,23 @@ def _searching(backups: Backups, diagnosis: Diagnosis) -> Search:
     return search
 
 
-def _checked(survey: Survey, scheme: Scheme) -> Iterator[tuple[Trial, Outcome]]:
-    """Every trial on the scheme as it will be written, the most urgent first."""
+def _checked(
+    survey: Survey, scheme: Scheme, whole: bool = False
+) -> Iterator[tuple[Trial, Outcome]]:
+    """The trials on the scheme as it will be written, the most urgent first.
+
+    On a large plant, those are the healthy ones and the worst of each mode, unless ``whole``.
+    """
     bench = survey.bench(survey.today.study(scheme.tables()))
     leads = [mode.trials[0] for mode in survey.modes]
-    for trial in survey.trials:
+    trials = [*survey.healthy, *leads] if survey.today.is_large and not whole else survey.trials
+    for trial in trials:
         if not (trial.own or trial in leads or trial.scenario.seed >= OTHER_SEEDS):
             # It keeps that noise, so that it is compared with its own twin.
             seed = trial.scenario.seed + OTHER_SEEDS
             trial.scenario = trial.scenario.model_copy(update={"seed": seed})
             del survey.alone[trial]
-    urgent = sorted(survey.trials, key=survey.severity)
+    urgent = sorted(trials, key=survey.severity)
     return survey.each(bench, dict.fromkeys([*survey.healthy, *urgent]))
 
 
@@ -98,7 +109,7 @@ def _certified(
         return None, "no failure crosses a limit"
     for _, scheme in zip(range(CERTIFICATES), certifier.schemes(), strict=False):
         stage("Checking the whole scheme")
-        outcomes: Outcomes = {}
+        outcomes = dict(found.outcomes)
         with contextlib.suppress(FtcoptError):
             for trial, outcome in _checked(survey, scheme):
                 before = (
@@ -131,7 +142,7 @@ def _or_own(survey: Survey, chosen: Tried, notes: list[str]) -> Tried:
             bench = survey.bench(today.study(own))
             saved = [trial for trial, outcome in survey.each(bench, lost) if outcome.safe]
         if saved:
-            theirs = Tried(scheme, dict(_checked(survey, scheme)))
+            theirs = Tried(scheme, dict(_checked(survey, scheme, whole=True)))
             if theirs.shortfall(survey.alone) < chosen.shortfall(survey.alone):
                 notes.append(f"The study's own {kind} supervisor protects more, and is kept.")
                 return theirs

@@ -57,6 +57,10 @@ def _entry(
     def since(time: float | None) -> float | None:
         return None if time is None else float(f"{time - lead.onset:.9g}")
 
+    # Within the assumptions at its full size, it is so at any; but a sensor's error may grow.
+    covered = (
+        guarded.covered and not failing and (lead.own or not any(f.sensor for f in mode.faults))
+    )
     entry: Entry = {
         "description": mode.words + (f", {lead.note}" if lead.note else ""),
         "unprotected": alone.verdict,
@@ -81,7 +85,7 @@ def _entry(
         "replaced": replaced.get("sensor"),
         "replaced_after": since(replaced.get("time")),
         "verdict": outcomes[failing or lead].verdict,
-        "evidence": "proved" if all(outcomes[t].covered for t in mode.trials) else "simulated",
+        "evidence": "proved" if covered else "simulated",
         "trials": len(mode.trials),
     }
     if failing is not None:

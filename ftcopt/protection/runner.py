@@ -127,7 +127,7 @@ def _certificate(survey: Survey, design: Designed) -> dict[str, Any] | None:
 
 def _scope(survey: Survey) -> dict[str, str]:
     today, plant = survey.today, survey.today.plant
-    shares = ", ".join(f"{share:.0%}" for share in SHARES)
+    shares = ", ".join(f"{share:.0%}" for share in ((0.5,) if today.is_large else SHARES))
     steady = zip(plant.outputs, plant.measure(plant.operating_point.x), strict=True)
     noise = (f"{y}: {quantity(today.noise[y].spread(v), plant.units[y], 3)}" for y, v in steady)
     span = quantity(today.span, plant.time_unit, 3)

@@ -22,7 +22,7 @@ from ftcopt.settings import merged
 from ftcopt.simulation import Context, Fault
 from ftcopt.simulation.protocol.method import Truth
 from ftcopt.study.study import Study
-from ftcopt.study.timing import ELEMENTS, MOST_STATES
+from ftcopt.study.timing import ELEMENTS
 
 Load = dict[str, float]
 # With up to this many disturbances and ranged parameters, every corner of their ranges is tried.
@@ -98,7 +98,7 @@ class Survey:
         run = engine.simulate(scenario.times(study.plant.sample_time, 0), scenario, None, False)
         context = Context(study.parts, "analyses", "limit", scenario.noise, setpoints)
         given: dict[str, Any] = {"since": trial.onset, "inputs": self.today.settings.inputs or None}
-        given |= {} if trial.own and len(plant.states) <= MOST_STATES else {"elements": ELEMENTS}
+        given |= {} if trial.own and not self.today.is_large else {"elements": ELEMENTS}
         try:
             answer = latest_takeover(context, Truth(plant, lambda: engine), run, **given)
         except FtcoptError as error:
@@ -158,7 +158,10 @@ def survey_of(today: Today, tick: Callable[[], None]) -> Survey:
         mode.trials = list(dict.fromkeys([full[0], *ends[0], *ends[1]]))
         for share, fault in mode.lesser.items():
             lesser = maker.trial([fault], full[0].load, next(seeds), share)
-            if crossing or share == 0.5 or not survey.tried(lesser).safe:
+            usual = bool(crossing) or share == 0.5
+            if today.is_large:
+                usual = bool(crossing) and share in (0.5, 0)
+            if usual or not survey.tried(lesser).safe and not (today.is_large and crossing):
                 mode.trials.append(lesser)
         if not crossing:
             mode.trials.sort(key=lambda trial: survey.tried(trial).safe)

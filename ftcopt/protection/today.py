@@ -20,6 +20,7 @@ from ftcopt.simulation import Context
 from ftcopt.simulation.tables import Noise
 from ftcopt.study.study import Study
 from ftcopt.study.tables import as_tables
+from ftcopt.study.timing import MOST_STATES
 from ftcopt.study.writing import standing_alone
 
 Tables = dict[str, Any]
@@ -82,6 +83,11 @@ class Today:
     def delay(self) -> float:
         """The time from a decision until a backup acts."""
         return self.settings.delay or 0.0
+
+    @property
+    def is_large(self) -> bool:
+        """Whether its runs are so costly that fewer sizes are tried, and fewer runs repeated."""
+        return len(self.plant.ode.declared) > MOST_STATES
 
     @cached_property
     def running(self) -> dict[str, list[str]]:

@@ -244,6 +244,11 @@ def _is_at_rest(run: Run, engine: Engine, window: float) -> bool:
             before, after = np.ptp(values[first:second]), np.ptp(values[second:])
             moved = abs(values[second:].mean() - values[first:second].mean())
             room = min(scale, values[-1] - low, high - values[-1])
+            # A drift that does not fade is no rest, however slow it is.
+            steps = np.diff([part.mean() for part in np.array_split(values[first:], 4)])
+            steps *= np.sign(steps[0])
+            if steps.min() > 1e-7 * scale and steps[-1] > 0.8 * steps[0]:
+                return False
             if (
                 moved > STILL * room
                 or after > 10 * STILL * room
@@ -260,6 +265,9 @@ def _heading(run: Run, engine: Engine, trial: Trial, span: float) -> tuple[str, 
     when, name = min(crossings(run, engine), default=(math.inf, ""))
     if when < EXTRAPOLATED * end:
         return name, min(max(2 * end, 1.3 * when), 6 * end)
+    if when < EXTRAPOLATED**2 * end:
+        # No run is long enough for so slow a drift, but one more shows whether it fades.
+        return name, max(end, (trial.settled or 0.0) + 4 * span)
     # A trend misses a swing that grows, which a new least margin shows.
     third = int(np.searchsorted(run.column("t"), end - (end - max(trial.onset, last)) / 3))
     for name, (_, scale, low, high) in engine.wiring.loop.watched.items():

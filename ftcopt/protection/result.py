@@ -69,6 +69,8 @@ class Protection:
             # Without the mark at its start, Excel takes the file for the local code page.
             SHEET: sheet.getvalue().encode("utf-8-sig", "backslashreplace"),
             REPORT: self._page,
+            # Another command in this folder replaces the report, and could not rebuild this one.
+            "protection.html": self._page,
         }
         with locked(path := Path(folder)):
             replace_files(path, files)

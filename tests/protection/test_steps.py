@@ -43,6 +43,16 @@ def test_a_run_is_lengthened_until_a_slow_drift_crosses_under_the_worst_load():
     assert outcome.ended > 5 * survey.today.span and leads["leak"].load == {"rain": 0.001}
 
 
+def test_a_drift_that_is_too_slow_for_any_run_is_not_taken_for_rest():
+    survey, leads = surveyed(
+        states={"h": {"guess": 0, "max": 1}, "z": {}},
+        faults={"leak": {"max": 5e-5}},
+        equations={"h": "leak - 1e-12 * h", "z": "-z"},
+        outputs={},
+    )
+    assert survey.tried(leads["leak"]).heading == "h"
+
+
 def test_a_swing_that_grows_slowly_from_noise_is_found():
     survey, leads = surveyed(
         states={"x": {"min": -1, "max": 1}, "y": {"scale": 1}},

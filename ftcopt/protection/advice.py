@@ -122,8 +122,10 @@ class Adviser:
         end = plant.input_limits(plant.operating_point.x)[side == "max"][i]
         steady, text = plant.operating_point.u[i], getattr(plant.tables.inputs[name], side)
         # A limit of zero is mostly one of nature, as that of a flow is.
-        for factor in TRAVELS if math.isfinite(end) and end and end != steady else ():
-            wider = rounded(steady + factor * (end - steady), end - steady)
+        for factor in TRAVELS if math.isfinite(end) and end else ():
+            # An actuator that rests on its limit has no travel to that side, so its scale serves.
+            travel = end - steady or plant.scales.u[i] * (1 if side == "max" else -1)
+            wider = rounded(end + (factor - 1) * travel, travel)
             wider = wider if wider * end > 0 else 0.0
             limit = f"({text}) + {wider - end:.9g}" if parse(text).names else wider
             # The scale stays, so that no default tuning changes.

@@ -9,6 +9,7 @@ import pytest
 
 import ftcopt
 from ftcopt.protection import sensors
+from ftcopt.protection.advice import Adviser
 from ftcopt.protection.backups import Backups
 from ftcopt.protection.diagnosis import readings
 from ftcopt.protection.forks import spread
@@ -80,6 +81,19 @@ def test_a_backup_that_would_cross_another_limit_is_not_taken():
     assert rule.backup.name == "feed-lower" and 1.2 < rule.level < 1.5
     assert all(outcome.safe for outcome in found.outcomes.values())
     assert not survey.tried(leads["surge"]).safe
+
+
+def test_more_range_is_advised_for_an_actuator_that_rests_on_its_limit():
+    survey, _ = surveyed(
+        states={"h": {"guess": 1, "min": 0.4}},
+        inputs={"feed": {"nominal": 1, "min": 0, "max": 1}},
+        faults={"leak": {"max": 1}},
+        equations={"h": "feed - leak - h"},
+        protect={"skip": ["feed-stuck-low", "feed-weak"]},
+    )
+    # The level settles at feed - leak, so the feed must pass 1.4.
+    advice = Adviser(Backups(survey), survey.alone).advise({})
+    assert advice["leak"].helps[0] == "a maximum of feed of 2 instead of 1"
 
 
 def test_the_cheapest_sensors_that_show_and_separate_the_faults_are_chosen():

@@ -115,14 +115,14 @@ class Backups:
                 far = rounded(steady + sign * 2 * scale, scale)
                 found["low" if sign < 0 else "high"] = far, at(far)
             else:
-                found[word] = text, at(end, f"its {word}imum, ")
+                found[word] = text, at(end, f"its {word}imum of ")
             half = rounded(
                 (steady + end) / 2 if math.isfinite(end) else steady + sign * scale, scale
             )
             if abs(half - steady) > 0.05 * scale:
                 halves["lower" if sign < 0 else "higher"] = half, at(half)
         if min(abs(steady - end) for end in limits) > 1e-6 * scale:
-            found["held"] = float(f"{steady:.9g}"), at(steady, "its steady value, ")
+            found["held"] = float(f"{steady:.9g}"), at(steady, "its steady value of ")
         return found | halves
 
     def _laws(self, output: str, band: float) -> Iterator[tuple[str, str]]:

@@ -58,10 +58,11 @@ def cells_of(entry: Summary, unit: str) -> list[str]:
     if entry["detected_after"] is not None:
         seen = f"noticed {_after(entry['detected_after'], unit)}"
     if entry["diagnosed_as"]:
-        how = "named as" if entry["diagnosed_rightly"] else "mistaken for"
+        how = "could be" if " or " in entry["diagnosed_as"] else "named as"
+        how = how if entry["diagnosed_rightly"] else "mistaken for"
         later = entry["diagnosed_after"] != entry["detected_after"]
         seen += f", {how} {entry['diagnosed_as']}"
-        seen += f" {_after(entry['diagnosed_after'], unit)}" if later else ""
+        seen += f" ({_after(entry['diagnosed_after'], unit)})" if later else ""
     acts = []
     if entry["replaced"]:
         acts.append((entry["replaced_after"], f"an estimate replaces {entry['replaced']}"))
@@ -184,7 +185,7 @@ def advice_table(summary: Summary) -> Table:
     """Why modes remain unprotected, and what would help."""
     rows = [
         [
-            entry["description"],
+            lost["description"],
             lost["cause"],
             "; or ".join(lost["would_help"]) or "no single change that was tried",
         ]

@@ -62,7 +62,7 @@ def _entry(
         guarded.covered and not failing and (lead.own or not any(f.sensor for f in mode.faults))
     )
     entry: Entry = {
-        "description": mode.words + (f", {lead.note}" if lead.note else ""),
+        "description": mode.described(lead),
         "unprotected": alone.verdict,
         "limit": _limit(survey, alone),
         "time_to_limit": since(alone.ended) if alone.crossing else None,
@@ -91,6 +91,7 @@ def _entry(
     if failing is not None:
         outcome = outcomes[failing]
         entry["lost"] = {
+            "description": mode.described(failing),
             "limit": _limit(survey, outcome),
             "after": float(f"{outcome.ended - failing.onset:.9g}"),
             "case": None if failing is lead else failing.note or "with no load",

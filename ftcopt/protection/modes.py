@@ -63,6 +63,10 @@ class Mode:
         """What fails in it."""
         return self.trials[0].scenario.faults
 
+    def described(self, trial: Trial) -> str:
+        """One of its trials in words."""
+        return self.words + (f", {trial.note}" if trial.note else "")
+
 
 class Modes:
     """Lists the modes of ``today``'s loop."""

@@ -72,7 +72,7 @@ def _scenarios(survey: Survey, chosen: Tried, modes: Mapping[str, Mapping[str, A
         entry, lead = modes[mode.name], mode.trials[0]
         if not lead.own and not (entry["unprotected"] == entry["verdict"] == "safe"):
             trial = next((t for t in mode.trials if not chosen.outcomes[t].safe), lead)
-            added[mode.name] = mode.words + (f", {trial.note}" if trial.note else ""), trial
+            added[mode.name] = mode.described(trial), trial
     for name, (words, trial) in added.items():
         found[name] = {"description": words} | _table(survey, trial, chosen.outcomes[trial])
     return found

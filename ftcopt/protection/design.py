@@ -57,6 +57,11 @@ def designed(survey: Survey, stage: Callable[[str], None]) -> Designed:
             "As the plant is large, only the worst run of each mode was made with the certified "
             "supervisor. The others were made with the trips alone."
         )
+    if chosen.scheme.rules and not any(t.own and t.scenario.setpoints for t in survey.healthy):
+        notes.append(
+            "No change of a set point was tried on the healthy plant, and one may start a backup. "
+            "Add those of normal operation as scenarios, and the trips will keep clear of them."
+        )
     if today.origin.spec.supervisor:
         stage("Trying the study's own supervisor")
         chosen = _or_own(survey, chosen, notes)

@@ -128,7 +128,7 @@ def headline(summary: Summary) -> str:
     words += f"cross a limit. The protection keeps {len(held)} of them within the limits"
     words += f", {proved} with a proof" if proved else ""
     return words + (
-        f"; {len(crossing) - len(held)} remain unprotected." if held != crossing else "."
+        f", and leaves {len(crossing) - len(held)} unprotected." if held != crossing else "."
     )
 
 

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Iterator, Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 from ftcopt.analysis.physical_limit.outlook import outlook
@@ -29,7 +29,7 @@ class Trial:
 
     That is None if something never settles; the run then keeps its duration. ``load`` holds its
     disturbances and parameters, and ``share`` its size, 0 if it grows slowly. A ``quiet`` trial is
-    one in which no backup may start.
+    one in which no backup may start. A ``late`` fault comes well after its load.
     """
 
     scenario: Scenario
@@ -39,13 +39,15 @@ class Trial:
     share: float = 1.0
     own: bool = False
     quiet: bool = False
+    late: bool = False
 
     @property
     def note(self) -> str:
         """How it differs from its mode as that is worded."""
         size = f"at {self.share:.0%} of that size" if self.share else "when it grows slowly"
         load = "with " + ", ".join(f"{name} at {value:.4g}" for name, value in self.load.items())
-        return ", ".join([size] * (self.share != 1) + [load] * bool(self.load))
+        late = ["when it comes later"] * self.late
+        return ", ".join([size] * (self.share != 1) + late + [load] * bool(self.load))
 
 
 @dataclass(eq=False)
@@ -177,6 +179,16 @@ class Modes:
         growing = any("age" in str(size) for fault in faults for size in fault.effects.values())
         settled = today.onset + growing * today.span
         return Trial(scenario, today.onset, settled, load, share, quiet=not faults)
+
+    def later(self, trial: Trial, seed: int) -> Trial:
+        """The trial with other noise, and with its fault at another moment, well after its load."""
+        step = self.plant.sample_time
+        wait = step * (self.today.span // (2 * step) + 1)
+        onset = rounded(trial.onset + wait, step, 9)
+        faults = [fault.model_copy(update={"at": onset}) for fault in trial.scenario.faults]
+        scenario = trial.scenario.model_copy(update={"faults": faults, "seed": seed})
+        settled = trial.settled and trial.settled + wait
+        return replace(trial, scenario=scenario, onset=onset, settled=settled, late=True)
 
     def swing(self, load: Mapping[str, float], seed: int) -> Trial:
         """A healthy run in which the disturbances go to ``load``, and then to their other ends."""

@@ -131,10 +131,11 @@ def _scope(survey: Survey) -> dict[str, str]:
     steady = zip(plant.outputs, plant.measure(plant.operating_point.x), strict=True)
     noise = (f"{y}: {quantity(today.noise[y].spread(v), plant.units[y], 3)}" for y, v in steady)
     span = quantity(today.span, plant.time_unit, 3)
+    later = "" if today.is_large else ", and at a later moment with other noise"
     return {
         "Failures": "One at a time, from the operating point, and your own scenarios as they are "
         f"written. A failure that crosses a limit is also tried at {shares} of its size, and "
-        "growing slowly. It is protected only if all those runs keep the limits.",
+        f"growing slowly{later}. It is protected only if all those runs keep the limits.",
         "Loads": "Declared disturbances go to the ends of their ranges together with the failure, "
         "and ranged parameters lie at theirs. The table shows the worst case that was found.",
         "Noise": f"Standard deviations: {', '.join(noise) or 'there is no sensor'}.",

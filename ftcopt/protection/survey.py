@@ -163,6 +163,9 @@ def survey_of(today: Today, tick: Callable[[], None]) -> Survey:
                 usual = bool(crossing) and share in (0.5, 0)
             if usual or not survey.tried(lesser).safe and not (today.is_large and crossing):
                 mode.trials.append(lesser)
+        if crossing and not today.is_large:
+            # The first trial keeps its noise to the end, so a scheme may save it by luck.
+            mode.trials.append(maker.later(full[0], next(seeds)))
         if not crossing:
             mode.trials.sort(key=lambda trial: survey.tried(trial).safe)
     survey.healthy = [resting, *(trial for trial in steps if survey.tried(trial).safe)]

@@ -54,6 +54,20 @@ def test_a_drift_that_is_too_slow_for_any_run_is_not_taken_for_rest():
     assert survey.tried(leads["leak"]).heading == "h"
 
 
+def test_a_failure_is_also_tried_once_its_load_has_settled():
+    survey, _ = surveyed(
+        states={"h": {"guess": 0, "max": 1}},
+        faults={"surge": {"max": 1.5}},
+        disturbances={"rain": {"min": 0, "max": 0.5}},
+        equations={"h": "surge + rain - h"},
+        outputs={},
+    )
+    first, *_, late = survey.modes[0].trials
+    start = -0.5 * math.expm1(first.onset - late.onset)
+    assert start > 0.45 and late.scenario.seed != first.scenario.seed
+    assert survey.tried(late).ended - late.onset == pytest.approx(math.log(2 - start), rel=1e-4)
+
+
 def test_a_swing_that_grows_slowly_from_noise_is_found():
     survey, leads = surveyed(
         states={"x": {"min": -1, "max": 1}, "y": {"scale": 1}},

@@ -189,4 +189,20 @@ def warnings_of(survey: Survey, chosen: Tried, modes: Mapping[str, Entry]) -> li
                 f"In the mode {mode.name}, {entry['heading']} is still heading for its limit when "
                 f"the run ends, after {length} or more. It may cross later."
             )
+    tables = (survey.today.tables, chosen.scheme.diagnosis)
+    if all(given.get("diagnosis", {}).get("replace_sensors", True) for given in tables):
+        found += (
+            f"No estimate can stand in for the sensor {name}. Once it is named, loops and trips "
+            "use its reading less its estimated error, which may be wrong. Add a second sensor."
+            for name in _corrected(chosen)
+        )
     return found
+
+
+def _corrected(tried: Tried) -> list[str]:
+    """The sensors that were named as faulty, but never replaced."""
+    named, replaced = (
+        {e.get("sensor", "") for outcome in tried.outcomes.values() for e in outcome.of_kind(kind)}
+        for kind in ("isolated", "replaced")
+    )
+    return sorted(named - replaced - {""})

@@ -11,10 +11,11 @@ import ftcopt
 from ftcopt.protection import sensors
 from ftcopt.protection.advice import Adviser
 from ftcopt.protection.backups import Backups
-from ftcopt.protection.diagnosis import readings
+from ftcopt.protection.diagnosis import Diagnosis, readings
+from ftcopt.protection.findings import warnings_of
 from ftcopt.protection.forks import spread
 from ftcopt.protection.scheme import Scheme
-from ftcopt.protection.search import Search
+from ftcopt.protection.search import Search, Tried
 from ftcopt.protection.settings import protect_settings
 from ftcopt.protection.survey import survey_of
 from ftcopt.protection.today import today_of
@@ -108,6 +109,21 @@ def test_more_range_is_advised_for_an_actuator_that_rests_on_its_limit():
     # The level settles at feed - leak, so the feed must pass 1.4.
     advice = Adviser(Backups(survey), survey.alone).advise({})
     assert advice["leak"].helps[0] == "a maximum of feed of 2 instead of 1"
+
+
+def test_a_sensor_that_no_estimate_can_replace_gets_a_warning():
+    survey, leads = surveyed(
+        states={"h": {"guess": 1, "min": 0, "max": 2}},
+        inputs={"pump": {"nominal": 1, "min": 0, "max": 2}},
+        equations={"h": "1 - pump"},
+        controllers={"main": {"kind": "expression", "command": "1 + 0.2 * (h - 1)"}},
+        protect={"skip": ["pump-stuck", "h-frozen"]},
+    )
+    scheme, trial = Diagnosis(survey).scheme(), leads["h-reads-low"]
+    outcome = survey.again(survey.bench(survey.today.study(scheme.tables())), trial)
+    survey.modes = []
+    (warning,) = warnings_of(survey, Tried(scheme, survey.alone | {trial: outcome}), {})
+    assert "No estimate can stand in for the sensor h" in warning
 
 
 def test_the_cheapest_sensors_that_show_and_separate_the_faults_are_chosen():

@@ -121,9 +121,14 @@ class Engine(Workspace):
 
         ``prepare`` is called after the loop's own starters, for a variation on an earlier run.
         """
+        native = self._stepper.native
+        before = native.spent
         run = self.open(times, scenario, detailed, prepare)
         with self._guarded(run):
             self._march(run, progress)
+        if detailed:
+            # The few short trials that follow a scenario must not be taken for a campaign of it.
+            native.once += native.spent - before
         self._conclude(run)
         return run
 

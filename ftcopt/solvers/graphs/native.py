@@ -96,13 +96,14 @@ class Native:
 
     The driver calls a function as ``call_NAME(arg, res, w)``, with ``ARGS`` and ``RESULTS``
     pointers and the work space ``work``. It may use the names in ``constants``. The owner adds the
-    CPU time that it interprets to ``spent``.
+    CPU time that it interprets to ``spent``, and what of that will not be repeated to ``once``.
     """
 
     def __init__(
         self, functions: Sequence[ca.Function], driver: str = "", **constants: int
     ) -> None:
         self.functions, self.driver, self.spent = functions, driver, 0.0
+        self.once = 0.0
         self.mode = os.environ.get("FTCOPT_COMPILE", "auto")
         if self.mode not in MODES:
             raise unknown("mode", self.mode, MODES, "FTCOPT_COMPILE")
@@ -142,7 +143,8 @@ class Native:
         """
         if self.settled:
             return
-        work = self.spent * (1.0 if repeated else 0.1) + TRUST * ahead
+        again = self.spent - self.once if repeated else 0.0
+        work = again + 0.1 * (self.spent - again) + TRUST * ahead
         repays = self.mode == "always" or work > self._cost
         if not repays and (self._looked or self.spent + ahead < WORTH_A_LOOK * self._cost):
             return

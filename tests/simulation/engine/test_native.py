@@ -125,3 +125,22 @@ def test_cc_takes_options_and_its_failure_is_shown(
     native.consider(ahead=100.0)
     assert (native.library is None) == bool(caplog.text) == bool(complaint)
     assert complaint in caplog.text
+
+
+def test_a_short_trial_after_a_long_scenario_does_not_compile(libraries, monkeypatch, tank):
+    from ftcopt.simulation.engine.engine import Engine
+    from ftcopt.simulation.tables import Scenario
+
+    engines, march = [], Engine._march
+
+    def costly(self, run, progress):
+        march(self, run, progress)
+        engines.append(self)
+        self._stepper.native.spent += 2 * self._stepper.native._cost
+
+    monkeypatch.setattr(Engine, "_march", costly)
+    Study(tank).simulate({"duration": 5})
+    engines[-1].simulate(np.arange(3.0), Scenario(), detailed=False)
+    assert libraries() == 0
+    engines[-1].simulate(np.arange(3.0), Scenario(), detailed=False)
+    assert libraries() == 1

@@ -19,6 +19,7 @@ from ftcopt.diagnosis.kalman.equations import corrected, kept_inside, predicted
 from ftcopt.plant import Plant
 from ftcopt.plant.linear import discretise
 from ftcopt.simulation import Context, Estimates, Loop, Run
+from ftcopt.simulation.loop.loop import TOLERANCE
 from ftcopt.simulation.loop.transitions import Assignment, Transition
 from ftcopt.simulation.scenario.actuators import past_inputs
 from ftcopt.solvers.graphs.building import column, not_finite
@@ -32,6 +33,8 @@ BALANCE = 1e-4
 NEAR = 0.1
 # The range of an unknown reaches this many standard deviations to each side of its estimate.
 RANGE_SIGMAS = 4.0
+# An error of integration is drowned below this share of the finest sensor's noise, and of a scale.
+DROWNED, MOST_DROWNED = 1e-3, 1e-5
 
 
 @dataclass(frozen=True)
@@ -207,7 +210,9 @@ class Filter:
 
     def _slots(self) -> tuple[ca.SX, ca.SX]:
         scale = self.tuning.scale
-        return self.loop.state(self._first, scale), self.loop.memory(np.zeros(len(scale)))
+        flow, sharpest = self.loop.state(self._first, scale), np.abs(self.tuning.C).max(initial=1)
+        self.loop._leeway.append((flow, scale * min(DROWNED / sharpest, MOST_DROWNED) / TOLERANCE))
+        return flow, self.loop.memory(np.zeros(len(scale)))
 
     def _connect(self, flow: ca.SX, shift: ca.SX, values: Mapping[Suspect, Any]) -> Copy:
         loop, tuning = self.loop, self.tuning

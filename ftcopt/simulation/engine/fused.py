@@ -7,9 +7,11 @@ from typing import Any
 import casadi as ca
 import numpy as np
 
+from ftcopt.arrays import Array
 from ftcopt.simulation.engine.resolution import Resolution
 from ftcopt.simulation.loop.wiring import Wiring
 from ftcopt.solvers.graphs.building import column, not_finite, shared
+from ftcopt.solvers.graphs.walking import damped_roots
 from ftcopt.solvers.integrate.schemes import DORMAND_PRINCE
 
 # A growing state that is only a trace is held to this share of itself, down to FAINTEST scales.
@@ -18,6 +20,10 @@ TRACE_TOLERANCE, FAINTEST = 1e-5, 1e-150
 HIDDEN = 1e9
 # A constraint that bends by more than this share of its scale in a step has its peak looked at.
 TRUSTED_PEAK = 1e-4
+# Two levels count as even within this share of the error that a step may make in them.
+EVEN_SHARE = 0.25
+# Estimates have their leeway in steps below this share of a sample.
+LEEWAY_STEP = 0.2
 
 
 def allowed_error(x: Any, wiring: Wiring) -> Any:
@@ -58,24 +64,51 @@ class Fused:
             [column(x, following, *rest), row, ca.sum1(column(0, guards[wiring.waking, 0] != 0))],
         )
 
+    def _damped_flow(self) -> tuple[ca.Function, Array]:
+        """(x, m, s, d, h) -> the flow with :func:`damped_roots`, and the count of steep ones.
+
+        Noise throws an estimate across the kink between even levels at every sample. So a loop
+        that has one is allowed a further error in its estimates, which is the second result.
+        """
+        wiring, h = self.wiring, ca.SX.sym("h")
+        leeway = np.zeros(wiring.x.numel())
+        for symbol, size in wiring.loop._leeway:
+            leeway[wiring.locate(symbol)[1]] = wiring.loop._tolerance * size
+        leeway[self.resolution.relevant] = 0
+        symbols = wiring.flow.sx_in()
+        exact, *rest = wiring.flow(*symbols)
+        rates, steep = exact, ca.SX(0)
+        if not wiring.algebraic:
+            x = symbols[0]
+            slack = EVEN_SHARE * (allowed_error(x, wiring) + leeway)
+            if k := np.flatnonzero(self.resolution.growing).tolist():
+                slack[k] = ca.fmin(slack[k], TRACE_TOLERANCE * ca.fabs(x[k]))
+            rates, steep = damped_roots(exact, x, slack, h / 2)
+        flow = ca.Function("damped_flow", [*symbols, h], [rates, *rest, steep])
+        return flow, leeway * ca.depends_on(rates, h)
+
     def _make_step(self) -> ca.Function:
         """((carried, t, near, error), (h, s, d, alarms)) -> (carried, t, near, error)."""
         wiring = self.wiring
         x, m, highs, integrals = self._split()
         t, h, near, error = (ca.SX.sym(name) for name in ("t", "h", "near", "error"))
 
-        def flow(state: ca.SX, node: float, function: ca.Function = wiring.flow) -> Any:
-            return function(state, m, wiring.s, column(t + node * h, wiring.d[1:]))
+        def flow(state: ca.SX, node: float, function: ca.Function = wiring.flow, *more: Any) -> Any:
+            return function(state, m, wiring.s, column(t + node * h, wiring.d[1:]), *more)
 
         stages: list[list[ca.SX]] = []
+        damped, leeway = self._damped_flow()
 
         def rate(state: ca.SX, node: float) -> ca.SX:
-            stages.append(flow(state, node))
+            stages.append(flow(state, node, damped, h))
             return stages[-1][0]
 
         end, estimate = DORMAND_PRINCE.step(rate, x, h)
         size = ca.fabs(x)
         allowed = allowed_error(x, wiring)
+        if leeway.any():
+            # The error estimate of a long step across a kink is too hopeful to be given more room.
+            allowed += (h < LEEWAY_STEP * wiring.d[1]) * ca.DM(leeway)
         if k := np.flatnonzero(self.resolution.growing).tolist():
             own = TRACE_TOLERANCE * (size[k] + ca.fabs(end[k]) + FAINTEST * wiring.scale[k])
             allowed[k] = ca.if_else(self.care[1:][k], ca.fmin(allowed[k], own), allowed[k])
@@ -103,6 +136,9 @@ class Fused:
                 close += turns * (sign * bend[i] > 0) * (top[side] + doubt[i] > highs[side])
         area = ca.fabs(first[2]) + 4 * ca.fabs(middle[2]) + ca.fabs(last[2])
         squared = ca.sumsqr(estimate / allowed) + 1e9 * not_finite(ca.sum1(column(0, bend)))
+        if not first[3].is_zero():
+            # Steps can chatter about a false rest on a steep root, with a small error estimate.
+            squared += 2 * first[3] * last[3]
         if own := wiring.algebraic:
             # A jump in an input moves such a variable at once, which is left to IDAS.
             for at, node in ((x, 0), (end, 1)):

@@ -36,6 +36,7 @@ STILL = 1e-7
 class Resolution:
     """``arguments(x, m, s, d)`` gives the arguments of the sharp operations that limits rest on.
 
+    ``relevant`` marks the states that limits rest on between samples.
     ``growing`` marks the states that may feed their own growth. However small such a state is, it
     must be accurate in proportion to itself, since a trace can grow to any size.
     """
@@ -49,6 +50,7 @@ class Resolution:
         relevant = np.array(ca.which_depends(watched, x, 1, False), dtype=bool)
         while (more := relevant | (links.T @ relevant > 0)).sum() > relevant.sum():
             relevant = more
+        self.relevant = relevant
         kept = np.flatnonzero(relevant).tolist()
         graph = ca.Function("relevant", symbols, [column(rates[kept, 0], watched)])
         found = {(group, value.element_hash()): value for group, value in _sharp(graph)}

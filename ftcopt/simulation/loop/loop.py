@@ -94,6 +94,8 @@ class Loop:
         self._owner = ""
         self._owners: dict[int, str] = {}
         self._tolerance = TOLERANCE
+        # Estimates, each with an error that their noise would drown, in units of the tolerance.
+        self._leeway: list[tuple[ca.SX, Any]] = []
         # For export: holds with a time at which a rate may have a kink.
         self._kinks: list[ca.SX] = []
         # Kernels whose functions the loop's graph calls too, so that one library can serve both.

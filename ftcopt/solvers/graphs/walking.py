@@ -67,13 +67,8 @@ def exposed(values: ca.SX) -> ca.SX:
     return ca.vcat([ca.SX(0, 1), *walk(function, [symbols], apply)[0]])
 
 
-def rounded_roots(values: ca.SX, share: float, scaled: ca.SX) -> ca.SX:
-    """``values``, with sqrt(|a - b|) and sqrt(max(a - b, 0)) linear where a and b nearly agree.
-
-    That is within ``share`` of their size and of a unit of the ``scaled`` states. Two levels that
-    have evened out rest where the root's slope is infinite, also when both tanks are empty, and
-    there an implicit integrator gets on by tiny steps only.
-    """
+def _replace_roots(values: ca.SX, replace: Callable[[ca.SX, ca.SX], ca.SX]) -> ca.SX:
+    """``values``, with ``replace(base, a - b)`` for the root of a base |a - b| or max(a - b, 0)."""
     symbols = ca.symvar(values)
     function = ca.Function("values", [ca.vcat([ca.SX(0, 1), *symbols])], [ca.densify(values)])
     operations = [function.instruction_id(k) for k in range(function.n_instructions())]
@@ -88,9 +83,7 @@ def rounded_roots(values: ca.SX, share: float, scaled: ca.SX) -> ca.SX:
     def apply(op: int, operands: list[Any]) -> ca.SX:
         base, *rest = map(ca.SX, operands)
         if op == ca.OP_SQRT and (gap := difference(base)) is not None:
-            size = ca.fabs(gap.dep(0)) + ca.fabs(gap.dep(1))
-            near = share * (size + ca.norm_1(ca.jacobian(gap, scaled)))
-            return ca.if_else(base < near, base / ca.sqrt(near), ca.sqrt(base))
+            return replace(base, gap)
         return ca.SX.binary(op, base, *rest) if rest else ca.SX.unary(op, base)
 
     nodes = function.instructions_sx()
@@ -98,3 +91,54 @@ def rounded_roots(values: ca.SX, share: float, scaled: ca.SX) -> ca.SX:
     if all(difference(root.dep(0)) is None for root in roots):
         return values
     return ca.vcat([ca.SX(0, 1), *walk(function, [symbols], apply)[0]])
+
+
+def rounded_roots(values: ca.SX, share: float, scaled: ca.SX) -> ca.SX:
+    """``values``, with sqrt(|a - b|) and sqrt(max(a - b, 0)) linear where a and b nearly agree.
+
+    That is within ``share`` of their size and of a unit of the ``scaled`` states. Two levels that
+    have evened out rest where the root's slope is infinite, also when both tanks are empty, and
+    there an implicit integrator gets on by tiny steps only.
+    """
+
+    def rounded(base: ca.SX, gap: ca.SX) -> ca.SX:
+        size = ca.fabs(gap.dep(0)) + ca.fabs(gap.dep(1))
+        near = share * (size + ca.norm_1(ca.jacobian(gap, scaled)))
+        return ca.if_else(base < near, base / ca.sqrt(near), ca.sqrt(base))
+
+    return _replace_roots(values, rounded)
+
+
+def damped_roots(rates: ca.SX, x: ca.SX, slack: ca.SX, time: ca.SX) -> tuple[ca.SX, ca.SX]:
+    """The ``rates`` of ``x``, in which a root that closes its own gap a - b takes ``time`` for it.
+
+    An explicit step chatters about the infinite slope of such a root, however short it is. So
+    where a change of each state by its ``slack`` could close the gap, the root is cut down to the
+    line that has this time constant. A gap that leaves this band meets the true root, so it errs
+    by no more than the band. A root that widens its gap, or does not act on it, is left alone.
+
+    The second result counts the roots that are as steep as that, but outside their band.
+    """
+    nudges: list[ca.SX] = []
+
+    def nudged(base: ca.SX, _: ca.SX) -> ca.SX:
+        nudges.append(ca.SX.sym("nudge"))
+        return ca.sqrt(base) + nudges[-1]
+
+    moved = _replace_roots(rates, nudged)
+    if not nudges:
+        return rates, ca.SX(0)
+    steep = [ca.SX(0)]
+    every = ca.vcat(nudges)
+    effects = iter(ca.horzsplit(ca.substitute(ca.jacobian(moved, every), every, 0 * every)))
+
+    def damped(base: ca.SX, gap: ca.SX) -> ca.SX:
+        slopes, root = ca.jacobian(gap, x), ca.sqrt(base)
+        closing = -ca.sign(gap) * (slopes @ next(effects)) * time
+        if closing.is_zero():
+            return root
+        within, quick = base <= ca.fabs(slopes) @ slack, closing > root
+        steep.append(ca.logic_and(quick, ca.logic_not(within)))
+        return ca.if_else(ca.logic_and(quick, within), base / closing, root)
+
+    return _replace_roots(rates, damped), sum(steep)

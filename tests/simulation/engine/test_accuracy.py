@@ -170,3 +170,57 @@ def test_compiled_and_interpreted_runs_are_identical(tank, monkeypatch, tmp_path
     compiled = Study(tables).simulate(scenario)
     assert list(tmp_path.glob("*.so"))
     assert np.array_equal(compiled["h"], plain["h"])
+
+
+COUPLED = {
+    "sample_time": 0.5,
+    "states": {"a": {"guess": 3, "min": 0, "max": 5}, "b": {"guess": 2, "min": 0, "max": 5}},
+    "inputs": {
+        "p": {"nominal": 0.5, "min": 0, "max": 1},
+        "v": {"nominal": 0.5, "min": 0, "max": 1},
+    },
+    "disturbances": {"shut": {"min": 0, "max": 1}},
+    "definitions": {"q": "0.5 * sign(a - b) * sqrt(abs(a - b))"},
+    "equations": {"a": "((1 - shut) * p - q) / 5", "b": "(q - (1 - shut) * v * b / 2) / 5"},
+}
+
+
+@pytest.mark.parametrize("observers", [{}, {"mon": {"kind": "kalman"}}])
+def test_two_levels_even_out_and_rest_on_the_fast_path(observers, monkeypatch):
+    from ftcopt.simulation.engine.stepper import Stepper
+
+    noise = {"a": 0.005, "b": 0.005}
+    study = Study(COUPLED | {"diagnosis": {"noise": noise}, "observers": observers})
+    study.design()
+    taken, march = [], Stepper.march
+
+    def counted(self, run, steps, *rest):
+        good = march(self, run, steps, *rest)
+        taken.extend([steps] * good)
+        return good
+
+    monkeypatch.setattr(Stepper, "march", counted)
+    result = study.simulate({"duration": 300, "signals": {"shut": "1"}, "noise": noise})
+    # The root of the gap falls at the rate 0.1, and the volume stays.
+    gap = np.maximum(1 - 0.1 * result["t"], 0) ** 2
+    errors = np.abs([result["a"] - 2.5 - gap / 2, result["b"] - 2.5 + gap / 2])
+    assert errors.max() < 1e-6
+    assert errors[:, result["t"] > 10].max() < 2.5e-8
+    assert sum(steps <= 32 for steps in taken) > 400
+
+
+def test_even_levels_part_again_as_radau_says():
+    signals = {"shut": "1 - max(t - 30, 0)^2 / 1000"}
+    result = Study(COUPLED).simulate({"duration": 60, "signals": signals})
+
+    def rate(t, x):
+        (gap, b), share = x, (t - 30) ** 2 / 1000
+        q = 0.5 * np.sign(gap) * abs(gap) ** 0.5
+        return [(share * (0.5 + b / 4) - 2 * q) / 5, (q - share * b / 4) / 5]
+
+    # After a minute the gap still follows its forcing at once, and the volume has a closed form.
+    later, gap = result["t"] >= 31, 1.125e-3**2
+    start = [gap, 2.5 - 0.0125 / 3000 - gap / 2]
+    gap, b = solve_ivp(rate, (31, 60), start, "Radau", result["t"][later], rtol=1e-9, atol=1e-11).y
+    assert result["a"][later] == pytest.approx(b + gap, abs=1e-6)
+    assert result["b"][later] == pytest.approx(b, abs=1e-6)

@@ -7,6 +7,15 @@ import pytest
 import ftcopt
 
 
+@pytest.hookimpl(tryfirst=True)
+def pytest_collection_modifyitems(items):
+    """Mark the tests that long.txt lists, many of which are single cases of a quick test."""
+    listed = set(Path(__file__).with_name("long.txt").read_text(encoding="utf-8").splitlines())
+    for item in items:
+        if item.nodeid in listed:
+            item.add_marker(pytest.mark.long)
+
+
 @pytest.fixture(scope="session")
 def built_in():
     """Built-in studies by name, each loaded and designed at most once."""

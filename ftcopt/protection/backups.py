@@ -58,7 +58,7 @@ class Backups:
     def __init__(self, survey: Survey) -> None:
         self.survey, self.today, self.plant = survey, survey.today, survey.today.plant
         self._taken = {*self.today.tables.get("controllers", ()), *self.plant.terms}
-        self._benches: dict[Backup | None, Bench | None] = {}
+        self._benches: dict[tuple[Backup | None, bool], Bench | None] = {}
         self._saves: dict[tuple[Trial, Backup, bool], bool] = {}
         self._latest: dict[tuple[Trial, Backup], float] = {}
         self._steady = self.plant.operating_point.values | dict(
@@ -216,15 +216,17 @@ class Backups:
             for group in self._sets_of_inputs()
         ]
 
-    def _bench(self, backup: Backup) -> Bench | None:
+    def _bench(self, backup: Backup, exact: bool = False) -> Bench | None:
         """Where it can be switched on; None if it cannot be designed for this plant."""
-        key = backup if backup.cost > SIMPLE or backup.table is None else None
+        own = backup.cost > SIMPLE or backup.table is None
+        key = backup if own else None, exact or not self.plant.ode.dead_times
         if key not in self._benches:
-            tables = [other.tables for other in (self.simple if key is None else [key])]
+            tables = [other.tables for other in ([backup] if own else self.simple)]
             try:
-                self._benches[key] = self.survey.bench(self.today.study(*tables, watching=False))
+                bench = self.survey.bench(self.today.study(*tables, watching=False))
+                bench.exact, self._benches[key] = key[1], bench
             except FtcoptError:
-                if key is None:
+                if not own:
                     raise
                 self._benches[key] = None
         return self._benches[key]
@@ -234,8 +236,10 @@ class Backups:
         step = self.plant.sample_time
         return math.floor(trial.onset / step + 1e-9) + 1 + whole_samples(self.today.delay, step)
 
-    def _works(self, trial: Trial, backup: Backup, sample: int, brief: bool) -> bool:
-        if (bench := self._bench(backup)) is None:
+    def _works(
+        self, trial: Trial, backup: Backup, sample: int, brief: bool, exact: bool = False
+    ) -> bool:
+        if (bench := self._bench(backup, exact)) is None:
             return False
         alone, at = self.survey.tried(trial), sample * self.plant.sample_time
         outcome = bench.run(trial, alone.ended, [backup.name], at, alone.hazard if brief else None)
@@ -304,7 +308,7 @@ class Backups:
 
         def holds(trial: Trial, backup: Backup) -> bool:
             sample = round(self._latest[trial, backup] / self.plant.sample_time)
-            return self._works(trial, backup, sample, brief=False)
+            return self._works(trial, backup, sample, brief=False, exact=True)
 
         self._spread(held, holds, list(best.values()))
         return {trial: self._latest[pair] for trial, pair in best.items() if held[pair]}

@@ -86,6 +86,9 @@ class Bench:
     ``plotted`` variables as ``limited``, with the one whose limit it crosses.
     """
 
+    exact = True
+    """If not, dead times are approximated. That will do to propose a trip, but to confirm none."""
+
     def __init__(
         self,
         study: Study,
@@ -110,7 +113,7 @@ class Bench:
         if key not in self._loops:
             study, resolved, plant = self.study.resolve(scenario)
             study.design()
-            self._loops[key] = study, plant, study._assembled(resolved, plant)[0]
+            self._loops[key] = study, plant, study._assembled(resolved, plant, self.exact)[0]
         study, plant, engine = self._loops[key]
         parameters = study.spec.simulation.parameters | scenario.parameters
         update = {"parameters": parameters, "stop_at_limit": True}

@@ -325,14 +325,17 @@ class Study:
     def _identity(self, scenario: Scenario, plant: Plant) -> str:
         return digest(self.fingerprint, scenario.model_dump(), plant.tables.model_dump())
 
-    def _assembled(self, scenario: Scenario, plant: Plant) -> tuple[Engine, SetPoints]:
+    def _assembled(
+        self, scenario: Scenario, plant: Plant, exact: bool = True
+    ) -> tuple[Engine, SetPoints]:
         """The loop around the simulated ``plant``, for every scenario of this structure."""
 
         def source(loop: Loop) -> None:
-            connect_process(loop, self.plant, plant, scenario, self.parts.settings["controllers"])
+            controllers = self.parts.settings["controllers"]
+            connect_process(loop, self.plant, plant, scenario, controllers, exact=exact)
 
         return self._shared.get(
-            digest(self.fingerprint, id(plant), _structure(scenario)),
+            digest(self.fingerprint, id(plant), _structure(scenario), exact),
             lambda: (*assemble(self.parts, scenario, source, (), self.file, plant), plant),
         )[:2]
 

@@ -21,7 +21,7 @@ def solve(tmp_path_factory):
     calls = "".join(f"if (which == {i}) f{i}(arg, res, iw, w, room);\n" for i in range(len(SHAPES)))
     (folder / "qp.c").write_text(
         f"#include <math.h>\n{graphs.source}\n"
-        "void solve(int which, const double **arg, double **res) {{\n"
+        "void solve(int which, const double **arg, double **res) {\n"
         f"long iw[{graphs.most('sz_iw')}];\n"
         f"double w[{graphs.most('sz_w')}], room[{graphs.scratch}];\n"
         f"{calls}}}\n"

@@ -51,8 +51,11 @@ def connect_process(
     controllers: Collection[str],
     faults: Faults | None = None,
     signals: Mapping[str, ca.SX] | None = None,
+    exact: bool = True,
 ) -> None:
     """Add the simulated ``plant``, which may differ from the ``model`` that is designed on.
+
+    Unless it is ``exact``, dead times are their Padé approximations, which run far faster.
 
     ``faults`` and ``signals`` take the place of the scenario's.
     """
@@ -122,8 +125,8 @@ def connect_process(
     entering = terms({item.name: plant.term(item.value) for item in ode.dead_times}, u)
     for item in ode.dead_times:
         time, i = parse(item.time).evaluate(scope), plant.states.index(item.states[0])
-        exact = loop.delay(entering[item.name], time, first[i], sizes[i])
-        loop.write(item.error, exact - x[i], record=False)
+        late = loop.delay(entering[item.name], time, first[i], sizes[i]) if exact else x[i]
+        loop.write(item.error, late - x[i], record=False)
 
     # A sensor that reads an input sees the one from before this sample, as a real one would.
     before = u

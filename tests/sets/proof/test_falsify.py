@@ -1,5 +1,7 @@
 """Each loop here has the linear set |x| <= 2, and a fate that its equation shows."""
 
+import re
+
 import pytest
 from pytest import approx
 
@@ -99,5 +101,8 @@ def test_a_lost_margin_names_the_worst_state_and_those_without_limits():
     tables |= {"faults": {"f": {"min": 0, "max": 1}}, "supervisor": {"kind": "just-in-time"}}
     tables["sets"] = {"asked": {"kind": "admissible"}}
     advice = r"worst sampled state is x = \S+, y = \S+; give a min and a max to y, where"
-    with pytest.raises(ftcopt.DesignError, match=advice):
-        ftcopt.Study(tables).design()
+    design = ftcopt.Study(tables).design().data
+    assert design["supervisor"]["supervisor"]["evidence"] not in ("proved", "conditional")
+    assert any(re.search(advice, warning["text"]) for warning in design["warnings"]), design[
+        "warnings"
+    ]

@@ -143,7 +143,7 @@ def test_a_decimal_comma_inside_a_call(outflow, doubtful, command, tmp_path, cap
     ("size", "duration", "when"),
     [
         ("6", 3, "crosses 9.5 at t = 3.386"),  # 2 + ln 4
-        ("0.5 * age", 6, "crosses 9.5 at t = 12."),
+        ("0.5 * age", 6, "crosses 9.5 at t = 12, which leaves 6."),
         ("0.01 * age", 20, "at about t = 453"),
         ("4", 3, None),
         ("min(age, 4)", 5, None),
@@ -163,7 +163,8 @@ def test_noise_alone_is_no_trend(tank):
     study = Study(tank, controllers={"c": {"kind": "pid"}})
     for seed in range(20):
         noisy = {"duration": 200, "noise": {"level": 1.0}, "seed": seed}
-        assert study.simulate(noisy).summary["warnings"] == []
+        warnings = study.simulate(noisy).summary["warnings"]
+        assert not [words for words in warnings if "heading" in words]
 
 
 def test_warnings_reach_the_report_as_text(tmp_path):

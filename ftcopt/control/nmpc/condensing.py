@@ -91,7 +91,7 @@ class Condensing(Sweeps):
         H, slope = s.end_cost(plan, data, *ends)
         costates = H @ starts[-1][: p.n, :]
         costates = ca.horzcat(costates[:, 0] + slope, costates[:, 1:])
-        costates, rows = ca.vertcat(costates, ca.DM.zeros(p.m, size + 1)), []
+        costates, rows = ca.vertcat(costates, ca.DM.zeros(p.m, size + 1)), list[ca.SX]()
         steps = zip(starts, nows, ca.horzsplit(model[0]), ca.horzsplit(costs), strict=False)
         # The Hessian is symmetric, so a direction is taken back only to the step of its own move.
         for start, now, *shared in reversed(list(steps)):

@@ -373,7 +373,8 @@ class NmpcProblem:
         """
         sides = np.maximum(np.hstack([-moves, moves]), 0).sum(axis=0)
         places = np.append(owners, [self.names.index(name) for name in self.box_names])
-        return np.bincount(places, np.append(np.maximum(rows, 0), sides), len(self.names))
+        amounts = np.append(np.maximum(rows, 0), sides)
+        return np.bincount(places, amounts, len(self.names)).astype(float)
 
     def stage_cost(self, z: Any, v: Any, wanted: Any) -> Any:
         """The cost of one step, without that of the move."""

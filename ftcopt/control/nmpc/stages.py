@@ -54,7 +54,8 @@ class Stages:
         states = [unit[: p.n], *np.split(unit[p.n + p.m : -p.m], POINTS * p.tuning.elements)]
         features, more, plain = [unit], [], np.ones(self.count)
         for i in range(0, len(states) - 1, POINTS):
-            features.append(sum(a * z for a, z in zip(BERNSTEIN, states[i : i + 3], strict=True)))
+            terms = [a * z for a, z in zip(BERNSTEIN, states[i : i + 3], strict=True)]
+            features.append(np.sum(terms, axis=0))
             rows = [first + i * self._path.numel() + j for j in straight]
             plain[rows] = 0
             more.append(ca.sparsify(ca.DM(np.eye(self.count)[:, rows])) @ own)

@@ -38,7 +38,7 @@ BENCHMARKS = {
     "size": "size.growth",
     "campaign-scaling": "campaign_scaling.scaling",
 }
-ON_REQUEST = ("campaign-scaling",)
+ON_REQUEST = ("protect", "campaign-scaling")
 LIBRARIES = ("casadi", "numpy", "scipy", "do-mpc", "cvxpy", "polytope", "control")
 
 

@@ -113,6 +113,8 @@ def _is_open(survey: Survey, trial: Trial, latest: float | None) -> bool:
     """Whether to seek its physical limit, which lies between ``latest`` and the crossing."""
     alone = survey.tried(trial)
     wide = latest is None or alone.ended - latest > CLOSE * (alone.ended - trial.onset)
+    # With dead times that search takes minutes for each mode, so a backup's time must do.
+    wide &= latest is None or not survey.today.plant.ode.dead_times
     return not alone.safe and (wide or trial.own)
 
 
@@ -124,7 +126,8 @@ def _last_chance(
         return None, None
     own = [time for time in (latest, acted) if time is not None and time < alone.ended]
     if not _is_open(survey, trial, latest):
-        return max(own), "any input"
+        close = alone.ended - max(own) <= CLOSE * (alone.ended - trial.onset)
+        return max(own), "any input" if close else "a backup"
     [answer] = survey.last_chances([trial])
     if answer.time is not None and not answer.frozen:
         return max([answer.time, *own]), "any input"

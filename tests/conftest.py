@@ -9,10 +9,10 @@ import ftcopt
 
 @pytest.hookimpl(tryfirst=True)
 def pytest_collection_modifyitems(items):
-    """Mark the tests that long.txt lists, many of which are single cases of a quick test."""
+    """Mark what long.txt lists: single cases, and files whose tests share costly runs."""
     listed = set(Path(__file__).with_name("long.txt").read_text(encoding="utf-8").splitlines())
     for item in items:
-        if item.nodeid in listed:
+        if listed & {item.nodeid, item.nodeid.partition("::")[0]}:
             item.add_marker(pytest.mark.long)
 
 

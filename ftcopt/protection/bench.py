@@ -11,13 +11,12 @@ import numpy as np
 
 from ftcopt.arrays import Array, whole_samples
 from ftcopt.campaign.pools import cores
-from ftcopt.plant.expression import parse
 from ftcopt.protection.modes import Trial
 from ftcopt.simulation import Fault, Run, Scenario, switch
 from ftcopt.simulation.engine.engine import Engine
 from ftcopt.study.claims import check_claims
 from ftcopt.study.outlook import EXTRAPOLATED, crossings
-from ftcopt.study.study import Study
+from ftcopt.study.study import Study, fault_form
 
 NEVER = 1e300
 # A run is lengthened to at most this many spans after its last change.
@@ -71,12 +70,6 @@ class Outcome:
         if self.safe:
             return trial.quiet and self.tripped and not other.tripped
         return other.safe or self.ended - trial.onset < 0.95 * (other.ended - trial.onset)
-
-
-def fault_form(fault: Fault) -> tuple[Any, ...]:
-    """What a loop is built from, of this fault."""
-    sizes = [(key, size is True or parse(size).shape) for key, size in fault.effects.items()]
-    return (fault.place, fault.target, *sizes)
 
 
 class Bench:

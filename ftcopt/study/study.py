@@ -19,7 +19,7 @@ from ftcopt.plant.unbalanced import NoSteadyState
 from ftcopt.report.parts import find_part
 from ftcopt.report.results import Design, Result, Results
 from ftcopt.settings import merged, validated
-from ftcopt.simulation import Context, Loop, Method, Scenario
+from ftcopt.simulation import Context, Fault, Loop, Method, Scenario
 from ftcopt.simulation.engine.engine import Engine
 from ftcopt.simulation.loop.run import check_size
 from ftcopt.simulation.protocol.assembly import assemble
@@ -433,17 +433,15 @@ def _restored(
     return study
 
 
+def fault_form(fault: Fault) -> tuple[Any, ...]:
+    """What a loop is built from, of this fault."""
+    sizes = [(key, size is True or parse(size).shape) for key, size in fault.effects.items()]
+    return (fault.place, fault.target, fault.known, *sizes)
+
+
 def _structure(scenario: Scenario) -> Any:
     """What a loop is built from. Scenarios that differ only in their numbers share one."""
-    faults = [
-        (
-            fault.place,
-            fault.target,
-            fault.known,
-            [(key, size is True or parse(size).shape) for key, size in fault.effects.items()],
-        )
-        for fault in scenario.faults
-    ]
+    faults = [fault_form(fault) for fault in scenario.faults]
     signals = {
         name: isinstance(given, str) and parse(given).shape
         for name, given in scenario.signals.items()
